@@ -1,0 +1,26 @@
+"""The errors and warnings that the package raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class QkmError(Exception):
+    """Base of every deliberate error. The message names the cause and the way out."""
+
+
+class InputError(QkmError, ValueError):
+    """A bad argument or bad data."""
+
+
+class RunStoppedError(QkmError):
+    """The run stopped with its journal whole: a budget, a quota or an outage. It can resume."""
+
+
+class QkmWarning(UserWarning):
+    """A result that is usable but deserves a second look."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word closest to a misspelt one, or nothing."""
+    close = get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,70 @@
+"""Keeps every test away from the network and the user's files, and provides the IBM stand-in."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+# Qiskit can segfault when it is first imported in a thread that later ends.
+import qiskit  # noqa: F401
+import qiskit_aer  # noqa: F401
+import qiskit_ibm_runtime.accounts.management as saved_accounts
+from hypothesis import settings
+
+from tests.standin import StandIn, backoff, guard
+
+os.environ["MPLBACKEND"] = "Agg"
+
+settings.register_profile("qkm", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("qkm")
+
+CHILD_STARTUP = Path(__file__).parent / "standin" / "child"
+
+
+def _move_home(patch, home):
+    patch.setenv("HOME", str(home))
+    patch.setenv("XDG_DATA_HOME", str(home / "data"))
+    # The client worked this path out when it was imported.
+    account_file = home / ".qiskit" / "qiskit-ibm.json"
+    patch.setattr(saved_accounts, "_DEFAULT_ACCOUNT_CONFIG_JSON_FILE", str(account_file))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated_session(tmp_path_factory):
+    """Session-wide, so that it covers fixtures of a wider scope than one test too."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("QISKIT_IBM_") or name.lower().endswith("_proxy"):
+                patch.delenv(name)
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        _move_home(patch, tmp_path_factory.mktemp("home"))
+        guard.install(patch.setattr)
+        patch.setenv("PYTHONPATH", str(CHILD_STARTUP), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _isolated_test(tmp_path_factory):
+    # Not the monkeypatch fixture, which a test may undo.
+    with pytest.MonkeyPatch.context() as patch:
+        _move_home(patch, tmp_path_factory.mktemp("home"))
+        yield
+    blocked = guard.blocked_hosts.copy()
+    guard.blocked_hosts.clear()
+    assert not blocked, f"the test tried to reach {blocked}"
+
+
+@pytest.fixture
+def ibm(monkeypatch):
+    """A fresh stand-in for IBM's service. `QiskitRuntimeService()` reaches it, in children too."""
+    with StandIn() as standin:
+        for name, value in standin.environment.items():
+            monkeypatch.setenv(name, value)
+        backoff.install(monkeypatch.setattr)
+        monkeypatch.setenv("STANDIN_NO_BACKOFF", "1")
+        yield standin
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"

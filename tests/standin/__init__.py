@@ -1,0 +1,58 @@
+"""A loopback stand-in for IBM Quantum's REST service, for the real client to talk HTTP to.
+
+The `ibm` fixture is a fresh, running `StandIn`. It sets the environment, so a plain
+`QiskitRuntimeService()` reaches it from this process and its children; `ibm.service()` builds one.
+
+A job is queued on submit and ends at its first GET by id, which `job.status()`, `service.job(id)`
+and `job.session_id` all send. It runs on ideal Aer. Its samples depend only on `ibm.seed`, its
+content, and how often that content was completed before.
+
+Settings, as attributes of `ibm`:
+    open_plan = False            True refuses dedicated sessions (1352)
+    max_executions = 10_000_000  a larger job gets 1520 ...
+    oversize = "fail"            ... as a failed job, or with "refuse" at submit
+    max_job_seconds = 10_800     a longer job ends with 1305, as does one over max_execution_time
+    usage_limit_reached = False  True, or spending usage_limit_seconds, exhausts the instance ...
+    over_limit = "queue"         ... and jobs stay queued, or with "refuse" submits get a 409
+    token_revoked = False        True refuses the login and answers API calls with 401
+    running_polls = 0            polls for which a job is RUNNING before it ends
+    search_lag = 0               each job is missing from the first N searches that match it
+    billing_lag = 0              each ended job's usage is pending for its first N reads
+    report_seconds = True        False leaves every seconds field out of the replies
+
+Actions:
+    hold(), release()            keep jobs queued
+    run_queued()                 end every queued job now, with no poll
+    cancel(job_id), forget(job_id)
+    fail_jobs(code, reason, times=1, seconds=2.0), stop_failing_jobs()
+    advance(seconds)             let wall-clock time pass in the sessions
+    expire_sessions(queued_end_as="failed" | "cancelled")
+    devices[name].queue_length, devices[name].recalibrate(...)
+
+Records:
+    jobs                         the bill: every accepted `Job`, in order; also job(id), completed
+    sessions                     every `Session`, in order
+    billed_seconds               job time, but wall-clock time for dedicated sessions
+    repeated_work()              hashes of circuit + parameter row completed by several jobs
+    repeated_jobs()              completed jobs whose whole content an earlier one had
+    requests, count(route)       every `Request`, in order
+    wait_for(condition)          block until something has happened on the server
+
+Faults, as methods of `ibm.faults`. Each takes a route, a tuple of routes or "any" (all but the
+login), `times=1` (None for ever), and `skip=0` requests to let through first:
+    http(route, status, code=None, retry_after=None), drop(route), stall(route), empty(route)
+    accept_then_http(route, status=502), accept_then_drop(route), accept_then_stall(route)
+    before(route, callback), after(route, callback)
+Also random(share, seed=0, route="any"), release_stalls() and clear().
+
+Routes: submit, status, results, metrics, cancel, tags, search, session_create, session_details,
+session_close, session_cancel, usage, backends, configuration, properties, backend_status, and the
+login's iam, account and catalog.
+
+The client itself repeats a request up to five times after a 5xx, and a GET after a drop too, so
+such a fault needs `times=6` to reach its caller. The fixture removes the pauses in between.
+"""
+
+from .server import StandIn
+
+__all__ = ["StandIn"]

@@ -1,0 +1,20 @@
+"""Python runs this at start-up in each child of a test, whose PYTHONPATH has this folder."""
+
+import importlib.util
+import os
+from pathlib import Path
+
+
+def _load(name):
+    # By path, since importing the package would import Qiskit in every child.
+    path = Path(__file__).parents[1] / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(f"standin_{name}", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+guard = _load("guard")
+guard.install()
+if os.environ.get("STANDIN_NO_BACKOFF"):
+    _load("backoff").install()

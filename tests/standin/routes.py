@@ -1,0 +1,254 @@
+"""The REST API: one function for each route, named as faults and the request log name it."""
+
+import re
+
+from . import login
+from .messages import Refusal, Reply, json_reply
+from .programs import Program
+
+# The client's URL resolver leaves a URL alone, port included, only if it has this word.
+API_PREFIX = "/experimental"
+
+
+def _device(cloud, name):
+    if name not in cloud.devices:
+        raise Refusal(404, f"Backend not found: {name}.")
+    return cloud.devices[name]
+
+
+def _job(cloud, job_id):
+    for job in cloud.jobs:
+        if job.id == job_id and not job.forgotten:
+            return job
+    raise Refusal(404, f"Job not found: {job_id}.")
+
+
+def _session(cloud, session_id):
+    for session in cloud.sessions:
+        if session.id == session_id:
+            return session
+    raise Refusal(404, f"Session not found: {session_id}.")
+
+
+def _seconds_fields(cloud, **fields):
+    return {k: v for k, v in fields.items() if cloud.report_seconds and v is not None}
+
+
+def backends(cloud, _request):
+    devices = [
+        {
+            "name": device.name,
+            "status": {"name": "online" if device.online else "offline"},
+            "qubits": device.configuration["n_qubits"],
+            "queue_length": device.queue_length,
+        }
+        for device in cloud.devices.values()
+    ]
+    return json_reply({"devices": devices})
+
+
+def configuration(cloud, request):
+    return json_reply(_device(cloud, request.subject).configuration)
+
+
+def properties(cloud, request):
+    return json_reply(_device(cloud, request.subject).properties)
+
+
+def backend_status(cloud, request):
+    device = _device(cloud, request.subject)
+    label = "active" if device.online else "offline"
+    return json_reply(
+        {"state": device.online, "status": label, "length_queue": device.queue_length}
+    )
+
+
+def usage(cloud, _request):
+    seconds = _seconds_fields(
+        cloud,
+        usage_consumed_seconds=cloud.billed_seconds,
+        usage_limit_seconds=cloud.usage_limit_seconds,
+    )
+    return json_reply(
+        {"instance_id": login.INSTANCE, "usage_limit_reached": cloud.exhausted, **seconds}
+    )
+
+
+def _session_reply(cloud, session):
+    return json_reply(
+        {
+            "id": session.id,
+            "backend_name": session.backend,
+            "mode": session.mode,
+            "state": session.state,
+            "accepting_jobs": session.accepting_jobs,
+            "max_ttl": session.max_ttl,
+            "active_ttl": session.max_ttl,
+            "interactive_ttl": 60,
+            **_seconds_fields(cloud, elapsed_time=session.elapsed_time or None),
+        }
+    )
+
+
+def session_create(cloud, request):
+    payload = request.json()
+    device = _device(cloud, payload["backend"])
+    session = cloud.open_session(device.name, payload["mode"], payload.get("max_ttl"))
+    return _session_reply(cloud, session)
+
+
+def session_details(cloud, request):
+    return _session_reply(cloud, _session(cloud, request.subject))
+
+
+def session_close(cloud, request):
+    _session(cloud, request.subject).stop_accepting("close")
+    return Reply(204)
+
+
+def session_cancel(cloud, request):
+    cloud.cancel_session(_session(cloud, request.subject))
+    return Reply(204)
+
+
+def submit(cloud, request):
+    payload = request.json()
+    if payload["program_id"] != "executor":
+        raise Refusal(404, f"Program not found: {payload['program_id']}.")
+    job = cloud.submit(
+        backend=_device(cloud, payload["backend"]).name,
+        tags=payload.get("tags", []),
+        session=_session(cloud, payload["session_id"]) if "session_id" in payload else None,
+        max_execution_time=payload.get("cost"),
+        private=payload.get("private", False),
+        program=Program(payload["params"]),
+    )
+    return json_reply({"id": job.id, "backend": job.backend, "session_id": job.session_id})
+
+
+def _job_view(cloud, job):
+    with cloud.lock:
+        reason = {"reason": job.reason, "reason_code": job.code} if job.reason else {}
+        return {
+            "id": job.id,
+            "backend": job.backend,
+            "program": {"id": "executor"},
+            "created": job.created,
+            "tags": job.tags,
+            "session_id": job.session_id,
+            "private": job.private,
+            "status": job.state,
+            "state": {"status": job.state, **reason},
+        }
+
+
+def status(cloud, request):
+    job = _job(cloud, request.subject)
+    cloud.poll(job)
+    return json_reply(_job_view(cloud, job))
+
+
+def _matches(job, request):
+    fields = {
+        "backend": job.backend,
+        "session_id": job.session_id,
+        "pending": "true" if job.pending else "false",
+        "program": "executor",
+    }
+    has_tags = set(job.tags).issuperset(request.query.get("tags", []))
+    return has_tags and all(request.parameter(k, value) == value for k, value in fields.items())
+
+
+def search(cloud, request):
+    matching = [job for job in cloud.jobs if not job.forgotten and _matches(job, request)]
+    offset, limit = int(request.parameter("offset", 0)), int(request.parameter("limit", 200))
+    if offset == 0:  # later pages belong to the same search
+        for job in matching:
+            job.searches += 1
+    found = [job for job in matching if job.searches > cloud.search_lag or not cloud.search_lag]
+    if request.parameter("sort") != "ASC":
+        found.reverse()
+    page = [_job_view(cloud, job) for job in found[offset : offset + limit]]
+    return json_reply({"jobs": page, "count": len(found), "offset": offset, "limit": limit})
+
+
+def results(cloud, request):
+    job = _job(cloud, request.subject)
+    if job.state != "Completed":
+        # The client reads this route for a failed job's message.
+        return Reply(200, job.reason) if job.reason else Reply(204)
+    if job.result is None:
+        job.result = job.program.run([cloud.seed, int(job.program.content, 16), job.repeat])
+    elif job.private:
+        return Reply(204)
+    return Reply(200, job.result)
+
+
+def metrics(cloud, request):
+    job = _job(cloud, request.subject)
+    with cloud.lock:
+        job.usage_reads += not job.pending
+        is_billed = job.usage_reads > cloud.billing_lag
+    seconds = job.seconds if is_billed else 0
+    billing = {
+        "status": "complete" if is_billed else "pending",
+        "value": seconds / 60,  # resource units, at an arbitrary rate so that none pass for seconds
+        **_seconds_fields(cloud, qpu_charge_time_seconds=seconds),
+    }
+    return json_reply({"timestamps": {"created": job.created}, "usage": billing})
+
+
+def cancel(cloud, request):
+    cloud.cancel(_job(cloud, request.subject).id)
+    return Reply(204)
+
+
+def tags(cloud, request):
+    _job(cloud, request.subject).tags = request.json()["tags"]
+    return Reply(204)
+
+
+_LOGIN = {
+    "POST /identity/token": login.iam,
+    "POST /v3/resources/search": login.account,
+    "GET /catalog/*": login.catalog,
+}
+_API = {
+    "GET /backends": backends,
+    "GET /backends/*/configuration": configuration,
+    "GET /backends/*/properties": properties,
+    "GET /backends/*/status": backend_status,
+    "GET /instances/usage": usage,
+    "POST /sessions": session_create,
+    "GET /sessions/*": session_details,
+    "PATCH /sessions/*": session_close,
+    "DELETE /sessions/*/close": session_cancel,
+    "POST /jobs": submit,
+    "GET /jobs": search,
+    "GET /jobs/*": status,
+    "GET /jobs/*/results": results,
+    "GET /jobs/*/metrics": metrics,
+    "POST /jobs/*/cancel": cancel,
+    "PUT /jobs/*/tags": tags,
+}
+_PATTERNS = _LOGIN | _API
+HANDLERS = {handler.__name__: handler for handler in _PATTERNS.values()}
+API_ROUTES = frozenset(handler.__name__ for handler in _API.values())
+
+
+def resolve(method, path):
+    """The route's name, and the id or name in its path."""
+    line = f"{method} {path.removeprefix(API_PREFIX)}"
+    for pattern, handler in _PATTERNS.items():
+        if match := re.fullmatch(pattern.replace("*", "([^/]+)"), line):
+            return handler.__name__, next(iter(match.groups()), None)
+    raise LookupError(f"the stand-in has no route for {line}")
+
+
+def handle(cloud, request):
+    try:
+        if request.route != "iam":
+            login.authorize(cloud, request)
+        return HANDLERS[request.route](cloud, request)
+    except Refusal as refusal:
+        return refusal.reply

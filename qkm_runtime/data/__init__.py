@@ -1,0 +1,7 @@
+"""The paper's data sets, and users' own files: reading them and writing them back labelled."""
+
+from qkm_runtime.data.builtin import BUILTIN_NAMES, builtin_dataset
+from qkm_runtime.data.dataset import Dataset
+from qkm_runtime.data.scaling import standardize
+
+__all__ = ["BUILTIN_NAMES", "Dataset", "builtin_dataset", "standardize"]

@@ -1,0 +1,69 @@
+"""The data sets of the paper's experiments, made by its authors' recipes."""
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.data.dataset import Dataset
+from qkm_runtime.data.limits import MAX_ROWS
+from qkm_runtime.errors import InputError, suggestion
+
+BUILTIN_NAMES = ("aniso", "blobs", "blobs2", "moon", "blobs3", "iris", "wine")
+_MEASURED_NAMES = ("iris", "wine")
+_WINE_FEATURES = 7
+
+
+def builtin_dataset(name: str, n_records: int | None = None) -> Dataset:
+    """A built-in set in its raw units. `n_records` sets the size of a synthetic one."""
+    if name not in BUILTIN_NAMES:
+        raise InputError(
+            f"There is no built-in data set {name!r}.{suggestion(name, BUILTIN_NAMES)} "
+            f"The names are {', '.join(BUILTIN_NAMES)}."
+        )
+    if name in _MEASURED_NAMES:
+        if n_records is not None:
+            raise InputError(f"{name} has a fixed size; n_records is for the synthetic sets.")
+        return _measured(name)
+    if n_records is None:
+        n_records = 16 if name == "blobs3" else 1500
+    if not 3 <= n_records <= MAX_ROWS:
+        raise InputError(f"n_records must be from 3 to {MAX_ROWS:,}, not {n_records}.")
+    features, classes = _synthetic(name, n_records)
+    truth = tuple(map(str, classes))
+    return Dataset(name, features, ("x", "y"), truth, n_clusters=len(set(truth)))
+
+
+def _synthetic(name: str, n_records: int) -> tuple[Floats, Ints]:
+    # Imported late: scikit-learn takes a second, and `--help` needs only the names.
+    from sklearn.datasets import make_blobs, make_moons
+
+    match name:
+        case "aniso":
+            features, classes = make_blobs(n_records, random_state=170)
+            features = features @ np.array([[0.6, -0.6], [-0.4, 0.8]])
+        case "blobs":
+            features, classes = make_blobs(n_records, random_state=8)
+        case "blobs2":
+            features, classes = make_blobs(n_records, cluster_std=[1.0, 2.5, 0.5], random_state=170)
+        case "blobs3":
+            features, classes = make_blobs(n_records, centers=2, random_state=9)
+        case _:
+            features, classes = make_moons(n_records, noise=0.05, random_state=170)
+    return features, classes
+
+
+def _measured(name: str) -> Dataset:
+    from sklearn.datasets import load_iris, load_wine
+
+    if name == "iris":
+        bunch = load_iris()
+        kept = [0, 2, 3]  # all but sepal width
+    else:
+        bunch = load_wine()
+        kept = sorted(np.argsort(bunch.data.var(axis=0))[-_WINE_FEATURES:])
+    return Dataset(
+        name,
+        np.ascontiguousarray(bunch.data[:, kept]),
+        tuple(bunch.feature_names[column] for column in kept),
+        truth=tuple(map(str, bunch.target_names[bunch.target])),
+        n_clusters=len(bunch.target_names),
+    )

@@ -5,6 +5,7 @@ from qkm_runtime.errors import InputError
 MIB = 2**20
 MAX_FILE_BYTES = 64 * MIB
 MAX_UNPACKED_BYTES = 256 * MIB  # of a workbook or a Parquet file, which are compressed
+MAX_LINE_LENGTH = 1_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 16_000  # just under a worksheet's width, so that the labels fit beside them
 MAX_CELLS = 5_000_000
@@ -23,6 +24,14 @@ def check_unpacked_bytes(n_bytes: int) -> None:
         raise InputError(
             f"the file unpacks to {n_bytes // MIB:,} MiB, over the limit of "
             f"{MAX_UNPACKED_BYTES // MIB} MiB. Save a sample of the table in a file of its own."
+        )
+
+
+def check_line_length(length: int) -> None:
+    if length > MAX_LINE_LENGTH:
+        raise InputError(
+            f"a line is over the limit of {MAX_LINE_LENGTH:,} characters. Put each record on a "
+            "line of its own."
         )
 
 

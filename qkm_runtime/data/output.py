@@ -1,0 +1,137 @@
+"""The user's table written back, with each record's cluster and confidence."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qkm_runtime._files import write_atomically
+from qkm_runtime.data.dataset import Cell, Dataset, Origin, Row
+from qkm_runtime.data.names import fold
+from qkm_runtime.data.writers import delimited_bytes, workbook_bytes
+from qkm_runtime.errors import InputError
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_SPREADSHEET_DIGITS = 15
+
+
+def check_output(path: str | Path, dataset: Dataset) -> None:
+    """Refuse a path that `write_labelled` could not or must not write, before a fit is paid for."""
+    try:
+        problem = _problem(Path(path), dataset)
+    except (OSError, RuntimeError) as error:  # a loop of links is a RuntimeError
+        problem = f"this path cannot be used ({error})."
+    if problem:
+        raise InputError(f"--out {path}: {problem}")
+
+
+def write_labelled(
+    path: str | Path, dataset: Dataset, labels: ArrayLike, confidence: ArrayLike
+) -> None:
+    """Write the input's rows and columns plus `cluster` and `confidence`, given one per record."""
+    check_output(path, dataset)
+    path = Path(path)
+    origin = dataset.origin or _origin_of_builtin(dataset)
+    results = _results(dataset, labels, confidence)
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        content = workbook_bytes(_labelled_rows(_with_numbers(origin, dataset), results))
+    else:
+        # The input's conventions are those of the spreadsheet that will open the output.
+        comma = ";" if origin.delimiter == ";" or origin.decimal == "," else ","
+        delimiter = "\t" if suffix == ".tsv" else comma
+        content = delimited_bytes(_labelled_rows(origin, results), delimiter, origin.decimal)
+    try:
+        write_atomically(path.resolve(), content)
+    except OSError as error:
+        raise InputError(f"--out {path}: the file cannot be written ({error.strerror}).") from error
+
+
+def _problem(path: Path, dataset: Dataset) -> str | None:
+    target = path.resolve()
+    if target.is_dir():
+        return "this is a folder. Name a file in it."
+    if target.exists() and _is_input(target, dataset.origin):
+        return "this is the input file, which is never overwritten. Choose another name."
+    if path.suffix.lower() not in _SUFFIXES:
+        return f"the name must end in one of {', '.join(_SUFFIXES)}."
+    if not target.parent.is_dir():
+        return f"there is no folder {target.parent}. Create it first."
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        return f"the folder {target.parent} is not writable. Choose another."
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        return "this is not a writable file. Choose another name."
+    return None
+
+
+def _is_input(target: Path, origin: Origin | None) -> bool:
+    if origin is None:
+        return False
+    try:
+        # Standard input may be redirected from the very file.
+        source = Path(origin.path).stat() if origin.path else os.fstat(sys.stdin.fileno())
+    except (OSError, ValueError, AttributeError):  # the input is gone, or there is no stdin
+        return False
+    return os.path.samestat(source, target.stat())
+
+
+def _origin_of_builtin(dataset: Dataset) -> Origin:
+    header, rows = dataset.feature_names, [tuple(row) for row in dataset.features.tolist()]
+    if dataset.truth is not None:
+        header += ("label",)
+        rows = [(*row, label) for row, label in zip(rows, dataset.truth, strict=True)]
+    n_records, n_features = dataset.features.shape
+    return Origin(None, header, tuple(rows), tuple(range(n_records)), tuple(range(n_features)))
+
+
+def _results(dataset: Dataset, labels: ArrayLike, confidence: ArrayLike) -> list[Row]:
+    labels, confidence = np.asarray(labels, dtype=np.int64), np.asarray(confidence, dtype=float)
+    if not labels.shape == confidence.shape == (len(dataset.features),):
+        raise InputError(
+            f"{len(dataset.features)} records need as many labels and confidences, "
+            f"not shapes {labels.shape} and {confidence.shape}."
+        )
+    return [
+        (label, round(sure, 6) if np.isfinite(sure) else "")
+        for label, sure in zip(labels.tolist(), confidence.tolist(), strict=True)
+    ]
+
+
+def _labelled_rows(origin: Origin, results: list[Row]) -> Iterator[Row]:
+    yield origin.header + _result_names(origin.header)
+    by_row = dict(zip(origin.record_rows, results, strict=True))
+    for index, row in enumerate(origin.rows):
+        yield row + by_row.get(index, ("", ""))
+
+
+def _result_names(header: tuple[str, ...]) -> tuple[str, str]:
+    taken = set(map(fold, header))
+    endings = (f"_{number}" if number > 1 else "" for number in count(1))
+    pairs = ((f"cluster{ending}", f"confidence{ending}") for ending in endings)
+    return next(pair for pair in pairs if taken.isdisjoint(pair))
+
+
+def _with_numbers(origin: Origin, dataset: Dataset) -> Origin:
+    """In a workbook, numbers have to be numbers and not text."""
+    rows = [[_typed(cell, origin.decimal) for cell in row] for row in origin.rows]
+    for index, values in zip(origin.record_rows, dataset.features.tolist(), strict=True):
+        for column, value in zip(origin.feature_columns, values, strict=True):
+            rows[index][column] = value
+    return replace(origin, rows=tuple(map(tuple, rows)))
+
+
+def _typed(cell: Cell, decimal: str) -> Cell:
+    """Codes such as 007, and ids too long for a spreadsheet's numbers, stay text."""
+    text = str(cell)
+    if isinstance(cell, float):
+        return cell
+    plain = re.fullmatch(rf"-?(0|[1-9][0-9]*)([{decimal}][0-9]+)?", text)
+    if plain and len(plain[1]) <= _SPREADSHEET_DIGITS:
+        return float(text.replace(",", "."))
+    return text

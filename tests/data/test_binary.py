@@ -1,0 +1,122 @@
+"""Workbooks, .npy and Parquet."""
+
+import gzip
+import pickle
+import sys
+from datetime import datetime
+from io import BytesIO
+from zipfile import ZipFile
+
+import numpy as np
+import pandas as pd
+import pytest
+from openpyxl import Workbook
+
+from qkm_runtime.errors import InputError
+
+VALUES = [[1.234, 20], [-3.5, 7]]
+TABLE = [["x", "y"], *VALUES]
+
+
+def workbook(**sheets):
+    book, buffer = Workbook(write_only=True), BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def npy(array):
+    buffer = BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        TABLE,
+        VALUES,
+        [["Survey"], [], *([None, *row] for row in TABLE), [], [" "]],
+        [["x", "y"], [1.234, " 20 "], ["-3,5", "7"]],
+        [["on", "ok", "x", "y"], *([datetime(2024, 1, 5), True, *row] for row in VALUES)],
+        [["x", "y"], [1.234, 20, None, "check this"], [-3.5, 7]],
+        [*TABLE, ["Total", "=SUM(B2:B3)"]],
+    ],
+    ids=["plain", "no header", "title and margin", "text numbers", "dates", "side note", "totals"],
+)
+def test_worksheets(load, rows):
+    assert load(workbook(data=rows), "in.xlsx").features.tolist() == VALUES
+
+
+def test_choice_of_sheet(load):
+    content = workbook(Cover=[["Read me"]], Spring=TABLE, Autumn=[["z"], [5]])
+    dataset = load(content)
+    assert dataset.features.tolist() == VALUES
+    assert dataset.notices[0] == "Read sheet 'Spring'; --sheet can choose 'Cover', 'Autumn'."
+    assert load(content, sheet="autumn").features.tolist() == [[5]]
+    with pytest.raises(InputError, match="no sheet 'Winter'"):
+        load(content, sheet="Winter")
+
+
+def test_faults_are_placed_by_worksheet_row(load):
+    with pytest.raises(InputError, match="row 5, column 'y': '2024-05-01' is not a number"):
+        load(workbook(data=[[], *TABLE, [1, datetime(2024, 5, 1)]]))
+
+
+@pytest.mark.parametrize(
+    ("array", "values"),
+    [
+        (np.array(VALUES), VALUES),
+        (np.asfortranarray(VALUES).astype(">f8"), VALUES),
+        (np.array([[0, 1], [5, 3]], np.uint8), [[0, 1], [5, 3]]),
+        (np.array([1.5, 2], np.float32), [[1.5], [2]]),
+        (np.array([[True, False]]), [[1, 0]]),
+        (np.array([("a", 1.5), ("b", 2)], [("name", "U1"), ("x", "f8")]), [[1.5], [2]]),
+    ],
+)
+def test_arrays(load, array, values):
+    assert load(npy(array), "in.npy").features.tolist() == values
+
+
+def test_parquet_with_a_saved_index(load):
+    frame = pd.DataFrame(VALUES, columns=["x", "y"], index=[8, 3]).assign(kind=["a", "b"])
+    dataset = load(frame.to_parquet(index=True), "in.parquet", label_column="kind")
+    assert (dataset.features.tolist(), dataset.truth) == (VALUES, ("a", "b"))
+
+
+def test_parquet_without_its_extra(load, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(InputError, match=r"qkm-runtime\[parquet\]"):
+        load(b"PAR1\0")
+
+
+def other_archive():
+    buffer = BytesIO()
+    with ZipFile(buffer, "w") as archive:
+        archive.writestr("content.xml", "")
+    return buffer.getvalue()
+
+
+REFUSED = {
+    "pickled objects": npy(np.array([{}], dtype=object)),
+    "a pickle": pickle.dumps(VALUES),
+    "not real numbers": npy(np.array([1j])),
+    "Reshape": npy(np.ones((2, 2, 2))),
+    "no records": npy(np.ones((0, 2))),
+    "row 2, column 'column 1': the value is missing": npy(np.array([1, np.nan])),
+    "npy file is damaged": npy(np.ones((9, 2)))[:-8],
+    "workbook is damaged": workbook(data=TABLE)[:-200],
+    "Parquet file is damaged": b"PAR1\0\0",
+    "no .xlsx workbook": other_archive(),
+    "old .xls": b"\xd0\xcf\x11\xe0\xa1\xb1",
+    "compressed": gzip.compress(b"1,2"),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refusals(load, message):
+    with pytest.raises(InputError, match=message):
+        load(REFUSED[message])

@@ -41,7 +41,7 @@ def detect_delimiter(lines: Iterable[str], decimal: str | None) -> str:
     sample = _sample(lines)
     # The first of equals wins.
     best = max((_try(sample, mark) for mark in "\t;,|"), key=lambda trial: trial.rank)
-    if decimal == "," and best.delimiter == "," and not best.header_fits:
+    if decimal == "," and best.delimiter == ",":
         unsplit = _try(sample, ";")
         best = unsplit if unsplit.digits >= best.digits else best
     return " " if _blanks_fit_better(_try(sample, " "), best) else best.delimiter

@@ -28,7 +28,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Table:
     if header is None and options.header is None:
         place = line_listing(records[:1], grid.delimiter)
         notices.append(f"Found no header: {place} is a record. If it holds names, give --header.")
-    if header is None and options.delimiter is None and options.decimal is None:
+    if options.delimiter is None and options.decimal is None:
         notices += _whole_number_pairs(records, grid.delimiter)
     names = None if header is None else _names(header, records, grid.delimiter)
     width = _width(names, records, shape, grid.delimiter)
@@ -48,7 +48,7 @@ def _skipped(grid: Grid, header: Line | None, records: list[Line]) -> Iterator[s
 
 
 def _whole_number_pairs(records: list[Line], delimiter: str | None) -> Iterator[str]:
-    """Lines like `1,5` with no header are two columns of CSV, or one with decimal commas."""
+    """Lines like `1,5` are two columns of CSV, or one with decimal commas."""
     texts = (",".join(map(str, line.cells)) for line in records)
     if delimiter != "," or not all(re.fullmatch(r"[+-]?\d+,\d+", text) for text in texts):
         return

@@ -1,0 +1,1 @@
+"""The paper's circuits as templates, their angle rows, and their outcomes. Pure functions."""

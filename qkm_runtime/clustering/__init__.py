@@ -1,0 +1,1 @@
+"""k-means whose labels come from measured counts."""

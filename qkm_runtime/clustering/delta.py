@@ -1,0 +1,96 @@
+"""δ-k-means: the classical baseline that imitates a noisy assignment."""
+
+import secrets
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClusterMixin
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._checks import check_number
+from qkm_runtime.clustering import lloyd, metrics, validation
+from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed
+from qkm_runtime.clustering.warnings import DegenerateClustersWarning
+
+
+class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """k-means that picks at random among the centroids within `delta` of the nearest.
+
+    `delta` is a squared distance, and 0 gives plain k-means. It runs no circuit. The other
+    parameters and the attributes are as in `QKMeans`.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        delta: float = 0.0,
+        init: str | ArrayLike = "k-means++",
+        max_iter: int = 20,
+        tol: float = 1e-4,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.delta = delta
+        self.init = init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        check_number("delta", self.delta, 0)
+        init = checked_loop_settings(self.get_params())["init"]
+        records = validation.checked_records(self, X, reset=True)
+        validation.check_fittable(records, self.n_clusters, init)
+        seed = drawn_seed(self.random_state)
+        self._seed = secrets.randbits(32) if seed is None else seed
+        rng = np.random.default_rng(self._seed)
+        centroids = lloyd.starting_centroids(records, self.n_clusters, init, self._seed)
+        agreements = []
+        for _ in range(self.max_iter):
+            labels = self._assign(records, centroids, rng)
+            agreements.append(metrics.nearest_share(records, centroids, labels))
+            before, centroids = centroids, lloyd.means(records, labels, centroids)
+            if lloyd.relative_shift(before, centroids) <= self.tol:
+                break
+        self.labels_: Ints = labels
+        self.cluster_centers_: Floats = centroids
+        self.inertia_ = metrics.sse(records, centroids, labels)
+        self.n_iter_ = len(agreements)
+        self._quality = {
+            "silhouette": metrics.silhouette(records, labels),
+            "agreement": float(np.mean(agreements)),
+            "similarity": float(np.mean(agreements)),
+            **metrics.against_truth(validation.true_classes(y, len(records)), labels),
+        }
+        if message := lloyd.degeneracy(records, labels, self.n_clusters):
+            warnings.warn(message, DegenerateClustersWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: ArrayLike) -> Ints:
+        validation.check_fitted(self)
+        records = validation.checked_records(self, X, reset=False)
+        return self._assign(records, self.cluster_centers_, np.random.default_rng(self._seed))
+
+    def summary(self) -> dict[str, Any]:
+        """The classical part of `QKMeans.summary`. Nothing is embedded: similarity is agreement."""
+        validation.check_fitted(self)
+        return {
+            "labels": self.labels_.tolist(),
+            "centroids": self.cluster_centers_.tolist(),
+            "n_iter": self.n_iter_,
+            "sse": self.inertia_,
+            **self._quality,
+        }
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "labels_")
+
+    def _assign(self, records: Floats, centroids: Floats, rng: np.random.Generator) -> Ints:
+        squares = metrics.squared_distances(records, centroids)
+        if self.delta == 0:
+            return np.argmin(squares, axis=1)
+        allowed = squares <= squares.min(axis=1, keepdims=True) + self.delta
+        return np.argmax(allowed * (1 + rng.random(squares.shape)), axis=1)

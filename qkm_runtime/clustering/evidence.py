@@ -1,0 +1,88 @@
+"""What has been measured of each record against each centroid, and the labels that follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from qkm_runtime._arrays import Bools, Floats, Ints
+from qkm_runtime.clustering.probes import Response
+from qkm_runtime.clustering.rounds import Round
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    labels: Ints
+    # The chance that the label is the one that exact measurements would give.
+    confidence: Floats
+    # For each centroid, the chance that shot noise alone hides it as the better label.
+    rivals: Floats
+    # Records for which some centroid has no usable shot.
+    starved: Bools
+
+    @property
+    def flip_chance(self) -> Floats:
+        return np.asarray(1 - np.prod(1 - self.rivals, axis=1))
+
+
+class Evidence:
+    """Running sums with the shape (records, k), over rounds and over iterations."""
+
+    def __init__(self, n_records: int, n_clusters: int, *, both_branches: bool) -> None:
+        self._both_branches = both_branches
+        self._sums = np.zeros((6, n_records, n_clusters))
+        # `offered` is the samples that a pair was due, and `weight` those that it got, worth
+        # less where contrast was low.
+        self.offered, self._zeros, self._ones, self._weight, self._p, self._bias = self._sums
+
+    def forget(self, moved: Bools) -> None:
+        self._sums[:, :, moved] = 0
+
+    def add(self, round_: Round, pairs: Ints, response: Response, offered: float) -> None:
+        floor, contrast, bias = (
+            values[:, None, None]
+            for values in (response.floor, response.contrast, response.bias_variance)
+        )
+        zeros, ones = pairs[..., 0] * (contrast > 0), pairs[..., 1] * (contrast > 0)
+        weight = (zeros + ones) * contrast**2
+        weighted_p = (ones - floor * (zeros + ones)) * contrast
+        cells = (round_.records[:, :, None], round_.centroids[:, None, :])
+        terms = (np.full(zeros.shape, offered), zeros, ones, weight, weighted_p, weight * bias)
+        for total, term in zip(self._sums, terms, strict=True):
+            np.add.at(total, cells, term)
+
+    def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
+        if self._both_branches:
+            score, variance, bias = self._from_rates(offset, slope)
+            starved = (self._weight == 0).any(axis=1)
+        else:
+            score, variance, bias = self._from_votes()
+            starved = self._zeros.sum(axis=1) == 0
+        # Ties fall at random, so that no label is favoured.
+        tied = score == score.min(axis=1, keepdims=True)
+        labels = np.argmax(tied * (1 + rng.random(score.shape)), axis=1)
+        k = score.shape[1]
+        confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
+        confidence = np.where(starved, 1 / k, np.maximum(confidence, 1 / k))
+        return Decision(labels, confidence, _rivals(score, variance, labels), starved)
+
+    def _from_rates(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+        # A pair with no shots stands at p = 1/2, with a variance that says nothing is known.
+        weight = np.maximum(self._weight, 1e-6)
+        p = np.where(self._weight > 0, self._p / weight, 0.5)
+        rate = (self._ones + 1) / (self._zeros + self._ones + 2)
+        variance = rate * (1 - rate) / weight
+        return offset + slope * p, slope**2 * variance, slope**2 * self._bias / weight
+
+    def _from_votes(self) -> tuple[Floats, Floats, Floats]:
+        """The paper's 1:k and M:k take the label that is seen most often with the ancilla at 0."""
+        offered = np.maximum(self.offered, 1e-6)
+        return -self._zeros / offered, (self._zeros + 1) / offered**2, np.zeros_like(offered)
+
+
+def _rivals(score: Floats, variance: Floats, labels: Ints) -> Floats:
+    best = (np.arange(len(labels)), labels)
+    spread = np.sqrt(variance + variance[best][:, None]) + 1e-300
+    chance: Floats = ndtr((score[best][:, None] - score) / spread)
+    chance[best] = 0
+    return chance

@@ -1,0 +1,61 @@
+"""The classical half of k-means: the start, the means, and when to stop."""
+
+import numpy as np
+from sklearn.cluster import kmeans_plusplus
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.clustering.settings import Init
+from qkm_runtime.clustering.space import Frame
+
+# A flip moves two clusters, in two iterations; the records that flip lie far from the mean.
+_NOISE_FACTOR = 4.0
+
+
+def starting_centroids(records: Floats, n_clusters: int, init: Init, seed: int) -> Floats:
+    """In the records' own units."""
+    if not isinstance(init, str):
+        return np.array(init)
+    if init == "random":
+        return records[np.random.default_rng(seed).choice(len(records), n_clusters, replace=False)]
+    _, chosen = kmeans_plusplus(Frame.around(records).into(records), n_clusters, random_state=seed)
+    return records[np.asarray(chosen)]
+
+
+def means(points: Floats, labels: Ints, previous: Floats) -> Floats:
+    """An empty cluster keeps its centroid."""
+    sizes = np.bincount(labels, minlength=len(previous))[:, None]
+    sums = np.zeros_like(previous)
+    np.add.at(sums, labels, points)
+    return np.where(sizes > 0, sums / np.maximum(sizes, 1), previous)
+
+
+def relative_shift(before: Floats, after: Floats) -> float:
+    """The paper's measure for stopping: the Frobenius norm of the change, over the centroids'."""
+    largest = max(np.abs(before).max(), np.abs(after).max()) or 1.0
+    change, size = np.linalg.norm((after - before) / largest), np.linalg.norm(before / largest)
+    return float(change / max(size, 1e-12))
+
+
+def within_shot_noise(
+    points: Floats, labels: Ints, flip_chance: Floats, before: Floats, after: Floats
+) -> bool:
+    """Whether the centroids moved no more than labels that flip by chance would move them."""
+    sizes = np.maximum(np.bincount(labels, minlength=len(after)), 1)
+    pull = np.sum((points - after[labels]) ** 2, axis=1) / sizes[labels] ** 2
+    expected = _NOISE_FACTOR * np.sum(flip_chance * (1 - flip_chance) * pull)
+    return bool(np.sum((after - before) ** 2) <= expected)
+
+
+def degeneracy(records: Floats, labels: Ints, n_clusters: int) -> str | None:
+    distinct, occupied = len(np.unique(records, axis=0)), len(np.unique(labels))
+    if distinct < n_clusters:
+        return (
+            f"X has only {distinct} distinct record(s) for n_clusters={n_clusters}, so some "
+            "clusters are duplicates or empty. Ask for fewer clusters."
+        )
+    if occupied < n_clusters:
+        return (
+            f"Only {occupied} of n_clusters={n_clusters} clusters have records; an empty one keeps "
+            "its last centroid. Try another start, or fewer clusters."
+        )
+    return None

@@ -1,0 +1,50 @@
+"""Classical measures of a clustering. They are reported, and steer no measured label."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pair_confusion_matrix, silhouette_score, v_measure_score
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.clustering.space import Frame
+
+# The silhouette is quadratic in the records, so a larger set is sampled.
+_SILHOUETTE_RECORDS = 2000
+
+
+def squared_distances(points: Floats, centroids: Floats) -> Floats:
+    return np.asarray(cdist(points, centroids, "sqeuclidean"))
+
+
+def nearest_share(points: Floats, centroids: Floats, labels: Ints) -> float:
+    """The share of labels that name a nearest centroid."""
+    squares = squared_distances(points, centroids)
+    return float(np.mean(squares[np.arange(len(labels)), labels] <= squares.min(axis=1)))
+
+
+def sse(records: Floats, centroids: Floats, labels: Ints) -> float:
+    return float(np.sum((records - centroids[labels]) ** 2))
+
+
+def silhouette(records: Floats, labels: Ints) -> float | None:
+    chosen = np.random.default_rng(0).permutation(len(records))[:_SILHOUETTE_RECORDS]
+    if not 1 < len(np.unique(labels[chosen])) < len(chosen):
+        return None
+    return float(silhouette_score(Frame.around(records).into(records[chosen]), labels[chosen]))
+
+
+def pair_confusion(reference: Ints, labels: Ints) -> dict[str, float]:
+    """Shares of all pairs of records, by whether each clustering puts the two together."""
+    matrix = pair_confusion_matrix(reference, labels)
+    names = ("apart_in_both", "joined", "split", "together_in_both")
+    return dict(zip(names, (matrix.ravel() / max(matrix.sum(), 1)).tolist(), strict=True))
+
+
+def against_truth(truth: Ints | None, labels: Ints) -> dict[str, Any]:
+    if truth is None:
+        return {"v_measure": None, "pair_confusion": None}
+    return {
+        "v_measure": float(v_measure_score(truth, labels)),
+        "pair_confusion": pair_confusion(truth, labels),
+    }

@@ -1,0 +1,67 @@
+"""From records to unit vectors, and from what is measured on the sphere back to distances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime.clustering.settings import Settings
+
+# The projection spreads points most near norm 1, and records in doubt lie between the clusters,
+# nearer the centre than most.
+_TYPICAL_NORM = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A shift and one scale for all features, which changes no Euclidean label."""
+
+    centre: Floats
+    scale: float
+
+    @classmethod
+    def around(cls, records: Floats) -> "Frame":
+        centre = records.mean(axis=0)
+        largest = float(np.abs(records - centre).max())
+        if largest == 0:
+            return cls(centre, 1.0)
+        # Divided before it is squared, so that tiny units do not vanish.
+        mean_square = np.mean(np.sum(((records - centre) / largest) ** 2, axis=1))
+        return cls(centre, largest * float(np.sqrt(mean_square)) / _TYPICAL_NORM)
+
+    @classmethod
+    def for_rule(cls, records: Floats, rule: str) -> "Frame":
+        """The paper's rule depends on the origin and the units, so they stay as given."""
+        return cls.around(records) if rule == "euclidean" else cls(np.zeros(records.shape[1]), 1.0)
+
+    def into(self, records: Floats) -> Floats:
+        return (records - self.centre) / self.scale
+
+    def out_of(self, points: Floats) -> Floats:
+        return points * self.scale + self.centre
+
+
+def embed(points: Floats, embedding: str) -> Floats:
+    """Unit vectors: (n, N + 1) by inverse stereographic projection, or (n, N) by the 2-norm."""
+    if embedding == "isp":
+        square = np.sum(points**2, axis=1, keepdims=True)
+        return np.hstack([2 * points, square - 1]) / (square + 1)
+    largest = np.abs(points).max(axis=1, keepdims=True)
+    # A point at the origin has no direction, and the Euclidean rule does not need one.
+    scaled = np.where(largest > 0, points / np.where(largest > 0, largest, 1), 1.0)
+    return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+
+
+def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[Floats, Floats]:
+    """Offset and slope, (records, k): the least `offset + slope * p` names the label.
+
+    p = d²/4 is the measured chance that the ancilla reads 1. Only norms are computed here.
+    """
+    offset = np.zeros((len(points), len(centroids)))
+    if settings.rule == "paper":
+        return offset, offset + 1
+    centroid_squares = np.sum(centroids**2, axis=1)
+    if settings.embedding == "isp":
+        return offset, offset + 1 + centroid_squares
+    norms = np.outer(np.linalg.norm(points, axis=1), np.sqrt(centroid_squares))
+    return centroid_squares - 2 * norms, 4 * norms

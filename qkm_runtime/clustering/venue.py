@@ -1,0 +1,66 @@
+"""Where a fit runs when it has an engine to itself."""
+
+import contextlib
+import itertools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.devices.backends import Backend
+from qkm_runtime.engine import identity
+from qkm_runtime.engine.database import FILE_NAME, Database, has_writer
+from qkm_runtime.engine.journal import Journal
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.structure import digest
+from qkm_runtime.errors import QkmError
+
+
+@dataclass(frozen=True)
+class Venue:
+    backend: Backend = "aer"
+    run_dir: str | os.PathLike[str] | None = None
+    max_qpu_seconds: float | None = None
+    options: EngineOptions | None = None
+
+    def runtime(self) -> Runtime:
+        return Runtime(
+            self.backend,
+            run_dir=self.run_dir,
+            max_qpu_seconds=self.max_qpu_seconds,
+            options=self.options,
+        )
+
+    def forecaster(self) -> Runtime:
+        """A runtime that writes nothing, for work that submits nothing."""
+        return Runtime(self.backend, options=self.options, forecast_only=True)
+
+    def folder_for(self, problem: Problem) -> Path | None:
+        """A real device always has a journal, and by default one that the same call resumes."""
+        runtime = self.runtime()
+        if runtime.run_dir is not None or not runtime.real:
+            return runtime.run_dir
+        call = digest(problem.identity, identity.count_settings(runtime.options))[:10]
+        names = (f"{runtime.backend_name}-{call}-{n}" for n in itertools.count(1))
+        return next(filter(_can_go_on, (identity.runs_folder() / name for name in names)))
+
+
+async def fit_alone(problem: Problem, venue: Venue) -> Summary:
+    runtime = venue.runtime()
+    if runtime.run_dir is None and runtime.real:
+        runtime.run_dir = venue.folder_for(problem)
+        runtime.announce_run_dir()
+    async with runtime:
+        return await fit(problem, runtime, alone=True)
+
+
+def _can_go_on(folder: Path) -> bool:
+    if not (folder / FILE_NAME).exists():
+        return True
+    try:
+        with contextlib.closing(Journal(Database(folder, writer=False))) as journal:
+            finished = any(task.result for task in journal.tasks())
+    except QkmError:
+        return False
+    return not finished and not has_writer(folder)

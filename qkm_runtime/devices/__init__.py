@@ -1,0 +1,1 @@
+"""One small protocol for whatever runs circuits, with Aer and IBM behind it."""

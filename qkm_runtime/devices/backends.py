@@ -1,0 +1,115 @@
+"""From what a user calls a backend to a device."""
+
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from typing import Any
+
+from qiskit.circuit import CONTROL_FLOW_OP_NAMES
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import IBMBackend, Sampler, Session, fake_provider
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from qkm_runtime.devices.aer import AerDevice
+from qkm_runtime.devices.calibration import Calibration, calibration_of
+from qkm_runtime.devices.ibm.account import LEAST_BUSY, find_backend
+from qkm_runtime.devices.ibm.device import IbmDevice
+from qkm_runtime.devices.ibm.options import checked_options
+from qkm_runtime.devices.ibm.transport import Transport
+from qkm_runtime.devices.noise import ModelNoise, calibrated_noise
+from qkm_runtime.errors import InputError, suggestion
+
+Backend = str | BackendV2 | Session
+
+IDEAL = "aer"
+_IDEAL_GATES = (
+    *("id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "rx", "ry", "rz", "p", "u"),
+    *("cx", "cz", "ccx", "mcx", "measure", "reset", "delay"),
+)
+
+
+@cache
+def fake_backends() -> dict[str, type[FakeBackendV2]]:
+    classes = (value for value in vars(fake_provider).values() if isinstance(value, type))
+    fakes = (cls for cls in classes if issubclass(cls, FakeBackendV2) and cls is not FakeBackendV2)
+    return {cls.backend_name: cls for cls in fakes}
+
+
+def backend_name(backend: object) -> str:
+    """The name, after checking all that can be checked with no network."""
+    if isinstance(backend, Session | BackendV2):
+        return str(_unwrapped(backend).name)
+    if not isinstance(backend, str):
+        raise InputError(f"backend must be a name, a BackendV2 or a Session; got {backend!r}.")
+    offline = [IDEAL, *fake_backends()]
+    if backend not in offline and not is_real(backend):
+        raise InputError(
+            f"Unknown backend {backend!r}.{suggestion(backend, [*offline, LEAST_BUSY])} Use 'aer', "
+            "a fake backend (`qkm backends` lists them), an 'ibm_...' name or 'least-busy'."
+        )
+    return backend
+
+
+def is_real(backend: Backend) -> bool:
+    if isinstance(backend, str):
+        return backend == LEAST_BUSY or backend.startswith("ibm_")
+    return isinstance(_unwrapped(backend), IBMBackend)
+
+
+def simulated_device(backend: Backend, noise_scale: float) -> AerDevice:
+    backend = backend if isinstance(backend, str) else _unwrapped(backend)
+    if isinstance(backend, AerSimulator):
+        return _users_simulator(backend, noise_scale)
+    if backend == IDEAL:
+        return AerDevice(IDEAL, _ideal_calibration(), None)
+    calibration = (
+        _fake_calibration(backend) if isinstance(backend, str) else calibration_of(backend)
+    )
+    noise = calibrated_noise(calibration, noise_scale) if noise_scale else None
+    return AerDevice(backend_name(backend), calibration, noise)
+
+
+def real_device(backend: Backend, sampler_options: Mapping[str, Any], timeout: float) -> IbmDevice:
+    """Blocks on the network if `backend` is a name."""
+    transport = Transport(timeout)
+    if isinstance(backend, str):
+        found = transport.call(lambda: find_backend(backend))
+    else:
+        found = _unwrapped(backend)
+    session = backend if isinstance(backend, Session) else None
+    return IbmDevice(found, transport, checked_options(sampler_options), session)
+
+
+def _unwrapped(backend: BackendV2 | Session) -> BackendV2:
+    return Sampler(mode=backend).backend() if isinstance(backend, Session) else backend
+
+
+def _users_simulator(simulator: AerSimulator, noise_scale: float) -> AerDevice:
+    calibration = calibration_of(simulator)
+    model = simulator.options.noise_model
+    noise = None
+    if model is not None and not model.is_ideal():
+        if noise_scale != 1:
+            raise InputError(
+                "noise_scale applies to a fake backend's calibration, not to your own noise "
+                "model. Leave it at 1, and scale the model's errors instead."
+            )
+        noise = ModelNoise(model, calibration.target.num_qubits)
+    return AerDevice(simulator.name, calibration, noise, simulator.options.method or "automatic")
+
+
+@lru_cache(maxsize=16)
+def _fake_calibration(name: str) -> Calibration:
+    return calibration_of(fake_backends()[name]())
+
+
+@cache
+def _ideal_calibration() -> Calibration:
+    # Aer's own target varies with the machine's memory and holds gates that it binds slowly.
+    native = AerSimulator().target
+    target = Target(num_qubits=64)
+    for name in native.operation_names:
+        if name in _IDEAL_GATES or name in CONTROL_FLOW_OP_NAMES:
+            target.add_instruction(native.operation_from_name(name), name=name)
+    return Calibration(target)

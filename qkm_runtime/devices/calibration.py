@@ -1,0 +1,141 @@
+"""A device's gates, their errors and their timing, as of one calibration."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import rustworkx as rx
+from qiskit.providers import BackendV2
+from qiskit.transpiler import InstructionProperties, Target
+
+# IBM's usage formula: a fixed charge a job, and for each execution the repetition delay, the
+# circuit, and a reset that brings a short circuit on Heron to the published 0.35 ms.
+SECONDS_PER_JOB = 2.0
+RESET_SECONDS = 100e-6
+HERON_REP_DELAY = 250e-6
+
+_DEAD_GATE_ERROR = 0.5
+_DEAD_READOUT_ERROR = 0.4
+
+Qubits = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    target: Target
+    rep_delay: float = HERON_REP_DELAY
+    date: str | None = None
+
+    @cached_property
+    def errors(self) -> dict[tuple[str, Qubits], float]:
+        """The error of each instruction that is tied to certain qubits."""
+        return {
+            (name, qubits): (properties and properties.error) or 0.0
+            for name, qubits, properties in self._instructions()
+        }
+
+    @cached_property
+    def couplers(self) -> list[Qubits]:
+        """Every coupler, dead or alive. None on a simulator where all qubits meet."""
+        return sorted({tuple(sorted(qubits)) for _, qubits in self.errors if len(qubits) == 2})
+
+    @cached_property
+    def dead_qubits(self) -> frozenset[int]:
+        # The client leaves the instructions of a faulty qubit out of the target.
+        qubits = range(self.target.num_qubits)
+        return frozenset(
+            qubit
+            for qubit in qubits
+            if not self.target.instruction_supported("measure", (qubit,))
+            or self.errors.get(("measure", (qubit,)), 0) >= _DEAD_READOUT_ERROR
+            or self.errors.get(("sx", (qubit,)), 0) >= _DEAD_GATE_ERROR
+        )
+
+    def works(self, name: str, qubits: Qubits) -> bool:
+        return (
+            self.target.instruction_supported(name, qubits)
+            and self.errors.get((name, qubits), 0) < _DEAD_GATE_ERROR
+            and self.dead_qubits.isdisjoint(qubits)
+        )
+
+    @cached_property
+    def live_graph(self) -> "rx.PyGraph[int, None]":
+        """The qubits, joined by the couplers that work."""
+        graph: rx.PyGraph[int, None] = rx.PyGraph(multigraph=False)
+        graph.add_nodes_from(range(self.target.num_qubits))
+        for name, qubits in sorted(self.errors):
+            if len(qubits) == 2 and self.works(name, qubits):
+                graph.add_edge(qubits[0], qubits[1], None)
+        graph.remove_nodes_from(sorted(self.dead_qubits))
+        return graph
+
+    @cached_property
+    def structure_key(self) -> str:
+        """Changes with the gate set and the dead parts, and not with each calibration."""
+        working = sorted(entry for entry in self.errors if self.works(*entry))
+        return _digest((sorted(self.target.operation_names), working))
+
+    @cached_property
+    def exact_key(self) -> str:
+        """Changes with any figure that a noise model is built from."""
+        figures = sorted(
+            (name, qubits, properties.error, properties.duration)
+            for name, qubits, properties in self._instructions()
+            if properties
+        )
+        lifetimes = [qubit and (qubit.t1, qubit.t2) for qubit in self.target.qubit_properties or []]
+        return _digest((self.structure_key, figures, lifetimes, self.rep_delay))
+
+    def loss(self, name: str, qubits: Qubits) -> float:
+        """Minus the log of an instruction's fidelity, so that losses add up along a circuit."""
+        if not self.works(name, qubits):
+            return math.inf
+        return -math.log1p(-self.errors.get((name, qubits), 0.0))
+
+    def duration(self, name: str, qubits: Qubits) -> float:
+        properties = self.target[name].get(qubits) if name in self.target else None
+        return (properties and properties.duration) or 0.0
+
+    def part(self, qubits: Sequence[int], keep: Callable[[str, Qubits], bool]) -> Target:
+        """A target of `qubits` alone, renumbered from 0, with the instructions that are kept."""
+        index = {qubit: i for i, qubit in enumerate(qubits)}
+        known = self.target.qubit_properties
+        part = Target(
+            num_qubits=len(qubits),
+            dt=self.target.dt,
+            qubit_properties=[known[qubit] for qubit in qubits] if known else None,
+        )
+        for name, placements in self.target.items():
+            operation = self.target.operation_from_name(name)
+            if None in placements:
+                if keep(name, ()):
+                    part.add_instruction(operation, name=name)
+                continue
+            kept = {
+                tuple(index[qubit] for qubit in place): properties
+                for place, properties in placements.items()
+                if all(qubit in index for qubit in place) and keep(name, place)
+            }
+            if kept:
+                part.add_instruction(operation, kept, name=name)
+        return part
+
+    def _instructions(self) -> Iterator[tuple[str, Qubits, InstructionProperties | None]]:
+        for name, placements in self.target.items():
+            for qubits, properties in placements.items():
+                if qubits is not None:
+                    yield name, qubits, properties
+
+
+def calibration_of(backend: BackendV2, rep_delay: float | None = None) -> Calibration:
+    if rep_delay is None:
+        rep_delay = getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY
+    properties = backend.properties() if hasattr(backend, "properties") else None
+    date = getattr(properties, "last_update_date", None)
+    return Calibration(backend.target, rep_delay, date and date.isoformat())
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()

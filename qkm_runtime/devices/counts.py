@@ -1,0 +1,89 @@
+"""Measured outcomes of many parameter rows, held sparsely."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkm_runtime._arrays import Ints
+
+Bytes = NDArray[np.uint8]
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Entry i says that row `rows[i]` gave `outcomes[i]`, `counts[i]` times.
+
+    An outcome is big-endian bytes, as in Qiskit's `BitArray`, so any width fits. Entries come in
+    no order, and the same row and outcome may have several.
+    """
+
+    n_rows: int
+    n_bits: int
+    rows: Ints
+    outcomes: Bytes
+    counts: Ints
+
+    @classmethod
+    def from_integers(
+        cls, n_rows: int, n_bits: int, rows: Ints, values: Ints, counts: Ints
+    ) -> "Counts":
+        as_bytes = values.astype(">u8").view(np.uint8).reshape(-1, 8)
+        return cls(n_rows, n_bits, rows, as_bytes[:, 8 - _n_bytes(n_bits) :].copy(), counts)
+
+    @classmethod
+    def from_shots(cls, shots: Bytes, n_bits: int) -> "Counts":
+        """Count an array of shape (rows, shots, bytes)."""
+        n_rows, n_shots, n_bytes = shots.shape
+        if n_bits <= 8:
+            table = np.array([np.bincount(row[:, 0], minlength=2**n_bits) for row in shots])
+            rows, values = np.nonzero(table)
+            return cls.from_integers(n_rows, n_bits, rows, values, table[rows, values])
+        whole = np.ascontiguousarray(shots).view(f"V{n_bytes}").reshape(n_rows, n_shots)
+        seen = [np.unique(row, return_counts=True) for row in whole]
+        return cls(
+            n_rows,
+            n_bits,
+            np.repeat(np.arange(n_rows), [len(counts) for _, counts in seen]),
+            np.concatenate([values for values, _ in seen]).view(np.uint8).reshape(-1, n_bytes),
+            np.concatenate([counts for _, counts in seen]),
+        )
+
+    @classmethod
+    def gather(cls, n_rows: int, parts: Sequence[tuple[Ints, "Counts"]]) -> "Counts":
+        """Add parts up. Each comes with the row of the whole that each of its rows goes to."""
+        return cls(
+            n_rows,
+            parts[0][1].n_bits,
+            np.concatenate([places[part.rows] for places, part in parts]),
+            np.concatenate([part.outcomes for _, part in parts]),
+            np.concatenate([part.counts for _, part in parts]),
+        )
+
+    def values(self) -> Ints:
+        """The outcomes as integers, for circuits of up to 63 classical bits."""
+        weights = 256 ** np.arange(self.outcomes.shape[1] - 1, -1, -1, dtype=np.int64)
+        return self.outcomes.astype(np.int64) @ weights
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer,
+            shape=[self.n_rows, self.n_bits],
+            rows=self.rows,
+            outcomes=self.outcomes,
+            counts=self.counts,
+        )
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Counts":
+        with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
+            n_rows, n_bits = arrays["shape"].tolist()
+            return cls(n_rows, n_bits, arrays["rows"], arrays["outcomes"], arrays["counts"])
+
+
+def _n_bytes(n_bits: int) -> int:
+    return (n_bits + 7) // 8

@@ -1,0 +1,200 @@
+"""Exact outcome probabilities from Aer, for circuits that measure only at their end.
+
+One simulation then serves any number of shots, and each row's shots can be drawn with a seed of
+its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate, Instruction, Parameter, ParameterExpression, ParameterVector
+from qiskit.quantum_info import SuperOp
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import QuantumError
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.devices.errors import DeviceError
+from qkm_runtime.devices.noise import Noise, noise_name
+from qkm_runtime.devices.protocol import Tile
+
+# Below this many amplitudes, threads and gate fusion cost more than they save.
+_SMALL_STATE = 2**12
+
+
+def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
+    """The bit that each measured qubit goes to, or None if shots must be run one by one."""
+    bit_of: dict[int, int] = {}
+    for step in circuit.data:
+        if step.name == "barrier":
+            continue
+        qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
+        plain = step.name in ("measure", "delay") or isinstance(step.operation, Gate)
+        if not plain or not bit_of.keys().isdisjoint(qubits):
+            return None
+        if step.name == "measure":
+            bit_of[qubits[0]] = circuit.find_bit(step.clbits[0]).index
+    distinct = len(set(bit_of.values())) == len(bit_of)
+    return bit_of if distinct and circuit.num_clbits < 64 else None
+
+
+class Template:
+    """A circuit in which every angle is a plain parameter.
+
+    Aer evaluates an expression such as θ + π row by row in Python; here it is one array operation.
+    """
+
+    def __init__(self, circuit: QuantumCircuit, bit_of: dict[int, int]) -> None:
+        self.bit_of = bit_of
+        self._column_of = {parameter: i for i, parameter in enumerate(circuit.parameters)}
+        self._expressions = [p for step in circuit.data for p in step.params if _is_free(p)]
+        self._affine = [self._as_affine(expression) for expression in self._expressions]
+        self.angles = ParameterVector("angle", len(self._expressions))
+        fresh = iter(self.angles)
+        self.circuit = circuit.copy_empty_like()
+        self.circuit.global_phase = 0
+        for step in circuit.data:
+            operation = step.operation
+            if step.is_parameterized():
+                operation = operation.copy()
+                operation.params = [next(fresh) if _is_free(p) else p for p in step.params]
+            if step.name not in ("measure", "barrier"):
+                self.circuit.append(operation, step.qubits, copy=False)
+
+    def angle_columns(self, rows: Floats) -> Floats:
+        """Shape (angles, rows)."""
+        columns = np.empty((len(self.angles), len(rows)))
+        for i, (expression, affine) in enumerate(zip(self._expressions, self._affine, strict=True)):
+            if affine is None:
+                used = {p: self._column_of[p] for p in expression.parameters}
+                columns[i] = [expression.bind_all({p: r[c] for p, c in used.items()}) for r in rows]
+            else:
+                offset, sources, slopes = affine
+                columns[i] = offset + rows[:, sources] @ slopes
+        return columns
+
+    def outcome_values(self, indices: Ints) -> Ints:
+        """From positions in a distribution to the integers that the classical bits spell."""
+        values = np.zeros_like(indices)
+        for position, bit in enumerate(self.bit_of.values()):
+            values |= ((indices >> position) & 1) << bit
+        return values
+
+    def _as_affine(
+        self, expression: ParameterExpression
+    ) -> tuple[float, list[int], list[float]] | None:
+        if isinstance(expression, Parameter):
+            return 0.0, [self._column_of[expression]], [1.0]
+        parameters = sorted(expression.parameters, key=self._column_of.__getitem__)
+        try:
+            slopes = [float(expression.gradient(parameter)) for parameter in parameters]
+            offset = float(expression.bind_all(dict.fromkeys(parameters, 0.0)))
+        except (TypeError, RuntimeError, ZeroDivisionError):
+            return None
+        return offset, [self._column_of[parameter] for parameter in parameters], slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A template with one tile's noise written into it."""
+
+    template: Template
+    circuit: QuantumCircuit
+    readouts: tuple[Floats | None, ...]
+    mixed: bool
+
+    @property
+    def state_size(self) -> int:
+        return int((4 if self.mixed else 2) ** self.circuit.num_qubits)
+
+
+def program_for(template: Template, noise: Noise | None, tile: Tile) -> Program:
+    measured = list(template.bit_of)
+    if noise is None:
+        circuit = template.circuit.copy()
+        circuit.save_probabilities(measured)
+        return Program(template, circuit, (), mixed=False)
+
+    circuit = template.circuit.copy_empty_like()
+
+    def add_error(name: str, qubits: Sequence[int]) -> None:
+        error = noise.error(name, tuple(tile[qubit] for qubit in qubits))
+        if error is not None:
+            circuit.append(_as_instruction(_ById(error)), qubits, copy=False)
+
+    for step in noise.with_passes(template.circuit, tile).data:
+        qubits = [template.circuit.find_bit(qubit).index for qubit in step.qubits]
+        circuit.append(step.operation, qubits, copy=False)
+        add_error(noise_name(step), qubits)
+    for qubit in measured:
+        add_error("measure", [qubit])
+    circuit.save_probabilities(measured)
+    readouts = tuple(noise.readout(tile[qubit]) for qubit in measured)
+    return Program(template, circuit, readouts, mixed=True)
+
+
+def distributions(work: Sequence[tuple[Program, Floats]]) -> list[Floats]:
+    """For each program of one template and its rows, the probabilities as (rows, outcomes)."""
+    first = work[0][0]
+    angles = first.template.angles
+    binds = [
+        dict(zip(angles, program.template.angle_columns(rows).tolist(), strict=True))
+        for program, rows in work
+    ]
+    simulator = _simulator(first.mixed, first.state_size < _SMALL_STATE)
+    circuits = [program.circuit for program, _ in work]
+    result = simulator.run(circuits, parameter_binds=binds if angles else None, shots=1).result()
+    if not result.success:
+        raise DeviceError(f"Aer could not simulate the circuit: {result.status}")
+    saved = np.array([experiment.data.probabilities for experiment in result.results])
+    if not angles:
+        saved = np.repeat(saved, [len(rows) for _, rows in work], axis=0)
+    parts = np.split(saved, np.cumsum([len(rows) for _, rows in work])[:-1])
+    return [
+        _misread(part, program.readouts) for part, (program, _) in zip(parts, work, strict=True)
+    ]
+
+
+def _misread(probabilities: Floats, readouts: Sequence[Floats | None]) -> Floats:
+    for position, readout in enumerate(readouts):
+        if readout is not None:
+            by_bit = probabilities.reshape(len(probabilities), -1, 2, 2**position)
+            probabilities = np.einsum("rhil,ij->rhjl", by_bit, readout).reshape(len(by_bit), -1)
+    return probabilities
+
+
+@cache
+def _simulator(mixed: bool, small: bool) -> AerSimulator:
+    method = "density_matrix" if mixed else "statevector"
+    if not small:
+        return AerSimulator(method=method, fusion_enable=False)
+    return AerSimulator(
+        method=method,
+        fusion_enable=False,
+        max_parallel_threads=1,
+        runtime_parameter_bind_enable=True,
+    )
+
+
+class _ById:
+    """Lets an error key a cache: its own `==` compares whole channels, which is slow."""
+
+    def __init__(self, error: QuantumError) -> None:
+        self.error = error
+
+    def __hash__(self) -> int:
+        return id(self.error)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ById) and other.error is self.error
+
+
+@lru_cache(maxsize=4096)
+def _as_instruction(held: _ById) -> Instruction:
+    return Instruction("superop", held.error.num_qubits, 0, [SuperOp(held.error).data])
+
+
+def _is_free(value: object) -> bool:
+    return isinstance(value, ParameterExpression) and bool(value.parameters)

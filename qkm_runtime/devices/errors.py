@@ -1,0 +1,56 @@
+"""What can go wrong on a device, by what the engine should do about it."""
+
+from qkm_runtime.errors import QkmError, RunStoppedError
+
+
+class DeviceError(QkmError):
+    """A failure that trying again will not mend, unless a subclass says otherwise."""
+
+
+class TransientError(DeviceError):
+    """A call failed on the way. If `in_doubt`, the service may have acted on it all the same."""
+
+    def __init__(self, message: str, *, in_doubt: bool = True, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.in_doubt = in_doubt
+        self.retry_after = retry_after
+
+
+class JobNotFoundError(DeviceError):
+    """The service does not know a job's id."""
+
+
+class JobCancelledError(DeviceError):
+    """Somebody cancelled the job."""
+
+
+class SessionsRefusedError(DeviceError):
+    """The plan has no sessions."""
+
+
+class QuotaError(DeviceError, RunStoppedError):
+    """The instance has no QPU time left."""
+
+
+class RedoError(DeviceError):
+    """A job gave no counts, and its work may go into another: `tries` times in all."""
+
+    tries = 3
+
+
+class TemporaryJobError(RedoError):
+    tries = 5
+
+
+class SessionClosedError(RedoError):
+    # A batch on the Open Plan lives ten minutes, and a long queue can outlast many of them.
+    tries = 50
+
+
+class TooLargeError(RedoError):
+    tries = 16
+
+
+class RanTooLongError(TooLargeError):
+    # Each of these is paid for.
+    tries = 5

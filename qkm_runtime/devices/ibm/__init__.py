@@ -1,0 +1,1 @@
+"""IBM's devices, through the Qiskit Runtime client."""

@@ -1,0 +1,193 @@
+"""An IBM device behind the device protocol."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar
+
+from qiskit_ibm_runtime import Batch, IBMBackend, RuntimeJobV2, Sampler, Session
+from qiskit_ibm_runtime.exceptions import (
+    IBMInputValueError,
+    RuntimeInvalidStateError,
+    RuntimeJobFailureError,
+    RuntimeJobMaxTimeoutError,
+)
+from qiskit_ibm_runtime.options_models import SamplerOptions
+
+from qkm_runtime._arrays import Ints
+from qkm_runtime.devices.calibration import Calibration, calibration_of
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.errors import (
+    JobCancelledError,
+    QuotaError,
+    SessionClosedError,
+    TransientError,
+)
+from qkm_runtime.devices.ibm import options, programs
+from qkm_runtime.devices.ibm.failures import QUOTA_MESSAGE, job_failure
+from qkm_runtime.devices.ibm.transport import Transport
+from qkm_runtime.devices.protocol import JobStatus, Pub, SessionMode, SessionStatus
+
+_CALIBRATION_SECONDS = 1800
+_MAX_COPIES = 20
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _remote(
+    method: Callable[Concatenate["IbmDevice", P], T],
+) -> Callable[Concatenate["IbmDevice", P], T]:
+    @wraps(method)
+    def through_transport(self: "IbmDevice", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.transport.call(lambda: method(self, *args, **kwargs))
+
+    return through_transport
+
+
+class IbmDevice:
+    simulated = False
+    noisy = True
+
+    def __init__(
+        self,
+        backend: IBMBackend,
+        transport: Transport,
+        sampler_options: SamplerOptions,
+        callers_session: Session | None = None,
+    ) -> None:
+        self.name: str = backend.name
+        self.transport = transport
+        self.callers_session: tuple[str, SessionMode] | None = None
+        self._backend = backend
+        self._options = sampler_options
+        self._jobs: dict[str, RuntimeJobV2] = {}
+        self._sessions: dict[str, Session] = {}
+        self._calibration: Calibration | None = None
+        self._calibrated_at = 0.0
+        transport.adopt(backend)
+        if callers_session is not None:
+            mode: SessionMode = "batch" if isinstance(callers_session, Batch) else "session"
+            self.callers_session = (callers_session.session_id, mode)
+            self._sessions[callers_session.session_id] = callers_session
+
+    @_remote
+    def calibration(self) -> Calibration:
+        age = time.monotonic() - self._calibrated_at
+        if self._calibration is None or age > _CALIBRATION_SECONDS:
+            # The caller's backend may have cached its target long ago.
+            self._backend.refresh()
+            self._calibration = calibration_of(self._backend, self._options.execution.rep_delay)
+            self._calibrated_at = time.monotonic()
+        return self._calibration
+
+    def check_cost(self, n_qubits: int, n_gates: int, rows: int, shots: int) -> None:
+        """Nothing is simulated here."""
+
+    def shots_run(self, shots: int) -> int:
+        return options.shots_run(self._options, shots)
+
+    @_remote
+    def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
+        wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
+        mode = self._backend if session is None else self._session(session)
+        sampler = Sampler(mode=mode, options=options.tagged(self._options, tag))
+        return self._keep(sampler.run(wide_pubs, shots=shots))
+
+    @_remote
+    def find(self, tag: str) -> list[str]:
+        found = self._backend.service.jobs(limit=_MAX_COPIES, job_tags=[tag], descending=False)
+        return [self._keep(job) for job in found if tag in (job.tags or [])]
+
+    @_remote
+    def status(self, job_id: str) -> JobStatus:
+        job = self._job(job_id)
+        state = job.status()
+        if state == "ERROR":
+            return JobStatus("failed", job_failure(job_id, self._failure_reason(job)))
+        if state == "CANCELLED":
+            # The client offers no public way to the reason of a cancelled job.
+            reason = self.transport.redacted(getattr(job, "_reason", None) or "")
+            error = job_failure(job_id, reason)
+            if not isinstance(error, SessionClosedError):
+                error = JobCancelledError(reason)
+            return JobStatus("cancelled", error)
+        if state == "DONE":
+            return JobStatus("done")
+        return JobStatus("running" if state == "RUNNING" else "queued")
+
+    @_remote
+    def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
+        result = self._job(job_id).result()
+        if result is None:
+            raise TransientError(f"IBM sent an empty reply for the result of job {job_id}.")
+        pairs = zip(result, tile_of_row, strict=True)
+        return [programs.counts_by_row(pub.data, tiles) for pub, tiles in pairs]
+
+    @_remote
+    def cancel(self, job_id: str) -> None:
+        with contextlib.suppress(RuntimeInvalidStateError):
+            self._job(job_id).cancel()
+
+    def close(self) -> None:
+        self._jobs.clear()
+
+    @_remote
+    def billed_seconds(self, job_id: str) -> float | None:
+        usage = self._job(job_id).metrics().get("usage") or {}
+        seconds = usage.get("qpu_charge_time_seconds")
+        pending = usage.get("status", "pending") == "pending"
+        return None if pending or seconds is None else float(seconds)
+
+    @_remote
+    def check_quota(self) -> None:
+        if self._backend.service.usage().get("usage_limit_reached"):
+            raise QuotaError(QUOTA_MESSAGE)
+
+    @_remote
+    def open_session(self, mode: SessionMode, max_seconds: int | None) -> str:
+        session = (Session if mode == "session" else Batch)(self._backend, max_time=max_seconds)
+        if not session.session_id:
+            raise TransientError("IBM's reply named no session.")
+        self._sessions[session.session_id] = session
+        return str(session.session_id)
+
+    @_remote
+    def session_status(self, session: str) -> SessionStatus:
+        details = self._session(session).details() or {}
+        return SessionStatus(details.get("state") == "closed", details.get("usage_time"))
+
+    @_remote
+    def close_session(self, session: str) -> None:
+        self._session(session).close()
+
+    def _keep(self, job: RuntimeJobV2) -> str:
+        self._jobs.setdefault(job.job_id(), job)
+        return str(job.job_id())
+
+    def _job(self, job_id: str) -> RuntimeJobV2:
+        if job_id not in self._jobs:
+            self._jobs[job_id] = self._backend.service.job(job_id)
+        return self._jobs[job_id]
+
+    def _session(self, session: str) -> Session:
+        if session not in self._sessions:
+            self._sessions[session] = self._attach(session)
+        return self._sessions[session]
+
+    def _attach(self, session: str) -> Session:
+        # The client accepts only the class that matches the session's mode.
+        for kind in (Session, Batch):
+            with contextlib.suppress(IBMInputValueError):
+                return kind.from_id(session, self._backend.service)
+        raise SessionClosedError(f"IBM no longer knows session {session}.")
+
+    def _failure_reason(self, job: RuntimeJobV2) -> str:
+        # Only the exception carries the error code in every case.
+        try:
+            job.result()
+        except (RuntimeJobFailureError, RuntimeJobMaxTimeoutError) as error:
+            reason = str(error.message).removeprefix("Unable to retrieve job result. ")
+            return self.transport.redacted(reason)
+        return "no reason given"

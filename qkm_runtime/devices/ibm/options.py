@@ -1,0 +1,51 @@
+"""The Sampler options that a user passes through."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
+from qiskit_ibm_runtime.options_models import SamplerOptions
+
+from qkm_runtime.errors import InputError
+
+_MAX_TAGS = 8
+_MAX_TAG_LENGTH = 86
+
+
+def checked_options(given: Mapping[str, Any]) -> SamplerOptions:
+    try:
+        options = SamplerOptions(**deepcopy(dict(given)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sampler_options are not valid for IBM's Sampler: {error}") from None
+    tags = options.environment.job_tags
+    if len(tags) >= _MAX_TAGS or any(len(tag) > _MAX_TAG_LENGTH for tag in tags):
+        raise InputError(
+            f"sampler_options may give {_MAX_TAGS - 1} job tags of {_MAX_TAG_LENGTH} characters: "
+            "IBM allows one more, and the journal needs it."
+        )
+    if options.environment.private:
+        raise InputError(
+            "sampler_options ask for private jobs, whose results can be read only once, so a "
+            "crash could lose them. Leave `private` off."
+        )
+    if options.execution.meas_type != "classified":
+        raise InputError("sampler_options must leave meas_type 'classified': counts need bits.")
+    return options
+
+
+def tagged(options: SamplerOptions, tag: str) -> SamplerOptions:
+    copy = deepcopy(options)
+    copy.environment.job_tags = [*options.environment.job_tags, tag]
+    return copy
+
+
+def shots_run(options: SamplerOptions, shots: int) -> int:
+    """Twirling rounds shots up to whole randomisations."""
+    twirling = options.twirling
+    if not (twirling.enable_gates or twirling.enable_measure):
+        return shots
+    randomisations, each = calculate_twirling_shots(
+        shots, twirling.num_randomizations, twirling.shots_per_randomization
+    )
+    return int(randomisations * each)

@@ -1,0 +1,72 @@
+"""Our calls to IBM's client: sent once, with a read timeout, and raising our errors."""
+
+import contextvars
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from qiskit_ibm_runtime import IBMBackend
+from requests import PreparedRequest, Response
+from requests.adapters import BaseAdapter, HTTPAdapter
+
+from qkm_runtime.devices.ibm.failures import call_failure
+from qkm_runtime.errors import QkmError
+
+T = TypeVar("T")
+
+_CONNECT_SECONDS = 5.0
+_UPLOAD_FACTOR = 4
+_read_timeout: contextvars.ContextVar[float | None] = contextvars.ContextVar("qkm", default=None)
+
+
+class Transport:
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._secrets = [os.environ.get("QISKIT_IBM_TOKEN")]
+
+    def call(self, function: Callable[[], T]) -> T:
+        # An empty context hides the caller's `with Session`, which would capture our Samplers.
+        context = contextvars.Context()
+        context.run(_read_timeout.set, self._timeout)
+        try:
+            return context.run(function)
+        except QkmError:
+            raise
+        except Exception as error:
+            failure = call_failure(error, self.redacted(str(error)))
+        # Raised out here so that the original, whose text may hold the token, is not attached.
+        raise failure
+
+    def adopt(self, backend: IBMBackend) -> None:
+        """Stop the client from re-sending our POSTs, which is how one job becomes two.
+
+        The client has no setting for it. If its insides move, the engine's search for copies
+        still finds the second job.
+        """
+        self._secrets.append((backend.service.active_account() or {}).get("token"))
+        http = getattr(getattr(backend, "_api_client", None), "_session", None)
+        for prefix, adapter in list(getattr(http, "adapters", {}).items()):
+            if http is not None and not isinstance(adapter, _SendOnce):
+                http.adapters[prefix] = _SendOnce(adapter)
+
+    def redacted(self, text: str) -> str:
+        for secret in filter(None, self._secrets):
+            text = text.replace(secret, "[token]")
+        return text
+
+
+class _SendOnce(HTTPAdapter):
+    """Leaves the requests of the service's other users to the adapter that they had."""
+
+    __attrs__ = [*HTTPAdapter.__attrs__, "_usual"]  # noqa: RUF012
+
+    def __init__(self, usual: BaseAdapter) -> None:
+        super().__init__(max_retries=0)
+        self._usual = usual
+
+    def send(self, request: PreparedRequest, *args: Any, **options: Any) -> Response:
+        timeout = _read_timeout.get()
+        if timeout is None:
+            return self._usual.send(request, *args, **options)
+        timeout *= _UPLOAD_FACTOR if request.method == "POST" else 1
+        return super().send(request, *args, **options | {"timeout": (_CONNECT_SECONDS, timeout)})

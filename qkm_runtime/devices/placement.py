@@ -1,0 +1,49 @@
+"""Moving a narrow circuit between its own qubits and a device's."""
+
+from collections.abc import Iterator, Sequence
+
+from qiskit import QuantumCircuit, QuantumRegister
+from qiskit.circuit import Barrier, Operation
+
+from qkm_runtime.devices.protocol import Tile
+
+
+def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, ...]]]:
+    """Every operation but barriers, with its qubits' indices, inside control flow too."""
+    index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
+    for instruction in circuit.data:
+        qubits = tuple(index[qubit] for qubit in instruction.qubits)
+        if instruction.is_control_flow():
+            for block in instruction.operation.blocks:
+                for operation, inner in operations(block):
+                    yield operation, tuple(qubits[i] for i in inner)
+        elif instruction.name != "barrier":
+            yield instruction.operation, qubits
+
+
+def active_qubits(circuit: QuantumCircuit) -> Tile:
+    used = {qubit for step in circuit.data if step.name != "barrier" for qubit in step.qubits}
+    return tuple(i for i, qubit in enumerate(circuit.qubits) if qubit in used)
+
+
+def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
+    """`wide` on `qubits` alone, in that order."""
+    narrow = _blank_like(wide, len(qubits))
+    moved = {wide.qubits[qubit]: narrow.qubits[i] for i, qubit in enumerate(qubits)}
+    for step in wide.data:
+        on = [moved[qubit] for qubit in step.qubits if qubit in moved]
+        if step.name != "barrier":
+            narrow.append(step.operation, on, step.clbits)
+        elif on:
+            narrow.append(Barrier(len(on)), on)
+    return narrow
+
+
+def widened(narrow: QuantumCircuit, tile: Tile, n_qubits: int) -> QuantumCircuit:
+    return _blank_like(narrow, n_qubits).compose(narrow, tile, narrow.clbits)
+
+
+def _blank_like(circuit: QuantumCircuit, n_qubits: int) -> QuantumCircuit:
+    taken = {register.name for register in circuit.cregs}
+    name = next(name for name in ("q", "qubit", "qkm_qubit") if name not in taken)
+    return QuantumCircuit(QuantumRegister(n_qubits, name), circuit.clbits, *circuit.cregs)

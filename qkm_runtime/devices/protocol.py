@@ -1,0 +1,105 @@
+"""What the engine asks of a device. Every method blocks; the engine supplies the threads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.errors import DeviceError
+
+Tile = tuple[int, ...]
+"""The device's qubit for each qubit of a narrow circuit."""
+
+SessionMode = Literal["session", "batch"]
+
+
+@dataclass(frozen=True, eq=False)
+class Pub:
+    """Rows of one narrow circuit, each to be run on one of the tiles."""
+
+    circuit: QuantumCircuit
+    circuit_key: str
+    tiles: tuple[Tile, ...]
+    rows: Floats
+    tile_of_row: Ints
+    shots: int
+    # A simulator seeds row i with (*seed, first_row + i), whatever job the row travels in.
+    seed: tuple[int, ...]
+    first_row: int
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    state: Literal["queued", "running", "done", "failed", "cancelled"]
+    error: DeviceError | None = None
+
+
+@dataclass(frozen=True)
+class SessionStatus:
+    closed: bool
+    seconds: float | None
+
+
+class Device(Protocol):
+    name: str
+    simulated: bool
+    noisy: bool
+
+    def calibration(self) -> Calibration:
+        """The current calibration."""
+
+    def check_cost(self, n_qubits: int, n_gates: int, rows: int, shots: int) -> None:
+        """Refuse a circuit that would take too long to simulate."""
+
+    def shots_run(self, shots: int) -> int:
+        """The shots that are run and billed when `shots` are asked for."""
+
+    def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
+        """Send one job, once, and return its id."""
+
+    def find(self, tag: str) -> list[str]:
+        """The ids of the jobs that carry `tag`, oldest first."""
+
+    def status(self, job_id: str) -> JobStatus: ...
+
+    def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
+        """The counts of each PUB, in the order of its rows."""
+
+    def cancel(self, job_id: str) -> None:
+        """Cancel a job, unless it has ended."""
+
+    def close(self) -> None:
+        """Give up local work in progress."""
+
+
+class BilledDevice(Device, Protocol):
+    """A device that charges for its time."""
+
+    callers_session: tuple[str, SessionMode] | None
+
+    def billed_seconds(self, job_id: str) -> float | None:
+        """None until the service knows."""
+
+    def check_quota(self) -> None:
+        """Raise `QuotaError` if the account has no time left."""
+
+    def open_session(self, mode: SessionMode, max_seconds: int | None) -> str: ...
+
+    def session_status(self, session: str) -> SessionStatus: ...
+
+    def close_session(self, session: str) -> None:
+        """Accept no more jobs. Queued ones still run."""
+
+
+def slots(tile_of_row: Ints) -> Ints:
+    """For each row, how many earlier rows share its tile: its place in the wide PUB."""
+    order = np.argsort(tile_of_row, kind="stable")
+    ordered = tile_of_row[order]
+    place = np.empty(len(order), dtype=np.int64)
+    place[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return place

@@ -1,0 +1,1 @@
+"""Requests to jobs and back: layouts, packing, retries, budget and journal."""

@@ -1,0 +1,40 @@
+"""One event feeds both the log and the caller's hook."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+
+LOGGER_NAME = "qkm_runtime"
+
+# Where the application has not set structlog up, its default would print to stdout.
+_through_logging = structlog.wrap_logger(
+    logging.getLogger(LOGGER_NAME),
+    processors=[structlog.stdlib.filter_by_level, structlog.processors.LogfmtRenderer(["event"])],
+    wrapper_class=structlog.stdlib.BoundLogger,
+)
+
+
+@dataclass(frozen=True)
+class Events:
+    hook: Callable[[dict[str, Any]], object] | None = None
+
+    def emit(self, event: str, **fields: Any) -> None:
+        self._send(logging.INFO, event, fields)
+
+    def notice(self, event: str, message: str, **fields: Any) -> None:
+        """An event that the user should see even with logging left as it comes."""
+        self._send(logging.WARNING, event, {"message": message, **fields})
+
+    def _send(self, level: int, event: str, fields: dict[str, Any]) -> None:
+        log = structlog.get_logger(LOGGER_NAME) if structlog.is_configured() else _through_logging
+        (log.warning if level == logging.WARNING else log.info)(event, **fields)
+        if self.hook is None:
+            return
+        try:
+            self.hook({"event": event, **fields})
+        except Exception as error:
+            # A broken progress display must not cost a paid job.
+            log.warning("hook_failed", error=repr(error))

@@ -1,0 +1,74 @@
+"""What makes a run folder this run's, and the record needed to repeat it."""
+
+import platform
+import time
+import uuid
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from qkm_runtime import __version__
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.engine.journal import Journal
+from qkm_runtime.engine.options import EngineOptions, storable
+from qkm_runtime.engine.structure import digest
+from qkm_runtime.errors import InputError
+
+_LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
+
+
+def runs_folder() -> Path:
+    """Where runs on real devices go when the user names no folder."""
+    return platformdirs.user_data_path("qkm_runtime") / "runs"
+
+
+def fresh_run_dir(backend: str) -> Path:
+    return runs_folder() / f"{backend}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+
+
+def count_settings(options: EngineOptions) -> dict[str, Any]:
+    """The options that change what is measured. The others may change between attempts."""
+    return {
+        "tiling": bool(options.tiling),
+        "tile_gap": int(options.tile_gap),
+        "noise_scale": float(options.noise_scale),
+        "sampler_options": digest(dict(options.sampler_options)),
+    }
+
+
+def claim(journal: Journal, backend: str, noise: str | None, options: EngineOptions) -> None:
+    """Record the backend and options, or refuse a folder that has others."""
+    first = journal.remember("backend", lambda: backend)
+    if backend not in (first, journal.fact("device")):
+        raise mismatch(journal, {"backend": first}, {"backend": backend})
+    now = count_settings(options) | {"noise model": noise}
+    if (before := journal.remember("count_settings", lambda: now)) != now:
+        raise mismatch(journal, before, now)
+    if journal.folder is not None:
+        journal.put_fact("engine_options", storable(options))
+
+
+def mismatch(journal: Journal, before: dict[str, Any], now: dict[str, Any]) -> InputError:
+    name = next(name for name in now if before.get(name) != now[name])
+    hashed = name in ("data", "noise model", "sampler_options") or isinstance(now[name], list)
+    what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now[name]!r}"
+    return InputError(
+        f"{journal.folder} holds another run, with {what}. Repeat that run's call to resume it, "
+        "or use a new run_dir."
+    )
+
+
+def provenance(calibration: Calibration) -> dict[str, Any]:
+    return {
+        "started": time.time(),
+        "calibrated": calibration.date,
+        "qubits": calibration.target.num_qubits,
+        "couplers": calibration.couplers,
+        "versions": {
+            "qkm_runtime": __version__,
+            **{name: version(name) for name in _LIBRARIES},
+            "python": platform.python_version(),
+        },
+    }

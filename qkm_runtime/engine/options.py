@@ -1,0 +1,75 @@
+"""How an engine runs its jobs."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
+
+from qkm_runtime._checks import check_choice, check_integer, check_number
+from qkm_runtime.devices.ibm.options import checked_options
+
+MAX_JOB_EXECUTIONS = 10_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions:
+    """How an engine runs its jobs.
+
+    Attributes:
+        mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
+        tiling: "auto" runs many rows at once on separate patches of the device. False does not.
+        tile_gap: Idle qubits between two patches.
+        noise_scale: A factor on a fake backend's gate and readout errors.
+        sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators ignore them.
+        max_jobs_in_flight: Jobs that may be submitted and unfinished at one time.
+        max_job_executions: Rows times shots in one job.
+        cache_dir: Where transpiled circuits are kept. The default is the user's cache folder.
+        retry_delay: The first wait between polls or tries, in seconds. All waits scale with it.
+        call_timeout: Seconds that IBM may stay silent during one call.
+        max_outage_seconds: How long to ride out an outage before stopping, resumably.
+        session_idle_seconds: How long a Session, whose idle time is billed, waits for more work.
+        on_event: Called with a dict for each event. Its "event" key names the kind.
+    """
+
+    mode: Literal["auto", "session", "batch", "job"] = "auto"
+    tiling: Literal["auto"] | bool = "auto"
+    tile_gap: int = 1
+    noise_scale: float = 1.0
+    sampler_options: Mapping[str, Any] = field(default_factory=dict)
+    max_jobs_in_flight: int = 3
+    max_job_executions: int = MAX_JOB_EXECUTIONS
+    cache_dir: str | os.PathLike[str] | None = None
+    retry_delay: float = 0.25
+    call_timeout: float = 30.0
+    max_outage_seconds: float = 6 * 3600.0
+    session_idle_seconds: float = 20.0
+    on_event: Callable[[dict[str, Any]], object] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("mode", self.mode, ("auto", "session", "batch", "job"))
+        check_choice("tiling", self.tiling, ("auto", True, False))
+        check_integer("tile_gap", self.tile_gap, 0)
+        check_integer("max_jobs_in_flight", self.max_jobs_in_flight, 1)
+        check_integer("max_job_executions", self.max_job_executions, 1, MAX_JOB_EXECUTIONS)
+        for name in ("noise_scale", "retry_delay", "max_outage_seconds", "session_idle_seconds"):
+            check_number(name, getattr(self, name), 0)
+        check_number("call_timeout", self.call_timeout, 0.01)
+        if self.sampler_options:
+            checked_options(self.sampler_options)
+
+    def __deepcopy__(self, memo: object) -> "EngineOptions":
+        # scikit-learn's clone would otherwise copy the object behind `on_event`.
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_stored, (storable(self),)
+
+
+def storable(options: EngineOptions) -> dict[str, Any]:
+    """The options as plain values, without the hook."""
+    plain = replace(options, cache_dir=options.cache_dir and os.fspath(options.cache_dir))
+    return {f.name: getattr(plain, f.name) for f in fields(plain) if f.name != "on_event"}
+
+
+def _from_stored(stored: dict[str, Any]) -> EngineOptions:
+    return EngineOptions(**stored)

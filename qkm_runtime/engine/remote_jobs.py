@@ -1,0 +1,185 @@
+"""The life of one job on a paid service, which outlives this process."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+
+import anyio
+from tenacity import AsyncRetrying, retry_if_exception_type, retry_if_result, stop_after_attempt
+
+from qkm_runtime.devices.errors import (
+    DeviceError,
+    JobCancelledError,
+    JobNotFoundError,
+    RedoError,
+    SessionClosedError,
+    SessionsRefusedError,
+)
+from qkm_runtime.devices.protocol import BilledDevice, JobStatus
+from qkm_runtime.engine import billing
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.jobs import JobRunner
+from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.packing import Limits
+from qkm_runtime.engine.retries import Calls
+from qkm_runtime.engine.sessions import Sessions
+from qkm_runtime.engine.submission import Submitter
+from qkm_runtime.engine.work import Piece
+
+# In units of `retry_delay`. Each second that a finished job waits for a poll, a Session bills.
+_SESSION_POLL = 6
+_POLLS_PER_QUOTA_CHECK = 10
+
+
+class RemoteJobRunner(JobRunner):
+    _device: BilledDevice
+
+    def __init__(
+        self,
+        device: BilledDevice,
+        journal: Journal,
+        calls: Calls,
+        events: Events,
+        budget: float | None,
+        options: EngineOptions,
+    ) -> None:
+        super().__init__(device, journal, calls, events, budget)
+        self._sessions = Sessions(device, options.mode, journal, calls, events)
+        self._submitter = Submitter(device, journal, calls, events, options.retry_delay)
+
+    async def admit(self, pieces: Sequence[Piece], limits: Limits) -> str | None:
+        await self._calls.patiently("read the instance's usage", self._device.check_quota)
+        left = None
+        if self._budget is not None:
+            await self._read_bills()
+            left = self._budget - billing.spent(self._journal)
+        self._check_may_spend(limits.seconds_of(pieces))
+        return await self._sessions.current(left)
+
+    async def run(self, job: Job, pieces: Sequence[Piece]) -> None:
+        try:
+            job_id = await self._submitter.submit(job, [piece.pub() for piece in pieces])
+        except DeviceError as error:
+            raise self._refused(job, error) if job.state == "unsent" else error from None
+        await self._follow(job, job_id)
+
+    async def reattach(self, job: Job) -> None:
+        job_id = job.id or (await self._submitter.search(job) if job.tries else None)
+        if job_id is None:
+            self._end(job, "unsent", "It never reached IBM.")
+        else:
+            await self._follow(job, job_id)
+
+    async def rest(self) -> None:
+        await self._sessions.close(dedicated_only=True)
+
+    async def finish(self, *, hurried: bool) -> None:
+        await self._sessions.close()
+        if hurried:
+            return
+        for job in self._journal.jobs():
+            if job.copy_of is None and (job.state == "unsent" or job.tries > 1):
+                await self._submitter.cancel_copies(job)
+        await self._read_bills()
+
+    def _refused(self, job: Job, refusal: DeviceError) -> DeviceError:
+        self._end(job, "unsent", str(refusal))
+        if isinstance(refusal, SessionClosedError | SessionsRefusedError | JobNotFoundError):
+            self._sessions.mark_expired(job.session)
+        if isinstance(refusal, SessionsRefusedError):
+            self._sessions.fall_back(refusal)
+            return RedoError(str(refusal))
+        return refusal
+
+    async def _follow(self, job: Job, job_id: str) -> None:
+        if job.id is None:
+            job.id, job.state = job_id, "queued"
+            self._journal.put_job(job)
+            self._announce(job)
+        else:
+            self._events.emit("job_reattached", job=job_id)
+        await self._submitter.cancel_copies(job)
+        status = await self._wait(job, job_id)
+        if status.error is not None:
+            error = await self._explain(job, status.error)
+            # Until IBM's bill says otherwise, a failed job is taken to have run.
+            if status.state == "failed" and not isinstance(error, SessionClosedError):
+                job.started = job.started or time.time()
+            self._end(job, status.state, str(error))
+            raise error
+        job.started = job.started or max(job.sent or job.created, time.time() - job.forecast)
+        await self._store_result(job, job_id)
+        await self._submitter.cancel_copies(job)
+        await self._read_bill(job, job_id)
+
+    async def _wait(self, job: Job, job_id: str) -> JobStatus:
+        polls = 0
+
+        async def poll() -> JobStatus:
+            nonlocal polls
+            polls += 1
+            status = await self._status(job_id)
+            if status.state == "running" and job.state != "running":
+                job.state, job.started = "running", time.time()
+                self._journal.put_job(job)
+                self._events.emit("job_running", job=job_id)
+            # At its usage limit an instance keeps jobs queued, and says nothing.
+            if status.state == "queued" and polls % _POLLS_PER_QUOTA_CHECK == 1:
+                await self._calls.patiently("read the instance's usage", self._device.check_quota)
+            return status
+
+        hurry = self._sessions.is_dedicated(job.session)
+        backoff = partial(self._calls.backoff, growth=1.3)
+        polling = AsyncRetrying(
+            sleep=anyio.sleep,
+            retry=retry_if_result(lambda status: status.state in OPEN_STATES),
+            wait=backoff(longest=_SESSION_POLL) if hurry else backoff(),
+        )
+        status: JobStatus = await polling(poll)
+        return status
+
+    async def _status(self, job_id: str) -> JobStatus:
+        # A job that was made a moment ago may not be known everywhere yet.
+        asking = AsyncRetrying(
+            sleep=anyio.sleep,
+            retry=retry_if_exception_type(JobNotFoundError),
+            wait=self._calls.backoff(growth=2),
+            stop=stop_after_attempt(5),
+            reraise=True,
+        )
+        ask = partial(self._device.status, job_id)
+        try:
+            status: JobStatus = await asking(self._calls.patiently, "read a job's status", ask)
+        except JobNotFoundError:
+            raise JobNotFoundError(
+                f"IBM does not know job {job_id}, which this run submitted. Check that the account "
+                "and instance are the same as before. To give the job up and pay for it again, "
+                "run `qkm cancel` on the run's folder, then resume."
+            ) from None
+        return status
+
+    async def _explain(self, job: Job, error: DeviceError) -> DeviceError:
+        if isinstance(error, JobCancelledError):
+            by_hand = self._cancel_requested() or "user" in str(error).lower()
+            if by_hand or not await self._sessions.has_expired(job.session):
+                return JobCancelledError(
+                    f"Job {job.id} was cancelled, so the run has stopped. Resume it to submit "
+                    f"that work again. {error}".strip()
+                )
+            error = SessionClosedError(f"Job {job.id} was dropped when its session expired.")
+        if isinstance(error, SessionClosedError):
+            self._sessions.mark_expired(job.session)
+        return error
+
+    async def _read_bills(self) -> None:
+        for job in self._journal.jobs():
+            if job.id and job.ended and job.seconds is None:
+                await self._read_bill(job, job.id)
+        await self._sessions.read_bills()
+
+    async def _read_bill(self, job: Job, job_id: str) -> None:
+        with self._calls.optional("read a job's usage"):
+            ask = partial(self._device.billed_seconds, job_id)
+            job.seconds = await self._calls.patiently("read a job's usage", ask, tries=2)
+            self._journal.put_job(job)

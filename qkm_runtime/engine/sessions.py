@@ -1,0 +1,133 @@
+"""The one session that serves a run: opened late, closed early, replaced when it expires."""
+
+import math
+import time
+from functools import partial
+
+import anyio
+
+from qkm_runtime.devices.errors import DeviceError, SessionsRefusedError
+from qkm_runtime.devices.protocol import BilledDevice, SessionMode
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.journal import Journal, SessionRecord
+from qkm_runtime.engine.retries import Calls, OutageError
+from qkm_runtime.errors import InputError, RunStoppedError
+
+_LONGEST_SESSION = 8 * 3600
+
+
+class Sessions:
+    def __init__(
+        self, device: BilledDevice, mode: str, journal: Journal, calls: Calls, events: Events
+    ) -> None:
+        self._device = device
+        self._asked = mode
+        self._mode: SessionMode = "batch" if mode == "batch" else "session"
+        self._journal = journal
+        self._calls = calls
+        self._events = events
+        self._changing = anyio.Lock()
+        # Held in memory too, so that a session is closed even when the disk is full.
+        self._known = {session.id: session for session in journal.sessions()}
+
+    def is_dedicated(self, session: str | None) -> bool:
+        return session in self._known and self._known[session].mode == "session"
+
+    async def current(self, budget_left: float | None) -> str | None:
+        if self._device.callers_session is not None:
+            return self._callers(*self._device.callers_session)
+        async with self._changing:
+            # A crashed attempt may have left one open: it is reused, or it would bill idle time.
+            for session in self._still_open():
+                if self._asked in ("auto", session.mode):
+                    return session.id
+                await self._close(session)
+            if self._asked == "job":
+                return None
+            try:
+                return await self._open(budget_left)
+            except SessionsRefusedError as refusal:
+                self.fall_back(refusal)
+                return await self._open(budget_left)
+
+    def fall_back(self, refusal: SessionsRefusedError) -> None:
+        if self._asked != "auto" or self._device.callers_session is not None:
+            raise InputError(
+                f"This IBM plan does not allow that kind of session. Use mode 'auto', 'batch' or "
+                f"'job'. ({refusal})"
+            )
+        if self._mode == "session":
+            self._mode = "batch"
+            self._events.notice("mode", "This plan has no Sessions, so the run uses a Batch.")
+
+    def mark_expired(self, session: str | None) -> None:
+        record = self._known.get(session or "")
+        if record is not None and record.ended is None:
+            record.ended, record.expired = time.time(), True
+            self._journal.put_session(record)
+            self._events.emit("session_expired", session=record.id)
+
+    async def has_expired(self, session: str | None) -> bool:
+        """Whether the service, not we, ended it. The client does not notice that by itself."""
+        record = self._known.get(session or "")
+        if record is None or record.ended is not None:
+            return record is not None and bool(record.expired)
+        ask = partial(self._device.session_status, record.id)
+        return (await self._calls.patiently("read the session's state", ask)).closed
+
+    async def close(self, *, dedicated_only: bool = False) -> None:
+        async with self._changing:
+            for session in self._still_open():
+                if session.mode == "session" or not dedicated_only:
+                    await self._close(session)
+
+    async def read_bills(self) -> None:
+        """Only of our own Sessions: a caller's has time on its clock that is not this run's."""
+        for session in list(self._known.values()):
+            if session.ours and session.mode == "session":
+                with self._calls.optional("read a session's usage"):
+                    ask = partial(self._device.session_status, session.id)
+                    session.seconds = (await self._calls.once(ask)).seconds
+                    self._journal.put_session(session)
+
+    def _still_open(self) -> list[SessionRecord]:
+        return [session for session in self._known.values() if session.ours and not session.ended]
+
+    def _callers(self, session: str, mode: SessionMode) -> str:
+        if session not in self._known:
+            self._add(SessionRecord(session, mode, ours=False, opened=time.time()))
+        if self._known[session].expired:
+            # Its time limit may be the caller's cap on cost, so we open none in its place.
+            raise RunStoppedError(
+                f"The session that you supplied ({session}) has closed. Repeat the call with a "
+                "new one, or with its backend, to go on."
+            )
+        return session
+
+    async def _open(self, budget_left: float | None) -> str:
+        mode = self._mode
+        # IBM then holds the budget too, should this process die with the Session open.
+        limit = math.ceil(budget_left) if budget_left and mode == "session" else None
+        ask = partial(self._device.open_session, mode, limit and min(limit, _LONGEST_SESSION))
+        session = await self._calls.patiently(f"open a {mode}", ask)
+        self._add(SessionRecord(session, mode, ours=True, opened=time.time()))
+        self._events.emit("session_opened", session=session, mode=mode)
+        return session
+
+    def _add(self, session: SessionRecord) -> None:
+        self._known[session.id] = session
+        self._journal.put_session(session)
+
+    async def _close(self, session: SessionRecord) -> None:
+        try:
+            ask = partial(self._device.close_session, session.id)
+            await self._calls.patiently("close the session", ask, tries=4)
+        except OutageError as error:
+            message = f"Session {session.id} may still be open; `qkm cancel` closes it. {error}"
+            self._events.notice("session_left_open", message)
+            return
+        except DeviceError as error:
+            self._events.emit("skipped", what="close the session", reason=str(error))
+        session.ended = time.time()
+        self._journal.put_session(session)
+        self._events.emit("session_closed", session=session.id)

@@ -1,0 +1,113 @@
+"""Sending a job exactly once to a service that has no idempotency key."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import anyio
+from tenacity import AsyncRetrying, RetryCallState, retry_if_result
+
+from qkm_runtime.devices.errors import DeviceError, TransientError
+from qkm_runtime.devices.protocol import BilledDevice, Pub
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal
+from qkm_runtime.engine.retries import Calls, OutageError
+
+# In units of `retry_delay`: how far the service's index of tags may lag, 20 seconds by default.
+_INDEX_LAG = 80
+_FEWEST_SEARCHES = 3
+_DOUBTFUL_TRIES = 8
+_PROGRESS = ("done", "running", "queued", "failed", "cancelled")
+
+
+class Submitter:
+    def __init__(
+        self, device: BilledDevice, journal: Journal, calls: Calls, events: Events, delay: float
+    ) -> None:
+        self._device = device
+        self._journal = journal
+        self._calls = calls
+        self._events = events
+        self._index_lag = _INDEX_LAG * delay
+
+    async def submit(self, job: Job, pubs: Sequence[Pub]) -> str:
+        """After any doubtful failure, look for the job's tag before sending it again.
+
+        A plain refusal leaves the job "unsent". Any other error leaves it in doubt.
+        """
+        doubtful = 0
+
+        async def attempt() -> str:
+            nonlocal doubtful
+            job.tries, job.sent = job.tries + 1, time.time()
+            self._journal.put_job(job)
+            send = partial(self._device.submit, pubs, job.tag, job.session)
+            try:
+                return await self._calls.once(send, bulk=True)
+            except TransientError as error:
+                if not error.in_doubt:
+                    raise
+                # The lag counts from the last moment at which the job could have arrived.
+                job.sent = time.time()
+                if (found := await self.search(job)) is not None:
+                    return found
+                doubtful += 1
+                if doubtful == _DOUBTFUL_TRIES:
+                    raise OutageError(
+                        f"IBM took no job in {doubtful} tries: {error} Resume the run later."
+                    ) from error
+                raise
+            except DeviceError:
+                job.state = "unsent"
+                raise
+
+        job_id: str = await self._calls.retrying("submit a job")(attempt)
+        return job_id
+
+    async def search(self, job: Job) -> str | None:
+        """The job that carries this tag, or None once the index has had time to show it."""
+
+        def long_enough(state: RetryCallState) -> bool:
+            waited = time.time() - (job.sent or job.created)
+            return state.attempt_number >= _FEWEST_SEARCHES and waited >= self._index_lag
+
+        searching = AsyncRetrying(
+            sleep=anyio.sleep,
+            retry=retry_if_result(lambda found: not found),
+            wait=self._calls.backoff(growth=2, longest=_INDEX_LAG / 5),
+            stop=long_enough,
+            retry_error_callback=lambda _: [],
+        )
+        find = partial(self._device.find, job.tag)
+        found: list[str] = await searching(self._calls.patiently, "search for a job", find)
+        if len(found) > 1:
+            states = {job_id: await self._state(job_id) for job_id in found}
+            found.sort(key=lambda job_id: _PROGRESS.index(states[job_id]))
+        return found[0] if found else None
+
+    async def cancel_copies(self, job: Job) -> None:
+        """A proxy, or a request that arrived late, can leave a second job under one tag."""
+        with self._calls.optional("look for copies of a job"):
+            find = partial(self._device.find, job.tag)
+            for job_id in await self._calls.patiently("search for copies", find, tries=4):
+                if job_id != job.id:
+                    await self._cancel_copy(job, job_id)
+
+    async def _cancel_copy(self, job: Job, job_id: str) -> None:
+        tag = f"{job.tag}/{job_id}"
+        known = self._journal.jobs(only=tag)
+        if known and known[0].state not in OPEN_STATES:
+            return
+        copy = replace(job, tag=tag, id=job_id, copy_of=job.tag, state="queued", reason="A copy.")
+        copy.started = copy.ended = copy.seconds = None
+        self._journal.put_job(copy)
+        await self._calls.patiently("cancel a copy", partial(self._device.cancel, job_id), tries=6)
+        copy.state = "done" if await self._state(job_id) == "done" else "cancelled"
+        copy.ended = time.time()
+        self._journal.put_job(copy)
+        self._events.emit("copy_cancelled", job=job_id, state=copy.state)
+
+    async def _state(self, job_id: str) -> str:
+        ask = partial(self._device.status, job_id)
+        return (await self._calls.patiently("read a job's status", ask)).state

@@ -1,0 +1,42 @@
+"""Between blocking code and the event loop, in both directions."""
+
+import contextlib
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+import anyio
+import anyio.from_thread
+import anyio.lowlevel
+
+T = TypeVar("T")
+
+
+async def in_thread(function: Callable[[], T]) -> T:
+    """Run `function` in a daemon thread. Unlike anyio's workers, a hung one lets Python exit."""
+    outcome: Future[T] = Future()
+    finished = anyio.Event()
+    token = anyio.lowlevel.current_token()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+        # The loop may be gone by the time that an abandoned call returns.
+        with contextlib.suppress(RuntimeError):
+            anyio.from_thread.run_sync(finished.set, token=token)
+
+    threading.Thread(target=work, name="qkm-call", daemon=True).start()
+    await finished.wait()
+    return outcome.result()
+
+
+def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
+    """Run a coroutine to its end, even where a loop is already running, as in Jupyter.
+
+    Ctrl-C cancels it, and returns once its clean-up is done.
+    """
+    with anyio.from_thread.start_blocking_portal() as portal:
+        return portal.call(function)

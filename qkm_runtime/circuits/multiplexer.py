@@ -43,7 +43,7 @@ def multiplexer_angles(table: Floats, *, fresh_target: bool = False) -> Floats:
         low, high = pairs[:, :, 0].copy(), pairs[:, :, 1].copy()
         pairs[:, :, 0], pairs[:, :, 1] = low + high, low - high
     steps = np.arange(size)
-    return work[:, steps ^ (steps >> 1)] / size
+    return np.asarray(work[:, steps ^ (steps >> 1)] / size)
 
 
 def tree_tables(amplitudes: Floats) -> list[Floats]:

@@ -91,6 +91,6 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _assign(self, records: Floats, centroids: Floats, rng: np.random.Generator) -> Ints:
         squares = metrics.squared_distances(records, centroids)
         if self.delta == 0:
-            return np.argmin(squares, axis=1)
+            return np.asarray(np.argmin(squares, axis=1))
         allowed = squares <= squares.min(axis=1, keepdims=True) + self.delta
-        return np.argmax(allowed * (1 + rng.random(squares.shape)), axis=1)
+        return lloyd.pick_at_random(allowed, rng)

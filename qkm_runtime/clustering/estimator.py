@@ -202,7 +202,9 @@ def problem_of(model: QKMeans, X: ArrayLike, y: ArrayLike | None = None) -> Prob
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
     truth = validation.true_classes(y, len(records))
-    return Problem(settings, records, drawn_seed(model.random_state), truth)
+    names = getattr(model, "feature_names_in_", None)
+    context = {} if names is None else {"feature_names": list(names)}
+    return Problem(settings, records, drawn_seed(model.random_state), truth, context)
 
 
 def venue_of(model: QKMeans) -> Venue:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qkm_runtime._arrays import Bools, Floats, Ints
+from qkm_runtime.clustering.lloyd import pick_at_random
 from qkm_runtime.clustering.probes import Response
 from qkm_runtime.clustering.rounds import Round
 
@@ -58,9 +59,7 @@ class Evidence:
         else:
             score, variance, bias = self._from_votes()
             starved = self._zeros.sum(axis=1) == 0
-        # Ties fall at random, so that no label is favoured.
-        tied = score == score.min(axis=1, keepdims=True)
-        labels = np.argmax(tied * (1 + rng.random(score.shape)), axis=1)
+        labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
         k = score.shape[1]
         confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
         confidence = np.where(starved, 1 / k, np.maximum(confidence, 1 / k))

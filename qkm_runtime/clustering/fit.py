@@ -3,6 +3,7 @@
 import io
 import secrets
 from dataclasses import asdict, dataclass, field
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -164,12 +165,14 @@ def _judge(
     problem: Problem, frame: Frame, before: Floats, after: Floats, decision: Decision
 ) -> Summary:
     points, labels = frame.into(problem.records), decision.labels
-    on_sphere = (embed(vectors, problem.settings.embedding) for vectors in (points, before))
+    embedding = problem.settings.embedding
     return {
         "centroids": frame.out_of(after).tolist(),
         "sse": metrics.sse(problem.records, frame.out_of(after), labels),
         "agreement": metrics.nearest_share(points, before, labels),
-        "similarity": metrics.nearest_share(*on_sphere, labels=labels),
+        "similarity": metrics.nearest_share(
+            embed(points, embedding), embed(before, embedding), labels
+        ),
         "mean_confidence": float(decision.confidence.mean()),
         "shift": lloyd.relative_shift(before, after),
     }
@@ -194,7 +197,7 @@ def _overall(
     problem: Problem, runtime: Runtime, setup: Setup, steps: list[tuple[Summary, Spending]]
 ) -> Summary:
     # Read again, since IBM's bills arrive after the jobs do.
-    iterations = [
+    iterations: list[Summary] = [
         step | {"usage": asdict(billing.usage(runtime.journal, spending.requests))}
         for step, spending in steps
     ]
@@ -202,8 +205,8 @@ def _overall(
         "n_iter": len(steps),
         "centroids": iterations[-1]["centroids"],
         "sse": iterations[-1]["sse"],
-        "agreement": float(np.mean([step["agreement"] for step in iterations])),
-        "similarity": float(np.mean([step["similarity"] for step in iterations])),
+        "agreement": fmean(step["agreement"] for step in iterations),
+        "similarity": fmean(step["similarity"] for step in iterations),
         **_ledgers(
             sum((spending.ledger for _, spending in steps), Ledger()),
             sum((spending.expected for _, spending in steps), Ledger()),

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._arrays import Bools, Floats, Ints
 from qkm_runtime.clustering.settings import Init
 from qkm_runtime.clustering.space import Frame
 
@@ -18,7 +18,12 @@ def starting_centroids(records: Floats, n_clusters: int, init: Init, seed: int) 
     if init == "random":
         return records[np.random.default_rng(seed).choice(len(records), n_clusters, replace=False)]
     _, chosen = kmeans_plusplus(Frame.around(records).into(records), n_clusters, random_state=seed)
-    return records[np.asarray(chosen)]
+    return np.take(records, np.asarray(chosen, dtype=np.int64), axis=0)
+
+
+def pick_at_random(allowed: Bools, rng: np.random.Generator) -> Ints:
+    """One of each row's allowed labels, so that none is favoured."""
+    return np.asarray(np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1))
 
 
 def means(points: Floats, labels: Ints, previous: Floats) -> Floats:
@@ -33,7 +38,7 @@ def relative_shift(before: Floats, after: Floats) -> float:
     """The paper's measure for stopping: the Frobenius norm of the change, over the centroids'."""
     largest = max(np.abs(before).max(), np.abs(after).max()) or 1.0
     change, size = np.linalg.norm((after - before) / largest), np.linalg.norm(before / largest)
-    return float(change / max(size, 1e-12))
+    return float(change) / max(float(size), 1e-12)
 
 
 def within_shot_noise(

@@ -13,7 +13,7 @@ from qkm_runtime.errors import InputError
 
 Variant = Literal["1:1", "1:k", "M:k"]
 VARIANTS: tuple[Variant, ...] = ("1:1", "1:k", "M:k")
-PAPER = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
+PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
 MAX_CLUSTERS = 256
 MAX_FEATURES = 1023

@@ -24,12 +24,14 @@ _MEAN_SAMPLES_CAP = 256
 _GROWTH = 3
 # A round's shots may cost this many times a job's fixed charge, if that saves a later round.
 _JOB_SHARE = 1.2
-# A rival is measured again while its chance is above this.
-_DOUBT = 0.01
+# A rival is measured again while its chance is above this for each sample already spent on it:
+# the more the next round costs, the more doubt it takes.
+_DOUBT_PER_SAMPLE = 6e-4
+_MOST_DOUBT = 0.15
 # No further round once this share of labels is expected to be wrong. A round that would double
-# the iteration's cost needs the second share.
+# the iteration's cost needs the second share, and a cheaper one less, by the square of its cost.
 _GOOD_ENOUGH = 0.004
-_WORTH_DOUBLING = 0.02
+_WORTH_DOUBLING = 0.045
 # Fits that share an engine can share a job when their shots have a common factor.
 _SHOT_STEP = 16
 
@@ -70,7 +72,8 @@ class ShotPolicy:
         wrong = decision.flip_chance.mean()
         if self.fixed is not None or len(done) >= MAX_ROUNDS or wrong < _GOOD_ENOUGH:
             return None
-        wanted = (decision.rivals > _DOUBT) & (offered < _MOST_SAMPLES)
+        doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
+        wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
         wanted[np.arange(len(wanted)), decision.labels] = wanted.any(axis=1)
         if not wanted.any():
             return None
@@ -82,7 +85,7 @@ class ShotPolicy:
                 return None
             round_ = self._arrange(wanted, _stepped(round_.shots / 2 - _SHOT_STEP / 2))
         added_cost = self._seconds(round_) / sum(map(self._seconds, done))
-        return round_ if wrong >= _WORTH_DOUBLING * min(added_cost, 1) else None
+        return round_ if wrong >= _WORTH_DOUBLING * min(added_cost, 1) ** 2 else None
 
     def top_up(self, starved: Bools, n_clusters: int, last: Round) -> Round:
         shots = self._shots_for(_FEWEST_SAMPLES)

@@ -45,11 +45,11 @@ def embed(points: Floats, embedding: str) -> Floats:
     """Unit vectors: (n, N + 1) by inverse stereographic projection, or (n, N) by the 2-norm."""
     if embedding == "isp":
         square = np.sum(points**2, axis=1, keepdims=True)
-        return np.hstack([2 * points, square - 1]) / (square + 1)
+        return np.asarray(np.hstack([2 * points, square - 1]) / (square + 1))
     largest = np.abs(points).max(axis=1, keepdims=True)
     # A point at the origin has no direction, and the Euclidean rule does not need one.
     scaled = np.where(largest > 0, points / np.where(largest > 0, largest, 1), 1.0)
-    return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+    return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
 
 def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[Floats, Floats]:

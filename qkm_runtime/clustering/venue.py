@@ -1,16 +1,14 @@
 """Where a fit runs when it has an engine to itself."""
 
-import contextlib
 import itertools
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.stored import run_in
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.engine import identity
-from qkm_runtime.engine.database import FILE_NAME, Database, has_writer
-from qkm_runtime.engine.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.structure import digest
@@ -23,6 +21,8 @@ class Venue:
     run_dir: str | os.PathLike[str] | None = None
     max_qpu_seconds: float | None = None
     options: EngineOptions | None = None
+    # What "least-busy" stood for in a plan that the user has agreed to.
+    planned_device: str | None = None
 
     def runtime(self) -> Runtime:
         return Runtime(
@@ -52,15 +52,14 @@ async def fit_alone(problem: Problem, venue: Venue) -> Summary:
         runtime.run_dir = venue.folder_for(problem)
         runtime.announce_run_dir()
     async with runtime:
+        if venue.planned_device is not None:
+            runtime.journal.remember("device", lambda: venue.planned_device)
         return await fit(problem, runtime, alone=True)
 
 
 def _can_go_on(folder: Path) -> bool:
-    if not (folder / FILE_NAME).exists():
-        return True
     try:
-        with contextlib.closing(Journal(Database(folder, writer=False))) as journal:
-            finished = any(task.result for task in journal.tasks())
+        run = run_in(folder)
     except QkmError:
         return False
-    return not finished and not has_writer(folder)
+    return run is None or not (run.finished or run.live)

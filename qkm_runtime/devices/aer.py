@@ -2,8 +2,8 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, SupportsInt, TypeVar
 
 import numpy as np
 from qiskit_aer import AerSimulator
@@ -40,10 +40,10 @@ class _Built:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._entries: OrderedDict[Hashable, Any] = OrderedDict()
+        self._entries: OrderedDict[object, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+    def get(self, key: object, build: Callable[[], T]) -> T:
         with self._lock:
             value: T = self._entries.pop(key) if key in self._entries else build()
             self._entries[key] = value
@@ -167,7 +167,7 @@ class AerDevice:
                 yield np.array([row]), _from_hex(result.data(0)["counts"], n_bits)
 
 
-def _generator(pub: Pub, row: int) -> np.random.Generator:
+def _generator(pub: Pub, row: SupportsInt) -> np.random.Generator:
     return np.random.default_rng([*pub.seed, pub.first_row + int(row)])
 
 

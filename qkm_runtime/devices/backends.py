@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES
 from qiskit.providers import BackendV2
@@ -20,7 +20,7 @@ from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.noise import ModelNoise, calibrated_noise
 from qkm_runtime.errors import InputError, suggestion
 
-Backend = str | BackendV2 | Session
+Backend: TypeAlias = str | BackendV2 | Session
 
 IDEAL = "aer"
 _IDEAL_GATES = (
@@ -31,7 +31,7 @@ _IDEAL_GATES = (
 
 @cache
 def fake_backends() -> dict[str, type[FakeBackendV2]]:
-    classes = (value for value in vars(fake_provider).values() if isinstance(value, type))
+    classes: list[Any] = [v for v in vars(fake_provider).values() if isinstance(v, type)]
     fakes = (cls for cls in classes if issubclass(cls, FakeBackendV2) and cls is not FakeBackendV2)
     return {cls.backend_name: cls for cls in fakes}
 
@@ -42,13 +42,18 @@ def backend_name(backend: object) -> str:
         return str(_unwrapped(backend).name)
     if not isinstance(backend, str):
         raise InputError(f"backend must be a name, a BackendV2 or a Session; got {backend!r}.")
-    offline = [IDEAL, *fake_backends()]
-    if backend not in offline and not is_real(backend):
+    if not is_named(backend):
+        offline = [IDEAL, *fake_backends()]
         raise InputError(
             f"Unknown backend {backend!r}.{suggestion(backend, [*offline, LEAST_BUSY])} Use 'aer', "
             "a fake backend (`qkm backends` lists them), an 'ibm_...' name or 'least-busy'."
         )
     return backend
+
+
+def is_named(name: str | None) -> bool:
+    """Whether a name alone gives the backend, which a user's own simulator's does not."""
+    return name is not None and (name in (IDEAL, *fake_backends()) or is_real(name))
 
 
 def is_real(backend: Backend) -> bool:

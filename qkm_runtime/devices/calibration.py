@@ -28,6 +28,12 @@ class Calibration:
     rep_delay: float = HERON_REP_DELAY
     date: str | None = None
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and other.exact_key == self.exact_key
+
+    def __hash__(self) -> int:
+        return hash(self.exact_key)
+
     @cached_property
     def errors(self) -> dict[tuple[str, Qubits], float]:
         """The error of each instruction that is tied to certain qubits."""

@@ -65,7 +65,7 @@ class Counts:
     def values(self) -> Ints:
         """The outcomes as integers, for circuits of up to 63 classical bits."""
         weights = 256 ** np.arange(self.outcomes.shape[1] - 1, -1, -1, dtype=np.int64)
-        return self.outcomes.astype(np.int64) @ weights
+        return np.asarray(self.outcomes.astype(np.int64) @ weights)
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()

@@ -6,22 +6,21 @@ its own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Instruction, Parameter, ParameterExpression, ParameterVector
-from qiskit.quantum_info import SuperOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import QuantumError
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.errors import DeviceError
 from qkm_runtime.devices.noise import Noise, noise_name
 from qkm_runtime.devices.protocol import Tile
 
-# Below this many amplitudes, threads and gate fusion cost more than they save.
-_SMALL_STATE = 2**12
+# Below these sizes, threads and gate fusion cost more than they save.
+_SMALL_STATE = 2**10
+_FUSE_ABOVE_QUBITS = 5
 
 
 def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
@@ -120,9 +119,10 @@ def program_for(template: Template, noise: Noise | None, tile: Tile) -> Program:
     circuit = template.circuit.copy_empty_like()
 
     def add_error(name: str, qubits: Sequence[int]) -> None:
-        error = noise.error(name, tuple(tile[qubit] for qubit in qubits))
-        if error is not None:
-            circuit.append(_as_instruction(_ById(error)), qubits, copy=False)
+        channel = noise.channel(name, tuple(tile[qubit] for qubit in qubits))
+        if channel is not None:
+            step = Instruction("superop", len(qubits), 0, [channel.astype(complex)])
+            circuit.append(step, qubits, copy=False)
 
     for step in noise.with_passes(template.circuit, tile).data:
         qubits = [template.circuit.find_bit(qubit).index for qubit in step.qubits]
@@ -167,33 +167,12 @@ def _misread(probabilities: Floats, readouts: Sequence[Floats | None]) -> Floats
 
 @cache
 def _simulator(mixed: bool, small: bool) -> AerSimulator:
-    method = "density_matrix" if mixed else "statevector"
-    if not small:
-        return AerSimulator(method=method, fusion_enable=False)
-    return AerSimulator(
-        method=method,
-        fusion_enable=False,
-        max_parallel_threads=1,
-        runtime_parameter_bind_enable=True,
-    )
-
-
-class _ById:
-    """Lets an error key a cache: its own `==` compares whole channels, which is slow."""
-
-    def __init__(self, error: QuantumError) -> None:
-        self.error = error
-
-    def __hash__(self) -> int:
-        return id(self.error)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ById) and other.error is self.error
-
-
-@lru_cache(maxsize=4096)
-def _as_instruction(held: _ById) -> Instruction:
-    return Instruction("superop", held.error.num_qubits, 0, [SuperOp(held.error).data])
+    options: dict[str, object] = {"max_parallel_experiments": 0}
+    if small:
+        options = {"max_parallel_threads": 1, "runtime_parameter_bind_enable": True}
+    elif mixed:
+        options["fusion_threshold"] = _FUSE_ABOVE_QUBITS
+    return AerSimulator(method="density_matrix" if mixed else "statevector", **options)
 
 
 def _is_free(value: object) -> bool:

@@ -2,10 +2,11 @@
 
 import hashlib
 import math
-from collections import OrderedDict
-from typing import Protocol
+from functools import cache, lru_cache
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay
 from qiskit.quantum_info import SuperOp
@@ -15,6 +16,7 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 
 from qkm_runtime._arrays import Floats
 from qkm_runtime.devices.calibration import Calibration, Qubits
+from qkm_runtime.devices.channels import gate_channel
 from qkm_runtime.devices.placement import narrowed, operations, widened
 from qkm_runtime.devices.protocol import Tile
 
@@ -26,6 +28,9 @@ class Noise(Protocol):
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
         """The channel that follows a gate, or that precedes a measurement."""
+
+    def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
+        """The same as `error`, as a superoperator."""
 
     def readout(self, qubit: int) -> Floats | None:
         """Row i has the chances of reading 0 and 1 when the qubit is i."""
@@ -41,12 +46,14 @@ class CalibratedNoise:
         self.key = f"{calibration.exact_key}*{scale}"
         self._calibration = calibration
         self._scale = scale
-        self._errors: dict[tuple[str, Qubits], QuantumError | None] = {}
+        self._errors = cache(self._build_error)
+        self._channels = cache(self._build_channel)
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
-        if (name, qubits) not in self._errors:
-            self._errors[name, qubits] = self._build_error(name, qubits)
-        return self._errors[name, qubits]
+        return self._errors(name, qubits)
+
+    def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
+        return self._channels(name, qubits)
 
     def readout(self, qubit: int) -> Floats | None:
         error = self._calibration.errors.get(("measure", (qubit,)), 0.0)
@@ -65,13 +72,21 @@ class CalibratedNoise:
         )
         return relax(circuit)
 
-    def _build_error(self, name: str, qubits: Qubits) -> QuantumError | None:
-        if (name, qubits) not in self._calibration.errors:
+    def _scaled(self, name: str, qubits: Qubits) -> InstructionProperties | None:
+        error = min(1.0, self._calibration.errors.get((name, qubits), 0.0) * self._scale)
+        duration = self._calibration.duration(name, qubits)
+        if name == "measure" or not (error or duration):
             return None
-        scaled = InstructionProperties(
-            duration=self._calibration.duration(name, qubits),
-            error=min(1.0, self._calibration.errors[name, qubits] * self._scale),
-        )
+        return InstructionProperties(duration=duration, error=error)
+
+    def _build_channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
+        if (scaled := self._scaled(name, qubits)) is None:
+            return None
+        return gate_channel(scaled.error, scaled.duration, [self._qubit(q) for q in qubits])
+
+    def _build_error(self, name: str, qubits: Qubits) -> QuantumError | None:
+        if (scaled := self._scaled(name, qubits)) is None:
+            return None
         alone = Target(qubit_properties=[self._qubit(qubit) for qubit in qubits])
         operation = self._calibration.target.operation_from_name(name)
         alone.add_instruction(operation, {tuple(range(len(qubits))): scaled}, name=name)
@@ -85,17 +100,10 @@ class CalibratedNoise:
         return QubitProperties(t1=t1 / self._scale, t2=min(t2, 2 * t1) / self._scale)
 
 
-_KEPT = 16
-_calibrated: OrderedDict[tuple[str, float], CalibratedNoise] = OrderedDict()
-
-
+@lru_cache(maxsize=16)
 def calibrated_noise(calibration: Calibration, scale: float) -> CalibratedNoise:
-    """One object for each device and scale, so that fits in one process share its errors."""
-    key = (calibration.exact_key, scale)
-    noise = _calibrated[key] = _calibrated.pop(key, None) or CalibratedNoise(calibration, scale)
-    if len(_calibrated) > _KEPT:
-        _calibrated.popitem(last=False)
-    return noise
+    """One object for each device and scale, so that fits in one process share what it built."""
+    return CalibratedNoise(calibration, scale)
 
 
 class ModelNoise:
@@ -104,6 +112,7 @@ class ModelNoise:
     def __init__(self, model: NoiseModel, n_qubits: int) -> None:
         self._model = model
         self._n_qubits = n_qubits
+        self._channels: dict[str, NDArray[Any]] = {}
 
     @property
     def key(self) -> str:
@@ -122,6 +131,13 @@ class ModelNoise:
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
         local = self._model._local_quantum_errors.get(name, {}).get(qubits)
         return self._model._default_quantum_errors.get(name) if local is None else local
+
+    def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
+        if (error := self.error(name, qubits)) is None:
+            return None
+        if error.id not in self._channels:
+            self._channels[error.id] = SuperOp(error).data
+        return self._channels[error.id]
 
     def readout(self, qubit: int) -> Floats | None:
         error = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)

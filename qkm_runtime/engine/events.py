@@ -12,7 +12,10 @@ LOGGER_NAME = "qkm_runtime"
 # Where the application has not set structlog up, its default would print to stdout.
 _through_logging = structlog.wrap_logger(
     logging.getLogger(LOGGER_NAME),
-    processors=[structlog.stdlib.filter_by_level, structlog.processors.LogfmtRenderer(["event"])],
+    processors=[
+        structlog.stdlib.filter_by_level,
+        structlog.processors.LogfmtRenderer(key_order=["event"]),
+    ],
     wrapper_class=structlog.stdlib.BoundLogger,
 )
 

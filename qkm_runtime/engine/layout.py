@@ -19,8 +19,8 @@ from qkm_runtime.engine.structure import structure_key
 from qkm_runtime.engine.tiling import find_tiles, tile_losses
 from qkm_runtime.engine.transpile import transpile_narrow
 
-# Swaps about double the two-qubit gates of a multiplexer on a sparse device.
-_ROUTING_FACTOR = 2
+# On a sparse device, swaps and one-qubit gates about triple a multiplexer's two-qubit errors.
+_ROUTING_FACTOR = 3
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 

@@ -222,9 +222,10 @@ class Runtime:
     def _claim_journal(self) -> None:
         noise = None
         # A name says which noise it is, and keeps saying so when its snapshot is updated.
-        if self.run_dir and self._simulator and not self._is_stock_simulator():
+        if self.run_dir and self._simulator and not backends.is_named(self.backend_name):
             noise = self._simulator.noise.key if self._simulator.noise else None
         identity.claim(self.journal, self.backend_name, noise, self.options)
+        self.journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
         given = None if self.seed is None else int(self.seed)
         stored = self.journal.remember(
             "seed", lambda: secrets.randbits(63) if given is None else given
@@ -232,9 +233,6 @@ class Runtime:
         if given not in (None, stored):
             raise identity.mismatch(self.journal, {"seed": stored}, {"seed": given})
         self.run_seed: int = stored
-
-    def _is_stock_simulator(self) -> bool:
-        return self.backend_name in (backends.IDEAL, *backends.fake_backends())
 
     async def _connect(self) -> _Connection:
         """Left until it is needed, so that a finished run opens with no network."""

@@ -69,4 +69,5 @@ class _SendOnce(HTTPAdapter):
         if timeout is None:
             return self._usual.send(request, *args, **options)
         timeout *= _UPLOAD_FACTOR if request.method == "POST" else 1
-        return super().send(request, *args, **options | {"timeout": (_CONNECT_SECONDS, timeout)})
+        options["timeout"] = (_CONNECT_SECONDS, timeout)
+        return super().send(request, *args, **options)

@@ -1,0 +1,22 @@
+"""The `qkm` command."""
+
+import os
+import signal
+import sys
+
+from qkm_runtime.cli.app import app
+from qkm_runtime.cli.exits import INTERRUPTED
+
+
+def main() -> None:
+    # A scheduler's SIGTERM gets the same clean-up as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="qkm")
+    except SystemExit as leaving:
+        if leaving.code != INTERRUPTED:
+            raise
+        # The run is cleaned up by now, and Python would wait for Aer's thread to finish.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(INTERRUPTED)

@@ -1,0 +1,112 @@
+"""The commands. Each imports its work when it runs, so that `--help` needs no Qiskit."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from qkm_runtime import __version__
+from qkm_runtime.cli.exits import exit_codes
+from qkm_runtime.cli.flags import (
+    AsJson,
+    Budget,
+    Folder,
+    Out,
+    ProblemFlags,
+    Yes,
+    with_problem_flags,
+)
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    # Typer's tracebacks show local variables, and one of those could be a token.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"qkm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def qkm(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Hybrid quantum k-means on IBM devices and their noise models."""
+
+
+@app.command()
+@with_problem_flags
+def fit(
+    flags: ProblemFlags,
+    run_dir: Annotated[
+        Path | None, Option(help="Keep the journal here. The same command then resumes.")
+    ] = None,
+    max_qpu_seconds: Budget = None,
+    yes: Yes = False,
+    out: Out = None,
+    as_json: AsJson = False,
+) -> None:
+    """Cluster a file or a built-in data set."""
+    with exit_codes():
+        from qkm_runtime.cli import fitting
+
+        fitting.fit(flags, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
+
+
+@app.command()
+@with_problem_flags
+def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
+    """Forecast a fit's circuits and QPU seconds. Submits nothing."""
+    with exit_codes():
+        from qkm_runtime.cli import fitting
+
+        fitting.show_plan(flags, as_json=as_json)
+
+
+@app.command()
+def resume(
+    folder: Folder, max_qpu_seconds: Budget = None, out: Out = None, as_json: AsJson = False
+) -> None:
+    """Go on with a stopped run, or show a finished one's result."""
+    with exit_codes():
+        from qkm_runtime.cli import fitting
+
+        fitting.resume(folder, max_qpu_seconds, out=out, as_json=as_json)
+
+
+@app.command()
+def status(folder: Folder, as_json: AsJson = False) -> None:
+    """Show a run's progress, jobs and cost, even while it is live."""
+    with exit_codes():
+        from qkm_runtime.cli import runs
+
+        runs.status(folder, as_json=as_json)
+
+
+@app.command()
+def cancel(folder: Folder) -> None:
+    """Cancel a run's jobs and close its session. It can still be resumed."""
+    with exit_codes():
+        from qkm_runtime.cli import runs
+
+        runs.cancel(folder)
+
+
+@app.command()
+def backends(
+    ibm: Annotated[bool, Option("--ibm", help="Ask IBM for your account's devices.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """List the simulators and noise models, or your IBM devices."""
+    with exit_codes():
+        from qkm_runtime.cli import listing
+
+        listing.backends(ibm=ibm, as_json=as_json)

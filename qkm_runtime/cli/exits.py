@@ -1,0 +1,44 @@
+"""From errors to messages and exit codes."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import typer
+
+from qkm_runtime.cli.console import tell
+from qkm_runtime.errors import InputError, QkmError, RunStoppedError
+
+FAILED, BAD_INPUT, STOPPED, INTERRUPTED = 1, 2, 3, 130
+
+
+@contextmanager
+def exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        tell("Interrupted.", *getattr(interrupt, "__notes__", ()))
+        raise typer.Exit(INTERRUPTED) from None
+    except RunStoppedError as error:
+        tell(str(error), *getattr(error, "__notes__", ()))
+        raise typer.Exit(STOPPED) from None
+    except (QkmError, OSError) as error:
+        if isinstance(error, BrokenPipeError):
+            raise
+        tell(f"Error: {error}", *getattr(error, "__notes__", ()))
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+
+
+@contextmanager
+def resumable(folder: Path | None) -> Iterator[None]:
+    """Add the command that resumes to whatever stops the run."""
+    try:
+        yield
+    except (KeyboardInterrupt, QkmError) as stop:
+        if folder is None and isinstance(stop, KeyboardInterrupt | RunStoppedError):
+            stop.add_note("This simulated run had no --run-dir, so it cannot be resumed.")
+        if folder is not None and not isinstance(stop, InputError):
+            budget = " --max-qpu-seconds SECONDS" * ("max_qpu_seconds" in str(stop))
+            stop.add_note(f"To go on: qkm resume {shlex.quote(str(folder))}{budget}")
+        raise

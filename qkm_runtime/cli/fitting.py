@@ -1,0 +1,107 @@
+"""`qkm fit`, `qkm plan` and `qkm resume`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from qkm_runtime.cli.consent import ask_to_spend
+from qkm_runtime.cli.console import show, show_json, tell
+from qkm_runtime.cli.exits import resumable
+from qkm_runtime.cli.flags import ProblemFlags
+from qkm_runtime.cli.inputs import dataset_from, problem_from, venue_from
+from qkm_runtime.cli.progress import progress_display
+from qkm_runtime.clustering.fit import Problem
+from qkm_runtime.clustering.plan import plan
+from qkm_runtime.clustering.stored import read_run, run_in
+from qkm_runtime.clustering.venue import Venue, fit_alone
+from qkm_runtime.data import Dataset, check_output, write_labelled
+from qkm_runtime.devices.backends import is_named, is_real
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.errors import InputError
+from qkm_runtime.reports.source import Source
+from qkm_runtime.reports.tables import plan_notes, plan_table, summary_tables
+
+
+def fit(
+    flags: ProblemFlags,
+    run_dir: Path | None,
+    budget: float | None,
+    *,
+    yes: bool,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    venue = replace(venue_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
+    dataset = dataset_from(flags)
+    problem = problem_from(flags, dataset)
+    if out is not None:
+        check_output(out, dataset)
+    folder = venue.folder_for(problem)
+    if folder is not None:
+        # Kept so that a resume can write `--out` with the input file gone.
+        kept = {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
+        problem = replace(problem, context=problem.context | kept)
+        if is_real(venue.backend) and not yes and budget is None:
+            venue = _agreed(problem, venue, folder)
+        if run_dir is None:
+            tell(f"The run's journal is in {folder}")
+    _run(problem, replace(venue, run_dir=folder), dataset, out, as_json)
+
+
+def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
+    venue = venue_from(flags)
+    forecast = run_blocking(partial(plan, problem_from(flags, dataset_from(flags)), venue))
+    if as_json:
+        show_json(forecast)
+    else:
+        show(plan_table(forecast), *plan_notes(forecast))
+
+
+def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: bool) -> None:
+    run = read_run(folder)
+    if len(run.fits) != 1 or not is_named(run.backend):
+        raise InputError(
+            f"{run.folder} does not hold one fit on a named backend, so the command line cannot "
+            "rebuild it. Run the script that made it again, which resumes it."
+        )
+    problem = run.fits[0].problem
+    stored = problem.context.get("dataset")
+    names = tuple(Source.of(problem).feature_names)
+    dataset = Dataset.from_json(stored) if stored else Dataset("data", problem.records, names)
+    if out is None and not run.finished and problem.context.get("out"):
+        out = Path(problem.context["out"])
+    if out is not None:
+        check_output(out, dataset)
+    budget = run.max_qpu_seconds if budget is None else budget
+    venue = Venue(run.backend, run.folder, budget, EngineOptions(**run.engine_options))
+    _run(problem, venue, dataset, out, as_json)
+
+
+def _agreed(problem: Problem, venue: Venue, folder: Path) -> Venue:
+    earlier = run_in(folder)
+    if earlier is not None and earlier.finished:
+        return venue
+    device = (earlier and earlier.device) or venue.backend
+    forecast = run_blocking(partial(plan, problem, replace(venue, backend=device)))
+    tell(plan_table(forecast), *plan_notes(forecast))
+    ask_to_spend(forecast["backend"], forecast["at_most"]["qpu_seconds"])
+    return replace(venue, planned_device=forecast["backend"])
+
+
+def _run(problem: Problem, venue: Venue, dataset: Dataset, out: Path | None, as_json: bool) -> None:
+    folder = venue.folder_for(problem)
+    with resumable(folder), progress_display() as hook:
+        options = replace(venue.options or EngineOptions(), on_event=hook)
+        summary = run_blocking(partial(fit_alone, problem, replace(venue, options=options)))
+    summary = Source.of(problem).presented(summary)
+    tell(*(f"Warning: {message}" for message in summary["warnings"].values()))
+    if as_json:
+        show_json(summary)
+    else:
+        show(*summary_tables(summary))
+    if out is not None:
+        write_labelled(out, dataset, np.array(summary["labels"]), np.array(summary["confidence"]))
+        tell(f"Wrote {out}")

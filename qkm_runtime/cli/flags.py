@@ -1,0 +1,92 @@
+"""The flags that several commands share. None leaves the estimator's own default."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _algorithm(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Algorithm", show_default=False)
+
+
+def _device(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Device")
+
+
+def _file(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Input file", show_default=False)
+
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="A run's folder.", show_default=False)]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
+Out = Annotated[
+    Path | None, Option(help="Write the input's rows with cluster and confidence: csv, tsv, xlsx.")
+]
+Budget = Annotated[float | None, _device("Stop, resumably, before the job that would pass this.")]
+Yes = Annotated[bool, _device("Spend QPU time without asking.", "--yes", "-y")]
+BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME or least-busy.")]
+
+
+@dataclass(frozen=True)
+class ProblemFlags:
+    data: Annotated[
+        str,
+        Argument(
+            help="A file, - for standard input, or aniso, blobs, blobs2, moon, blobs3, iris, wine.",
+            show_default=False,
+        ),
+    ]
+    n_clusters: Annotated[
+        int | None, _algorithm("The number of clusters.", "-k", "--n-clusters")
+    ] = None
+    paper: Annotated[bool, _algorithm("Start from the paper's settings.", "--paper")] = False
+    variant: Annotated[str | None, _algorithm("1:1 (default), 1:k or M:k.")] = None
+    encoding: Annotated[str | None, _algorithm("direct (default), ffqram, ffqram-literal.")] = None
+    embedding: Annotated[str | None, _algorithm("isp (default) or l2.")] = None
+    rule: Annotated[str | None, _algorithm("euclidean (default) or paper.")] = None
+    shots: Annotated[str | None, _algorithm("auto (default), paper, or shots a circuit.")] = None
+    probes: Annotated[bool | None, _algorithm("Noise probes (default: where they help).")] = None
+    block_size: Annotated[int | None, _algorithm("Records in an M:k circuit.")] = None
+    init: Annotated[str | None, _algorithm("k-means++ (default) or random.")] = None
+    max_iter: Annotated[int | None, _algorithm("The most iterations (default 20).")] = None
+    tol: Annotated[float | None, _algorithm("Relative change to stop at (default 1e-4).")] = None
+    random_state: Annotated[
+        int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")
+    ] = None
+    standardize: Annotated[bool, _algorithm("Zero mean and unit variance (default: on).")] = True
+
+    backend: BackendName = "aer"
+    mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
+    tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True
+    noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
+    sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
+
+    columns: Annotated[str | None, _file("The features, by name, with commas between.")] = None
+    label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
+    drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
+    delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
+    decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
+    text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None
+    header: Annotated[bool | None, _file("Whether the first row holds names.")] = None
+    sheet: Annotated[str | None, _file("A worksheet, by name or position.")] = None
+    skip_rows: Annotated[int | None, _file("Lines above the table.")] = None
+
+
+def with_problem_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `ProblemFlags` in place of the command's first parameter."""
+    shared = inspect.signature(ProblemFlags).parameters
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @wraps(command)
+    def gathered(**given: Any) -> None:
+        command(ProblemFlags(**{name: given.pop(name) for name in shared}), **given)
+
+    parameters = [*shared.values(), *own]
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered

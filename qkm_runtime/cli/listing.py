@@ -1,0 +1,41 @@
+"""`qkm backends`."""
+
+import warnings
+from functools import partial
+
+from qkm_runtime.cli.console import show, show_json
+from qkm_runtime.devices.aer import MAX_QUBITS
+from qkm_runtime.devices.backends import IDEAL, fake_backends
+from qkm_runtime.devices.ibm.account import list_backends
+from qkm_runtime.devices.ibm.transport import Transport
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.retries import Calls
+from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.reports.tables import table
+
+
+def backends(*, ibm: bool, as_json: bool) -> None:
+    rows = _real() if ibm else _offline()
+    if as_json:
+        show_json([dict(zip(("name", "qubits", "note"), row, strict=True)) for row in rows])
+        return
+    show(table("Backends", ["Name", "Qubits", ""], rows, left=3))
+    if not ibm:
+        show("Real devices go by 'ibm_NAME' or 'least-busy'; `qkm backends --ibm` lists yours.")
+
+
+def _offline() -> list[tuple[str, int, str]]:
+    # One fake backend warns, when it is made, that its figures are not typical.
+    with warnings.catch_warnings(action="ignore"):
+        fakes = [(name, fake().configuration().n_qubits) for name, fake in fake_backends().items()]
+    fakes.sort(key=lambda fake: (fake[1], fake[0]))
+    return [(IDEAL, MAX_QUBITS, "ideal simulator"), *((*fake, "noise model") for fake in fakes)]
+
+
+def _real() -> list[tuple[str, int, str]]:
+    options = EngineOptions()
+    ask = partial(Transport(options.call_timeout).call, list_backends)
+    calls = Calls(options, Events(), simulated=False)
+    found = run_blocking(partial(calls.patiently, "list IBM's devices", ask, bulk=True, tries=3))
+    return [(name, qubits, f"{waiting} job(s) waiting") for name, qubits, waiting in found]

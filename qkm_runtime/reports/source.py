@@ -1,0 +1,49 @@
+"""The user's table behind a fit, as the command line stores it in the journal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime.clustering.fit import Problem, Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`records * scale + mean` are the input's own values."""
+
+    name: str
+    feature_names: list[str]
+    mean: Floats
+    scale: Floats
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Source":
+        context, width = problem.context, problem.records.shape[1]
+        return cls(
+            context.get("name", "data"),
+            context.get("feature_names") or [f"feature {i}" for i in range(width)],
+            np.array(context.get("mean", np.zeros(width))),
+            np.array(context.get("scale", np.ones(width))),
+        )
+
+    def as_context(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "feature_names": self.feature_names,
+            "mean": self.mean.tolist(),
+            "scale": self.scale.tolist(),
+        }
+
+    def own_units(self, values: Any) -> Floats:
+        return np.asarray(np.asarray(values) * self.scale + self.mean)
+
+    def presented(self, summary: Summary) -> Summary:
+        """The summary with its centroids in the input's own units."""
+
+        def converted(part: Summary) -> Summary:
+            return part | {"centroids": self.own_units(part["centroids"]).tolist()}
+
+        iterations = [converted(step) for step in summary["iterations"]]
+        return converted(summary) | {"iterations": iterations, "columns": self.feature_names}

@@ -1,0 +1,164 @@
+"""Tables for the terminal."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from qkm_runtime.clustering.fit import Summary
+from qkm_runtime.clustering.plan import Plan
+from qkm_runtime.clustering.stored import StoredRun
+
+DOUBTFUL_BELOW = 0.9
+_RECENT_JOBS = 10
+
+
+def table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1
+) -> Table:
+    """Every cell is plain text, never markup. The first `left` columns are aligned left."""
+    made = Table(
+        title=Text(title, style="bold"),
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_header=any(header),
+        min_width=len(title),
+        collapse_padding=True,
+    )
+    for i, name in enumerate(header):
+        made.add_column(Text(name), justify="left" if i < left else "right", overflow="fold")
+    for row in rows:
+        made.add_row(*(Text(str(cell)) for cell in row))
+    return made
+
+
+def figure(value: float | None, form: str) -> str:
+    return "–" if value is None else format(value, form)
+
+
+def seconds_basis(usage: Summary) -> str:
+    return "billed by IBM" if usage["billed"] else "forecast"
+
+
+def result_rows(summary: Summary) -> list[tuple[str, str]]:
+    usage, settings = summary["usage"], summary["settings"]
+    doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
+    return [
+        ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
+        ("Circuit", f"{settings['variant']}, {settings['encoding']}, {settings['rule']} rule"),
+        ("Iterations", f"{summary['n_iter']} (stopped by {summary['stopped']})"),
+        ("SSE", f"{summary['sse']:.5g}"),
+        ("Silhouette", figure(summary["silhouette"], ".3f")),
+        ("V-measure", figure(summary["v_measure"], ".3f")),
+        ("Labels that name the nearest centroid", f"{summary['agreement']:.1%}"),
+        (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
+        ("Jobs", f"{usage['jobs']:,}"),
+        ("Executions", f"{usage['executions']:,}"),
+        ("QPU seconds", f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
+    ]
+
+
+def cluster_rows(summary: Summary) -> list[list[str]]:
+    sizes: Counter[int] = Counter(summary["labels"])
+    return [
+        [str(label), f"{sizes[label]:,}", *(f"{value:.4g}" for value in centroid)]
+        for label, centroid in enumerate(summary["centroids"])
+    ]
+
+
+def ledger_rows(summary: Summary) -> list[list[str]]:
+    ledger, rates = summary["ledger"], summary["post_selection"]
+    return [
+        [name, f"{ledger[name]:,}", *(figure(rates[kind].get(name), ".1%") for kind in rates)]
+        for name in ("kept", "register", "ancilla", "padding", "probes", "total")
+    ]
+
+
+def summary_tables(summary: Summary) -> list[Table]:
+    columns = summary["columns"]
+    header, rows = ["Cluster", "Records", *columns], cluster_rows(summary)
+    if len(columns) > len(rows):
+        header, *rows = (list(column) for column in zip(header, *rows, strict=True))
+    return [
+        table("Result", ["", ""], result_rows(summary), left=2),
+        table("Centroids", header, rows),
+        table(
+            "Where the samples went", ["", "Samples", "Observed", "Theory"], ledger_rows(summary)
+        ),
+    ]
+
+
+def plan_table(plan: Plan) -> Table:
+    lines = (
+        ("Qubits", "qubits"),
+        ("Two-qubit gates", "two_qubit_gates"),
+        ("Depth", "depth"),
+        ("Tiles", "tiles"),
+        ("Records in a circuit", "block_size"),
+        ("An iteration: circuits", "circuits"),
+        ("  shots", "shots"),
+        ("  jobs", "jobs"),
+        ("  executions", "executions"),
+        ("  QPU seconds", "qpu_seconds"),
+        ("At most: iterations", "most_iterations"),
+        ("  jobs", "most_jobs"),
+        ("  executions", "most_executions"),
+        ("  QPU seconds", "most_qpu_seconds"),
+    )
+    columns = [
+        figures | {f"most_{name}": value for name, value in figures.get("at_most", {}).items()}
+        for figures in plan["variants"].values()
+    ]
+    rows = [
+        [label, *(figure(c.get(key), ",.1f" if "seconds" in key else ",") for c in columns)]
+        for label, key in lines
+    ]
+    header = ["", *(name + " *" * (name == plan["variant"]) for name in plan["variants"])]
+    return table(f"Forecast for {plan['backend']} (* the chosen variant)", header, rows)
+
+
+def plan_notes(plan: Plan) -> list[str]:
+    notes = [f"{name}: {v['error']}" for name, v in plan["variants"].items() if "error" in v]
+    if plan["rounds"] > 1:
+        notes.append(
+            f"An iteration's figures are for its first round. Labels in doubt may get up to "
+            f"{plan['rounds'] - 1} more, which 'at most' includes."
+        )
+    return [*notes, "Retried jobs, top-up shots and a Session's idle time come on top."]
+
+
+def status_tables(run: StoredRun) -> list[Table]:
+    usage = run.usage
+    states = Counter(job.state for job, _ in run.jobs)
+    overview = [
+        ("State", run.state),
+        ("Backend", run.device or run.backend or "–"),
+        *(
+            (f"Fit, k={fit.problem.settings.n_clusters}", _progress(fit.iterations, fit.summary))
+            for fit in run.fits
+        ),
+        ("Jobs", ", ".join(f"{n} {state}" for state, n in states.items()) or "none"),
+        ("QPU seconds", f"{usage.qpu_seconds:,.1f} ({seconds_basis(vars(usage))})"),
+        ("Budget", figure(run.max_qpu_seconds, "g")),
+        ("Open sessions", ", ".join(s.id for s in run.sessions if not s.ended) or "none"),
+    ]
+    jobs = [
+        (job.id or "–", job.state, _clock(job.created), f"{job.executions:,}", f"{seconds:.1f}")
+        for job, seconds in run.jobs[-_RECENT_JOBS:]
+    ]
+    header = ["Job", "State", "Created", "Executions", "Seconds"]
+    return [table("Run", ["", ""], overview, left=2), table("Latest jobs", header, jobs, left=3)]
+
+
+def _progress(iterations: list[Summary], summary: Summary | None) -> str:
+    latest = f", SSE {iterations[-1]['sse']:.5g}" if iterations else ""
+    return (
+        f"{'finished after' if summary else 'unfinished,'} {len(iterations)} iteration(s){latest}"
+    )
+
+
+def _clock(moment: float) -> str:
+    return time.strftime("%m-%d %H:%M:%S", time.localtime(moment))

@@ -66,9 +66,13 @@ def provenance(calibration: Calibration) -> dict[str, Any]:
         "calibrated": calibration.date,
         "qubits": calibration.target.num_qubits,
         "couplers": calibration.couplers,
-        "versions": {
-            "qkm_runtime": __version__,
-            **{name: version(name) for name in _LIBRARIES},
-            "python": platform.python_version(),
-        },
+        "versions": library_versions(),
+    }
+
+
+def library_versions() -> dict[str, str]:
+    return {
+        "qkm_runtime": __version__,
+        **{name: version(name) for name in _LIBRARIES},
+        "python": platform.python_version(),
     }

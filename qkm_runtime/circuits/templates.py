@@ -98,12 +98,9 @@ def _literal(
         for vector, dim in np.ndindex(count, shape.n_dims):
             slot = vector << shape.feature_bits | dim
             zeros = [qubit for bit, qubit in enumerate(address) if not slot >> bit & 1]
-            angle = next(angles)
             for qubit in zeros:
                 circuit.x(qubit)
-            for half in (angle / 2, -angle / 2):
-                circuit.ry(half, target)
-                circuit.mcx([wires.ancilla, *address], target)
+            circuit.mcry(next(angles), [wires.ancilla, *address], target)
             for qubit in zeros:
                 circuit.x(qubit)
         if index is wires.record:

@@ -4,16 +4,19 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from qkm_runtime import __version__
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,
+    BackendName,
     Budget,
     Folder,
     Out,
     ProblemFlags,
+    Scheduler,
+    Workers,
     Yes,
     with_problem_flags,
 )
@@ -110,3 +113,68 @@ def backends(
         from qkm_runtime.cli import listing
 
         listing.backends(ibm=ibm, as_json=as_json)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run's or a study's folder.")],
+    out: Annotated[
+        Path | None, Option(help="The page to write.", show_default="DIR/report.html")
+    ] = None,
+) -> None:
+    """Write one self-contained HTML page for a run or a study."""
+    with exit_codes():
+        from qkm_runtime.cli import studying
+
+        studying.report(folder, out)
+
+
+@app.command()
+def study(
+    file: Annotated[Path, Argument(help="The study, as TOML.")],
+    out: Annotated[Path | None, Option(help="Its folder.", show_default="FILE-results")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a grid of simulated fits. Runs that are already in the folder are kept."""
+    with exit_codes():
+        from qkm_runtime.cli import studying
+
+        studying.study(file, out, workers, scheduler, as_json=as_json)
+
+
+@app.command()
+def paper(
+    name: Annotated[
+        str,
+        Argument(
+            help="all, or datasets, projection, post-selection, synthetic, m1, confusion, elbow, "
+            "real, circuits, hardware."
+        ),
+    ] = "all",
+    out: Annotated[Path, Option(help="Where the tables and figures go.")] = Path("out/paper"),
+    quick: Annotated[bool, Option("--quick", help="One seed and fewer rows.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Make the paper's tables and figures again, ours beside the published ones."""
+    with exit_codes():
+        from qkm_runtime.cli import studying
+
+        studying.paper(name, out, workers, scheduler, quick=quick)
+
+
+@app.command()
+def hw_demo(
+    backend: BackendName = "fake_quito",
+    out: Annotated[Path, Option(help="Where the plot and any journal go.")] = Path("out/hw-demo"),
+    seed: Annotated[int, Option(help="Seeds the start and the simulated shots.")] = 0,
+    max_qpu_seconds: Budget = None,
+    yes: Yes = False,
+) -> None:
+    """Replicate the paper's hardware experiment."""
+    with exit_codes():
+        from qkm_runtime.cli import demo
+
+        demo.hw_demo(backend, out, seed, max_qpu_seconds, yes=yes)

@@ -42,3 +42,13 @@ def resumable(folder: Path | None) -> Iterator[None]:
             budget = " --max-qpu-seconds SECONDS" * ("max_qpu_seconds" in str(stop))
             stop.add_note(f"To go on: qkm resume {shlex.quote(str(folder))}{budget}")
         raise
+
+
+@contextmanager
+def repeatable() -> Iterator[None]:
+    """For commands that resume when they are run again."""
+    try:
+        yield
+    except (KeyboardInterrupt, RunStoppedError) as stop:
+        stop.add_note("Finished work is kept. Run the same command again to go on.")
+        raise

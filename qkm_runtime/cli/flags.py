@@ -30,6 +30,8 @@ Out = Annotated[
 Budget = Annotated[float | None, _device("Stop, resumably, before the job that would pass this.")]
 Yes = Annotated[bool, _device("Spend QPU time without asking.", "--yes", "-y")]
 BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME or least-busy.")]
+Workers = Annotated[int | None, Option(help="Processes.", show_default="one for each core")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
 @dataclass(frozen=True)

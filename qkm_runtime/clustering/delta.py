@@ -46,15 +46,10 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         validation.check_fittable(records, self.n_clusters, init)
         seed = drawn_seed(self.random_state)
         self._seed = secrets.randbits(32) if seed is None else seed
-        rng = np.random.default_rng(self._seed)
-        centroids = lloyd.starting_centroids(records, self.n_clusters, init, self._seed)
-        agreements = []
-        for _ in range(self.max_iter):
-            labels = self._assign(records, centroids, rng)
-            agreements.append(metrics.nearest_share(records, centroids, labels))
-            before, centroids = centroids, lloyd.means(records, labels, centroids)
-            if lloyd.relative_shift(before, centroids) <= self.tol:
-                break
+        start = lloyd.starting_centroids(records, self.n_clusters, init, self._seed)
+        labels, centroids, agreements = delta_lloyd(
+            records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=self._seed
+        )
         self.labels_: Ints = labels
         self.cluster_centers_: Floats = centroids
         self.inertia_ = metrics.sse(records, centroids, labels)
@@ -72,7 +67,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: ArrayLike) -> Ints:
         validation.check_fitted(self)
         records = validation.checked_records(self, X, reset=False)
-        return self._assign(records, self.cluster_centers_, np.random.default_rng(self._seed))
+        rng = np.random.default_rng(self._seed)
+        return _assign(records, self.cluster_centers_, self.delta, rng)
 
     def summary(self) -> dict[str, Any]:
         """The classical part of `QKMeans.summary`. Nothing is embedded: similarity is agreement."""
@@ -88,9 +84,24 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")
 
-    def _assign(self, records: Floats, centroids: Floats, rng: np.random.Generator) -> Ints:
-        squares = metrics.squared_distances(records, centroids)
-        if self.delta == 0:
-            return np.asarray(np.argmin(squares, axis=1))
-        allowed = squares <= squares.min(axis=1, keepdims=True) + self.delta
-        return lloyd.pick_at_random(allowed, rng)
+
+def delta_lloyd(
+    records: Floats, centroids: Floats, *, delta: float, max_iter: int, tol: float, seed: int
+) -> tuple[Ints, Floats, list[float]]:
+    """The labels, the centroids, and each iteration's share of labels that name the nearest."""
+    rng = np.random.default_rng(seed)
+    agreements = []
+    for _ in range(max_iter):
+        labels = _assign(records, centroids, delta, rng)
+        agreements.append(metrics.nearest_share(records, centroids, labels))
+        before, centroids = centroids, lloyd.means(records, labels, centroids)
+        if lloyd.relative_shift(before, centroids) <= tol:
+            break
+    return labels, centroids, agreements
+
+
+def _assign(records: Floats, centroids: Floats, delta: float, rng: np.random.Generator) -> Ints:
+    squares = metrics.squared_distances(records, centroids)
+    if delta == 0:
+        return np.asarray(np.argmin(squares, axis=1))
+    return lloyd.pick_at_random(squares <= squares.min(axis=1, keepdims=True) + delta, rng)

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from sklearn.metrics import pair_confusion_matrix, silhouette_score, v_measure_score
+from sklearn.metrics.cluster import contingency_matrix
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.clustering.space import Frame
@@ -39,6 +41,12 @@ def pair_confusion(reference: Ints, labels: Ints) -> dict[str, float]:
     matrix = pair_confusion_matrix(reference, labels)
     names = ("apart_in_both", "joined", "split", "together_in_both")
     return dict(zip(names, (matrix.ravel() / max(matrix.sum(), 1)).tolist(), strict=True))
+
+
+def rightly_labelled(truth: Ints, labels: Ints) -> int:
+    """How many records are in their own class, under the best naming of the clusters."""
+    overlap = contingency_matrix(truth, labels)
+    return int(overlap[linear_sum_assignment(overlap, maximize=True)].sum())
 
 
 def against_truth(truth: Ints | None, labels: Ints) -> dict[str, Any]:

@@ -32,6 +32,10 @@ class Venue:
             options=self.options,
         )
 
+    def pin_device(self, runtime: Runtime) -> None:
+        if self.planned_device is not None:
+            runtime.journal.remember("device", lambda: self.planned_device)
+
     def forecaster(self) -> Runtime:
         """A runtime that writes nothing, for work that submits nothing."""
         return Runtime(self.backend, options=self.options, forecast_only=True)
@@ -52,8 +56,7 @@ async def fit_alone(problem: Problem, venue: Venue) -> Summary:
         runtime.run_dir = venue.folder_for(problem)
         runtime.announce_run_dir()
     async with runtime:
-        if venue.planned_device is not None:
-            runtime.journal.remember("device", lambda: venue.planned_device)
+        venue.pin_device(runtime)
         return await fit(problem, runtime, alone=True)
 
 

@@ -1,1 +1,15 @@
-"""Tables, plots and pages."""
+"""Plots of runs and studies. Each takes a matplotlib `ax`, or makes one, and returns it."""
+
+from qkm_runtime.reports.device_map import plot_tiles
+from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
+from qkm_runtime.reports.study_plots import plot_study
+from qkm_runtime.reports.timeline import plot_timeline
+
+__all__ = [
+    "plot_clusters",
+    "plot_convergence",
+    "plot_ledger",
+    "plot_study",
+    "plot_tiles",
+    "plot_timeline",
+]

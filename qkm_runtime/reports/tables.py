@@ -27,6 +27,7 @@ def table(
         show_header=any(header),
         min_width=len(title),
         collapse_padding=True,
+        pad_edge=False,
     )
     for i, name in enumerate(header):
         made.add_column(Text(name), justify="left" if i < left else "right", overflow="fold")

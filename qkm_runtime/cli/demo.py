@@ -1,0 +1,63 @@
+"""`qkm hw-demo`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from qkm_runtime.cli.consent import ask_to_spend
+from qkm_runtime.cli.console import show, tell
+from qkm_runtime.cli.exits import repeatable
+from qkm_runtime.cli.progress import progress_display
+from qkm_runtime.cli.studying import show_exhibits
+from qkm_runtime.clustering.fit import Problem
+from qkm_runtime.clustering.plan import plan
+from qkm_runtime.clustering.stored import run_in
+from qkm_runtime.clustering.venue import Venue
+from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.reports import style
+from qkm_runtime.reports.tables import table
+from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
+
+
+def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bool) -> None:
+    problems = demo_problems(seed)
+    venue = Venue(backend_name(backend), max_qpu_seconds=budget)
+    out.mkdir(parents=True, exist_ok=True)
+    if real := is_real(backend):
+        folder = out / f"run-{backend}-seed-{seed}"
+        tell(f"The run's journal is in {folder}")
+        venue = replace(venue, run_dir=folder)
+        if not yes and budget is None:
+            venue = _agreed(problems, venue, folder)
+    runs = []
+    with repeatable(), progress_display() as hook:
+        # Five fits' iterations at once would only confuse.
+        options = EngineOptions(on_event=lambda e: e["event"] == "iteration" or hook(e))
+        for place in [Venue(IDEAL)] * (backend != IDEAL) + [venue]:
+            there = replace(place, options=options)
+            done, seconds = run_blocking(partial(run_together, problems, there))
+            runs += done
+    show_exhibits(demo_exhibits(runs))
+    basis = "used" if real else "would use, by forecast; our rows are all simulated"
+    show(f"QPU seconds that the five fits on {runs[-1].summary['backend']} {basis}: {seconds:.0f}")
+    tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
+
+
+def _agreed(problems: list[Problem], venue: Venue, folder: Path) -> Venue:
+    earlier = run_in(folder)
+    if earlier is not None and earlier.finished:
+        return venue
+    device = (earlier and earlier.device) or venue.backend
+    rows, most = [], 0.0
+    for problem in problems:
+        forecast = run_blocking(partial(plan, problem, Venue(device), compare=False))
+        device, at_most = forecast["backend"], forecast["at_most"]["qpu_seconds"]
+        most += at_most
+        figures = (f"{forecast['qpu_seconds']:.1f}", f"{at_most:.1f}")
+        rows.append((problem.settings.variant, problem.settings.encoding, *figures))
+    header = ("Variant", "Encoding", "An iteration", "At most")
+    tell(table(f"Forecast QPU seconds on {device}, each fit alone", header, rows, left=2))
+    ask_to_spend(device, most)
+    return replace(venue, planned_device=device)

@@ -1,0 +1,63 @@
+"""`qkm study`, `qkm paper` and `qkm report`."""
+
+from pathlib import Path
+
+from qkm_runtime.cli.console import show, show_json, tell
+from qkm_runtime.cli.exits import repeatable
+from qkm_runtime.cli.tally_bar import tally_bar
+from qkm_runtime.clustering.stored import read_run
+from qkm_runtime.errors import InputError
+from qkm_runtime.reports import style
+from qkm_runtime.reports.run_page import run_page
+from qkm_runtime.reports.study_page import study_page
+from qkm_runtime.reports.study_plots import overview_figure
+from qkm_runtime.reports.study_rows import failures, median_table
+from qkm_runtime.reports.tables import table
+from qkm_runtime.studies import run_study
+from qkm_runtime.studies.paper.exhibits import Exhibit
+from qkm_runtime.studies.paper.replication import replicate
+from qkm_runtime.studies.store import MANIFEST, Store
+
+
+def study(
+    file: Path, out: Path | None, workers: int | None, scheduler: str | None, *, as_json: bool
+) -> None:
+    out = out or file.with_name(f"{file.stem}-results")
+    with repeatable(), tally_bar("Runs") as advance:
+        rows = run_study(file, out, workers=workers, scheduler=scheduler, on_progress=advance)
+    style.save(overview_figure(rows), out / "study.png")
+    if as_json:
+        show_json(rows)
+    else:
+        title = "Medians over seeds, with quartiles (simulated)"
+        show(table(title, *median_table(rows), left=2))
+    tell(*(f"Failed: {reason}" for reason in failures(rows)))
+    tell(f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
+
+
+def paper(name: str, out: Path, workers: int | None, scheduler: str | None, *, quick: bool) -> None:
+    with repeatable(), tally_bar("Runs") as advance:
+        exhibits, page = replicate(
+            name, out, quick=quick, workers=workers, scheduler=scheduler, on_progress=advance
+        )
+    show_exhibits(exhibits)
+    show(page.subtitle)
+    tell(f"Wrote {out / name}.html, with each table and figure beside it")
+
+
+def show_exhibits(exhibits: list[Exhibit]) -> None:
+    for exhibit in exhibits:
+        if exhibit.rows:
+            show(table(exhibit.title, exhibit.header, exhibit.rows, left=exhibit.left))
+            show(*([exhibit.note, ""] if exhibit.note else []))
+
+
+def report(folder: Path, out: Path | None) -> None:
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out must name an .html file; got {out}.")
+    if (folder / MANIFEST).is_file():
+        store = Store(folder)
+        page = study_page(folder.resolve().name, store.rows(), store.manifest()["versions"])
+    else:
+        page = run_page(read_run(folder))
+    show(str(page.write(out or folder / "report.html")))

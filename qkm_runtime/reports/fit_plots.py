@@ -1,0 +1,108 @@
+"""Plots of one fit, from its summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, MaxNLocator
+from numpy.typing import ArrayLike
+from sklearn.decomposition import PCA
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime.clustering.fit import Summary
+from qkm_runtime.reports import style
+from qkm_runtime.reports.tables import DOUBTFUL_BELOW
+
+_NAMED_CLUSTERS = 12
+_LEDGER_COLOURS = {
+    "kept": style.COLOURS[0],
+    "probes": style.COLOURS[2],
+    "register": style.GREY,
+    "ancilla": style.COLOURS[1],
+    "padding": style.COLOURS[3],
+}
+
+
+def plot_clusters(
+    X: ArrayLike,
+    summary: Summary,
+    *,
+    feature_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The records by cluster, with doubtful ones ringed; above two features, on principal axes."""
+    ax = style.axes(ax)
+    records, labels = np.asarray(X, dtype=float), np.array(summary["labels"])
+    if feature_names is None:
+        feature_names = [str(name) for name in getattr(X, "columns", [])]
+    names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
+    points, centroids, (x_label, y_label) = _plane(records, np.array(summary["centroids"]), names)
+    size = float(np.clip(4000 / len(points), 4, 36))
+    for label in range(len(centroids)):
+        marker = style.MARKERS[label // len(style.COLOURS) % len(style.MARKERS)]
+        x, y = points[labels == label].T
+        ax.scatter(x, y, s=size, c=style.colour(label), marker=marker, alpha=0.8, linewidths=0)
+    doubtful = np.array(summary.get("confidence", [1.0] * len(labels))) < DOUBTFUL_BELOW
+    if doubtful.any():
+        note = f"under {DOUBTFUL_BELOW:.0%} confidence ({doubtful.sum():,})"
+        x, y = points[doubtful].T
+        ax.scatter(x, y, s=size * 3, fc="none", ec=style.INK, linewidths=0.7, label=note)
+    x, y = centroids.T
+    ax.scatter(x, y, s=110, marker="X", c=style.INK, ec="white", linewidths=0.8, label="centroid")
+    for label in range(len(centroids) if len(centroids) <= _NAMED_CLUSTERS else 0):
+        place = {"xytext": (7, 5), "textcoords": "offset points"}
+        ax.annotate(str(label), (x[label], y[label]), weight="bold", **place)  # type: ignore[arg-type]
+    ax.set(xlabel=style.literal(x_label), ylabel=style.literal(y_label))
+    style.legend_above(ax, 2)
+    return ax
+
+
+def plot_convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
+    """The SSE after each iteration, and how many labels that iteration changed."""
+    ax = style.axes(ax)
+    steps = summary["iterations"]
+    numbers, sse = [step["iteration"] for step in steps], [step["sse"] for step in steps]
+    ax.plot(numbers, sse, "o-", color=style.colour(0), label="SSE (numbers: labels changed)")
+    for step in steps[1:]:
+        place = (step["iteration"], step["sse"])
+        ax.annotate(
+            f"{step['changed']:,}", place, xytext=(3, 7), textcoords="offset points", size=9
+        )
+    ax.set(xlabel="iteration", ylabel="SSE")
+    ax.margins(x=0.08, y=0.15)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.legend_above(ax, 1)
+    return ax
+
+
+def plot_ledger(summary: Summary, *, ax: Axes | None = None) -> Axes:
+    """Where each iteration's samples went."""
+    ax = style.axes(ax)
+    steps = summary["iterations"]
+    numbers, bottom = [step["iteration"] for step in steps], np.zeros(len(steps))
+    for name, colour in _LEDGER_COLOURS.items():
+        samples = np.array([step["ledger"][name] for step in steps])
+        if samples.any():
+            ax.bar(numbers, samples, 0.7, bottom=bottom, color=colour, label=name)
+            bottom += samples
+    ax.set(xlabel="iteration", ylabel="samples")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    style.legend_above(ax, 5)
+    return ax
+
+
+def _plane(
+    records: Floats, centroids: Floats, names: Sequence[str]
+) -> tuple[Floats, Floats, Sequence[str]]:
+    if records.shape[1] == 1:
+        rows = np.arange(len(records))
+        middle = np.full(len(centroids), rows.mean())
+        return np.c_[records, rows], np.c_[centroids, middle], (names[0], "record")
+    if records.shape[1] == 2 or len(records) < 2 or not np.ptp(records, axis=0).any():
+        return records[:, :2], centroids[:, :2], names[:2]
+    pca = PCA(2, random_state=0).fit(records)
+    shares = enumerate(pca.explained_variance_ratio_, start=1)
+    labels = [f"principal component {i} ({share:.0%} of variance)" for i, share in shares]
+    return pca.transform(records), pca.transform(centroids), labels

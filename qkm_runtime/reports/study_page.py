@@ -1,0 +1,41 @@
+"""The report of a study, from its stored rows alone."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from qkm_runtime.reports.page import Card, Page
+from qkm_runtime.reports.study_plots import study_figure
+from qkm_runtime.reports.study_rows import FACTORS, TITLES, Row, failures, median_table, varying
+
+
+def study_page(name: str, rows: Sequence[Row], versions: Mapping[str, str]) -> Page:
+    states = Counter(row["status"] for row in rows)
+    header, body = median_table(rows)
+    cards = [
+        Card(f"{data}: {title}", figure=study_figure(rows, data, measure))
+        for data in dict.fromkeys(row["data"] for row in rows if row["status"] == "done")
+        for measure, title in TITLES.items()
+    ]
+    changing = ["data", "method", *varying(rows)]
+    fixed = [
+        f"{factor}={values.pop()}"
+        for factor in FACTORS
+        if factor not in changing and len(values := {row[factor] for row in rows} - {None}) == 1
+    ]
+    repeat = [
+        ("Held fixed", ", ".join(fixed)),
+        ("Seeds", ", ".join(map(str, sorted({row["seed"] for row in rows})))),
+        ("Versions", ", ".join(f"{library} {version}" for library, version in versions.items())),
+    ]
+    return Page(
+        title=f"Study: {name}",
+        subtitle="Simulated: no quantum device was used, and QPU seconds are a forecast. Points "
+        "are medians over seeds; bands, bars and brackets span the quartiles.",
+        headlines=[(f"{n:,}", f"runs {state}") for state, n in states.items()],
+        alerts=failures(rows),
+        cards=[
+            *cards,
+            Card("Medians", header=header, rows=body, left=2, wide=True),
+            Card("To repeat this study", rows=repeat, left=2, wide=True),
+        ],
+    )

@@ -1,0 +1,125 @@
+"""A study's medians and quartiles."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from qkm_runtime._checks import check_choice
+from qkm_runtime.errors import InputError
+from qkm_runtime.reports import style
+from qkm_runtime.reports.study_rows import (
+    MEASURES,
+    TITLES,
+    Group,
+    Row,
+    describe,
+    grouped,
+    varying,
+)
+
+_NUMERIC = ("noise_scale", "k", "shots", "block_size", "n_records")
+_MOST_LINES = 8
+_LOG_ABOVE_RATIO = 12
+
+
+def plot_study(
+    rows: Sequence[Row],
+    measure: str = "agreement",
+    *,
+    data: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One measure on one data set: lines against a numeric factor if one varies, else dots."""
+    check_choice("measure", measure, MEASURES)
+    names = list(dict.fromkeys(row["data"] for row in rows))
+    if data is None and len(names) != 1:
+        raise InputError(f"The study has the data sets {', '.join(names)}. Choose one with data=.")
+    check_choice("data", data or names[0], tuple(names))
+    ax = style.axes(ax)
+    rows = [row for row in rows if row["data"] == (data or names[0])]
+    groups = [group for group in grouped(rows) if group.quartiles(measure)]
+    shown, across = varying(rows), _numeric_factor(rows)
+    if across:
+        _lines(ax, groups, measure, across, [name for name in shown if name != across])
+    else:
+        _dots(ax, groups, measure, shown)
+    values = ax.yaxis if across else ax.xaxis
+    values.set_label_text(TITLES.get(measure, measure))
+    values.grid(True, color=style.FAINT)
+    ax.set_axisbelow(True)
+    if measure in ("agreement", "similarity", "kept_share"):
+        values.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def study_figure(rows: Sequence[Row], data: str, measure: str) -> Figure:
+    own = [row for row in rows if row["data"] == data]
+    height = 4.2 if _numeric_factor(own) else min(1.2 + 0.28 * len(grouped(own)), 60)
+    figure = style.new_figure(5.6, height)
+    plot_study(own, measure, ax=figure.subplots())
+    return figure
+
+
+def overview_figure(rows: Sequence[Row]) -> Figure:
+    """A row of panels for each data set."""
+    names = list(dict.fromkeys(row["data"] for row in rows))
+    by_data = [[row for row in rows if row["data"] == name] for name in names]
+    heights = [4.2 if _numeric_factor(r) else 1.4 + 0.28 * len(grouped(r)) for r in by_data]
+    figure = style.new_figure(16, min(sum(heights), 120))
+    panels = figure.subplots(len(names), len(TITLES), squeeze=False, height_ratios=heights)
+    for name, own, row in zip(names, by_data, panels, strict=True):
+        for measure, ax in zip(TITLES, row, strict=True):
+            plot_study(own, measure, ax=ax).set_title(
+                style.literal(name), loc="right", weight="bold"
+            )
+    return figure
+
+
+def _numeric_factor(rows: Sequence[Row]) -> str | None:
+    shown = varying(rows)
+    for factor in (name for name in _NUMERIC if name in shown):
+        rest = [name for name in shown if name != factor]
+        lines = {describe(group.factors, rest) for group in grouped(rows)}
+        if len(lines) <= _MOST_LINES and not any(isinstance(row[factor], str) for row in rows):
+            return factor
+    return None
+
+
+def _lines(ax: Axes, groups: list[Group], measure: str, across: str, shown: list[str]) -> None:
+    lines: dict[str, list[Group]] = defaultdict(list)
+    for group in groups:
+        lines[describe(group.factors, shown)].append(group)
+    for i, (label, members) in enumerate(lines.items()):
+        if members[0].factors[across] is None:
+            # The factor does not apply, as noise does not to a classical baseline.
+            level = members[0].median(measure) or 0.0
+            ax.axhline(level, color=style.colour(i), linestyle="--", linewidth=1, label=label)
+            continue
+        members.sort(key=lambda group: group.factors[across])
+        x = [group.factors[across] for group in members]
+        low, middle, high = np.array([group.quartiles(measure) for group in members]).T
+        ax.plot(x, middle, "o-", color=style.colour(i), markersize=4, label=label)
+        ax.fill_between(x, low, high, color=style.colour(i), alpha=0.15, linewidth=0)
+    ticks = sorted({g.factors[across] for g in groups if g.factors[across] is not None})
+    if ticks and ticks[0] > 0 and ticks[-1] / ticks[0] > _LOG_ABOVE_RATIO:
+        ax.set_xscale("log")
+        ax.minorticks_off()
+    if len(ticks) <= 10:
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xlabel(across.replace("_", " "))
+    if lines:
+        style.legend_above(ax, 2 if max(map(len, lines)) < 28 else 1)
+
+
+def _dots(ax: Axes, groups: list[Group], measure: str, shown: list[str]) -> None:
+    for i, group in enumerate(groups):
+        low, middle, high = group.quartiles(measure) or (0, 0, 0)
+        ink = style.colour(0) if group.factors["method"] == "quantum" else style.GREY
+        ax.errorbar(middle, i, xerr=[[middle - low], [high - middle]], fmt="o", color=ink)
+    ax.set_yticks(range(len(groups)), [describe(group.factors, shown) for group in groups])
+    ax.set_ylim(len(groups) - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=4)

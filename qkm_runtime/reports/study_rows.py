@@ -1,0 +1,104 @@
+"""A study's tidy rows: grouping them over seeds, and their medians."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+
+FACTORS = (
+    *("data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule"),
+    *("shots", "probes", "block_size", "backend", "noise_scale", "tiling", "max_iter", "tol"),
+)
+MEASURES = (
+    *("n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs"),
+    *("executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles"),
+)
+COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell")
+TITLES = {
+    "agreement": "agreement with the nearest centroid",
+    "sse": "SSE",
+    "qpu_seconds": "QPU seconds (forecast)",
+}
+_SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
+_SELF_EXPLAINING = ("variant", "encoding", "embedding", "backend")
+
+
+@dataclass(frozen=True)
+class Group:
+    """The runs of one configuration, one for each seed."""
+
+    factors: Row
+    runs: list[Row]
+
+    def quartiles(self, measure: str) -> tuple[float, float, float] | None:
+        values = [run[measure] for run in self.runs if run[measure] is not None]
+        if not values:
+            return None
+        low, middle, high = np.percentile(values, [25, 50, 75]).tolist()
+        return low, middle, high
+
+    def median(self, measure: str) -> float | None:
+        quartiles = self.quartiles(measure)
+        return quartiles[1] if quartiles else None
+
+
+def grouped(rows: Sequence[Row]) -> list[Group]:
+    runs: dict[tuple[Any, ...], list[Row]] = defaultdict(list)
+    for row in rows:
+        runs[tuple(row[factor] for factor in FACTORS)].append(row)
+    return [Group(dict(zip(FACTORS, key, strict=True)), group) for key, group in runs.items()]
+
+
+def varying(rows: Sequence[Row]) -> list[str]:
+    """The factors that take more than one value on some data set."""
+    seen: dict[tuple[str, str], set[Any]] = defaultdict(set)
+    for row in rows:
+        for factor in FACTORS:
+            if row[factor] is not None and factor not in ("method", "delta"):
+                seen[row["data"], factor].add(row[factor])
+    return [f for f in FACTORS if any(len(v) > 1 for (_, name), v in seen.items() if name == f)]
+
+
+def describe(factors: Row, shown: Sequence[str]) -> str:
+    parts = [
+        str(factors[name]) if name in _SELF_EXPLAINING else f"{name}={factors[name]}"
+        for name in shown
+        if factors[name] is not None
+    ]
+    method = {"kmeans": ["k-means"], "delta": [f"δ-k-means, δ={factors['delta']}"]}
+    return ", ".join(method.get(factors["method"], []) + parts) or "quantum k-means"
+
+
+def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
+    """Each cell is a median over seeds, with the quartiles in brackets."""
+    shown = varying(rows)
+
+    def spread(group: Group, measure: str, form: str) -> str:
+        if (quartiles := group.quartiles(measure)) is None:
+            return "–"
+        low, middle, high = (format(value, form) for value in quartiles)
+        return middle if low == high else f"{middle} [{low}, {high}]"
+
+    body = [
+        [
+            group.factors["data"],
+            describe(group.factors, shown),
+            f"{sum(run['status'] == 'done' for run in group.runs)}/{len(group.runs)}",
+            *(spread(group, measure, form) for measure, form in _SHOWN.items()),
+        ]
+        for group in grouped(rows)
+    ]
+    return ["Data", "Configuration", "Done", "Agreement", "SSE", "V-measure", "QPU seconds"], body
+
+
+def failures(rows: Sequence[Row]) -> list[str]:
+    shown = varying(rows)
+    return [
+        f"{group.factors['data']}, {describe(group.factors, shown)}: {reason}"
+        for group in grouped(rows)
+        for reason in dict.fromkeys(run["note"] for run in group.runs if run["status"] == "failed")
+    ]

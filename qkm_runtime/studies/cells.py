@@ -1,0 +1,100 @@
+"""One run of a study. A cell carries its data, so that any machine can run it."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime.clustering.delta import DeltaKMeans
+from qkm_runtime.clustering.estimator import QKMeans
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.structure import digest
+from qkm_runtime.errors import QkmError, QkmWarning
+from qkm_runtime.reports.study_rows import COLUMNS, Row
+
+Outcome = dict[str, Any]
+
+_PARAMETERS = (
+    "variant",
+    "encoding",
+    "embedding",
+    "rule",
+    "shots",
+    "probes",
+    "block_size",
+    "backend",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    name: str
+    records: Floats
+    truth: tuple[str, ...] | None
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.records, self.truth)
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`factors` has a value, or None where it does not apply, for each factor and the seed."""
+
+    factors: Row
+    data: Data
+
+    @cached_property
+    def key(self) -> str:
+        return digest({k: v for k, v in self.factors.items() if v is not None}, self.data.key)
+
+    def model(self) -> QKMeans | DeltaKMeans:
+        factors = self.factors
+        shared = {
+            "n_clusters": factors["k"],
+            "max_iter": factors["max_iter"],
+            "tol": factors["tol"],
+            "random_state": factors["seed"],
+        }
+        if factors["method"] != "quantum":
+            return DeltaKMeans(delta=factors["delta"] or 0.0, **shared)
+        given = {name: factors[name] for name in ("noise_scale", "tiling")}
+        options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
+        return QKMeans(**shared, **{n: factors[n] for n in _PARAMETERS}, engine_options=options)
+
+
+def run_cell(cell: Cell) -> Outcome:
+    """Never raises: a failure is an outcome."""
+    try:
+        # One thread gives the same sums on any machine. The summary keeps our warnings.
+        with threadpool_limits(1, "blas"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", QkmWarning)
+            summary = cell.model().fit(cell.data.records, cell.data.truth).summary()
+    except Exception as error:
+        return failure(error)
+    return {"status": "done", "summary": summary}
+
+
+def failure(error: BaseException) -> Outcome:
+    reason = str(error) if isinstance(error, QkmError) else f"{type(error).__name__}: {error}"
+    return {"status": "failed", "reason": reason}
+
+
+def tidy_row(key: str, factors: Row, outcome: Outcome | None) -> Row:
+    outcome = outcome or {"status": "missing"}
+    summary = outcome.get("summary", {})
+    known = {
+        **summary,
+        **summary.get("usage", {}),
+        **summary.get("circuit", {}),
+        **factors,
+        "status": outcome["status"],
+        "note": outcome.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,
+        "cell": key,
+    }
+    if ledger := summary.get("ledger"):
+        known |= {"samples": ledger["total"], "kept_share": ledger["kept"] / ledger["total"]}
+    return {column: known.get(column) for column in COLUMNS}

@@ -1,0 +1,135 @@
+"""The hardware experiment on one device: the paper's circuits, and our defaults beside them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import anyio
+import numpy as np
+from matplotlib.figure import Figure
+
+from qkm_runtime.clustering.estimator import QKMeans, problem_of
+from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.metrics import rightly_labelled
+from qkm_runtime.clustering.venue import Venue
+from qkm_runtime.data import builtin_dataset, standardize
+from qkm_runtime.reports import style
+from qkm_runtime.reports.fit_plots import plot_clusters
+from qkm_runtime.reports.tables import figure as number
+from qkm_runtime.studies.paper import published
+from qkm_runtime.studies.paper.exhibits import Exhibit
+from qkm_runtime.studies.paper.hardware import ENCODINGS, SSE_NOTE, VARIANTS
+
+_CIRCUITS = {"ffqram-literal": "literal", "ffqram": "multiplexed", "direct": "defaults"}
+
+
+@dataclass(frozen=True)
+class DemoRun:
+    problem: Problem
+    summary: Summary
+
+    @property
+    def names(self) -> list[str]:
+        settings = self.problem.settings
+        return [f"{settings.variant} {_CIRCUITS[settings.encoding]}", self.summary["backend"]]
+
+    @property
+    def right(self) -> str:
+        labels = np.array(self.summary["labels"])
+        return f"{rightly_labelled(np.asarray(self.problem.truth), labels)}/{len(labels)}"
+
+
+def demo_problems(seed: int) -> list[Problem]:
+    dataset = builtin_dataset("blobs3")
+    models = [
+        QKMeans.paper(2, variant, encoding=encoding, embedding="l2", random_state=seed)
+        for variant, encoding in product(VARIANTS, ENCODINGS)
+    ]
+    models.append(QKMeans(2, max_iter=5, random_state=seed))
+    records = standardize(dataset.features)[0]
+    problems = (problem_of(model, records, dataset.truth) for model in models)
+    return [replace(problem, context={"name": dataset.name}) for problem in problems]
+
+
+async def run_together(problems: list[Problem], venue: Venue) -> tuple[list[DemoRun], float]:
+    """The fits share an engine, and so its jobs. Also returns the QPU seconds of them all."""
+    outcomes: dict[int, Summary | Exception] = {}
+
+    async def one(index: int) -> None:
+        # A fit that fails must not cancel the others, whose jobs are paid for.
+        try:
+            outcomes[index] = await fit(problems[index], runtime, alone=False)
+        except Exception as error:
+            outcomes[index] = error
+
+    async with venue.runtime() as runtime:
+        venue.pin_device(runtime)
+        async with anyio.create_task_group() as tasks:
+            for index in range(len(problems)):
+                tasks.start_soon(one, index)
+    runs = []
+    for index, outcome in sorted(outcomes.items()):
+        if isinstance(outcome, Exception):
+            raise outcome
+        runs.append(DemoRun(problems[index], outcome))
+    return runs, runtime.usage().qpu_seconds
+
+
+def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:
+    """`runs` holds those of the ideal simulator, then those of the device."""
+    runs = sorted(runs, key=lambda r: (r.problem.settings.rule != "paper", r.names[0]))
+    quality = ("Circuit", "Backend", "2q", "Ite", "Sim %", "SSE", "Sil", "VM", "Right")
+    legend = (
+        "2q: two-qubit gates. Ite: iterations. Sim: similarity. Sil: silhouette. VM: V-measure."
+    )
+    ledger = ("Circuit", "Backend", "Samples", "Kept", "Theory", "Reg", "Anc", "Pad", "Probe")
+    shares = (
+        "In per cent: kept, beside its noiseless theory; lost to the register, the ancilla and "
+        "padding; and, of all samples, spent on probes."
+    )
+    return [
+        Exhibit("results", "Blobs3, k=2", f"{legend}\n{SSE_NOTE}", quality, list(_quality(runs))),
+        Exhibit("ledger", "Where the samples went", shares, ledger, list(map(_ledger, runs))),
+    ]
+
+
+def _ledger(run: DemoRun) -> list[object]:
+    ledger, rates = run.summary["ledger"], run.summary["post_selection"]
+    lost = (rates["observed"][cause] for cause in ("register", "ancilla", "padding"))
+    kept = (rates["observed"]["kept"], rates["theory"]["kept"])
+    shares = (*kept, *lost, ledger["probes"] / ledger["total"])
+    return [*run.names, f"{ledger['total']:,}", *(f"{100 * share:.1f}" for share in shares)]
+
+
+def _quality(runs: list[DemoRun]) -> Iterator[list[object]]:
+    def figures(scores: published.Scores) -> list[str]:
+        forms = ("g", ".1f", ".2f", ".2f", ".2f")
+        return [number(value, form) for value, form in zip(scores, forms, strict=False)]
+
+    quoted = set()
+    for run in runs:
+        variant, s = run.problem.settings.variant, run.summary
+        if variant not in quoted:
+            quoted.add(variant)
+            for real, where in ((False, "simulator"), (True, "hardware")):
+                yield [
+                    f"{variant} the paper",
+                    where,
+                    "",
+                    *figures(published.HARDWARE[variant, real]),
+                    "",
+                ]
+        ours = published.Scores(
+            s["n_iter"], 100 * s["similarity"], s["sse"], s["silhouette"], s["v_measure"]
+        )
+        yield [*run.names, s["circuit"]["two_qubit_gates"], *figures(ours), run.right]
+
+
+def demo_figure(runs: list[DemoRun], columns: int) -> Figure:
+    figure = style.new_figure(3.4 * columns, 3.5 * len(runs) / columns)
+    panels = figure.subplots(len(runs) // columns, columns, squeeze=False).ravel()
+    for run, ax in zip(runs, panels, strict=True):
+        plot_clusters(run.problem.records, run.summary, feature_names=("x", "y"), ax=ax)
+        circuit, backend = run.names
+        ax.set_title(f"{circuit}\n{backend}: {run.right} right", pad=22, size=11)
+    return figure

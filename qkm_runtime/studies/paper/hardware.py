@@ -1,0 +1,55 @@
+"""The paper's hardware experiment, over several five-qubit noise models."""
+
+from itertools import product
+
+from qkm_runtime.devices.backends import IDEAL
+from qkm_runtime.reports import style
+from qkm_runtime.reports.fit_plots import plot_clusters
+from qkm_runtime.studies.paper import published
+from qkm_runtime.studies.paper.exhibits import (
+    SCORE_HEADER,
+    Exhibit,
+    Experiment,
+    Results,
+    paper_spec,
+    scores,
+)
+
+VARIANTS = ("1:1", "1:k")
+ENCODINGS = ("ffqram-literal", "ffqram")
+_DEVICES = ("fake_quito", "fake_yorktown", "fake_lima", "fake_belem", "fake_manila")
+SSE_NOTE = (
+    "The paper's SSE and silhouette for blobs3 do not follow from its own recipe; its iterations, "
+    "similarity and V-measure are the figures to compare."
+)
+
+
+def hardware(seeds: int, quick: bool) -> Experiment:
+    backends = (IDEAL, *_DEVICES[: 1 if quick else None])
+    spec = paper_spec(
+        seeds, data="blobs3", embedding="l2", variant=VARIANTS, encoding=ENCODINGS, backend=backends
+    )
+
+    def present(results: Results) -> list[Exhibit]:
+        rows = []
+        for variant, encoding, backend in product(VARIANTS, ENCODINGS, backends):
+            runs = results.summaries(spec, variant=variant, encoding=encoding, backend=backend)
+            figures = scores(runs, published.HARDWARE[variant, backend != IDEAL])
+            rows.append(
+                [variant, encoding, backend, runs[0]["circuit"]["two_qubit_gates"], *figures]
+            )
+        figure = style.new_figure(12, 3.2)
+        panels = product(VARIANTS, (_DEVICES[0], IDEAL))
+        for (variant, backend), ax in zip(panels, figure.subplots(1, 4), strict=True):
+            cell, summary = results.of(
+                spec, variant=variant, encoding=ENCODINGS[0], backend=backend
+            )[0]
+            plot_clusters(cell.data.records, summary, feature_names=("x", "y"), ax=ax)
+            ax.set_title(f"{variant}, literal, {backend}", pad=24)
+        header = ("Variant", "Encoding", "Backend", "2q gates", *SCORE_HEADER)
+        note = (
+            f"Noise models stand beside the paper's real device. The plots are seed 0. {SSE_NOTE}"
+        )
+        return [Exhibit("hardware", "Blobs3 under noise", note, header, rows, 3, figure)]
+
+    return Experiment([spec], present)

@@ -1,0 +1,168 @@
+"""From a study's description to its cells, with every mistake refused before any work."""
+
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from qkm_runtime._checks import check_choice, check_integer, check_number
+from qkm_runtime.clustering.estimator import QKMeans
+from qkm_runtime.clustering.settings import PAPER, checked_loop_settings, checked_settings
+from qkm_runtime.data import (
+    BUILTIN_NAMES,
+    Dataset,
+    ReadOptions,
+    builtin_dataset,
+    load_dataset,
+    standardize,
+)
+from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
+from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.reports.study_rows import FACTORS, Row
+from qkm_runtime.studies.cells import Cell, Data
+
+Spec = Mapping[str, Any]
+
+_DEFAULTS = QKMeans().get_params()
+_GRID: dict[str, Any] = {
+    **{name: _DEFAULTS[name] for name in FACTORS if name in _DEFAULTS},
+    "noise_scale": 1.0,
+    "tiling": True,
+}
+_OTHER_KEYS = (
+    *("data", "n_records", "k", "seeds", "baselines", "delta", "paper"),
+    *("standardize", "columns", "label_column", "drop_missing"),
+)
+_MAX_CELLS = 200_000
+
+
+def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        content = Path(path).read_bytes()
+        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"The study file {path} cannot be read: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
+
+
+def cells_of(spec: Spec, base: Path = Path()) -> list[Cell]:
+    """Files are found from `base`. Runs that would be the same appear once."""
+    _check_keys(spec)
+    seeds = _seeds(spec.get("seeds", 10))
+    methods = list(itertools.islice(_methods(spec), _MAX_CELLS + 1))
+    cells: dict[str, Cell] = {}
+    for data, default_k in _data(spec, base):
+        if spec.get("k", default_k) is None:
+            raise InputError(f"The study needs k, the number of clusters, for {data.name}.")
+        axes = (_listed(spec, "k", default_k), methods, seeds)
+        if len(cells) + math.prod(map(len, axes)) > _MAX_CELLS:
+            raise InputError(f"The study has more than {_MAX_CELLS:,} runs. Narrow its grid.")
+        for k, method, seed in itertools.product(*axes):
+            own = {"data": data.name, "n_records": len(data.records), "k": k, "seed": seed}
+            cell = Cell(dict.fromkeys(FACTORS) | method | own, data)
+            if seed == seeds[0]:
+                _check_cell(cell)
+            cells.setdefault(cell.key, cell)
+    return list(cells.values())
+
+
+def _check_keys(spec: Spec) -> None:
+    known = [*_OTHER_KEYS, *_GRID]
+    for key in spec:
+        if key not in known:
+            hint = " Did you mean 'k'?" if "cluster" in key else suggestion(key, known)
+            raise InputError(
+                f"The study has an unknown key {key!r}.{hint} The keys are {', '.join(known)}."
+            )
+    if "data" not in spec:
+        raise InputError('The study names no data. Add, for instance, data = ["iris"].')
+    for switch in ("paper", "standardize", "drop_missing"):
+        check_choice(switch, spec.get(switch, False), (True, False))
+
+
+def _listed(spec: Spec, key: str, default: Any) -> list[Any]:
+    value = spec.get(key, default)
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values and key != "baselines":
+        raise InputError(f"The study's {key} is an empty list. Give a value, or leave it out.")
+    return [value.item() if hasattr(value, "item") else value for value in values]
+
+
+def _seeds(given: Any) -> list[int]:
+    if not isinstance(given, list | tuple | range):
+        check_integer("seeds, as a count,", given, 1, _MAX_CELLS)
+        return list(range(given))
+    seeds = _listed({"seeds": given}, "seeds", None)
+    for seed in seeds:
+        check_integer("Each of seeds", seed, 0, 2**32 - 1)
+    return seeds
+
+
+def _methods(spec: Spec) -> Iterator[Row]:
+    defaults = _GRID | (PAPER if spec.get("paper") else {})
+    axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
+    for values in itertools.product(*axes.values()):
+        yield _quantum(dict(zip(axes, values, strict=True)))
+    for baseline in _listed(spec, "baselines", ["kmeans", "delta"]):
+        check_choice("Each of baselines", baseline, ("kmeans", "delta"))
+        deltas = _listed(spec, "delta", 0.1) if baseline == "delta" else [None]
+        for delta, max_iter, tol in itertools.product(deltas, axes["max_iter"], axes["tol"]):
+            if delta is not None:
+                check_number("delta", delta, 0)
+            delta = None if delta is None else float(delta)
+            yield {"method": baseline, "delta": delta, "max_iter": max_iter, "tol": tol}
+
+
+def _quantum(factors: Row) -> Row:
+    if is_real(backend_name(factors["backend"])) or not isinstance(factors["backend"], str):
+        raise InputError(
+            f"A study runs on simulators by name, and {factors['backend']} is not one. Use 'aer' "
+            "or a fake backend; `qkm fit` runs on real devices."
+        )
+    check_number("noise_scale", factors["noise_scale"], 0)
+    check_choice("tiling", factors["tiling"], ("auto", True, False))
+    factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
+    if factors["backend"] == IDEAL:
+        factors |= {"noise_scale": None, "tiling": None}
+    # TOML has no null, so "auto" stands for the default in a list of block sizes.
+    if factors["variant"] != "M:k" or factors["block_size"] == "auto":
+        factors["block_size"] = None
+    return factors | {"method": "quantum"}
+
+
+def _check_cell(cell: Cell) -> None:
+    check_integer("k", cell.factors["k"], 1)
+    check = checked_settings if cell.factors["method"] == "quantum" else checked_loop_settings
+    check(cell.model().get_params(deep=False))
+
+
+def _data(spec: Spec, base: Path) -> Iterator[tuple[Data, int | None]]:
+    columns = tuple(map(str, _listed(spec, "columns", None))) if "columns" in spec else None
+    label = str(spec["label_column"]) if "label_column" in spec else None
+    options = ReadOptions(columns, label, spec.get("drop_missing", False))
+    for name in map(str, _listed(spec, "data", None)):
+        for n_records in _listed(spec, "n_records", None):
+            if name in BUILTIN_NAMES:
+                if n_records is not None:
+                    check_integer("n_records", n_records, 3)
+                dataset = builtin_dataset(name, None if name in ("iris", "wine") else n_records)
+            else:
+                dataset = _from_file(name, base, options)
+            features = dataset.features
+            records = standardize(features)[0] if spec.get("standardize", True) else features
+            yield Data(name, records, dataset.truth), dataset.n_clusters
+
+
+def _from_file(name: str, base: Path, options: ReadOptions) -> Dataset:
+    path = base / name
+    if not path.exists():
+        raise InputError(
+            f"The study's data {name!r} is no built-in set, and there is no file {path}."
+            + suggestion(name, BUILTIN_NAMES)
+        )
+    return load_dataset(str(path.absolute()), options)

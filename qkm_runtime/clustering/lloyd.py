@@ -8,7 +8,7 @@ from qkm_runtime.clustering.settings import Init
 from qkm_runtime.clustering.space import Frame
 
 # A flip moves two clusters, in two iterations; the records that flip lie far from the mean.
-_NOISE_FACTOR = 4.0
+_NOISE_FACTOR = 3.0
 
 
 def starting_centroids(records: Floats, n_clusters: int, init: Init, seed: int) -> Floats:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import rustworkx as rx
 from qiskit.providers import BackendV2
-from qiskit.transpiler import InstructionProperties, Target
+from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
 # IBM's usage formula: a fixed charge a job, and for each execution the repetition delay, the
 # circuit, and a reset that brings a short circuit on Heron to the published 0.35 ms.
@@ -98,7 +98,12 @@ class Calibration:
         """Minus the log of an instruction's fidelity, so that losses add up along a circuit."""
         if not self.works(name, qubits):
             return math.inf
-        return -math.log1p(-self.errors.get((name, qubits), 0.0))
+        error = self.errors.get((name, qubits), 0.0)
+        if name != "measure":
+            # A qubit's lifetime may have dropped since its gates were measured.
+            decay = sum(map(self._decay_rate, qubits)) * self.duration(name, qubits)
+            error = max(error, min(decay, _DEAD_GATE_ERROR))
+        return -math.log1p(-error)
 
     def duration(self, name: str, qubits: Qubits) -> float:
         properties = self.target[name].get(qubits) if name in self.target else None
@@ -127,6 +132,17 @@ class Calibration:
             if kept:
                 part.add_instruction(operation, kept, name=name)
         return part
+
+    def _decay_rate(self, qubit: int) -> float:
+        """Average infidelity a second, from relaxation alone."""
+        known = self._qubit_properties[qubit] if self._qubit_properties else None
+        if not (known and known.t1 and known.t2):
+            return 0.0
+        return float(1 / known.t1 + 2 / known.t2) / 6
+
+    @cached_property
+    def _qubit_properties(self) -> list[QubitProperties] | None:
+        return self.target.qubit_properties  # type: ignore[no-any-return]
 
     def _instructions(self) -> Iterator[tuple[str, Qubits, InstructionProperties | None]]:
         for name, placements in self.target.items():

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay
+from qiskit.circuit import Delay, Gate
 from qiskit.quantum_info import SuperOp
 from qiskit.transpiler import InstructionProperties, PassManager, QubitProperties, Target
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
@@ -77,6 +77,9 @@ class CalibratedNoise:
         duration = self._calibration.duration(name, qubits)
         if name == "measure" or not (error or duration):
             return None
+        # Aer gives other instructions, such as a reset, only their relaxation.
+        is_gate = isinstance(self._calibration.target.operation_from_name(name), Gate)
+        error *= is_gate
         return InstructionProperties(duration=duration, error=error)
 
     def _build_channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:

@@ -12,11 +12,12 @@ from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.protocol import Tile
 
+_WIDEST_TILE = 40
 _MAX_CANDIDATES = 20_000
 _SEARCH_STEPS = 2_000_000
-# A patch may lose this many times the best one's fidelity, or this much more, and still be used.
-_LOSS_FACTOR = 2.0
-_LOSS_MARGIN = 0.06
+# A patch is used if it loses up to twice what the best one does, within these margins.
+_LEAST_MARGIN = 0.06
+_MOST_MARGIN = 0.25
 
 
 def tile_losses(
@@ -35,14 +36,14 @@ def find_tiles(
     circuit: QuantumCircuit, home: Tile, calibration: Calibration, gap: int
 ) -> list[Tile]:
     """Places for `circuit`, best first. `home` is the transpiler's own choice."""
-    if not calibration.couplers or 2 * len(home) > calibration.target.num_qubits:
+    if not calibration.couplers or len(home) > _WIDEST_TILE:
         return [home]
     candidates = sorted({home, *_placements(circuit, calibration)})
     ranked = sorted(zip(tile_losses(circuit, candidates, calibration), candidates, strict=True))
     best = ranked[0][0]
     if math.isinf(best):
         return [home]
-    worst = max(best * _LOSS_FACTOR, best + _LOSS_MARGIN)
+    worst = best + min(max(best, _LEAST_MARGIN), _MOST_MARGIN)
     # Dead couplers still join their qubits physically, so they count as nearness.
     neighbours: dict[int, set[int]] = {q: set() for q in range(calibration.target.num_qubits)}
     for a, b in calibration.couplers:

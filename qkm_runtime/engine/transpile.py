@@ -2,7 +2,9 @@
 
 import rustworkx as rx
 from qiskit import QuantumCircuit
-from qiskit.transpiler import Target, TranspilerError, generate_preset_pass_manager
+from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
+from qiskit.transpiler.passes import BasisTranslator, GateDirection
 
 from qkm_runtime.devices.calibration import Calibration, Qubits
 from qkm_runtime.devices.placement import active_qubits, narrowed, operations
@@ -56,8 +58,17 @@ def _transpile(
 ) -> tuple[QuantumCircuit, Tile]:
     try:
         passes = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
+        if level > 1 and "cx" in target and "ecr" in target:
+            passes.post_routing = _face_the_couplers(target)
         transpiled = passes.run(circuit)
     except TranspilerError as error:
         raise InputError(f"The circuit cannot be transpiled for the device: {error}") from error
     used = active_qubits(transpiled)
     return narrowed(transpiled, used), tuple(qubits[qubit] for qubit in used)
+
+
+def _face_the_couplers(target: Target) -> PassManager:
+    """Where couplers differ in their gate, Qiskit fails on a CX that runs against an ECR."""
+    basis = [name for name in target.operation_names if name != "ecr"]
+    to_cx = BasisTranslator(SessionEquivalenceLibrary, basis)
+    return PassManager([to_cx, GateDirection(target.build_coupling_map())])

@@ -1,0 +1,42 @@
+"""`make bench`: each target as measured in this run. Names after it choose sections."""
+
+import os
+import platform
+import sys
+import tempfile
+
+from rich.console import Console
+
+from qkm_runtime.reports.tables import table
+from tests.bench import quality, speed
+
+SECTIONS = {
+    "assignment": speed.one_assignment,
+    "fit": speed.tiled_fit,
+    "growth": speed.growth,
+    "cores": speed.two_cores,
+    "ideal": quality.without_noise,
+    "kingston": quality.on_kingston,
+    "confidence": quality.confidence,
+    "devices": quality.other_devices,
+    "methods": quality.each_method,
+}
+
+
+def main(names):
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"Unknown section {unknown.pop()!r}. The sections: {', '.join(SECTIONS)}.")
+    console, missed = Console(width=160), 0
+    console.print(f"{platform.machine()}, {os.cpu_count()} cores. All of it is simulated.")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["XDG_CACHE_HOME"] = cache
+        for name in names or SECTIONS:
+            title, header, rows = SECTIONS[name]()
+            console.print(table(title, header, rows))
+            missed += sum(not getattr(cell, "met", True) for row in rows for cell in row)
+    console.print(f"{missed} target(s) missed.")
+    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,202 @@
+import json
+import pickle
+
+import anyio
+import numpy as np
+import pandas as pd
+import pytest
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from qkm_runtime import (
+    DegenerateClustersWarning,
+    DeltaKMeans,
+    Engine,
+    EngineOptions,
+    QKMeans,
+    QkmError,
+    RunStoppedError,
+    UnreliableLabelsWarning,
+)
+from tests.support import python, same_partition, standardised
+
+BLOBS, TRUTH = standardised("blobs", 60)
+IRIS, _ = standardised("iris")
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
+@parametrize_with_checks([QKMeans(), DeltaKMeans()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_a_pipeline_on_a_data_frame_clones_and_pickles():
+    frame = pd.DataFrame(BLOBS * [1000, 0.01], columns=["a", "b"])
+    pipeline = clone(make_pipeline(StandardScaler(), QKMeans(random_state=0)))
+    labels = pipeline.fit_predict(frame)
+    assert same_partition(labels, TRUTH)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(pipeline)).predict(frame), labels)
+
+
+def test_the_summary_is_json_and_its_parts_add_up():
+    model = QKMeans.paper(variant="1:k", random_state=0).fit(BLOBS, TRUTH)
+    summary = json.loads(json.dumps(model.summary(), allow_nan=False))
+    steps = summary["iterations"]
+    assert summary["labels"] == model.labels_.tolist()
+    assert summary["sse"] == pytest.approx(
+        np.sum((BLOBS - model.cluster_centers_[model.labels_]) ** 2)
+    )
+    assert summary["v_measure"] > 0.8
+    ledger = summary["ledger"]
+    assert ledger["total"] == 60 * 3072 * len(steps) == summary["usage"]["executions"]
+    assert 2 * ledger["total"] == sum(ledger.values())
+    assert ledger == {name: sum(step["ledger"][name] for step in steps) for name in ledger}
+    assert summary["usage"]["qpu_seconds"] == pytest.approx(
+        2 * len(steps) + 35e-5 * ledger["total"]
+    )
+    rates = summary["post_selection"]
+    assert rates["observed"] == pytest.approx(rates["theory"], abs=0.004)
+    assert min(rates["observed"].values()) > 0.02
+    assert QKMeans(random_state=0).fit(BLOBS).summary()["v_measure"] is None
+
+
+def test_a_seed_repeats_a_fit_and_no_seed_does_not():
+    def confidence(seed):
+        return QKMeans(random_state=seed, init=IRIS[:3], max_iter=2).fit(IRIS).confidence_.tolist()
+
+    assert confidence(3) == confidence(3) != confidence(4)
+    assert confidence(None) != confidence(None)
+
+
+@pytest.mark.anyio
+async def test_fit_works_inside_a_running_loop_and_equals_afit():
+    blocking = QKMeans(random_state=1).fit(IRIS)
+    assert blocking.summary() == (await QKMeans(random_state=1).afit(IRIS)).summary()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("make", [QKMeans.paper, QKMeans])
+async def test_seven_fits_on_one_engine_share_their_jobs(make):
+    models = [make(k, max_iter=5, random_state=0) for k in range(2, 9)]
+    async with Engine() as engine, anyio.create_task_group() as tasks:
+        for model in models:
+            tasks.start_soon(lambda model=model: model.afit(IRIS, engine=engine))
+    alone = clone(models[1]).fit(IRIS)
+    assert engine.usage["jobs"] <= 2 * alone.summary()["usage"]["jobs"]
+    np.testing.assert_array_equal(models[1].confidence_, alone.confidence_)
+    shares = sum(model.summary()["usage"]["qpu_seconds"] for model in models)
+    assert shares == pytest.approx(engine.usage["qpu_seconds"])
+
+
+@pytest.mark.anyio
+async def test_a_shared_engine_ignores_none_of_a_fits_own_limits(tmp_path):
+    async with Engine() as engine:
+        with pytest.raises(RunStoppedError):
+            await QKMeans(max_qpu_seconds=1).afit(IRIS, engine=engine)
+        for conflict in ({"run_dir": tmp_path}, {"backend": "fake_quito"}):
+            with pytest.raises(ValueError, match="not the engine's"):
+                await QKMeans(**conflict).afit(IRIS, engine=engine)
+    assert engine.usage["jobs"] == 0
+
+
+def test_labels_follow_the_counts_and_not_the_distances():
+    # With every bit misread, the counts say that the farthest centroid is the nearest.
+    lying = NoiseModel()
+    lying.add_all_qubit_readout_error(ReadoutError([[0, 1], [1, 0]]))
+    records, _ = standardised("blobs3")
+    model = QKMeans(2, probes=False, max_iter=1, random_state=0)
+    assert (
+        model.set_params(backend=AerSimulator(noise_model=lying))
+        .fit(records)
+        .summary()["agreement"]
+        == 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("params", "records", "message"),
+    [
+        ({}, [[0, 1], [np.nan, 1], [2, 2]], "NaN in row 1, column 0"),
+        ({}, [["a", "b"]] * 3, "table of numbers"),
+        ({}, BLOBS[:2], "n_clusters=3 is more than the number of records"),
+        ({"embedding": "l2"}, [[1, 1], [0, 0], [1, 2]], "Row 1 is a zero vector"),
+        ({"variant": "1:2"}, BLOBS, "variant must be one of '1:1', '1:k', 'M:k'; got '1:2'"),
+        ({"shots": 0}, BLOBS, "shots must be a whole number"),
+        ({"shots": "many"}, BLOBS, "shots must be 'auto'"),
+        ({"init": BLOBS[:2]}, BLOBS, r"init has the shape \(2, 2\)"),
+        ({"n_clusters": 300}, BLOBS, "from 1 to 256"),
+        ({"max_qpu_seconds": -1}, BLOBS, "max_qpu_seconds must be"),
+        ({"engine_options": {"mode": "job"}}, BLOBS, "must be an EngineOptions"),
+        ({"backend": "kingston"}, BLOBS, "Did you mean 'fake_kingston'"),
+        ({}, np.eye(3, 1024), "1,024 features and the limit is 1,023"),
+        ({"variant": "M:k", "block_size": 60, "backend": "fake_quito"}, BLOBS, "has 5.*block_size"),
+        (
+            {"variant": "M:k", "block_size": 150, "backend": "fake_fez"},
+            IRIS,
+            "too costly.*block_size",
+        ),
+    ],
+)
+def test_bad_input_is_refused_before_any_job(params, records, message):
+    events = []
+    model = QKMeans(engine_options=EngineOptions(on_event=events.append)).set_params(**params)
+    with pytest.raises(QkmError, match=message) as caught:
+        model.fit(records)
+    assert isinstance(caught.value, ValueError)
+    assert "job_submitted" not in [event["event"] for event in events]
+
+
+def test_a_refused_fit_leaves_its_folder_free_for_the_corrected_one(tmp_path):
+    model = QKMeans(variant="M:k", block_size=60, backend="fake_quito", run_dir=tmp_path)
+    with pytest.raises(ValueError, match="qubits"):
+        model.fit(BLOBS)
+    assert same_partition(model.set_params(variant="1:1", random_state=0).fit(BLOBS).labels_, TRUTH)
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.UnreliableLabelsWarning")
+@pytest.mark.parametrize("make", [QKMeans, QKMeans.paper, DeltaKMeans])
+@pytest.mark.parametrize(
+    ("records", "init"),
+    [(np.ones((6, 2)), "k-means++"), (BLOBS[:, :1] / 9 + 1, [[0.9], [1.1], [-40.0]])],
+    ids=["duplicates", "empty"],
+)
+def test_degenerate_clusters_give_finite_centroids_and_a_warning(make, records, init):
+    with pytest.warns(DegenerateClustersWarning):
+        model = make(3, init=init, random_state=0).fit(records)
+    assert np.isfinite(model.cluster_centers_).all()
+
+
+def test_records_with_no_surviving_shot_are_topped_up():
+    summary = QKMeans.paper(variant="1:k", shots=2, max_iter=1, random_state=0)
+    with pytest.warns(UnreliableLabelsWarning, match="mean confidence"):
+        summary = summary.fit(BLOBS).summary()
+    first, top_up = summary["iterations"][0]["rounds"]
+    assert 0 < top_up["circuits"] < first["circuits"]
+
+
+def test_top_ups_are_bounded_and_end_in_a_warning_and_unbiased_guesses():
+    never_one = NoiseModel()
+    never_one.add_all_qubit_readout_error(ReadoutError([[1, 0], [1, 0]]))
+    model = QKMeans.paper(backend=AerSimulator(noise_model=never_one), max_iter=1, random_state=0)
+    with pytest.warns(UnreliableLabelsWarning, match="60 record.* no surviving shot"):
+        model.fit(BLOBS)
+    assert model.summary()["usage"]["jobs"] == 3
+    assert set(model.labels_) == {0, 1, 2}
+    np.testing.assert_allclose(model.confidence_, 1 / 3)
+
+
+def test_the_package_may_be_first_used_in_a_thread_that_ends():
+    script = """
+import threading, qkm_runtime
+def fit():
+    print(qkm_runtime.QKMeans(2, backend="fake_quito").fit([[0], [1], [9]]).inertia_)
+for _ in range(2):
+    thread = threading.Thread(target=fit)
+    thread.start()
+    thread.join()
+"""
+    assert [float(x) for x in python("-c", script).stdout.split()] == pytest.approx([0.5, 0.5])

@@ -1,0 +1,152 @@
+"""Each method does its job. `make bench` measures how well, over more seeds."""
+
+from statistics import median
+
+import numpy as np
+import pytest
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+from sklearn.cluster import KMeans
+
+from qkm_runtime import EngineOptions, QKMeans, UnreliableLabelsWarning
+from qkm_runtime.clustering.metrics import squared_distances
+from tests.support import same_partition, standardised
+
+IRIS, _ = standardised("iris")
+START = IRIS[[0, 60, 120]]
+BEST_SSE = KMeans(3, init=START).fit(IRIS).inertia_
+
+
+def fit(records=IRIS, init=START, seed=0, **params):
+    return QKMeans(len(init), init=init, random_state=seed, **params).fit(records).summary()
+
+
+@pytest.mark.parametrize(("variant", "paper"), [("1:1", 75.84), ("1:k", 77.09)])
+def test_the_papers_settings_give_its_sse_on_iris(variant, paper):
+    models = (QKMeans.paper(3, variant, random_state=seed).fit(IRIS) for seed in range(10))
+    assert median(model.inertia_ for model in models) == pytest.approx(paper, rel=0.05)
+
+
+def test_the_papers_m_k_loads_all_of_iris_in_one_circuit():
+    summary = QKMeans.paper(3, "M:k", init=START, max_iter=2, random_state=0).fit(IRIS).summary()
+    assert summary["iterations"][0]["rounds"] == [{"circuits": 1, "shots": 460_800}]
+    assert summary["similarity"] > 0.9
+
+
+def test_the_papers_settings_give_its_sse_on_blobs():
+    model = QKMeans.paper(random_state=0).fit(standardised("blobs")[0])
+    assert round(model.inertia_, 2) == 63.48
+
+
+@pytest.mark.parametrize("variant", ["1:1", "1:k", "M:k"])
+@pytest.mark.parametrize("embedding", ["isp", "l2"])
+@pytest.mark.parametrize("encoding", ["direct", "ffqram"])
+def test_the_defaults_find_k_means_own_clusters(variant, embedding, encoding):
+    runs = [fit(seed=s, variant=variant, embedding=embedding, encoding=encoding) for s in range(3)]
+    assert median(run["agreement"] for run in runs) > 0.98
+    assert median(run["sse"] for run in runs) == pytest.approx(BEST_SSE, rel=0.02)
+    assert (runs[0]["ledger"]["kept"] == runs[0]["ledger"]["total"]) == (encoding == "direct")
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
+def test_origin_and_units_do_not_matter(scale, shift):
+    summary = fit(IRIS * scale + shift, START * scale + shift)
+    assert summary["sse"] == pytest.approx(BEST_SSE * scale**2, rel=0.02, abs=0)
+
+
+def test_auto_shots_go_to_doubtful_records_and_moved_centroids():
+    summary = fit(tol=0)
+    first, last = summary["iterations"][0]["rounds"], summary["iterations"][-1]["rounds"]
+    assert first[0] == {"circuits": 450, "shots": 16}
+    assert first[-1]["circuits"] < 100 < first[-1]["shots"]
+    # One cluster of iris settles early, and is not measured again.
+    assert last[0]["circuits"] == 300
+    assert summary["n_iter"] < 10
+
+
+def test_a_fit_stops_when_only_shot_noise_moves_it():
+    records, _ = standardised("moon", 600)
+    summary = fit(records, records[:2], tol=0, max_iter=50)
+    assert summary["stopped"] == "shot noise"
+    assert summary["n_iter"] < 12
+
+
+def test_a_tiled_noisy_fit_is_right_cheap_and_honest_about_its_confidence():
+    sure = right = 0
+    summaries = [fit(backend="fake_kingston", max_iter=5, seed=seed) for seed in range(5)]
+    for summary in summaries:
+        nearest = squared_distances(IRIS, summary["iterations"][-2]["centroids"]).argmin(axis=1)
+        confident = np.array(summary["confidence"]) >= 0.99
+        sure, right = (
+            sure + confident.sum(),
+            right + (nearest == summary["labels"])[confident].sum(),
+        )
+    assert right >= 0.98 * sure > 500
+    assert median(summary["agreement"] for summary in summaries) >= 0.975
+    assert median(summary["usage"]["qpu_seconds"] for summary in summaries) <= 25
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.DegenerateClustersWarning")
+def test_probes_remove_the_bias_of_noise():
+    floor = NoiseModel()
+    floor.add_all_qubit_readout_error(ReadoutError([[0.75, 0.25], [0.05, 0.95]]))
+    noisy = {"backend": AerSimulator(noise_model=floor), "shots": 8192, "max_iter": 2}
+    probed, bare = fit(**noisy), fit(probes=False, **noisy)
+    assert probed["iterations"][0]["contrast"] == pytest.approx(0.7, abs=0.01)
+    assert probed["agreement"] > 0.98 > 0.9 > bare["agreement"]
+    assert probed["ledger"]["probes"] > bare["ledger"]["probes"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.DegenerateClustersWarning")
+def test_a_lost_signal_is_reported_and_not_paid_for_again():
+    with pytest.warns(UnreliableLabelsWarning, match="signal is gone"):
+        summary = fit(backend="fake_manila", engine_options=EngineOptions(noise_scale=200))
+    assert (summary["stopped"], summary["usage"]["jobs"]) == ("signal lost", 1)
+    assert max(summary["confidence"]) < 0.5
+
+
+def test_a_tile_that_broke_since_its_calibration_is_dropped():
+    device = AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=None)
+    tiles = fit(backend=device, max_iter=1)["circuit"]["layout"]
+    broken = NoiseModel()
+    for qubit in tiles[0]:
+        broken.add_readout_error(ReadoutError([[0.5, 0.5], [0.5, 0.5]]), [qubit])
+    summary = fit(backend=AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=broken))
+    assert summary["circuit"]["layout"] == tiles
+    assert summary["agreement"] > 0.97
+
+
+@pytest.mark.parametrize(
+    ("backend", "block"), [("aer", 16), ("fake_kingston", 4), ("fake_manila", 2)]
+)
+def test_the_default_block_is_one_that_the_device_can_run(backend, block):
+    records, truth = standardised("blobs3")
+    model = QKMeans(2, variant="M:k", backend=backend, random_state=0).fit(records)
+    assert model.summary()["circuit"]["block_size"] == block
+    assert same_partition(model.labels_, truth)
+
+
+@pytest.mark.parametrize("variant", ["1:1", "1:k"])
+@pytest.mark.parametrize("shots", [200, "auto"])
+def test_the_plan_forecasts_the_first_round_and_bounds_the_fit(variant, shots):
+    events = []
+    model = QKMeans(variant=variant, shots=shots, max_iter=2, backend="fake_guadalupe", init=START)
+    plan = model.set_params(engine_options=EngineOptions(on_event=events.append)).plan(IRIS)
+    assert not hasattr(model, "n_features_in_")
+    assert "job_submitted" not in [event["event"] for event in events]
+    assert list(plan["variants"]) == ["1:1", "1:k", "M:k"]
+
+    usage = model.set_params(random_state=0).fit(IRIS).summary()["usage"]
+    first = next(event for event in events if event["event"] == "job_submitted")
+    assert first["executions"] == plan["executions"]
+    assert first["forecast"] == round(plan["qpu_seconds"], 2)
+    assert all(usage[name] <= plan["at_most"][name] + 1e-6 for name in ("jobs", "qpu_seconds"))
+
+
+def test_the_plan_uses_the_devices_own_repetition_delay():
+    records, _ = standardised("blobs3")
+    plans = (QKMeans(2, backend=name).plan(records) for name in ("fake_kingston", "fake_miami"))
+    heron, nighthawk = (plan["seconds_per_execution"] for plan in plans)
+    assert heron == pytest.approx(0.35e-3, rel=0.02)
+    assert nighthawk > 4e-3

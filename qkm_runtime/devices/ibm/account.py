@@ -16,7 +16,7 @@ def find_backend(name: str) -> IBMBackend:
     except QiskitBackendNotFoundError:
         known = [backend.name for backend in service.backends()]
     # The client reports a listing that failed as a backend that does not exist.
-    if not known or name in known:
+    if not known or name in (*known, *_listed_names(service)):
         raise TransientError("IBM's list of devices could not be read, or is empty.")
     if name == LEAST_BUSY:
         raise TransientError(f"None of the account's devices is online: {', '.join(known)}.")
@@ -24,6 +24,12 @@ def find_backend(name: str) -> IBMBackend:
         f"The account has no backend {name!r}.{suggestion(name, known)} "
         f"Its devices: {', '.join(sorted(known))}."
     )
+
+
+def _listed_names(service: QiskitRuntimeService) -> list[str]:
+    """`backends()` leaves out a device whose description could not be fetched."""
+    listings = getattr(service, "_backends_info_per_instance", {})
+    return [device["name"] for listing in listings.values() for device in listing]
 
 
 def list_backends() -> list[tuple[str, int, int]]:

@@ -1,6 +1,7 @@
 """An IBM device behind the device protocol."""
 
 import contextlib
+import copy
 import time
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -97,7 +98,11 @@ class IbmDevice:
 
     @_remote
     def find(self, tag: str) -> list[str]:
-        found = self._backend.service.jobs(limit=_MAX_COPIES, job_tags=[tag], descending=False)
+        # A service with several instances would search the one that it used last.
+        instance = getattr(self._backend, "_instance", None)
+        found = self._backend.service.jobs(
+            limit=_MAX_COPIES, instance=instance, job_tags=[tag], descending=False
+        )
         return [self._keep(job) for job in found if tag in (job.tags or [])]
 
     @_remote
@@ -160,7 +165,8 @@ class IbmDevice:
 
     @_remote
     def close_session(self, session: str) -> None:
-        self._session(session).close()
+        # The client marks its object as closed even when the call fails.
+        copy.copy(self._session(session)).close()
 
     def _keep(self, job: RuntimeJobV2) -> str:
         self._jobs.setdefault(job.job_id(), job)

@@ -57,8 +57,11 @@ def error_code(text: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def call_failure(error: Exception, text: str) -> QkmError:
-    """The error for a call to the client that raised. `text` is its message, free of secrets."""
+def call_failure(error: Exception, text: str, *, local: bool) -> QkmError:
+    """The error for a call to the client that raised. `text` is its message, free of secrets.
+
+    A `local` one came before any request, so it would come again.
+    """
     status = _http_status(error)
     if isinstance(error, AccountNotFoundError):
         return InputError(f"No IBM Quantum account was found. {ACCOUNT_HELP}")
@@ -69,7 +72,7 @@ def call_failure(error: Exception, text: str) -> QkmError:
     if isinstance(error, RuntimeJobNotFound):
         return JobNotFoundError(text)
     if status is None and not isinstance(error, InvalidAccountError):
-        return _client_failure(error, text)
+        return _client_failure(error, text, local)
     if status is None or status < 400 or status >= 500 or status in (408, 429):
         # `Sampler.run` raises a bare RequestsApiError only from the checks before its POST.
         in_doubt = status != 429 and not isinstance(error, RequestsApiError)
@@ -77,10 +80,10 @@ def call_failure(error: Exception, text: str) -> QkmError:
     return _refusal(status, text)
 
 
-def _client_failure(error: Exception, text: str) -> QkmError:
+def _client_failure(error: Exception, text: str, local: bool) -> QkmError:
     if "session is closed" in text:
         return SessionClosedError(text)
-    if isinstance(error, IBMInputValueError):
+    if local or isinstance(error, IBMInputValueError):
         return InputError(f"IBM's client refused the request: {text}")
     # A reply that was cut short and does not parse, or a listing of devices that failed.
     in_doubt = not isinstance(error, QiskitBackendNotFoundError)

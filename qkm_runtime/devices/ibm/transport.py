@@ -3,6 +3,7 @@
 import contextvars
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from qiskit_ibm_runtime import IBMBackend
@@ -16,24 +17,35 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 5.0
 _UPLOAD_FACTOR = 4
-_read_timeout: contextvars.ContextVar[float | None] = contextvars.ContextVar("qkm", default=None)
+
+
+@dataclass
+class _Call:
+    timeout: float
+    requests: int = 0
+
+
+_current_call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("qkm", default=None)
 
 
 class Transport:
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
+        self._sees_requests = False
         self._secrets = [os.environ.get("QISKIT_IBM_TOKEN")]
 
     def call(self, function: Callable[[], T]) -> T:
         # An empty context hides the caller's `with Session`, which would capture our Samplers.
         context = contextvars.Context()
-        context.run(_read_timeout.set, self._timeout)
+        call = _Call(self._timeout)
+        context.run(_current_call.set, call)
         try:
             return context.run(function)
         except QkmError:
             raise
         except Exception as error:
-            failure = call_failure(error, self.redacted(str(error)))
+            local = self._sees_requests and not call.requests
+            failure = call_failure(error, self.redacted(str(error)), local=local)
         # Raised out here so that the original, whose text may hold the token, is not attached.
         raise failure
 
@@ -48,6 +60,7 @@ class Transport:
         for prefix, adapter in list(getattr(http, "adapters", {}).items()):
             if http is not None and not isinstance(adapter, _SendOnce):
                 http.adapters[prefix] = _SendOnce(adapter)
+            self._sees_requests = True
 
     def redacted(self, text: str) -> str:
         for secret in filter(None, self._secrets):
@@ -65,9 +78,10 @@ class _SendOnce(HTTPAdapter):
         self._usual = usual
 
     def send(self, request: PreparedRequest, *args: Any, **options: Any) -> Response:
-        timeout = _read_timeout.get()
-        if timeout is None:
+        call = _current_call.get()
+        if call is None:
             return self._usual.send(request, *args, **options)
-        timeout *= _UPLOAD_FACTOR if request.method == "POST" else 1
+        call.requests += 1
+        timeout = call.timeout * (_UPLOAD_FACTOR if request.method == "POST" else 1)
         options["timeout"] = (_CONNECT_SECONDS, timeout)
         return super().send(request, *args, **options)

@@ -11,6 +11,10 @@ from qkm_runtime.errors import RunStoppedError
 _SESSION_IDLE_LIMIT = 1800
 
 
+class BudgetError(RunStoppedError):
+    """The next job would pass `max_qpu_seconds`."""
+
+
 @dataclass(frozen=True)
 class Usage:
     jobs: int
@@ -27,7 +31,9 @@ def charges(journal: Journal) -> list[tuple[Job, float]]:
     for session in journal.sessions():
         inside = [job for job in jobs if job.session == session.id and job.id]
         if session.mode == "session" and inside:
-            idle = _wall_clock(session, inside) - sum(seconds[job.tag] for job in inside)
+            # A job that has not ended is still to be paid for, on top of the clock so far.
+            busy = sum(seconds[job.tag] for job in inside if job.ended)
+            idle = _wall_clock(session, inside) - busy
             for job in inside:
                 seconds[job.tag] += max(idle, 0.0) / len(inside)
     return [(job, seconds[job.tag]) for job in jobs]
@@ -36,6 +42,7 @@ def charges(journal: Journal) -> list[tuple[Job, float]]:
 def usage(journal: Journal, requests: Iterable[str] | None = None) -> Usage:
     """The whole run's usage, or the share of it that some requests caused."""
     part = None if requests is None else journal.executions_by_job(requests)
+    by_our_clock = {s.id for s in journal.sessions() if s.mode == "session" and s.seconds is None}
     jobs, executions, seconds, billed = 0, 0, 0.0, True
     for job, charge in charges(journal):
         own = job.executions if part is None else part.get(job.copy_of or job.tag, 0)
@@ -43,7 +50,7 @@ def usage(journal: Journal, requests: Iterable[str] | None = None) -> Usage:
             jobs += 1
             executions += own if job.state == "done" else 0
             seconds += charge * own / job.executions
-            billed &= job.seconds is not None
+            billed &= job.seconds is not None and job.session not in by_our_clock
     return Usage(jobs, executions, round(seconds, 6), billed and jobs > 0)
 
 
@@ -54,7 +61,7 @@ def spent(journal: Journal) -> float:
 
 def check_budget(used: float, forecast: float, budget: float) -> None:
     if used + forecast > budget:
-        raise RunStoppedError(
+        raise BudgetError(
             f"Stopped within the budget: {used:.1f} QPU seconds are used, the next job needs about "
             f"{forecast:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on."
         )
@@ -74,4 +81,6 @@ def _wall_clock(session: SessionRecord, jobs: list[Job]) -> float:
     if not starts:
         return 0.0
     last_seen = max(job.ended or job.started or job.created for job in jobs)
+    if not session.ours:
+        return last_seen - min(starts)
     return min(session.ended or time.time(), last_seen + _SESSION_IDLE_LIMIT) - min(starts)

@@ -16,6 +16,8 @@ from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.retries import Calls
 from qkm_runtime.engine.runtime import connect
 from qkm_runtime.engine.sessions import Sessions
+from qkm_runtime.engine.submission import Submitter
+from qkm_runtime.errors import QkmError
 
 _TRIES = 6
 
@@ -23,10 +25,10 @@ _TRIES = 6
 async def cancel_run(folder: Path) -> tuple[int, int]:
     """Return the number of jobs cancelled and of sessions closed."""
     with contextlib.closing(Journal(Database(folder, writer=False))) as journal:
-        # First, so that a live run does not take what follows for an expiry and resubmit.
-        journal.put_fact(CANCEL_FACT, time.time())
         jobs = [job for job in journal.jobs() if job.state in OPEN_STATES]
         sessions = [session for session in journal.sessions() if session.ours and not session.ended]
+        # Before any call, so that a live run does not take what follows for an expiry.
+        journal.put_fact(CANCEL_FACT, time.time())
         backend = journal.fact("device")
         if not (backend and is_real(backend) and (jobs or sessions)):
             return 0, 0
@@ -34,22 +36,31 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
         calls = Calls(options, events, simulated=False)
         device = await connect(backend, journal, calls, options)
         cancelled = [await _cancel_job(job, device, journal, calls) for job in jobs]
-        await Sessions(device, options.mode, journal, calls, events).close()
+        submitter = Submitter(device, journal, calls, events, options.retry_delay)
+        for job in jobs:
+            if job.id and job.copy_of is None:
+                await submitter.cancel_copies(job)
+        closing = Sessions(device, options.mode, journal, calls, events)
+        await closing.close()
+        if left := ", ".join(session.id for session in closing.still_open()):
+            raise QkmError(
+                f"Cancelled {sum(cancelled)} job(s), but IBM did not close {left}, which may "
+                "still be open. Try again, or close it on IBM's platform."
+            )
         return sum(cancelled), len(sessions)
 
 
 async def _cancel_job(job: Job, device: BilledDevice, journal: Journal, calls: Calls) -> bool:
     """A job that has already finished stays open in the journal, so a resume fetches it."""
     call = partial(calls.patiently, "cancel a job", tries=_TRIES)
-    found = [job.id] if job.id else await call(partial(device.find, job.tag))
-    states = []
-    for job_id in found:
-        with contextlib.suppress(JobNotFoundError):
-            await call(partial(device.cancel, job_id))
-            states.append((await call(partial(device.status, job_id))).state)
-    if not found or "done" in states:
+    job.id = job.id or next(iter(await call(partial(device.find, job.tag))), None)
+    if job.id is None:
         return False
-    job.id, job.state, job.ended = found[0], "cancelled", time.time()
+    with contextlib.suppress(JobNotFoundError):
+        await call(partial(device.cancel, job.id))
+        if (await call(partial(device.status, job.id))).state == "done":
+            return False
+    job.state, job.ended = "cancelled", time.time()
     job.reason = "Cancelled with `qkm cancel`."
     journal.put_job(job)
     return True

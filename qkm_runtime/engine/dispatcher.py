@@ -13,6 +13,7 @@ from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError, RedoError, TooLargeError
 from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.billing import BudgetError
 from qkm_runtime.engine.jobs import JobRunner
 from qkm_runtime.engine.journal import Job, Journal
 from qkm_runtime.engine.options import EngineOptions
@@ -53,6 +54,7 @@ class Dispatcher:
         self._tasks = tasks
         self._queue: list[Piece] = []
         self._arrived = anyio.Event()
+        self._job_ended = anyio.Event()
         self._holds = 0
         self._free_slots = anyio.Semaphore(options.max_jobs_in_flight)
         # For each request, the jobs under way that carry a part of it.
@@ -81,15 +83,21 @@ class Dispatcher:
     async def collect(self, request: Request) -> Counts:
         """A retry and a resume are the same thing: ask for what the journal does not hold."""
         failures: Counter[type] = Counter()
+        pieces_in = 0
 
         def out_of_tries(state: RetryCallState) -> bool:
+            nonlocal pieces_in
+            # A long request that is getting on is not the same work failing again.
+            if (now := sum(done for _, done, _ in self._journal.coverage(request.key))) > pieces_in:
+                pieces_in = now
+                failures.clear()
             error = error_of(state)
             failures[type(error)] += 1
             return isinstance(error, RedoError) and failures[type(error)] >= error.tries
 
         def give_up(state: RetryCallState) -> None:
             raise DeviceError(
-                f"The same work failed in {state.attempt_number} jobs, so the run has stopped. "
+                f"The same work failed in {failures.total()} jobs, so the run has stopped. "
                 f"Resume it to try again. The last reason: {error_of(state)}"
             )
 
@@ -188,12 +196,22 @@ class Dispatcher:
     async def _launch(self, pieces: list[Piece], limits: Limits, keys: set[str]) -> None:
         try:
             with self._reporting(keys):
-                session = await self._runner.admit(pieces, limits)
-                job = self._runner.intend(pieces, limits, session)
+                job = await self._admit(pieces, limits)
                 with self._following(job):
                     await self._runner.run(job, pieces)
         finally:
             self._free_slots.release()
+
+    async def _admit(self, pieces: list[Piece], limits: Limits) -> Job:
+        while True:
+            try:
+                session = await self._runner.admit(pieces, limits)
+                return self._runner.intend(pieces, limits, session)
+            except BudgetError:
+                if not self._followed:
+                    raise
+            # Jobs under way are paid for either way, and their bills may leave room.
+            await self._job_ended.wait()
 
     async def _reattach(self, job: Job, keys: set[str]) -> None:
         with self._reporting(keys), self._following(job):
@@ -210,6 +228,8 @@ class Dispatcher:
             raise
         finally:
             self._followed.discard(job.tag)
+            self._job_ended.set()
+            self._job_ended = anyio.Event()
 
     @contextlib.contextmanager
     def _reporting(self, keys: set[str]) -> Iterator[None]:
@@ -220,6 +240,8 @@ class Dispatcher:
         except Exception as error:
             failure = error
         self._flying -= Counter(keys)
+        # Starts the idle time afresh.
+        self._arrived.set()
         self._notify(keys, failure)
 
     def _notify(self, keys: set[str], error: Exception | None) -> None:

@@ -12,7 +12,7 @@ import platformdirs
 from qkm_runtime import __version__
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.engine.journal import Journal
-from qkm_runtime.engine.options import EngineOptions, storable
+from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.structure import digest
 from qkm_runtime.errors import InputError
 
@@ -46,8 +46,6 @@ def claim(journal: Journal, backend: str, noise: str | None, options: EngineOpti
     now = count_settings(options) | {"noise model": noise}
     if (before := journal.remember("count_settings", lambda: now)) != now:
         raise mismatch(journal, before, now)
-    if journal.folder is not None:
-        journal.put_fact("engine_options", storable(options))
 
 
 def mismatch(journal: Journal, before: dict[str, Any], now: dict[str, Any]) -> InputError:

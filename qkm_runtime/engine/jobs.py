@@ -67,8 +67,11 @@ class JobRunner:
     async def rest(self) -> None:
         """There has been no work for a while."""
 
-    async def finish(self, *, hurried: bool) -> None:
+    async def finish(self) -> None:
         """There will be no more work."""
+
+    async def leave(self) -> None:
+        """The least that must be done on the way out, even after Ctrl-C."""
 
     async def _store_result(self, job: Job, job_id: str) -> None:
         tiles = [tile_of_row for _, tile_of_row in self._journal.contents(job.tag)]

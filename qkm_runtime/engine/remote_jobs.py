@@ -1,5 +1,6 @@
 """The life of one job on a paid service, which outlives this process."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -17,15 +18,17 @@ from qkm_runtime.devices.errors import (
 )
 from qkm_runtime.devices.protocol import BilledDevice, JobStatus
 from qkm_runtime.engine import billing
+from qkm_runtime.engine.bills import Bills
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs import JobRunner
 from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.packing import Limits
-from qkm_runtime.engine.retries import Calls
+from qkm_runtime.engine.retries import Calls, OutageError
 from qkm_runtime.engine.sessions import Sessions
 from qkm_runtime.engine.submission import Submitter
 from qkm_runtime.engine.work import Piece
+from qkm_runtime.errors import InputError, QkmError
 
 # In units of `retry_delay`. Each second that a finished job waits for a poll, a Session bills.
 _SESSION_POLL = 6
@@ -47,12 +50,14 @@ class RemoteJobRunner(JobRunner):
         super().__init__(device, journal, calls, events, budget)
         self._sessions = Sessions(device, options.mode, journal, calls, events)
         self._submitter = Submitter(device, journal, calls, events, options.retry_delay)
+        self._bills = Bills(device, journal, calls)
 
     async def admit(self, pieces: Sequence[Piece], limits: Limits) -> str | None:
         await self._calls.patiently("read the instance's usage", self._device.check_quota)
         left = None
         if self._budget is not None:
-            await self._read_bills()
+            await self._bills.read_due()
+            await self._sessions.read_bills()
             left = self._budget - billing.spent(self._journal)
         self._check_may_spend(limits.seconds_of(pieces))
         return await self._sessions.current(left)
@@ -60,7 +65,7 @@ class RemoteJobRunner(JobRunner):
     async def run(self, job: Job, pieces: Sequence[Piece]) -> None:
         try:
             job_id = await self._submitter.submit(job, [piece.pub() for piece in pieces])
-        except DeviceError as error:
+        except (DeviceError, InputError) as error:
             raise self._refused(job, error) if job.state == "unsent" else error from None
         await self._follow(job, job_id)
 
@@ -68,22 +73,37 @@ class RemoteJobRunner(JobRunner):
         job_id = job.id or (await self._submitter.search(job) if job.tries else None)
         if job_id is None:
             self._end(job, "unsent", "It never reached IBM.")
-        else:
+            return
+        try:
             await self._follow(job, job_id)
+        except DeviceError as error:
+            if job.state != "failed" or isinstance(error, RedoError):
+                raise
+            # It was made for an earlier calibration, whose qubits may have died since.
+            raise RedoError(str(error)) from None
 
     async def rest(self) -> None:
         await self._sessions.close(dedicated_only=True)
 
-    async def finish(self, *, hurried: bool) -> None:
+    async def finish(self) -> None:
         await self._sessions.close()
-        if hurried:
-            return
         for job in self._journal.jobs():
-            if job.copy_of is None and (job.state == "unsent" or job.tries > 1):
+            # With no id yet, what its tag finds is the job itself, which a resume will follow.
+            sent_again = job.id is not None and job.tries > 1
+            if job.copy_of is None and (job.state == "unsent" or sent_again):
                 await self._submitter.cancel_copies(job)
-        await self._read_bills()
+        await self._bills.read_all()
+        await self._sessions.read_bills()
 
-    def _refused(self, job: Job, refusal: DeviceError) -> DeviceError:
+    async def leave(self) -> None:
+        try:
+            await self._sessions.close()
+        finally:
+            for session in self._sessions.still_open():
+                message = f"Session {session.id} may still be open; `qkm cancel` closes it."
+                self._events.notice("session_left_open", message, session=session.id)
+
+    def _refused(self, job: Job, refusal: QkmError) -> QkmError:
         self._end(job, "unsent", str(refusal))
         if isinstance(refusal, SessionClosedError | SessionsRefusedError | JobNotFoundError):
             self._sessions.mark_expired(job.session)
@@ -97,9 +117,11 @@ class RemoteJobRunner(JobRunner):
             job.id, job.state = job_id, "queued"
             self._journal.put_job(job)
             self._announce(job)
+            await self._submitter.keep_oldest(job)
+            job_id = job.id
         else:
             self._events.emit("job_reattached", job=job_id)
-        await self._submitter.cancel_copies(job)
+            await self._submitter.cancel_copies(job)
         status = await self._wait(job, job_id)
         if status.error is not None:
             error = await self._explain(job, status.error)
@@ -107,11 +129,12 @@ class RemoteJobRunner(JobRunner):
             if status.state == "failed" and not isinstance(error, SessionClosedError):
                 job.started = job.started or time.time()
             self._end(job, status.state, str(error))
+            await self._submitter.cancel_copies(job)
             raise error
         job.started = job.started or max(job.sent or job.created, time.time() - job.forecast)
         await self._store_result(job, job_id)
         await self._submitter.cancel_copies(job)
-        await self._read_bill(job, job_id)
+        await self._bills.read(job)
 
     async def _wait(self, job: Job, job_id: str) -> JobStatus:
         polls = 0
@@ -119,6 +142,11 @@ class RemoteJobRunner(JobRunner):
         async def poll() -> JobStatus:
             nonlocal polls
             polls += 1
+            # `qkm cancel` cannot see a job that was still on its way.
+            if self._cancel_requested():
+                with self._calls.optional("cancel a job"):
+                    cancel = partial(self._device.cancel, job_id)
+                    await self._calls.patiently("cancel a job", cancel, tries=2)
             status = await self._status(job_id)
             if status.state == "running" and job.state != "running":
                 job.state, job.started = "running", time.time()
@@ -126,7 +154,9 @@ class RemoteJobRunner(JobRunner):
                 self._events.emit("job_running", job=job_id)
             # At its usage limit an instance keeps jobs queued, and says nothing.
             if status.state == "queued" and polls % _POLLS_PER_QUOTA_CHECK == 1:
-                await self._calls.patiently("read the instance's usage", self._device.check_quota)
+                with contextlib.suppress(OutageError):
+                    check = self._device.check_quota
+                    await self._calls.patiently("read the instance's usage", check, tries=2)
             return status
 
         hurry = self._sessions.is_dedicated(job.session)
@@ -171,15 +201,3 @@ class RemoteJobRunner(JobRunner):
         if isinstance(error, SessionClosedError):
             self._sessions.mark_expired(job.session)
         return error
-
-    async def _read_bills(self) -> None:
-        for job in self._journal.jobs():
-            if job.id and job.ended and job.seconds is None:
-                await self._read_bill(job, job.id)
-        await self._sessions.read_bills()
-
-    async def _read_bill(self, job: Job, job_id: str) -> None:
-        with self._calls.optional("read a job's usage"):
-            ask = partial(self._device.billed_seconds, job_id)
-            job.seconds = await self._calls.patiently("read a job's usage", ask, tries=2)
-            self._journal.put_job(job)

@@ -10,7 +10,7 @@ from tenacity import (
     RetryCallState,
     retry_if_exception_type,
     stop_after_attempt,
-    stop_after_delay,
+    stop_before_delay,
     wait_exponential,
     wait_random,
 )
@@ -85,7 +85,7 @@ class Calls:
             sleep=anyio.sleep,
             retry=retry_if_exception_type(TransientError),
             wait=lambda state: max(backoff(state), getattr(error_of(state), "retry_after", 0.0)),
-            stop=stop_after_attempt(tries) | stop_after_delay(self._options.max_outage_seconds),
+            stop=stop_after_attempt(tries) | stop_before_delay(self._options.max_outage_seconds),
             before_sleep=report,
             retry_error_callback=give_up,
         )

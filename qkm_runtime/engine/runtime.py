@@ -3,6 +3,7 @@
 import os
 import secrets
 from collections import Counter
+from contextlib import AsyncExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Self
 
 import anyio
 import numpy as np
+from anyio.abc import TaskGroup, TaskStatus
 from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
@@ -27,7 +29,7 @@ from qkm_runtime.engine.jobs import JobRunner
 from qkm_runtime.engine.journal import Journal
 from qkm_runtime.engine.layout import Layout, Profile, guess_fidelity
 from qkm_runtime.engine.layouts import Layouts
-from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.options import EngineOptions, storable
 from qkm_runtime.engine.packing import all_jobs
 from qkm_runtime.engine.remote_jobs import RemoteJobRunner
 from qkm_runtime.engine.retries import Calls
@@ -103,15 +105,16 @@ class Runtime:
             self.run_dir = identity.fresh_run_dir(self.backend_name)
             self.announce_run_dir()
         self.journal = Journal(Database(self.run_dir, writer=True))
-        try:
+        async with AsyncExitStack() as undo:
+            undo.callback(self.journal.close)
             self._claim_journal()
-        except BaseException:
-            self.journal.close()
-            raise
+            self._host = await anyio.create_task_group().__aenter__()
+            undo.push_async_callback(self._host.__aexit__, None, None, None)
+            self._tasks: TaskGroup = await self._host.start(_host_tasks)
+            undo.pop_all()
         self._connection = None
         self._connecting = anyio.Lock()
         self._asked: Counter[str] = Counter()
-        self._tasks = await anyio.create_task_group().__aenter__()
         self.is_open = True
         return self
 
@@ -125,7 +128,7 @@ class Runtime:
         self._tasks.cancel_scope.cancel()
         try:
             # The caller's error is kept from the task group, which would wrap it in a group.
-            await self._tasks.__aexit__(None, None, None)
+            await self._host.__aexit__(None, None, None)
         finally:
             try:
                 await self._disconnect(error)
@@ -147,7 +150,7 @@ class Runtime:
     async def settle(self) -> None:
         """Close the session and read the bills, once no more jobs will come."""
         if self._connection is not None and not self._settled:
-            await self._connection.runner.finish(hurried=False)
+            await self._connection.runner.finish()
             self._settled = True
 
     def occurrence(self, name: str) -> int:
@@ -225,7 +228,8 @@ class Runtime:
         if self.run_dir and self._simulator and not backends.is_named(self.backend_name):
             noise = self._simulator.noise.key if self._simulator.noise else None
         identity.claim(self.journal, self.backend_name, noise, self.options)
-        self.journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
+        if not self.journal.tasks():
+            self._store_terms()
         given = None if self.seed is None else int(self.seed)
         stored = self.journal.remember(
             "seed", lambda: secrets.randbits(63) if given is None else given
@@ -233,6 +237,12 @@ class Runtime:
         if given not in (None, stored):
             raise identity.mismatch(self.journal, {"seed": stored}, {"seed": given})
         self.run_seed: int = stored
+
+    def _store_terms(self) -> None:
+        """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
+        self.journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
+        if self.run_dir is not None:
+            self.journal.put_fact("engine_options", storable(self.options))
 
     async def _connect(self) -> _Connection:
         """Left until it is needed, so that a finished run opens with no network."""
@@ -243,6 +253,7 @@ class Runtime:
         return self._connection
 
     async def _build_connection(self) -> _Connection:
+        self._store_terms()
         parts = (self.journal, self._calls, self.events, self._budget)
         device: Device
         if self._simulator is not None:
@@ -271,17 +282,29 @@ class Runtime:
     async def _disconnect(self, error: BaseException | None) -> None:
         if self._connection is None:
             return
-        patience = _HURRIED_EXIT_SECONDS if error else 4 * self.options.call_timeout
         try:
-            with anyio.move_on_after(patience, shield=True):
-                if not self._settled:
-                    hurried = not isinstance(error, Exception | None)
-                    await self._connection.runner.finish(hurried=hurried)
+            try:
+                if isinstance(error, Exception | None):
+                    with anyio.move_on_after(4 * self.options.call_timeout):
+                        await self.settle()
+            finally:
+                with anyio.move_on_after(_HURRIED_EXIT_SECONDS, shield=True):
+                    await self._connection.runner.leave()
         except QkmError:
             if error is None:
                 raise
         finally:
             self._connection.device.close()
+
+
+async def _host_tasks(task_status: TaskStatus[TaskGroup]) -> None:
+    """A group in a task of its own, so that cancelling it does not cancel the caller's task.
+
+    After an `asyncio.TaskGroup` has failed, that cancellation would replace the caller's error.
+    """
+    async with anyio.create_task_group() as tasks:
+        task_status.started(tasks)
+        await anyio.sleep_forever()
 
 
 async def connect(

@@ -1,19 +1,21 @@
 """The one session that serves a run: opened late, closed early, replaced when it expires."""
 
+import contextlib
 import math
 import time
 from functools import partial
 
 import anyio
 
-from qkm_runtime.devices.errors import DeviceError, SessionsRefusedError
+from qkm_runtime.devices.errors import JobNotFoundError, SessionClosedError, SessionsRefusedError
 from qkm_runtime.devices.protocol import BilledDevice, SessionMode
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal import Journal, SessionRecord
-from qkm_runtime.engine.retries import Calls, OutageError
+from qkm_runtime.engine.retries import Calls
 from qkm_runtime.errors import InputError, RunStoppedError
 
 _LONGEST_SESSION = 8 * 3600
+_GONE = (SessionClosedError, JobNotFoundError)
 
 
 class Sessions:
@@ -29,6 +31,7 @@ class Sessions:
         self._changing = anyio.Lock()
         # Held in memory too, so that a session is closed even when the disk is full.
         self._known = {session.id: session for session in journal.sessions()}
+        self._billed_in_full: set[str] = set()
 
     def is_dedicated(self, session: str | None) -> bool:
         return session in self._known and self._known[session].mode == "session"
@@ -38,7 +41,7 @@ class Sessions:
             return self._callers(*self._device.callers_session)
         async with self._changing:
             # A crashed attempt may have left one open: it is reused, or it would bill idle time.
-            for session in self._still_open():
+            for session in self.still_open():
                 if self._asked in ("auto", session.mode):
                     return session.id
                 await self._close(session)
@@ -73,25 +76,40 @@ class Sessions:
         if record is None or record.ended is not None:
             return record is not None and bool(record.expired)
         ask = partial(self._device.session_status, record.id)
-        return (await self._calls.patiently("read the session's state", ask)).closed
+        try:
+            return (await self._calls.patiently("read the session's state", ask)).closed
+        except _GONE:
+            return True
 
     async def close(self, *, dedicated_only: bool = False) -> None:
         async with self._changing:
-            for session in self._still_open():
+            for session in self.still_open():
                 if session.mode == "session" or not dedicated_only:
                     await self._close(session)
 
     async def read_bills(self) -> None:
         """Only of our own Sessions: a caller's has time on its clock that is not this run's."""
         for session in list(self._known.values()):
-            if session.ours and session.mode == "session":
-                with self._calls.optional("read a session's usage"):
-                    ask = partial(self._device.session_status, session.id)
-                    session.seconds = (await self._calls.once(ask)).seconds
-                    self._journal.put_session(session)
+            dedicated = session.ours and session.mode == "session"
+            if dedicated and session.id not in self._billed_in_full:
+                await self._read_bill(session)
 
-    def _still_open(self) -> list[SessionRecord]:
+    def still_open(self) -> list[SessionRecord]:
         return [session for session in self._known.values() if session.ours and not session.ended]
+
+    async def _read_bill(self, session: SessionRecord) -> None:
+        status = None
+        with self._calls.optional("read a session's usage"):
+            ask = partial(self._device.session_status, session.id)
+            status = await self._calls.patiently("read a session's usage", ask, tries=4)
+        if status is not None and status.seconds is not None:
+            session.seconds = status.seconds
+            if status.closed:
+                self._billed_in_full.add(session.id)
+        elif session.ended is None:
+            # Its clock is running, so ours is nearer the truth than an old reading.
+            session.seconds = None
+        self._journal.put_session(session)
 
     def _callers(self, session: str, mode: SessionMode) -> str:
         if session not in self._known:
@@ -119,15 +137,11 @@ class Sessions:
         self._journal.put_session(session)
 
     async def _close(self, session: SessionRecord) -> None:
-        try:
-            ask = partial(self._device.close_session, session.id)
-            await self._calls.patiently("close the session", ask, tries=4)
-        except OutageError as error:
-            message = f"Session {session.id} may still be open; `qkm cancel` closes it. {error}"
-            self._events.notice("session_left_open", message)
-            return
-        except DeviceError as error:
-            self._events.emit("skipped", what="close the session", reason=str(error))
-        session.ended = time.time()
-        self._journal.put_session(session)
-        self._events.emit("session_closed", session=session.id)
+        """If that fails it stays open in the journal, for a resume or `qkm cancel` to close."""
+        with self._calls.optional("close the session"):
+            with contextlib.suppress(*_GONE):
+                ask = partial(self._device.close_session, session.id)
+                await self._calls.patiently("close the session", ask, tries=4)
+            session.ended = time.time()
+            self._journal.put_session(session)
+            self._events.emit("session_closed", session=session.id)

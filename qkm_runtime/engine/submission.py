@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import partial
 
 import anyio
-from tenacity import AsyncRetrying, RetryCallState, retry_if_result
+from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt, stop_after_delay
 
 from qkm_runtime.devices.errors import DeviceError, TransientError
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal
 from qkm_runtime.engine.retries import Calls, OutageError
+from qkm_runtime.errors import InputError
 
 # In units of `retry_delay`: how far the service's index of tags may lag, 20 seconds by default.
 _INDEX_LAG = 80
 _FEWEST_SEARCHES = 3
 _DOUBTFUL_TRIES = 8
-_PROGRESS = ("done", "running", "queued", "failed", "cancelled")
 
 
 class Submitter:
@@ -48,8 +48,6 @@ class Submitter:
             except TransientError as error:
                 if not error.in_doubt:
                     raise
-                # The lag counts from the last moment at which the job could have arrived.
-                job.sent = time.time()
                 if (found := await self.search(job)) is not None:
                     return found
                 doubtful += 1
@@ -58,7 +56,7 @@ class Submitter:
                         f"IBM took no job in {doubtful} tries: {error} Resume the run later."
                     ) from error
                 raise
-            except DeviceError:
+            except (DeviceError, InputError):
                 job.state = "unsent"
                 raise
 
@@ -66,36 +64,50 @@ class Submitter:
         return job_id
 
     async def search(self, job: Job) -> str | None:
-        """The job that carries this tag, or None once the index has had time to show it."""
+        """The oldest job with this tag, or None once the index has had time to show one.
 
-        def long_enough(state: RetryCallState) -> bool:
-            waited = time.time() - (job.sent or job.created)
-            return state.attempt_number >= _FEWEST_SEARCHES and waited >= self._index_lag
-
+        That time counts from now, since an upload may have ended long after it began.
+        """
         searching = AsyncRetrying(
             sleep=anyio.sleep,
             retry=retry_if_result(lambda found: not found),
             wait=self._calls.backoff(growth=2, longest=_INDEX_LAG / 5),
-            stop=long_enough,
+            stop=stop_after_attempt(_FEWEST_SEARCHES) & stop_after_delay(self._index_lag),
             retry_error_callback=lambda _: [],
         )
         find = partial(self._device.find, job.tag)
         found: list[str] = await searching(self._calls.patiently, "search for a job", find)
-        if len(found) > 1:
-            states = {job_id: await self._state(job_id) for job_id in found}
-            found.sort(key=lambda job_id: _PROGRESS.index(states[job_id]))
         return found[0] if found else None
+
+    async def keep_oldest(self, job: Job) -> None:
+        """Of the copies of a new job, keep the one that is first in the queue or has run."""
+        with self._calls.optional("look for copies of a job"):
+            ids = await self._ids(job)
+            for job_id in ids if len(ids) > 1 else ():
+                spare = self._journal.jobs(only=_copy_tag(job, job_id))
+                if not spare and await self._state(job_id) not in ("failed", "cancelled"):
+                    job.id = job_id
+                    self._journal.put_job(job)
+                    break
+            await self._cancel_others(job, ids)
 
     async def cancel_copies(self, job: Job) -> None:
         """A proxy, or a request that arrived late, can leave a second job under one tag."""
         with self._calls.optional("look for copies of a job"):
-            find = partial(self._device.find, job.tag)
-            for job_id in await self._calls.patiently("search for copies", find, tries=4):
-                if job_id != job.id:
-                    await self._cancel_copy(job, job_id)
+            await self._cancel_others(job, await self._ids(job))
+
+    async def _ids(self, job: Job) -> list[str]:
+        find = partial(self._device.find, job.tag)
+        found = await self._calls.patiently("search for copies", find, tries=4)
+        return found if job.id is None or job.id in found else [*found, job.id]
+
+    async def _cancel_others(self, job: Job, ids: list[str]) -> None:
+        for job_id in ids:
+            if job_id != job.id:
+                await self._cancel_copy(job, job_id)
 
     async def _cancel_copy(self, job: Job, job_id: str) -> None:
-        tag = f"{job.tag}/{job_id}"
+        tag = _copy_tag(job, job_id)
         known = self._journal.jobs(only=tag)
         if known and known[0].state not in OPEN_STATES:
             return
@@ -111,3 +123,7 @@ class Submitter:
     async def _state(self, job_id: str) -> str:
         ask = partial(self._device.status, job_id)
         return (await self._calls.patiently("read a job's status", ask)).state
+
+
+def _copy_tag(job: Job, job_id: str) -> str:
+    return f"{job.tag}/{job_id}"

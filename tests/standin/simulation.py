@@ -68,9 +68,12 @@ def _sample_final_state(part, binds, shape, rng):
         if step.name != "measure":
             unitary.append(step, copy=False)
     unitary.save_probabilities(list(sources.values()))
-    results = _run(unitary, binds, shots=1)
+    # A job has one shot count, so a PUB that wants more shots repeats its rows.
+    table = np.column_stack([np.zeros(shape[0]), *binds.values()])
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    results = _run(unitary, {key: column[first] for key, column in binds.items()}, shots=1)
     cumulative = np.cumsum([result.data.probabilities for result in results], axis=1)
-    cumulative = np.broadcast_to(cumulative / cumulative[:, -1:], (shape[0], cumulative.shape[1]))
+    cumulative = (cumulative / cumulative[:, -1:])[inverse]
     values = np.array([row.searchsorted(rng.random(shape[1]), side="right") for row in cumulative])
     return _split_bits(values, sources)
 

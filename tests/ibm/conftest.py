@@ -1,0 +1,52 @@
+import sqlite3
+import subprocess
+import sys
+
+import pytest
+
+pytest.register_assert_rewrite("tests.ibm.helpers")
+
+from tests.ibm.helpers import DEVICE, RECORDS, SHOTS  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def _no_flushes_to_disk(monkeypatch):
+    """They guard only against a power cut, and are slow. Child processes still flush."""
+    connect = sqlite3.connect
+
+    def connect_unsynced(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.execute("PRAGMA synchronous = OFF")
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", connect_unsynced)
+
+
+@pytest.fixture
+def run_dir(tmp_path):
+    return tmp_path / "run"
+
+
+@pytest.fixture
+def fit_command(tmp_path):
+    """The arguments of a `qkm fit` that is the same run as `helpers.model()`."""
+    file = tmp_path / "points.csv"
+    file.write_text("x,y\n" + "".join(f"{x},{y}\n" for x, y in RECORDS))
+    return ["fit", file, "-k", 2, "--shots", SHOTS, "--no-standardize", "--backend", DEVICE]
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Starts child processes, none of which outlives the test."""
+    children = []
+
+    def start(*arguments):
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        command = [sys.executable, *map(str, arguments)]
+        children.append(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes))
+        return children[-1]
+
+    yield start
+    for child in children:
+        with child:
+            child.kill()

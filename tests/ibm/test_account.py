@@ -1,0 +1,148 @@
+"""Accounts, Sampler options, and where the token may not go."""
+
+import logging
+import pickle
+import traceback
+
+import pytest
+from qiskit import QuantumCircuit
+from qiskit_ibm_runtime import QiskitRuntimeService, Session
+
+from qkm_runtime import QkmError
+from tests.ibm.helpers import (
+    DEVICE,
+    JOBS,
+    EventLog,
+    assert_paid_once,
+    assert_right,
+    engine,
+    fast,
+    fit,
+    qkm,
+)
+
+
+@pytest.fixture
+def no_account_variables(ibm, monkeypatch):
+    for name in ("QISKIT_IBM_TOKEN", "QISKIT_IBM_URL", "QISKIT_IBM_INSTANCE"):
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def saved_account(ibm, no_account_variables):
+    QiskitRuntimeService.save_account(token=ibm.token, instance=ibm.instance, url=ibm.url)
+
+
+def test_a_saved_account_works(ibm, saved_account):
+    assert_right(fit().labels_)
+    assert_paid_once(ibm)
+
+
+def test_a_backend_object_brings_its_own_account(ibm, no_account_variables):
+    service = QiskitRuntimeService(token=ibm.token, instance=ibm.instance, url=ibm.url)
+    assert_right(fit(backend=service.backend(DEVICE)).labels_)
+    assert_paid_once(ibm)
+
+
+def test_no_account_says_how_to_make_one(ibm, no_account_variables):
+    with pytest.raises(QkmError, match=r"save_account.*QISKIT_IBM_TOKEN"):
+        fit()
+    assert not ibm.requests
+
+
+def test_an_unknown_device_is_told_from_a_listing_that_failed(ibm):
+    with pytest.raises(QkmError, match="Did you mean 'ibm_kingston'"):
+        fit(backend="ibm_kingstone")
+    ibm.faults.http("backends", 500, times=18)
+    assert_right(fit().labels_)
+
+
+def test_a_device_whose_description_failed_to_load_is_not_called_unknown(ibm):
+    ibm.faults.http("configuration", 429, times=2)
+    assert_right(fit().labels_)
+
+
+@pytest.mark.parametrize("route", ["iam", "account", "catalog", "configuration", "properties"])
+def test_an_outage_during_the_login_is_not_taken_for_a_bad_account(ibm, route):
+    outage = ibm.faults.http(route, 500, times=7)
+    assert_right(fit().labels_)
+    assert outage.fired
+
+
+def test_decoupling_twirling_and_tags_pass_through(ibm):
+    options = {
+        "dynamical_decoupling": {"enable": True, "sequence_type": "XY4"},
+        "twirling": {"enable_gates": True, "enable_measure": True, "num_randomizations": 3},
+        "environment": {"job_tags": ["mine"]},
+    }
+    fitted = fit(backend="ibm_kingston", sampler_options=options)
+    assert_right(fitted.labels_)
+    assert len(ibm.jobs) == JOBS
+    for job in ibm.jobs:
+        assert job.options["dynamical_decoupling"]["sequence_type"] == "XY4"
+        assert job.options["twirling"]["enable_gates"]
+        assert "delay" in {name for name, _ in job.program.operations}
+        assert "mine" in job.tags
+        # Twirling rounds 256 shots up to three times 86.
+        assert job.executions % 258 == 0
+    assert fitted.summary()["usage"]["executions"] == sum(job.executions for job in ibm.jobs)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"twirling": {"enable_gaets": True}}, "enable_gaets"),
+        ({"environment": {"private": True}}, "read only once"),
+        ({"environment": {"job_tags": list("abcdefgh")}}, "7 job tags"),
+    ],
+)
+def test_sampler_options_that_cannot_work_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fast(sampler_options=options)
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(
+    "refused",
+    [{"dynamical_decoupling": {"enable": True}}, {"twirling": {"enable_gates": True}}],
+    ids=["decoupling", "twirling"],
+)
+async def test_what_the_client_refuses_fails_at_once_and_costs_nothing(ibm, run_dir, refused):
+    branching = QuantumCircuit(2, 2)
+    branching.h(0)
+    branching.measure(0, 0)
+    with branching.if_test((0, 1)):
+        branching.x(1)
+    branching.measure(1, 1)
+    events = EventLog()
+    options = {"backend": "ibm_kingston", "sampler_options": refused, "on_event": events}
+    async with engine(run_dir, **options) as shared:
+        with pytest.raises(QkmError, match="client refused"):
+            await shared.sample(branching)
+    assert not events.of("retry")
+    assert not ibm.count("submit")
+    assert "1 unsent" in qkm("status", run_dir).stdout
+
+
+@pytest.mark.parametrize("account", ["variables", "saved"])
+def test_no_token_reaches_a_log_journal_pickle_or_message(ibm, run_dir, caplog, request, account):
+    if account == "saved":
+        request.getfixturevalue("saved_account")
+    caplog.set_level(logging.DEBUG, "qkm_runtime")
+    events = EventLog()
+    session = Session(ibm.service().backend(DEVICE))
+    telltale = f"The key {ibm.token} is at fault."
+    ibm.faults.http("status", 500, message=telltale)
+    ibm.fail_jobs(9701, telltale)
+    ibm.faults.http("submit", 400, message=telltale, skip=1)
+    with pytest.raises(QkmError, match=r"\[token\]") as refusal:
+        fit(run_dir, backend=session, on_event=events)
+    fitted = fit(run_dir, backend=session, on_event=events)
+
+    assert "[token]" in caplog.text
+    assert pickle.loads(pickle.dumps(fitted)).backend == DEVICE
+    texts = [caplog.text, repr(events), repr(fitted), repr(fitted.summary())]
+    texts += [*traceback.format_exception(refusal.value), qkm("status", run_dir, "--json").output]
+    files = [file.read_bytes() for file in run_dir.iterdir()]
+    for written in (*map(str.encode, texts), *files, pickle.dumps(fitted)):
+        assert ibm.token.encode() not in written

@@ -1,0 +1,72 @@
+"""The example scripts, run as a user would run them."""
+
+import logging
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from tests.ibm.helpers import assert_nothing_open
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys, caplog):
+    """Returns the exit status and what was printed."""
+    # So that the level which a script sets is put back.
+    caplog.set_level(logging.INFO, "qkm_runtime")
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        status = 0
+        try:
+            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        except SystemExit as leaving:
+            status = leaving.code
+        return status, capsys.readouterr().out
+
+    return run
+
+
+def best_k(printed):
+    rows = [line.split() for line in printed.splitlines()[1:-1]]
+    assert [int(row[0]) for row in rows] == list(range(2, 9))
+    return int(max(rows, key=lambda row: float(row[2]))[0])
+
+
+def test_the_device_script_stops_at_its_budget_and_goes_on_with_more(ibm, run_example, run_dir):
+    command = ("device_run.py", "ibm_kingston", "--run-dir", run_dir)
+    assert run_example(*command, "--budget", 6) == (3, "")
+    assert 0 < ibm.billed_seconds <= 6
+    status, printed = run_example(*command)
+    assert status == 0
+    assert float(re.search(r"([\d.]+)% of the labels", printed)[1]) > 95
+    assert f"{len(ibm.jobs)} jobs, {ibm.billed_seconds:.1f} QPU seconds" in printed
+    assert not ibm.repeated_jobs()
+    assert_nothing_open(ibm)
+
+
+def test_the_device_script_has_no_default_device(run_example):
+    assert run_example("device_run.py") == (2, "")
+
+
+def test_the_elbow_sweep_finds_four_clusters_offline(run_example):
+    status, printed = run_example("elbow_sweep.py")
+    assert status == 0
+    assert best_k(printed) == 4
+
+
+def test_the_elbow_sweep_shares_jobs_on_a_device_and_resumes(ibm, run_example, run_dir):
+    command = ("elbow_sweep.py", "--backend", "ibm_kingston", "--run-dir", run_dir)
+    status, _ = run_example(*command, "--budget", 20)
+    assert "within the budget" in status
+    assert 0 < ibm.billed_seconds <= 20
+    status, printed = run_example(*command)
+    assert status == 0
+    assert best_k(printed) == 4
+    shared, alone = map(int, re.search(r"(\d+) shared jobs in place of (\d+)", printed).groups())
+    assert shared == len(ibm.jobs) < alone / 2
+    assert not ibm.repeated_jobs()
+    assert_nothing_open(ibm)

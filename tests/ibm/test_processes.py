@@ -1,0 +1,119 @@
+"""What only a real process shows: SIGKILL, Ctrl-C, and leaving with a call still hung."""
+
+import shlex
+import signal
+import time
+
+import pytest
+from sklearn.datasets import load_iris
+
+from qkm_runtime import QKMeans
+from tests.ibm.helpers import assert_paid_once, assert_right, fit, qkm, qkm_json
+
+KILLED_OFFLINE = """
+import os, signal, sys
+from sklearn.datasets import load_iris
+from qkm_runtime import EngineOptions, QKMeans
+
+jobs = []
+
+def die_in_the_third_job(event):
+    jobs.extend([event] * (event["event"] == "job_submitted"))
+    if len(jobs) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+options = EngineOptions(on_event=die_in_the_third_job)
+model = QKMeans(3, random_state=5, backend="fake_quito", engine_options=options)
+model.set_params(run_dir=sys.argv[1]).fit(load_iris().data)
+"""
+
+HUNG_LOGIN = """
+from qkm_runtime import EngineOptions, QKMeans
+
+options = EngineOptions(retry_delay=0.001, call_timeout=0.1)
+QKMeans(2, backend="ibm_quito", engine_options=options).fit([[0, 0], [0, 1], [5, 5], [5, 6]])
+"""
+
+
+@pytest.mark.parametrize(
+    ("moment", "route", "jobs_by_then"),
+    [
+        ("before", "submit", 1),
+        ("after", "submit", 2),
+        ("after", "status", 2),
+        ("after", "results", 2),
+    ],
+    ids=["before a submit", "after it was accepted", "while queued", "before the result is stored"],
+)
+def test_a_killed_run_finishes_and_pays_once(
+    ibm, python, fit_command, run_dir, moment, route, jobs_by_then
+):
+    def kill(_request):
+        child.kill()
+        child.wait()
+
+    # In the second iteration, so that the first must come from the journal.
+    getattr(ibm.faults, moment)(route, kill, skip=1)
+    if moment == "before":
+        ibm.faults.drop(route, skip=1)
+    if route == "status":
+        ibm.faults.after("results", lambda _: ibm.hold())
+    child = python("-m", "qkm_runtime", *fit_command, "--run-dir", run_dir, "--yes")
+    assert child.wait(60) == -signal.SIGKILL
+    assert len(ibm.jobs) == jobs_by_then
+    assert qkm_json("status", run_dir)["state"] == "stopped"
+
+    ibm.release()
+    ibm.search_lag = 2
+    # Only the same call can shorten the wait for a job that never arrived.
+    labels = fit(run_dir).labels_ if moment == "before" else qkm_json("resume", run_dir)["labels"]
+    assert_right(labels)
+    assert_paid_once(ibm)
+    assert len(ibm.sessions) == 1
+
+
+def test_offline_a_killed_and_resumed_fit_equals_an_unbroken_one(python, run_dir):
+    child = python("-c", KILLED_OFFLINE, run_dir)
+    model = QKMeans(3, random_state=5, backend="fake_quito")
+    unbroken = model.fit(load_iris().data).summary()
+    assert child.wait(60) == -signal.SIGKILL
+    assert [job["state"] for job in qkm_json("status", run_dir)["jobs"]][:2] == ["done", "done"]
+    resumed = model.set_params(run_dir=run_dir).fit(load_iris().data).summary()
+    assert resumed | {"run_dir": None} == unbroken
+
+
+@pytest.mark.parametrize("service", ["answers", "hangs"])
+def test_ctrl_c_exits_in_five_seconds_and_prints_the_command_that_resumes(
+    ibm, python, fit_command, tmp_path, service
+):
+    ibm.hold()
+    if service == "hangs":
+        ibm.faults.stall(("status", "session_close"), times=None)
+    child = python("-m", "qkm_runtime", *fit_command, "--run-dir", tmp_path / "my run", "--yes")
+    ibm.wait_for(lambda: ibm.count("status"))
+    started = time.monotonic()
+    child.send_signal(signal.SIGINT)
+    _, told = child.communicate(timeout=30)
+    print(f"exited after {time.monotonic() - started:.2f} s")
+    assert time.monotonic() - started < 5
+    assert child.returncode == 130
+    assert "Traceback" not in told
+    if service == "hangs":
+        assert "may still be open" in told
+    else:
+        assert [session.ended_by for session in ibm.sessions] == ["close"]
+
+    ibm.faults.clear()
+    ibm.release()
+    command = shlex.split(told.partition("To go on: qkm ")[2])
+    assert qkm(*command).exit_code == 0
+    assert_paid_once(ibm)
+
+
+def test_a_call_that_hangs_for_ever_does_not_keep_the_process_alive(ibm, python):
+    # The login has no read timeout, so its thread is still blocked when the script ends.
+    stall = ibm.faults.stall("backends")
+    child = python("-c", HUNG_LOGIN)
+    assert child.wait(30) == 0
+    assert stall.fired
+    assert ibm.completed

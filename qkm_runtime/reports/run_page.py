@@ -90,7 +90,7 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
         "Rings mark the labels that shot noise or device noise leaves in doubt.",
         _drawn(lambda ax: plot_clusters(points, shown, feature_names=names, ax=ax), 4.2),
     )
-    yield Card(f"Result and cost{which}", rows=tables.result_rows(summary))
+    yield Card(f"Result and cost{which}", rows=tables.result_rows(summary), left=2)
     yield Card(
         f"Centroids{which}",
         "In the input's own units.",

@@ -22,6 +22,15 @@ class _Wires:
     register: list[Qubit]
 
 
+def rough_cx_count(shape: Shape) -> int:
+    """Without building the circuit, which for a huge one would take minutes."""
+    if shape.encoding != "ffqram-literal":
+        return n_angles(shape)
+    # Qiskit's multi-controlled RY with no work qubits.
+    controls = 1 + shape.feature_bits + max(shape.record_bits, shape.label_bits)
+    return n_angles(shape) * max(12, 16 * controls - 40)
+
+
 @lru_cache(maxsize=32)
 def template(shape: Shape) -> QuantumCircuit:
     """Shared between callers, so not to be changed. `angle_rows` gives its parameters' values."""

@@ -1,24 +1,25 @@
 """Choosing the circuit for a problem, and getting it ready on the device."""
 
+import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.circuits.angles import angle_rows, n_angles
 from qkm_runtime.circuits.shape import Shape
-from qkm_runtime.circuits.templates import template
+from qkm_runtime.circuits.templates import rough_cx_count, template
 from qkm_runtime.clustering.rounds import Round
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.shots import PAPER_SHOTS, ShotPolicy, fixed_shots
 from qkm_runtime.engine.runtime import Prepared, Runtime
-from qkm_runtime.engine.structure import digest
+from qkm_runtime.engine.structure import Canonical, digest
 from qkm_runtime.engine.work import Request
 from qkm_runtime.errors import InputError
 
-_MAX_ANGLES = 70_000
-_MAX_ANGLES_IN_ALL = 100_000_000
+_MAX_CX_GATES = 250_000
+_MAX_ANGLES = 100_000_000
 _MAX_PAIRS = 10_000_000
 # The paper loads a whole data set at once. Smaller blocks let shots go to the records in doubt.
 _PAPER_BLOCK = 256
@@ -52,8 +53,8 @@ async def set_up(runtime: Runtime, settings: Settings, size: tuple[int, ...]) ->
     device = await runtime.device()
     rows, fixed = _n_rows(shape, settings, size[0]), fixed_shots(settings, shape)
     try:
-        _check_size(shape, rows, size[0] * settings.n_clusters)
-        prepared = await runtime.prepare(template(shape), rows, fixed or PAPER_SHOTS)
+        await _likely_fidelity(runtime, settings, shape, size[0])
+        prepared = await runtime.prepare(Canonical(template(shape)), rows, _shots(settings, shape))
     except InputError as error:
         raise InputError(f"{error} {_WAYS_OUT[settings.variant]}") from error
     profile = prepared.profile
@@ -79,7 +80,7 @@ async def _choose_shape(runtime: Runtime, settings: Settings, size: tuple[int, .
         return shape(settings.block_size)
     blocks = (_PAPER_BLOCK, *_BLOCKS) if settings.shots == "paper" else _BLOCKS
     # Journalled, since a later calibration might choose otherwise.
-    fact = "block_size:" + digest(repr(shape(blocks[0])), n_records)
+    fact = "block_size:" + digest(astuple(shape(blocks[0])), n_records)
     if runtime.journal.fact(fact) is None:
         block = await _largest_block(runtime, settings, [shape(b) for b in blocks], n_records)
         runtime.journal.put_fact(fact, block)
@@ -90,27 +91,34 @@ async def _largest_block(
     runtime: Runtime, settings: Settings, shapes: list[Shape], n_records: int
 ) -> int:
     """The largest that keeps its signal; failing that, two records if they fit at all."""
-    fidelity = 0.0
+    fallback = 1
     for shape in shapes:
-        if n_angles(shape) <= _MAX_ANGLES:
-            rows = _n_rows(shape, settings, n_records)
-            fidelity = await runtime.likely_fidelity(template(shape), rows, PAPER_SHOTS)
-            if fidelity >= _BLOCK_FIDELITY:
+        with contextlib.suppress(InputError):
+            if await _likely_fidelity(runtime, settings, shape, n_records) >= _BLOCK_FIDELITY:
                 return shape.n_records
-    return 2 if fidelity > 0 else 1
+            fallback = 2
+    return fallback
 
 
 def _n_rows(shape: Shape, settings: Settings, n_records: int) -> int:
     return math.ceil(n_records / shape.n_records) * settings.n_clusters // shape.n_centroids
 
 
-def _check_size(shape: Shape, rows: int, pairs: int) -> None:
-    angles = n_angles(shape)
-    if pairs > _MAX_PAIRS:
+async def _likely_fidelity(
+    runtime: Runtime, settings: Settings, shape: Shape, n_records: int
+) -> float:
+    """Raises, before anything is built, if an assignment with this shape is past a limit."""
+    rows, gates = _n_rows(shape, settings, n_records), rough_cx_count(shape)
+    if (pairs := n_records * settings.n_clusters) > _MAX_PAIRS:
         raise InputError(f"Records times clusters is {pairs:,}, and the limit is {_MAX_PAIRS:,}.")
-    if angles > _MAX_ANGLES or angles * rows > _MAX_ANGLES_IN_ALL:
+    if gates > _MAX_CX_GATES or n_angles(shape) * rows > _MAX_ANGLES:
         raise InputError(
-            f"An assignment needs {rows:,} circuit(s) of {shape.n_qubits} qubits and {angles:,} "
-            f"angles, which is too costly: the limits are {_MAX_ANGLES:,} angles a circuit and "
-            f"{_MAX_ANGLES_IN_ALL:,} in all."
+            f"An assignment needs {rows:,} circuit(s) of {shape.n_qubits} qubits, "
+            f"{n_angles(shape):,} angles and about {gates:,} two-qubit gates, which is too costly: "
+            f"the limits are {_MAX_CX_GATES:,} gates a circuit and {_MAX_ANGLES:,} angles in all."
         )
+    return await runtime.likely_fidelity(shape.n_qubits, gates, rows, _shots(settings, shape))
+
+
+def _shots(settings: Settings, shape: Shape) -> int:
+    return fixed_shots(settings, shape) or PAPER_SHOTS

@@ -81,7 +81,7 @@ class Calibration:
     def structure_key(self) -> str:
         """Changes with the gate set and the dead parts, and not with each calibration."""
         working = sorted(entry for entry in self.errors if self.works(*entry))
-        return _digest((sorted(self.target.operation_names), working))
+        return _digest((self.target.num_qubits, sorted(self.target.operation_names), working))
 
     @cached_property
     def exact_key(self) -> str:

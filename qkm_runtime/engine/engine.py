@@ -16,7 +16,7 @@ from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.structure import canonical, digest, rounded, structure_key
+from qkm_runtime.engine.structure import Canonical, digest, rounded
 from qkm_runtime.engine.work import deal
 from qkm_runtime.errors import InputError
 
@@ -109,12 +109,12 @@ class Engine:
         """
         runtime = runtime_of(self)
         check_integer("shots", shots, 1)
-        structure = structure_key(canonical(circuit))
+        known = Canonical(circuit)
         rows = _as_rows(parameter_rows, circuit.num_parameters)
         grouping = _as_groups(groups, len(rows))
         # Counted before any await, so that a request's place does not depend on timing.
-        repeat = runtime.occurrence(digest(structure, rounded(rows), grouping, int(shots)))
-        prepared = await runtime.prepare(circuit, len(rows), shots)
+        repeat = runtime.occurrence(digest(known.key, rounded(rows), grouping, int(shots)))
+        prepared = await runtime.prepare(known, len(rows), shots)
         lanes = deal(grouping, prepared.profile.tiles)
         request = runtime.request(prepared, rows, lanes, int(shots), [runtime.run_seed, repeat])
         return Samples(await runtime.measure(*request))

@@ -73,7 +73,7 @@ class Journal:
         return json.loads(found[0][0]) if found else None
 
     def put_fact(self, name: str, value: object) -> None:
-        self._db.write("REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+        self._db.write("REPLACE INTO facts VALUES (?, ?)", name, _as_json(value))
 
     def remember(self, name: str, decide: Callable[[], T]) -> T:
         """A decision that is made once in a run, so that a resume repeats it."""
@@ -177,6 +177,11 @@ class Journal:
             "WHERE request IN (SELECT value FROM json_each(?)) GROUP BY job"
         )
         return dict(self._db.read(query, json.dumps(list(requests))))
+
+
+def _as_json(value: object) -> str:
+    """A user's option may be a NumPy number, or a mapping that is no dict."""
+    return json.dumps(value, default=lambda v: v.item() if isinstance(v, np.generic) else dict(v))
 
 
 def _pack(tile_of_row: Ints) -> bytes:

@@ -97,10 +97,9 @@ def build_layout(
     return Layout(narrow, structure_key(narrow), columns, tuple(tiles), profile)
 
 
-def guess_fidelity(circuit: QuantumCircuit, calibration: Calibration) -> float:
+def guess_fidelity(cx_gates: int, calibration: Calibration) -> float:
     errors = [error for (_, qubits), error in calibration.errors.items() if len(qubits) == 2]
-    gates = sum(_two_qubit_gates(len(qubits)) for _, qubits in operations(circuit))
-    return math.exp(-_ROUTING_FACTOR * gates * statistics.median(errors or [0.0]))
+    return math.exp(-_ROUTING_FACTOR * cx_gates * statistics.median(errors or [0.0]))
 
 
 @cache

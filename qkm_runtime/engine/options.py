@@ -54,8 +54,7 @@ class EngineOptions:
         for name in ("noise_scale", "retry_delay", "max_outage_seconds", "session_idle_seconds"):
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
-        if self.sampler_options:
-            checked_options(self.sampler_options)
+        checked_options(self.sampler_options)
 
     def __deepcopy__(self, memo: object) -> "EngineOptions":
         # scikit-learn's clone would otherwise copy the object behind `on_event`.

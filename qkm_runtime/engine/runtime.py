@@ -13,7 +13,6 @@ from typing import Self
 import anyio
 import numpy as np
 from anyio.abc import TaskGroup, TaskStatus
-from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import check_integer, check_number
@@ -33,7 +32,7 @@ from qkm_runtime.engine.options import EngineOptions, storable
 from qkm_runtime.engine.packing import all_jobs
 from qkm_runtime.engine.remote_jobs import RemoteJobRunner
 from qkm_runtime.engine.retries import Calls
-from qkm_runtime.engine.structure import canonical, digest, rounded, structure_key
+from qkm_runtime.engine.structure import Canonical, digest, rounded
 from qkm_runtime.engine.work import Request, alternating
 from qkm_runtime.errors import InputError, QkmError
 
@@ -161,30 +160,23 @@ class Runtime:
     async def device(self) -> Device:
         return (await self._connect()).device
 
-    async def likely_fidelity(self, circuit: QuantumCircuit, rows: int, shots: int) -> float:
-        """A guess that needs no transpilation: 0 for a circuit that cannot run at all."""
+    async def likely_fidelity(self, n_qubits: int, cx_gates: int, rows: int, shots: int) -> float:
+        """A guess for a circuit that is not built yet. Raises if that circuit could not run."""
         device = await self.device()
         calibration = await self._calibration(device)
-        try:
-            device.check_cost(circuit.num_qubits, circuit.size(), rows, shots)
-        except InputError:
-            return 0.0
-        if circuit.num_qubits > calibration.target.num_qubits:
-            return 0.0
-        return guess_fidelity(circuit, calibration) if device.noisy else 1.0
+        _check_runnable(device, calibration, n_qubits, 2 * cx_gates, rows, shots)
+        return guess_fidelity(cx_gates, calibration) if device.noisy else 1.0
 
-    async def prepare(self, circuit: QuantumCircuit, rows: int, shots: int) -> Prepared:
-        circuit = canonical(circuit)
-        key = structure_key(circuit)
+    async def prepare(self, circuit: Canonical, rows: int, shots: int) -> Prepared:
         connection = await self._connect()
+        device, given = connection.device, circuit.circuit
         with connection.dispatcher.holding():
-            calibration = await self._calibration(connection.device)
-            if circuit.num_qubits <= calibration.target.num_qubits:
-                connection.device.check_cost(circuit.num_qubits, circuit.size(), rows, shots)
-            layout = await connection.layouts.get(circuit, key, calibration)
-        connection.device.check_cost(layout.circuit.num_qubits, layout.circuit.size(), rows, shots)
-        profile = self.journal.remember(f"profile:{key}", lambda: asdict(layout.profile))
-        return Prepared(key, layout, Profile(**profile))
+            calibration = await self._calibration(device)
+            _check_runnable(device, calibration, given.num_qubits, given.size(), rows, shots)
+            layout = await connection.layouts.get(given, circuit.key, calibration)
+        device.check_cost(layout.circuit.num_qubits, layout.circuit.size(), rows, shots)
+        profile = self.journal.remember(f"profile:{circuit.key}", lambda: asdict(layout.profile))
+        return Prepared(circuit.key, layout, Profile(**profile))
 
     def request(
         self, prepared: Prepared, rows: Floats, lanes: Ints, shots: int, place: object
@@ -295,6 +287,14 @@ class Runtime:
                 raise
         finally:
             self._connection.device.close()
+
+
+def _check_runnable(
+    device: Device, calibration: Calibration, n_qubits: int, n_gates: int, rows: int, shots: int
+) -> None:
+    if n_qubits > (available := calibration.target.num_qubits):
+        raise InputError(f"The circuit needs {n_qubits} qubits and {device.name} has {available}.")
+    device.check_cost(n_qubits, n_gates, rows, shots)
 
 
 async def _host_tasks(task_status: TaskStatus[TaskGroup]) -> None:

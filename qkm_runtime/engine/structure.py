@@ -33,6 +33,14 @@ def rounded(angles: Floats) -> Floats:
     return np.round(angles, 7) + 0.0
 
 
+class Canonical:
+    """A caller's circuit in its canonical form, with its key."""
+
+    def __init__(self, circuit: QuantumCircuit) -> None:
+        self.circuit = canonical(circuit)
+        self.key = structure_key(self.circuit)
+
+
 def canonical(circuit: QuantumCircuit) -> QuantumCircuit:
     """The circuit with numbered parameters, and registers that hold its bits in order."""
     if not isinstance(circuit, QuantumCircuit):

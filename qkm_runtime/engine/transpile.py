@@ -22,10 +22,6 @@ def transpile_narrow(
 ) -> tuple[QuantumCircuit, Tile]:
     """The device's version of `circuit` on just the qubits that it uses, and those qubits."""
     target = calibration.target
-    if circuit.num_qubits > target.num_qubits:
-        raise InputError(
-            f"The circuit needs {circuit.num_qubits} qubits and {name} has {target.num_qubits}."
-        )
     if not calibration.couplers:
         return _transpile(circuit, target, range(target.num_qubits), level=1, seed=0)
 

@@ -1,5 +1,6 @@
 """The Sampler options that a user passes through."""
 
+import json
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
@@ -15,9 +16,12 @@ _MAX_TAG_LENGTH = 86
 
 def checked_options(given: Mapping[str, Any]) -> SamplerOptions:
     try:
-        options = SamplerOptions(**deepcopy(dict(given)))
+        # Through JSON, since the journal must be able to hold them.
+        options = SamplerOptions(**json.loads(json.dumps(dict(given))))
     except (TypeError, ValueError) as error:
-        raise InputError(f"sampler_options are not valid for IBM's Sampler: {error}") from None
+        raise InputError(
+            f"sampler_options are not valid for IBM's Sampler, as a dict of plain values: {error}"
+        ) from None
     tags = options.environment.job_tags
     if len(tags) >= _MAX_TAGS or any(len(tag) > _MAX_TAG_LENGTH for tag in tags):
         raise InputError(

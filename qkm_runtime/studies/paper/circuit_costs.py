@@ -23,7 +23,8 @@ def sizes(seeds: int, quick: bool) -> Experiment:
         header_rest = ("Transpiled depth", "Shots", "CX")
         note = (
             "Transpiled to RX, RY, RZ, P and CX, with no routing. The paper's multi-controlled "
-            "rotations use work qubits, and ours do not."
+            "rotations use work qubits and count as one gate each; ours use none, and Qiskit "
+            "expands them as it builds them."
         )
         title = "Circuit sizes for iris, k=3"
         return [Exhibit("circuits", title, note, (*header, *header_rest), rows)]

@@ -38,9 +38,9 @@ def hardware(seeds: int, quick: bool) -> Experiment:
             rows.append(
                 [variant, encoding, backend, runs[0]["circuit"]["two_qubit_gates"], *figures]
             )
-        figure = style.new_figure(12, 3.2)
+        figure = style.new_figure(9, 6)
         panels = product(VARIANTS, (_DEVICES[0], IDEAL))
-        for (variant, backend), ax in zip(panels, figure.subplots(1, 4), strict=True):
+        for (variant, backend), ax in zip(panels, figure.subplots(2, 2).ravel(), strict=True):
             cell, summary = results.of(
                 spec, variant=variant, encoding=ENCODINGS[0], backend=backend
             )[0]

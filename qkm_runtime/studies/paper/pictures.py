@@ -41,6 +41,7 @@ def projection(seeds: int, quick: bool) -> Experiment:
             ax = style.axes(figure.add_subplot(1, 3, i))
             ax.scatter(*plane.T, **dots)  # type: ignore[arg-type]
             ax.set_title(title)
+            ax.locator_params(nbins=5)
             ax.set_aspect("equal", adjustable="datalim")
         sphere: Any = figure.add_subplot(1, 3, 3, projection="3d")
         around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(0, np.pi, 13))

@@ -20,10 +20,10 @@ class Decision:
     rivals: Floats
     # Records for which some centroid has no usable shot.
     starved: Bools
-
-    @property
-    def flip_chance(self) -> Floats:
-        return np.asarray(1 - np.prod(1 - self.rivals, axis=1))
+    # The chance that shot noise gave the record a wrong label.
+    flip_chance: Floats
+    # The share of labels expected to be wrong, or of SSE that they add, whichever is more.
+    harm: float
 
 
 class Evidence:
@@ -63,7 +63,14 @@ class Evidence:
         k = score.shape[1]
         confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
         confidence = np.where(starved, 1 / k, np.maximum(confidence, 1 / k))
-        return Decision(labels, confidence, _rivals(score, variance, labels), starved)
+        rivals = _rivals(score, variance, labels)
+        flip_chance = 1 - np.prod(1 - rivals, axis=1)
+        harm = float(flip_chance.mean())
+        if self._both_branches:
+            # A wrong label costs about as much as the scores that hid it are uncertain.
+            added = np.sum(rivals * _spread(variance, labels))
+            harm = max(harm, float(added / (np.maximum(score.min(axis=1), 0).sum() + 1e-12)))
+        return Decision(labels, confidence, rivals, starved, flip_chance, harm)
 
     def _from_rates(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
         # A pair with no shots stands at p = 1/2, with a variance that says nothing is known.
@@ -79,9 +86,14 @@ class Evidence:
         return -self._zeros / offered, (self._zeros + 1) / offered**2, np.zeros_like(offered)
 
 
+def _spread(variance: Floats, labels: Ints) -> Floats:
+    """The standard error of each score's distance from the chosen one."""
+    return np.asarray(np.sqrt(variance + np.take_along_axis(variance, labels[:, None], axis=1)))
+
+
 def _rivals(score: Floats, variance: Floats, labels: Ints) -> Floats:
     best = (np.arange(len(labels)), labels)
-    spread = np.sqrt(variance + variance[best][:, None]) + 1e-300
+    spread = _spread(variance, labels) + 1e-300
     chance: Floats = ndtr((score[best][:, None] - score) / spread)
     chance[best] = 0
     return chance

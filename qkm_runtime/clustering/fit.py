@@ -15,11 +15,11 @@ from qkm_runtime.clustering.assign import Assigner, Spending
 from qkm_runtime.clustering.circuit_choice import Setup, set_up
 from qkm_runtime.clustering.evidence import Decision
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.space import Frame, embed
+from qkm_runtime.clustering.space import Frame, embed, fingerprint
 from qkm_runtime.engine import billing, identity
 from qkm_runtime.engine.journal import Task
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.structure import digest, rounded
+from qkm_runtime.engine.structure import digest
 from qkm_runtime.errors import InputError
 
 Summary = dict[str, Any]
@@ -37,12 +37,7 @@ class Problem:
 
     @property
     def identity(self) -> dict[str, Any]:
-        # Rounded, since a scaler's sums may end in other digits on another machine. A resume
-        # then goes on with the stored records.
-        frame = Frame.around(self.records)
-        place = [f"{frame.scale:.6e}", rounded(frame.centre / frame.scale).tolist()]
-        data = digest(rounded(frame.into(self.records)), place)
-        return {"data": data, **asdict(self.settings)}
+        return {"data": fingerprint(self.records), **asdict(self.settings)}
 
     @classmethod
     def from_task(cls, task: Task) -> "Problem":

@@ -28,10 +28,9 @@ _JOB_SHARE = 1.2
 # the more the next round costs, the more doubt it takes.
 _DOUBT_PER_SAMPLE = 6e-4
 _MOST_DOUBT = 0.15
-# No further round once this share of labels is expected to be wrong. A round that would double
-# the iteration's cost needs the second share, and a cheaper one less, by the square of its cost.
-_GOOD_ENOUGH = 0.004
-_WORTH_DOUBLING = 0.045
+# Another round needs this much expected harm, times the square of a job's fixed charge over
+# the seconds spent so far.
+_WORTH_A_JOB = 0.14
 # Fits that share an engine can share a job when their shots have a common factor.
 _SHOT_STEP = 16
 
@@ -69,8 +68,9 @@ class ShotPolicy:
 
     def next(self, decision: Decision, offered: Floats, done: list[Round]) -> Round | None:
         """Another round on the labels in doubt, if it is worth its seconds."""
-        wrong = decision.flip_chance.mean()
-        if self.fixed is not None or len(done) >= MAX_ROUNDS or wrong < _GOOD_ENOUGH:
+        if self.fixed is not None or len(done) >= MAX_ROUNDS:
+            return None
+        if decision.harm < _WORTH_A_JOB * (SECONDS_PER_JOB / sum(map(self._seconds, done))) ** 2:
             return None
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
@@ -84,8 +84,7 @@ class ShotPolicy:
             if round_.shots == _SHOT_STEP:
                 return None
             round_ = self._arrange(wanted, _stepped(round_.shots / 2 - _SHOT_STEP / 2))
-        added_cost = self._seconds(round_) / sum(map(self._seconds, done))
-        return round_ if wrong >= _WORTH_DOUBLING * min(added_cost, 1) ** 2 else None
+        return round_
 
     def top_up(self, starved: Bools, n_clusters: int, last: Round) -> Round:
         shots = self._shots_for(_FEWEST_SAMPLES)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.engine.structure import digest, rounded
 
 # The projection spreads points most near norm 1, and records in doubt lie between the clusters,
 # nearer the centre than most.
@@ -41,6 +42,13 @@ class Frame:
         return points * self.scale + self.centre
 
 
+def fingerprint(records: Floats) -> str:
+    """Rounded, since a scaler's sums may end in other digits on another machine."""
+    frame = Frame.around(records)
+    place = [f"{frame.scale:.6e}", rounded(frame.centre / frame.scale).tolist()]
+    return digest(rounded(frame.into(records)), place)
+
+
 def embed(points: Floats, embedding: str) -> Floats:
     """Unit vectors: (n, N + 1) by inverse stereographic projection, or (n, N) by the 2-norm."""
     if embedding == "isp":
@@ -55,13 +63,13 @@ def embed(points: Floats, embedding: str) -> Floats:
 def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[Floats, Floats]:
     """Offset and slope, (records, k): the least `offset + slope * p` names the label.
 
-    p = d²/4 is the measured chance that the ancilla reads 1. Only norms are computed here.
+    p = d²/4 is the measured chance that the ancilla reads 1. Under the Euclidean rule the score
+    is then the squared distance, though only norms are computed here.
     """
     offset = np.zeros((len(points), len(centroids)))
     if settings.rule == "paper":
         return offset, offset + 1
-    centroid_squares = np.sum(centroids**2, axis=1)
+    x, c = np.linalg.norm(points, axis=1)[:, None], np.linalg.norm(centroids, axis=1)
     if settings.embedding == "isp":
-        return offset, offset + 1 + centroid_squares
-    norms = np.outer(np.linalg.norm(points, axis=1), np.sqrt(centroid_squares))
-    return centroid_squares - 2 * norms, 4 * norms
+        return offset, (1 + x**2) * (1 + c**2)
+    return (x - c) ** 2, 4 * x * c

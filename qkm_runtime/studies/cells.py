@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering.delta import DeltaKMeans
 from qkm_runtime.clustering.estimator import QKMeans
+from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.structure import digest
 from qkm_runtime.errors import QkmError, QkmWarning
@@ -37,7 +38,7 @@ class Data:
 
     @cached_property
     def key(self) -> str:
-        return digest(self.records, self.truth)
+        return digest(fingerprint(self.records), self.truth)
 
 
 @dataclass(frozen=True, eq=False)

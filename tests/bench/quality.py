@@ -140,4 +140,7 @@ def each_method():
     for label, params in cases.items():
         m = medians("iris", **noisy("kingston"), **params)
         rows.append(cost_row(label, m))
+    for label, probes in (("defaults", True), ("defaults − probes", False)):
+        m = medians("iris", **noisy("quito"), probes=probes)
+        rows.append(cost_row(f"on fake_quito: {label}", m))
     return "What each method adds: iris, 1:1, fake_kingston, five iterations", COST_HEADER, rows

@@ -47,7 +47,7 @@ def read_parquet(content: bytes) -> Table:
         from pyarrow import parquet
     except ImportError:
         raise InputError(
-            "reading Parquet needs pyarrow: pip install 'qkm-runtime[parquet]'."
+            "reading Parquet needs pyarrow: install it, or qkm_runtime's 'parquet' extra."
         ) from None
     with reporting_damage("Parquet file"):
         file = parquet.ParquetFile(BytesIO(content))

@@ -1,0 +1,59 @@
+"""The manual's examples run, in order, in an empty folder, with the stand-in as IBM."""
+
+import re
+import shlex
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+import qkm_runtime
+from qkm_runtime import reports, studies
+from qkm_runtime.data import builtin_dataset
+from tests.support import ROOT, qkm
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text())
+
+
+def write_spreadsheet():
+    iris, book = builtin_dataset("iris"), openpyxl.Workbook()
+    book.active.append([*iris.feature_names, "Species"])
+    for record, species in zip(iris.features[::3].tolist(), iris.truth[::3], strict=True):
+        book.active.append([*record, species])
+    book.save("plants.xlsx")
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, ibm, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_spreadsheet()
+    ran = 0
+    for language, code in blocks(page):
+        if language == "toml":
+            Path("study.toml").write_text(code)
+        elif language == "python":
+            exec(code, {"__name__": "__main__"})
+            ran += 1
+        else:
+            for line in (line for line in code.splitlines() if line.startswith("qkm ")):
+                qkm(*shlex.split(line, comments=True)[1:])
+                ran += 1
+    assert ran
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_names_everything_that_is_exported():
+    reference = (ROOT / "docs/reference.md").read_text()
+    names = [*qkm_runtime.__all__, *reports.__all__, *studies.__all__]
+    names += [*qkm_runtime.QKMeans().get_params(), *vars(qkm_runtime.EngineOptions())]
+    assert [name for name in names if f"`{name}" not in reference] == []

@@ -28,7 +28,7 @@ def write_spreadsheet():
     book.save("plants.xlsx")
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, ibm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_spreadsheet()

@@ -89,7 +89,7 @@ def test_parquet_with_a_saved_index(load):
 
 def test_parquet_without_its_extra(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"qkm-runtime\[parquet\]"):
+    with pytest.raises(InputError, match="'parquet' extra"):
         load(b"PAR1\0")
 
 

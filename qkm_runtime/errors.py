@@ -16,6 +16,10 @@ class RunStoppedError(QkmError):
     """The run stopped with its journal whole: a budget, a quota or an outage. It can resume."""
 
 
+class BudgetError(RunStoppedError):
+    """The next job would pass `max_qpu_seconds`."""
+
+
 class QkmWarning(UserWarning):
     """A result that is usable but deserves a second look."""
 

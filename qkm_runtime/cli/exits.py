@@ -8,7 +8,7 @@ from pathlib import Path
 import typer
 
 from qkm_runtime.cli.console import tell
-from qkm_runtime.errors import InputError, QkmError, RunStoppedError
+from qkm_runtime.errors import BudgetError, InputError, QkmError, RunStoppedError
 
 FAILED, BAD_INPUT, STOPPED, INTERRUPTED = 1, 2, 3, 130
 
@@ -39,7 +39,7 @@ def resumable(folder: Path | None) -> Iterator[None]:
         if folder is None and isinstance(stop, KeyboardInterrupt | RunStoppedError):
             stop.add_note("This simulated run had no --run-dir, so it cannot be resumed.")
         if folder is not None and not isinstance(stop, InputError):
-            budget = " --max-qpu-seconds SECONDS" * ("max_qpu_seconds" in str(stop))
+            budget = " --max-qpu-seconds SECONDS" * isinstance(stop, BudgetError)
             stop.add_note(f"To go on: qkm resume {shlex.quote(str(folder))}{budget}")
         raise
 

@@ -68,7 +68,7 @@ class ProblemFlags:
     noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
 
-    columns: Annotated[str | None, _file("The features, by name, with commas between.")] = None
+    columns: Annotated[str | None, _file('The features, by name or position: a,"b, c",4')] = None
     label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
     delimiter: Annotated[str | None, _file("One character, tab or space.")] = None

@@ -1,5 +1,6 @@
 """From a command's flags to a problem and the place to run it."""
 
+import csv
 import json
 from dataclasses import fields, replace
 
@@ -35,7 +36,8 @@ def venue_from(flags: ProblemFlags) -> Venue:
 def dataset_from(flags: ProblemFlags) -> Dataset:
     given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
     if flags.columns is not None:
-        given["columns"] = tuple(name.strip() for name in flags.columns.split(",") if name.strip())
+        names = next(csv.reader([flags.columns], skipinitialspace=True), [])
+        given["columns"] = tuple(name.strip() for name in names if name.strip())
     dataset = load_dataset(flags.data, ReadOptions(**given))
     tell(*dataset.notices)
     return dataset

@@ -20,7 +20,7 @@ _LINES = {
 }
 _ACTIVITIES = {
     "device": "Preparing the circuit for {name}",
-    "job_submitted": "Waiting for a job of {executions:,} executions",
+    "job_submitted": "Waiting for {executions:,} executions",
     "job_running": "Job {job} is running",
     "job_done": "Reading the counts",
     "retry": "Could not {what}; try {attempt} failed, waiting {wait} s",
@@ -38,16 +38,18 @@ def progress_display() -> Iterator[Hook]:
     columns = (SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     task = progress.add_task("Starting")
-    simulated = True
+    simulated, jobs, seconds = True, 0, 0.0
 
     def on_event(event: dict[str, Any]) -> None:
-        nonlocal simulated
+        nonlocal simulated, jobs, seconds
         kind = event["event"]
         simulated = event.get("simulated", simulated)
         line = event.get("message") or _LINES.get(kind, "").format(**event)
         if kind in _ACTIVITIES:
             activity = _ACTIVITIES[kind].format(**event)
-            progress.update(task, description=activity)
+            jobs, seconds = jobs + (kind == "job_submitted"), seconds + event.get("forecast", 0)
+            so_far = f"{jobs} job(s), about {seconds:,.0f} QPU s. " * (jobs > 0)
+            progress.update(task, description=so_far + activity)
             # A log of a paid run should show each job and each retry.
             if not simulated and kind == "job_submitted":
                 line = "Submitted job {job}: {executions:,} executions".format(**event)

@@ -6,7 +6,7 @@ from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.tally_bar import tally_bar
 from qkm_runtime.clustering.stored import read_run
-from qkm_runtime.errors import InputError
+from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.run_page import run_page
 from qkm_runtime.reports.study_page import study_page
@@ -29,10 +29,11 @@ def study(
     if as_json:
         show_json(rows)
     else:
-        title = "Medians over seeds, with quartiles (simulated)"
-        show(table(title, *median_table(rows), left=2))
-    tell(*(f"Failed: {reason}" for reason in failures(rows)))
-    tell(f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
+        title = "Medians over seeds ± half the quartiles' span (simulated)"
+        show(table(title, *median_table(rows)))
+    tell(*failures(rows), f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
+    if all(row["status"] == "failed" for row in rows):
+        raise QkmError("Every run of the study failed.")
 
 
 def paper(name: str, out: Path, workers: int | None, scheduler: str | None, *, quick: bool) -> None:
@@ -57,7 +58,7 @@ def report(folder: Path, out: Path | None) -> None:
         raise InputError(f"--out must name an .html file; got {out}.")
     if (folder / MANIFEST).is_file():
         store = Store(folder)
-        page = study_page(folder.resolve().name, store.rows(), store.manifest()["versions"])
+        page = study_page(folder.resolve().name, store.rows(), store.versions())
     else:
         page = run_page(read_run(folder))
     show(str(page.write(out or folder / "report.html")))

@@ -18,13 +18,15 @@ from qkm_runtime.engine.structure import digest
 from qkm_runtime.engine.work import Request
 
 _LOW_MEAN_CONFIDENCE = 0.8
+_OUTLIER_FACTOR = 20
+_FAR_NORM = 5
 
 
 @dataclass
 class Spending:
     """What one assignment asked for, and where its samples went."""
 
-    rounds: list[Round] = field(default_factory=list)
+    rounds: list[dict[str, int]] = field(default_factory=list)
     requests: list[str] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
     expected: Ledger = field(default_factory=Ledger)
@@ -53,6 +55,7 @@ class Assigner:
         self._points = points
         self._vectors = embed(points, settings.embedding)
         self._name = name
+        self._last_sound: Decision | None = None
         self._budget = budget
         self._rng = np.random.default_rng(int(digest(name), 16))
         self._evidence = Evidence(
@@ -65,33 +68,37 @@ class Assigner:
         self._evidence.forget(moved)
         self._centroids = centroids
         terms = score_terms(self._points, centroids, self._settings)
-        spending, top_ups = Spending(), 0
+        spending, top_ups, done = Spending(), 0, []
         round_: Round | None = self._policy.first(np.tile(moved, (len(self._points), 1)))
         while round_ is not None:
             await self._measure(round_, spending)
+            done.append(round_)
             decision = self._evidence.decide(*terms, self._rng)
             if self.signal_lost:
-                break
+                # Labels that were paid for while there was a signal beat guesses.
+                return self._last_sound or decision, spending
             if not decision.starved.any():
-                round_ = self._policy.next(decision, self._evidence.offered, spending.rounds)
+                round_ = self._policy.next(decision, self._evidence.offered, done)
             elif (top_ups := top_ups + 1) <= TOP_UPS:
                 round_ = self._policy.top_up(decision.starved, len(centroids), round_)
             else:
                 break
+        self._last_sound = decision
         return decision, spending
 
     def caution(self, decision: Decision) -> str | None:
         """Why these labels should not be trusted, if there is a reason."""
-        way_out = "Try variant='1:1', encoding='direct', fewer features, or a less noisy backend."
+        way_out = self._way_out()
         if self.signal_lost:
+            labels = "are those of the iteration before" if self._last_sound else "are guesses"
             return (
                 "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
-                f"stopped and the labels are guesses. {way_out}"
+                f"stopped and the labels {labels}. {way_out}"
             )
         if decision.starved.any():
             return (
                 f"{decision.starved.sum()} record(s) had no surviving shot, even after {TOP_UPS} "
-                f"top-ups, so their labels are guesses. Raise shots. {way_out}"
+                f"top-ups, so their labels are guesses. {way_out}"
             )
         if decision.confidence.mean() < _LOW_MEAN_CONFIDENCE:
             return (
@@ -99,6 +106,22 @@ class Assigner:
                 f"or device noise hides much of the signal. {way_out}"
             )
         return None
+
+    def _way_out(self) -> str:
+        settings, norms = self._settings, np.linalg.norm(self._points, axis=1)
+        spread = np.linalg.norm(self._points - np.median(self._points, axis=0), axis=1)
+        remedies = {
+            "dropping the outliers, which squeeze the other records together": (
+                spread.max() > _OUTLIER_FACTOR * np.median(spread) > 0
+            ),
+            "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
+            "variant='1:1'": settings.variant != "1:1",
+            "encoding='direct'": settings.encoding != "direct",
+            "a less noisy backend": self._setup.noisy,
+            "more shots": not self.signal_lost,
+            "fewer features or clusters": True,
+        }
+        return f"Try {', or '.join(remedy for remedy, apt in remedies.items() if apt)}."
 
     async def _measure(self, round_: Round, spending: Spending) -> None:
         setup, both = self._setup, self._settings.both_branches
@@ -117,7 +140,7 @@ class Assigner:
 
         self.requests.append(request.key)
         spending.requests.append(request.key)
-        spending.rounds.append(round_)
+        spending.rounds.append({"circuits": n, "shots": round_.shots})
         spending.ledger += ledger
         spending.expected += expected_ledger(
             setup.shape, vectors[0][:n], vectors[1][:n], samples, both_branches=both

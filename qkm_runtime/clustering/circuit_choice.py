@@ -38,6 +38,7 @@ class Setup:
     shape: Shape
     prepared: Prepared
     policy: ShotPolicy
+    noisy: bool
 
     def request(
         self, round_: Round, records: Floats, centroids: Floats, place: object
@@ -63,7 +64,7 @@ async def set_up(runtime: Runtime, settings: Settings, size: tuple[int, ...]) ->
     )
     tiles = np.arange(profile.tiles)
     policy = ShotPolicy(shape, fixed, tiles, profile.seconds_per_execution, probed)
-    return Setup(runtime, shape, prepared, policy)
+    return Setup(runtime, shape, prepared, policy, device.noisy)
 
 
 async def _choose_shape(runtime: Runtime, settings: Settings, size: tuple[int, ...]) -> Shape:

@@ -17,15 +17,19 @@ from qkm_runtime.clustering import validation
 from qkm_runtime.clustering.assign import Assigner
 from qkm_runtime.clustering.circuit_choice import set_up
 from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.plan import Plan, plan
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.venue import Venue, fit_alone
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
+from qkm_runtime.devices.ibm.account import LEAST_BUSY
 from qkm_runtime.engine.engine import Engine, runtime_of
+from qkm_runtime.engine.identity import runs_folder
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.structure import digest
 from qkm_runtime.engine.threads import run_blocking
 from qkm_runtime.errors import InputError
 
@@ -136,6 +140,11 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             warnings.warn(caution, UnreliableLabelsWarning, stacklevel=2)
         return labels
 
+    def score(self, X: ArrayLike, y: object = None) -> float:
+        """Minus the SSE of `X` under its measured labels, as a search over settings needs."""
+        labels = self.predict(X)
+        return -sse(validation.checked_records(self, X, reset=False), self.cluster_centers_, labels)
+
     def summary(self) -> Summary:
         """The result, its quality, its cost and its ledger, as plain JSON values."""
         validation.check_fitted(self)
@@ -184,11 +193,22 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         for name in filter(conflicts.__getitem__, conflicts):
             raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
 
+    def _prediction_folder(self) -> str | os.PathLike[str] | None:
+        """One for the model, so that its paid predictions share a journal and a budget."""
+        if not is_real(self.backend):
+            return None
+        if self.run_dir is not None:
+            return self.run_dir
+        name = backend_name(self.backend)
+        if not self._summary["simulated"] and name in (self._summary["backend"], LEAST_BUSY):
+            return self.run_dir_
+        return runs_folder() / f"{name}-predict-{digest(self.cluster_centers_)[:10]}"
+
     async def _measure_labels(self, records: Floats, settings: Settings) -> tuple[Ints, str | None]:
-        # Paid predictions join the fit's journal and budget. Simulated ones need no journal.
-        paid = is_real(self.backend) and not self._summary["simulated"]
-        venue = replace(venue_of(self), run_dir=self.run_dir_ if paid else None)
+        venue = replace(venue_of(self), run_dir=self._prediction_folder())
         async with venue.runtime() as runtime:
+            if runtime.run_dir and self.run_dir is None:
+                runtime.announce_run_dir()
             setup = await set_up(runtime, settings, records.shape)
             place = ["predict", self._summary["seed"]]
             assigner = Assigner(setup, settings, self._frame.into(records), place)

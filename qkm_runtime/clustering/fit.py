@@ -2,7 +2,8 @@
 
 import io
 import secrets
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from statistics import fmean
 from typing import Any
 
@@ -35,7 +36,7 @@ class Problem:
     truth: Ints | None = None
     context: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def identity(self) -> dict[str, Any]:
         return {"data": fingerprint(self.records), **asdict(self.settings)}
 
@@ -52,7 +53,17 @@ async def fit(
     problem: Problem, runtime: Runtime, *, alone: bool, budget: float | None = None
 ) -> Summary:
     """`alone` says that the runtime and its journal serve this fit only."""
-    task = _find_task(problem, runtime, alone=alone)
+    name = digest(problem.identity)
+    if problem.settings.random_state is not None:
+        return await _fit_named(problem, name, runtime, alone, budget)
+    with runtime.occurrence(name) as number:
+        return await _fit_named(problem, f"{name}-{number}", runtime, alone, budget)
+
+
+async def _fit_named(
+    problem: Problem, name: str, runtime: Runtime, alone: bool, budget: float | None
+) -> Summary:
+    task = _find_task(problem, name, runtime, alone)
     summary = task.result
     if summary is None:
         try:
@@ -62,18 +73,20 @@ async def fit(
                 runtime.journal.forget_unless_paid()
             raise
         runtime.journal.finish_task(task.id, summary)
-    if problem.truth is not None:
-        summary |= metrics.against_truth(problem.truth, np.array(summary["labels"]))
+    summary |= metrics.against_truth(problem.truth, np.array(summary["labels"]))
     return summary | {"run_dir": runtime.run_dir and str(runtime.run_dir)}
 
 
-def _find_task(problem: Problem, runtime: Runtime, *, alone: bool) -> Task:
+def _find_task(problem: Problem, name: str, runtime: Runtime, alone: bool) -> Task:
     journal, wanted = runtime.journal, problem.identity
-    name = digest(wanted)
-    if problem.settings.random_state is None:
-        name += f"-{runtime.occurrence(name)}"
+    truth = None if problem.truth is None else problem.truth.tolist()
+    extras = {"truth": truth, "context": problem.context}
     if found := journal.tasks(only=name):
-        return found[0]
+        # The same records may come with other names, units or output, and the latest hold.
+        latest = found[0].settings | {key: value for key, value in extras.items() if value}
+        if latest != found[0].settings:
+            journal.update_task(name, latest)
+        return replace(found[0], settings=latest)
     if alone and (others := journal.tasks()):
         raise identity.mismatch(journal, others[0].settings["identity"], wanted)
     seed = problem.seed
@@ -83,10 +96,9 @@ def _find_task(problem: Problem, runtime: Runtime, *, alone: bool) -> Task:
             if runtime.seed is None
             else int(digest(name, runtime.seed)[:8], 16)
         )
-    truth = None if problem.truth is None else problem.truth.tolist()
     data = io.BytesIO()
     np.save(data, problem.records, allow_pickle=False)
-    stored = {"identity": wanted, "seed": seed, "truth": truth, "context": problem.context}
+    stored = {"identity": wanted, "seed": seed, **extras}
     journal.add_task(name, stored, data.getvalue())
     return Task(name, stored, data.getvalue(), None)
 
@@ -175,7 +187,7 @@ def _judge(
 
 def _account(spending: Spending) -> Summary:
     return {
-        "rounds": [{"circuits": len(r.records), "shots": r.shots} for r in spending.rounds],
+        "rounds": spending.rounds,
         "contrast": spending.contrast,
         **_ledgers(spending.ledger, spending.expected),
     }

@@ -17,6 +17,8 @@ PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper"
 
 MAX_CLUSTERS = 256
 MAX_FEATURES = 1023
+# Past this, squared distances overflow.
+LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9
 
 Init = str | list[list[float]]
@@ -56,7 +58,9 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     if not isinstance(given["shots"], str):
         check_integer("shots", given["shots"], 1, _MAX_SHOTS)
     elif given["shots"] not in ("auto", "paper"):
-        raise InputError(f"shots must be 'auto', 'paper' or a number; got {given['shots']!r}.")
+        raise InputError(
+            f"shots must be 'auto', 'paper' or a whole number; got {given['shots']!r}."
+        )
     if given["block_size"] is not None:
         check_integer("block_size", given["block_size"], 1)
     settings = Settings(
@@ -100,6 +104,6 @@ def _checked_init(init: Any) -> Init:
         centroids = np.asarray(init, dtype=np.float64)
     except (TypeError, ValueError):
         raise problem from None
-    if centroids.ndim != 2 or not np.isfinite(centroids).all():
+    if centroids.ndim != 2 or not (np.abs(centroids) <= LARGEST_VALUE).all():
         raise problem
     return [list(row) for row in centroids.tolist()]

@@ -13,13 +13,13 @@ from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.devices.calibration import SECONDS_PER_JOB
 
 PAPER_SHOTS = 1024
-MAX_ROUNDS = 4
+MAX_ROUNDS = 6
 TOP_UPS = 2
 
 # In useful samples for one (record, centroid) pair.
 _FEWEST_SAMPLES = 16
 _MOST_FIRST_SAMPLES = 512
-_MOST_SAMPLES = 4096
+_MOST_SAMPLES = 16_384
 _MEAN_SAMPLES_CAP = 256
 _GROWTH = 3
 # A round's shots may cost this many times a job's fixed charge, if that saves a later round.
@@ -31,6 +31,9 @@ _MOST_DOUBT = 0.15
 # Another round needs this much expected harm, times the square of a job's fixed charge over
 # the seconds spent so far.
 _WORTH_A_JOB = 0.14
+# Crowded clusters may have more than the usual rounds, while the harm stays above this.
+_USUAL_ROUNDS = 4
+_SERIOUS_HARM = 0.03
 # Fits that share an engine can share a job when their shots have a common factor.
 _SHOT_STEP = 16
 
@@ -69,6 +72,8 @@ class ShotPolicy:
     def next(self, decision: Decision, offered: Floats, done: list[Round]) -> Round | None:
         """Another round on the labels in doubt, if it is worth its seconds."""
         if self.fixed is not None or len(done) >= MAX_ROUNDS:
+            return None
+        if len(done) >= _USUAL_ROUNDS and decision.harm < _SERIOUS_HARM:
             return None
         if decision.harm < _WORTH_A_JOB * (SECONDS_PER_JOB / sum(map(self._seconds, done))) ** 2:
             return None

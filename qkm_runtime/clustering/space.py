@@ -43,10 +43,11 @@ class Frame:
 
 
 def fingerprint(records: Floats) -> str:
-    """Rounded, since a scaler's sums may end in other digits on another machine."""
-    frame = Frame.around(records)
-    place = [f"{frame.scale:.6e}", rounded(frame.centre / frame.scale).tolist()]
-    return digest(rounded(frame.into(records)), place)
+    """Each feature rounded at its own scale: a scaler's last digits vary between machines."""
+    low, span = records.min(axis=0), np.ptp(records, axis=0)
+    unit = np.where(span > 0, span, np.maximum(np.abs(low), 1e-300))
+    place = [f"{size:.6e}" for size in unit], rounded(low / unit)
+    return digest(rounded((records - low) / unit), *place)
 
 
 def embed(points: Floats, embedding: str) -> Floats:

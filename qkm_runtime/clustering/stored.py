@@ -10,6 +10,7 @@ from qkm_runtime.clustering.fit import Problem, Summary
 from qkm_runtime.engine import billing
 from qkm_runtime.engine.database import FILE_NAME, Database, has_writer
 from qkm_runtime.engine.journal import Job, Journal, SessionRecord
+from qkm_runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class StoredRun:
     fits: list[StoredFit]
     # Each job with the seconds charged for it.
     jobs: list[tuple[Job, float]]
+    retries: list[float]
     sessions: list[SessionRecord]
     usage: billing.Usage
 
@@ -44,6 +46,8 @@ class StoredRun:
 
 
 def read_run(folder: str | os.PathLike[str]) -> StoredRun:
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"A run's folder is needed; got {folder!r}. Fit with a run_dir.")
     path = Path(folder).expanduser().absolute()
     with contextlib.closing(Journal(Database(path, writer=False))) as journal:
         return StoredRun(
@@ -59,6 +63,7 @@ def read_run(folder: str | os.PathLike[str]) -> StoredRun:
                 for task in journal.tasks()
             ],
             jobs=billing.charges(journal),
+            retries=journal.retries(),
             sessions=journal.sessions(),
             usage=billing.usage(journal),
         )

@@ -8,11 +8,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
 
 from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime.clustering.settings import MAX_FEATURES, Init
+from qkm_runtime.clustering.settings import LARGEST_VALUE, MAX_FEATURES, Init
 from qkm_runtime.errors import InputError, QkmError
-
-# Past this, squared distances overflow.
-_LARGEST_VALUE = 1e150
 
 
 class InputTypeError(InputError, TypeError):
@@ -29,23 +26,24 @@ def check_fitted(estimator: BaseEstimator) -> None:
 
 
 def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
+    if reset:
+        # A fit that stops must not leave the last one's result beside this one's features.
+        vars(estimator).pop("labels_", None)
     try:
         records: Floats = validate_data(
             estimator, X, dtype=np.float64, order="C", reset=reset, ensure_all_finite=False
         )
     except (TypeError, ValueError) as error:
         kind = InputTypeError if isinstance(error, TypeError) else InputError
-        raise kind(
-            f"X must be a table of numbers with a record in each row; encode or drop any text. "
-            f"{error}"
-        ) from error
-    bad = np.argwhere(~(np.abs(records) <= _LARGEST_VALUE))
+        advice = "X must be a table of numbers; encode or drop any text. "
+        raise kind(advice * ("convert" in str(error)) + str(error)) from error
+    bad = np.argwhere(~(np.abs(records) <= LARGEST_VALUE))
     if len(bad):
         row, column = bad[0]
         value = "NaN" if np.isnan(records[row, column]) else records[row, column]
         raise InputError(
             f"X has {value} in row {row}, column {column}. Values must be finite and under "
-            f"{_LARGEST_VALUE:g}: drop, fill in or rescale them."
+            f"{LARGEST_VALUE:g}: drop, fill in or rescale them."
         )
     return records
 
@@ -79,10 +77,12 @@ def check_embeddable(records: Floats, embedding: str) -> None:
 
 
 def true_classes(y: Any, n_records: int) -> Ints | None:
-    """Class numbers, if `y` holds a class for each record. A pipeline may pass anything."""
+    """Class numbers, if `y` holds a class for each record. A pipeline may pass a table."""
     if y is None:
         return None
     values = np.asarray(y)
-    if values.shape != (n_records,):
+    if values.shape[:1] != (n_records,):
+        raise InputError(f"y has the shape {values.shape}, and X has {n_records} records.")
+    if values.size != n_records:
         return None
-    return np.unique(values.astype(str), return_inverse=True)[1]
+    return np.unique(values.ravel().astype(str), return_inverse=True)[1]

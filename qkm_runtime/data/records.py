@@ -1,8 +1,6 @@
 """A table to a data set: which rows are records, and their features and true labels."""
 
-import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +10,14 @@ from qkm_runtime.data.columns import choose_columns
 from qkm_runtime.data.dataset import Dataset, Origin
 from qkm_runtime.data.decimals import read_numbers
 from qkm_runtime.data.options import ReadOptions
+from qkm_runtime.data.summary_rows import without_summary_rows
 from qkm_runtime.data.table import Table, line_listing
 from qkm_runtime.errors import InputError
-
-_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
 def to_dataset(table: Table, options: ReadOptions, name: str, path: str | None) -> Dataset:
     all_rows = tuple(line.cells for line in table.lines)
-    table = _without_totals(table)
+    table = without_summary_rows(table)
     features, label, column_notices = choose_columns(table, options)
     values, decimal, number_notices = read_numbers(table, features, options.decimal)
     missing, checked = np.isnan(values), features
@@ -54,16 +51,6 @@ def _missing_labels(table: Table, column: int) -> list[bool]:
     if any(map(is_word, cells)) or all(map(is_missing, cells)):
         return [cell == "" for cell in cells]
     return list(map(is_missing, cells))
-
-
-def _without_totals(table: Table) -> Table:
-    """A last row that alone in its column says "Total" sums up the records and is none itself."""
-    if len(table.lines) < 3 or not any(
-        _TOTAL.fullmatch(str(cells[-1])) and cells.count(cells[-1]) == 1 for cells in table.columns
-    ):
-        return table
-    notice = f"Left out {line_listing(table.lines[-1:], table.delimiter)}: it holds totals."
-    return replace(table, lines=table.lines[:-1], notices=(*table.notices, notice))
 
 
 def _dropped(table: Table, missing: Bools, columns: list[int], allowed: bool) -> Iterator[str]:

@@ -20,8 +20,8 @@ from qkm_runtime.devices.distribution import (
 )
 from qkm_runtime.devices.errors import DeviceError, JobCancelledError
 from qkm_runtime.devices.noise import Noise, cut_down_model
-from qkm_runtime.devices.protocol import JobStatus, Pub
-from qkm_runtime.errors import InputError
+from qkm_runtime.devices.protocol import Pub
+from qkm_runtime.errors import InputError, QkmError
 
 MAX_QUBITS = 26
 _MAX_MIXED_QUBITS = 12
@@ -74,10 +74,13 @@ class AerDevice:
     def calibration(self) -> Calibration:
         return self._calibration
 
-    def check_cost(self, n_qubits: int, n_gates: int, rows: int, shots: int) -> None:
+    def check_cost(
+        self, n_qubits: int, n_gates: int, rows: int, shots: int, *, dynamic: bool
+    ) -> None:
         if self._method in _COMPACT_METHODS:
             return
-        work = n_gates * min(self._exact_size(n_qubits), self._sampled_size(n_qubits, shots))
+        exact = np.inf if dynamic else self._exact_size(n_qubits)
+        work = n_gates * min(exact, self._sampled_size(n_qubits, shots))
         if n_qubits > MAX_QUBITS or work > _MAX_WORK_PER_ROW or work * rows > _MAX_WORK:
             raise InputError(
                 f"A circuit of {n_qubits} qubits and {n_gates:,} gates, for {rows:,} row(s), is "
@@ -89,20 +92,17 @@ class AerDevice:
         return shots
 
     def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
-        self._jobs[tag] = pubs
-        return tag
-
-    def find(self, tag: str) -> list[str]:
-        return [tag] if tag in self._jobs else []
-
-    def status(self, job_id: str) -> JobStatus:
-        return JobStatus("done")
+        job_id = f"simulated-{tag[-10:]}"
+        self._jobs[job_id] = pubs
+        return job_id
 
     def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
-        return [self._run(pub) for pub in self._jobs.pop(job_id)]
-
-    def cancel(self, job_id: str) -> None:
-        self._jobs.pop(job_id, None)
+        try:
+            return [self._run(pub) for pub in self._jobs.pop(job_id)]
+        except QkmError:
+            raise
+        except Exception as error:
+            raise DeviceError(f"Aer could not simulate the circuit: {error!r}") from error
 
     def close(self) -> None:
         self._closed = True

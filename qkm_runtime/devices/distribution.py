@@ -10,11 +10,12 @@ from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Instruction, Parameter, ParameterExpression, ParameterVector
+from qiskit.circuit import Gate, Instruction, ParameterVector
 from qiskit_aer import AerSimulator
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.errors import DeviceError
+from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.noise import Noise, noise_name
 from qkm_runtime.devices.protocol import Tile
 
@@ -40,17 +41,12 @@ def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
 
 
 class Template:
-    """A circuit in which every angle is a plain parameter.
-
-    Aer evaluates an expression such as θ + π row by row in Python; here it is one array operation.
-    """
+    """A circuit's gates alone, with a plain parameter for each angle expression."""
 
     def __init__(self, circuit: QuantumCircuit, bit_of: dict[int, int]) -> None:
         self.bit_of = bit_of
-        self._column_of = {parameter: i for i, parameter in enumerate(circuit.parameters)}
-        self._expressions = [p for step in circuit.data for p in step.params if _is_free(p)]
-        self._affine = [self._as_affine(expression) for expression in self._expressions]
-        self.angles = ParameterVector("angle", len(self._expressions))
+        self.expressions = Expressions(circuit)
+        self.angles = ParameterVector("angle", len(self.expressions))
         fresh = iter(self.angles)
         self.circuit = circuit.copy_empty_like()
         self.circuit.global_phase = 0
@@ -58,21 +54,9 @@ class Template:
             operation = step.operation
             if step.is_parameterized():
                 operation = operation.copy()
-                operation.params = [next(fresh) if _is_free(p) else p for p in step.params]
+                operation.params = [next(fresh) if is_free(p) else p for p in step.params]
             if step.name not in ("measure", "barrier"):
                 self.circuit.append(operation, step.qubits, copy=False)
-
-    def angle_columns(self, rows: Floats) -> Floats:
-        """Shape (angles, rows)."""
-        columns = np.empty((len(self.angles), len(rows)))
-        for i, (expression, affine) in enumerate(zip(self._expressions, self._affine, strict=True)):
-            if affine is None:
-                used = {p: self._column_of[p] for p in expression.parameters}
-                columns[i] = [expression.bind_all({p: r[c] for p, c in used.items()}) for r in rows]
-            else:
-                offset, sources, slopes = affine
-                columns[i] = offset + rows[:, sources] @ slopes
-        return columns
 
     def outcome_values(self, indices: Ints) -> Ints:
         """From positions in a distribution to the integers that the classical bits spell."""
@@ -80,19 +64,6 @@ class Template:
         for position, bit in enumerate(self.bit_of.values()):
             values |= ((indices >> position) & 1) << bit
         return values
-
-    def _as_affine(
-        self, expression: ParameterExpression
-    ) -> tuple[float, list[int], list[float]] | None:
-        if isinstance(expression, Parameter):
-            return 0.0, [self._column_of[expression]], [1.0]
-        parameters = sorted(expression.parameters, key=self._column_of.__getitem__)
-        try:
-            slopes = [float(expression.gradient(parameter)) for parameter in parameters]
-            offset = float(expression.bind_all(dict.fromkeys(parameters, 0.0)))
-        except (TypeError, RuntimeError, ZeroDivisionError):
-            return None
-        return offset, [self._column_of[parameter] for parameter in parameters], slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +111,7 @@ def distributions(work: Sequence[tuple[Program, Floats]]) -> list[Floats]:
     first = work[0][0]
     angles = first.template.angles
     binds = [
-        dict(zip(angles, program.template.angle_columns(rows).tolist(), strict=True))
+        dict(zip(angles, program.template.expressions.values(rows).tolist(), strict=True))
         for program, rows in work
     ]
     simulator = _simulator(first.mixed, first.state_size < _SMALL_STATE)
@@ -173,7 +144,3 @@ def _simulator(mixed: bool, small: bool) -> AerSimulator:
     elif mixed:
         options["fusion_threshold"] = _FUSE_ABOVE_QUBITS
     return AerSimulator(method="density_matrix" if mixed else "statevector", **options)
-
-
-def _is_free(value: object) -> bool:
-    return isinstance(value, ParameterExpression) and bool(value.parameters)

@@ -16,6 +16,10 @@ class TransientError(DeviceError):
         self.retry_after = retry_after
 
 
+class UnreadableReplyError(TransientError):
+    """Once or twice it is a reply that was cut short. Again and again, it is no outage."""
+
+
 class JobNotFoundError(DeviceError):
     """The service does not know a job's id."""
 

@@ -53,8 +53,10 @@ class Device(Protocol):
     def calibration(self) -> Calibration:
         """The current calibration."""
 
-    def check_cost(self, n_qubits: int, n_gates: int, rows: int, shots: int) -> None:
-        """Refuse a circuit that would take too long to simulate."""
+    def check_cost(
+        self, n_qubits: int, n_gates: int, rows: int, shots: int, *, dynamic: bool
+    ) -> None:
+        """Refuse a circuit that would take too long to simulate. A dynamic one runs each shot."""
 
     def shots_run(self, shots: int) -> int:
         """The shots that are run and billed when `shots` are asked for."""
@@ -62,16 +64,8 @@ class Device(Protocol):
     def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
         """Send one job, once, and return its id."""
 
-    def find(self, tag: str) -> list[str]:
-        """The ids of the jobs that carry `tag`, oldest first."""
-
-    def status(self, job_id: str) -> JobStatus: ...
-
     def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
         """The counts of each PUB, in the order of its rows."""
-
-    def cancel(self, job_id: str) -> None:
-        """Cancel a job, unless it has ended."""
 
     def close(self) -> None:
         """Give up local work in progress."""
@@ -81,6 +75,14 @@ class BilledDevice(Device, Protocol):
     """A device that charges for its time."""
 
     callers_session: tuple[str, SessionMode] | None
+
+    def find(self, tag: str) -> list[str]:
+        """The ids of the jobs that carry `tag`, oldest first."""
+
+    def status(self, job_id: str) -> JobStatus: ...
+
+    def cancel(self, job_id: str) -> None:
+        """Ask for a job to be cancelled. Only its status says whether it was."""
 
     def billed_seconds(self, job_id: str) -> float | None:
         """None until the service knows."""

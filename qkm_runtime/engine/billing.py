@@ -5,14 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal, SessionRecord
-from qkm_runtime.errors import RunStoppedError
+from qkm_runtime.errors import BudgetError
 
 # IBM closes a session that has had no job for this long.
 _SESSION_IDLE_LIMIT = 1800
-
-
-class BudgetError(RunStoppedError):
-    """The next job would pass `max_qpu_seconds`."""
 
 
 @dataclass(frozen=True)

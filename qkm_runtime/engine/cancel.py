@@ -42,24 +42,32 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
                 await submitter.cancel_copies(job)
         closing = Sessions(device, options.mode, journal, calls, events)
         await closing.close()
-        if left := ", ".join(session.id for session in closing.still_open()):
+        left = [f"cancel {j.id}" for j, done in zip(jobs, cancelled, strict=True) if done is None]
+        left += [f"close {session.id}" for session in closing.still_open()]
+        if left:
             raise QkmError(
-                f"Cancelled {sum(cancelled)} job(s), but IBM did not close {left}, which may "
-                "still be open. Try again, or close it on IBM's platform."
+                f"Cancelled {cancelled.count(True)} job(s), but IBM did not {' or '.join(left)}, "
+                "which may still be open. Try again, or do it on IBM's platform."
             )
-        return sum(cancelled), len(sessions)
+        return cancelled.count(True), len(sessions)
 
 
-async def _cancel_job(job: Job, device: BilledDevice, journal: Journal, calls: Calls) -> bool:
-    """A job that has already finished stays open in the journal, so a resume fetches it."""
+async def _cancel_job(
+    job: Job, device: BilledDevice, journal: Journal, calls: Calls
+) -> bool | None:
+    """None if IBM refused. That job, like a finished one, stays open for a resume to fetch."""
     call = partial(calls.patiently, "cancel a job", tries=_TRIES)
     job.id = job.id or next(iter(await call(partial(device.find, job.tag))), None)
     if job.id is None:
         return False
     with contextlib.suppress(JobNotFoundError):
         await call(partial(device.cancel, job.id))
-        if (await call(partial(device.status, job.id))).state == "done":
+    with contextlib.suppress(JobNotFoundError):
+        state = (await call(partial(device.status, job.id))).state
+        if state == "done":
             return False
+        if state in OPEN_STATES:
+            return None
     job.state, job.ended = "cancelled", time.time()
     job.reason = "Cancelled with `qkm cancel`."
     journal.put_job(job)

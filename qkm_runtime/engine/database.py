@@ -34,12 +34,13 @@ CREATE TABLE pieces (
     stop INTEGER NOT NULL, shots INTEGER NOT NULL, executions INTEGER NOT NULL,
     tiles BLOB NOT NULL, counts BLOB, PRIMARY KEY (job, position)
 );
+CREATE TABLE retries (moment REAL NOT NULL, what TEXT NOT NULL);
 CREATE INDEX pieces_by_request ON pieces (request);
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-TABLES = ("facts", "tasks", "steps", "layouts", "sessions", "jobs", "pieces")
+TABLES = ("facts", "tasks", "steps", "layouts", "sessions", "jobs", "pieces", "retries")
 
 
 class JournalError(QkmError):

@@ -13,14 +13,13 @@ from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError, RedoError, TooLargeError
 from qkm_runtime.devices.protocol import Device
-from qkm_runtime.engine.billing import BudgetError
 from qkm_runtime.engine.jobs import JobRunner
 from qkm_runtime.engine.journal import Job, Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.packing import Limits, next_job
 from qkm_runtime.engine.retries import Calls, error_of
 from qkm_runtime.engine.work import Piece, Request
-from qkm_runtime.errors import QkmError
+from qkm_runtime.errors import BudgetError, QkmError
 
 _LINGER_SECONDS = 0.002
 # Callers that never pause must not keep a job from leaving.

@@ -14,6 +14,7 @@ from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import check_integer
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.expressions import Expressions
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.structure import Canonical, digest, rounded
@@ -101,7 +102,7 @@ class Engine:
         """Run `circuit` once for each row of values.
 
         Args:
-            circuit: Any circuit that measures. It need not be transpiled.
+            circuit: Any circuit that measures. It is transpiled, and its qubits chosen, here.
             parameter_rows: Shape (rows, parameters), with columns as in `circuit.parameters`.
             shots: Shots for each row.
             groups: An integer for each row. Rows with the same one run on the same qubits, as
@@ -112,12 +113,13 @@ class Engine:
         known = Canonical(circuit)
         rows = _as_rows(parameter_rows, circuit.num_parameters)
         grouping = _as_groups(groups, len(rows))
+        _check_angles(known.circuit, rows)
         # Counted before any await, so that a request's place does not depend on timing.
-        repeat = runtime.occurrence(digest(known.key, rounded(rows), grouping, int(shots)))
-        prepared = await runtime.prepare(known, len(rows), shots)
-        lanes = deal(grouping, prepared.profile.tiles)
-        request = runtime.request(prepared, rows, lanes, int(shots), [runtime.run_seed, repeat])
-        return Samples(await runtime.measure(*request))
+        with runtime.occurrence(digest(known.key, rounded(rows), grouping, int(shots))) as repeat:
+            prepared = await runtime.prepare(known, len(rows), shots)
+            lanes = deal(grouping, prepared.profile.tiles)
+            request = runtime.request(prepared, rows, lanes, int(shots), [runtime.run_seed, repeat])
+            return Samples(await runtime.measure(*request))
 
 
 def runtime_of(engine: Engine) -> Runtime:
@@ -141,6 +143,14 @@ def _as_rows(values: ArrayLike | None, width: int) -> Floats:
             f"(rows, {width}), with at least one row; got {rows.shape}."
         )
     return rows
+
+
+def _check_angles(circuit: QuantumCircuit, rows: Floats) -> None:
+    """Before the rows join a job that other callers share."""
+    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+        raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
+    for _, row in np.argwhere(~np.isfinite(Expressions(circuit).values(rows)))[:1]:
+        raise InputError(f"Parameter row {row} gives one of the circuit's angles no real value.")
 
 
 def _as_groups(groups: ArrayLike | None, n_rows: int) -> Ints:

@@ -34,8 +34,7 @@ class JobRunner:
         """A simulated job dies with its process, and has cost nothing."""
         for job in self._journal.jobs():
             if job.ended is None:
-                job.id = job.started = None
-                self._end(job, "unsent", "The process ended during the simulation.")
+                self._journal.drop_job(job.tag)
 
     async def admit(self, pieces: Sequence[Piece], limits: Limits) -> str | None:
         """Raise if the job may not go. Otherwise return the session that it goes in."""
@@ -54,6 +53,8 @@ class JobRunner:
     async def run(self, job: Job, pieces: Sequence[Piece]) -> None:
         job.id = self._device.submit([piece.pub() for piece in pieces], job.tag, None)
         job.tries, job.sent, job.started = 1, time.time(), time.time()
+        job.state = "running"
+        self._journal.put_job(job)
         self._announce(job)
         try:
             await self._store_result(job, job.id)

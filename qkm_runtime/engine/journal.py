@@ -1,6 +1,7 @@
 """All that a run must remember: its inputs, each job before it is sent, and every count."""
 
 import json
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass, fields
 from typing import Any, Literal, TypeVar
@@ -96,6 +97,9 @@ class Journal:
     def add_task(self, task: str, settings: dict[str, Any], data: bytes) -> None:
         self._db.write("INSERT INTO tasks VALUES (?, ?, ?, NULL)", task, json.dumps(settings), data)
 
+    def update_task(self, task: str, settings: dict[str, Any]) -> None:
+        self._db.write("UPDATE tasks SET settings = ? WHERE id = ?", json.dumps(settings), task)
+
     def finish_task(self, task: str, result: dict[str, Any]) -> None:
         self._db.write("UPDATE tasks SET result = ? WHERE id = ?", json.dumps(result), task)
 
@@ -136,12 +140,24 @@ class Journal:
             connection.execute(_replace("jobs", job), astuple(job))
             connection.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
 
+    def drop_job(self, tag: str) -> None:
+        with self._db.transaction() as connection:
+            connection.execute("DELETE FROM pieces WHERE job = ?", (tag,))
+            connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
+
     def finish_job(self, job: Job, counts: Sequence[Counts]) -> None:
         rows = [(part.to_bytes(), job.tag, i) for i, part in enumerate(counts)]
         update = "UPDATE pieces SET counts = ? WHERE job = ? AND position = ?"
         with self._db.transaction() as connection:
             connection.executemany(update, rows)
             connection.execute(_replace("jobs", job), astuple(job))
+
+    def add_retry(self, what: str) -> None:
+        self._db.write("INSERT INTO retries VALUES (?, ?)", time.time(), what)
+
+    def retries(self) -> list[float]:
+        """When each call that had to be repeated failed."""
+        return [moment for (moment,) in self._db.read("SELECT moment FROM retries")]
 
     def contents(self, tag: str) -> list[tuple[str, Ints]]:
         """The request of each PUB in a job, and the tile of each of its rows."""

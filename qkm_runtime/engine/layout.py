@@ -5,13 +5,14 @@ import json
 import math
 import statistics
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, cached_property
 
 from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.circuit import Operation
 from qiskit.circuit.library import MCXGate
 
 from qkm_runtime.devices.calibration import RESET_SECONDS, Calibration
+from qkm_runtime.devices.distribution import final_measurements
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.protocol import Device, Tile
 from qkm_runtime.engine.options import EngineOptions
@@ -44,6 +45,10 @@ class Layout:
     columns: tuple[int, ...]
     tiles: tuple[Tile, ...]
     profile: Profile
+
+    @cached_property
+    def dynamic(self) -> bool:
+        return final_measurements(self.circuit) is None
 
     def runs_on(self, calibration: Calibration) -> bool:
         return all(map(math.isfinite, tile_losses(self.circuit, list(self.tiles), calibration)))

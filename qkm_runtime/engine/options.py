@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from qkm_runtime._checks import check_choice, check_integer, check_number
 from qkm_runtime.devices.ibm.options import checked_options
+from qkm_runtime.errors import InputError
 
 MAX_JOB_EXECUTIONS = 10_000_000
 
@@ -55,6 +56,10 @@ class EngineOptions:
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
         checked_options(self.sampler_options)
+        if not isinstance(self.cache_dir, str | os.PathLike | None):
+            raise InputError(f"cache_dir must be a path or None; got {self.cache_dir!r}.")
+        if not (self.on_event is None or callable(self.on_event)):
+            raise InputError(f"on_event must be a function or None; got {self.on_event!r}.")
 
     def __deepcopy__(self, memo: object) -> "EngineOptions":
         # scikit-learn's clone would otherwise copy the object behind `on_event`.

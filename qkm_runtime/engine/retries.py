@@ -16,7 +16,7 @@ from tenacity import (
 )
 from tenacity.wait import wait_base
 
-from qkm_runtime.devices.errors import DeviceError, TransientError
+from qkm_runtime.devices.errors import DeviceError, TransientError, UnreadableReplyError
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.threads import in_thread
@@ -27,6 +27,7 @@ T = TypeVar("T")
 # In units of `retry_delay`, which makes the longest wait 30 seconds by default.
 _LONGEST_WAIT = 120
 _OUTAGE_TRIES = 2000
+_UNREADABLE_TRIES = 25
 # A call that moves a whole job may take this many times the silence allowed.
 _BULK_FACTOR = 20
 
@@ -36,7 +37,15 @@ class OutageError(RunStoppedError):
 
 
 class Calls:
-    def __init__(self, options: EngineOptions, events: Events, *, simulated: bool) -> None:
+    def __init__(
+        self,
+        options: EngineOptions,
+        events: Events,
+        on_retry: Callable[[str], None] = lambda what: None,
+        *,
+        simulated: bool,
+    ) -> None:
+        self._on_retry = on_retry
         self._options = options
         self._events = events
         self._simulated = simulated
@@ -66,7 +75,17 @@ class Calls:
     def retrying(self, what: str, tries: int = _OUTAGE_TRIES) -> AsyncRetrying:
         backoff = self.backoff(growth=1.2 if tries == _OUTAGE_TRIES else 2)
 
+        unreadable = 0
+
         def report(state: RetryCallState) -> None:
+            nonlocal unreadable
+            unreadable += isinstance(error_of(state), UnreadableReplyError)
+            if unreadable == _UNREADABLE_TRIES:
+                raise DeviceError(
+                    f"Could not {what}: IBM's reply was unreadable {unreadable} times. Upgrade "
+                    f"qkm_runtime, then resume; no submitted job is lost. ({error_of(state)})"
+                )
+            self._on_retry(what)
             self._events.emit(
                 "retry",
                 what=what,

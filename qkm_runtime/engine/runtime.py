@@ -1,9 +1,11 @@
 """An engine's working parts, wired together. `Engine` is their public face."""
 
+import itertools
 import os
 import secrets
-from collections import Counter
-from contextlib import AsyncExitStack
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -11,7 +13,6 @@ from types import TracebackType
 from typing import Self
 
 import anyio
-import numpy as np
 from anyio.abc import TaskGroup, TaskStatus
 
 from qkm_runtime._arrays import Floats, Ints
@@ -19,6 +20,7 @@ from qkm_runtime._checks import check_integer, check_number
 from qkm_runtime.devices import backends
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.placement import active_qubits
 from qkm_runtime.devices.protocol import BilledDevice, Device
 from qkm_runtime.engine import billing, identity
 from qkm_runtime.engine.database import Database
@@ -89,7 +91,7 @@ class Runtime:
         self._backend = backend
         self._budget = max_qpu_seconds
         self._forecast_only = forecast_only
-        self._calls = Calls(self.options, self.events, simulated=not self.real)
+        self._calls = Calls(self.options, self.events, self._note_retry, simulated=not self.real)
         self._connection: _Connection | None = None
         self._settled = False
         self._final_usage = billing.Usage(0, 0, 0.0, billed=False)
@@ -113,7 +115,8 @@ class Runtime:
             undo.pop_all()
         self._connection = None
         self._connecting = anyio.Lock()
-        self._asked: Counter[str] = Counter()
+        self._occurrences: dict[str, set[int]] = defaultdict(set)
+        self._serial = itertools.count()
         self.is_open = True
         return self
 
@@ -152,10 +155,20 @@ class Runtime:
             await self._connection.runner.finish()
             self._settled = True
 
-    def occurrence(self, name: str) -> int:
-        """How often `name` was asked for before: the same work asked for again is new work."""
-        self._asked[name] += 1
-        return self._asked[name] - 1
+    @contextmanager
+    def occurrence(self, name: str) -> Iterator[int]:
+        """Which time this is that `name` is asked for: the same work asked for again is new work.
+
+        A call that fails gives its number back, so that repeating it picks up its paid jobs.
+        """
+        taken = self._occurrences[name]
+        number = next(n for n in itertools.count() if n not in taken)
+        taken.add(number)
+        try:
+            yield number
+        except BaseException:
+            taken.remove(number)
+            raise
 
     async def device(self) -> Device:
         return (await self._connect()).device
@@ -172,9 +185,11 @@ class Runtime:
         device, given = connection.device, circuit.circuit
         with connection.dispatcher.holding():
             calibration = await self._calibration(device)
-            _check_runnable(device, calibration, given.num_qubits, given.size(), rows, shots)
+            width = len(active_qubits(given))
+            _check_runnable(device, calibration, width, given.size(), rows, shots)
             layout = await connection.layouts.get(given, circuit.key, calibration)
-        device.check_cost(layout.circuit.num_qubits, layout.circuit.size(), rows, shots)
+        size = (layout.circuit.num_qubits, layout.circuit.size())
+        device.check_cost(*size, rows, shots, dynamic=layout.dynamic)
         profile = self.journal.remember(f"profile:{circuit.key}", lambda: asdict(layout.profile))
         return Prepared(circuit.key, layout, Profile(**profile))
 
@@ -182,12 +197,12 @@ class Runtime:
         self, prepared: Prepared, rows: Floats, lanes: Ints, shots: int, place: object
     ) -> tuple[Request, Ints]:
         """The request, and the caller's row for each of its rows."""
-        if not np.isfinite(rows).all():
-            row, column = np.argwhere(~np.isfinite(rows))[0]
-            raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
         key = digest(prepared.key, rounded(rows), lanes, shots, place)
+        # A journal in memory keeps no counts, so an equal request there is billed apart.
+        name = key if self.run_dir else f"{key}-{next(self._serial)}"
         order = alternating(lanes)
-        return Request(key, prepared.layout, rows[order], lanes[order], shots), order
+        request = Request(name, prepared.layout, rows[order], lanes[order], shots, int(key, 16))
+        return request, order
 
     async def forecast(self, request: Request) -> Forecast:
         """What the part of a request that is not yet paid for would cost, sent alone."""
@@ -211,8 +226,10 @@ class Runtime:
             check_integer("seed", self.seed, 0)
         if max_qpu_seconds is not None:
             check_number("max_qpu_seconds", max_qpu_seconds, 0)
-        if self.real and self.options.noise_scale != 1:
-            raise InputError(f"noise_scale is for fake backends; {self.backend_name} is real.")
+        if (self.real or self.backend_name == backends.IDEAL) and self.options.noise_scale != 1:
+            raise InputError(
+                f"noise_scale scales a fake backend's errors, and {self.backend_name} is not one."
+            )
 
     def _claim_journal(self) -> None:
         noise = None
@@ -229,6 +246,10 @@ class Runtime:
         if given not in (None, stored):
             raise identity.mismatch(self.journal, {"seed": stored}, {"seed": given})
         self.run_seed: int = stored
+
+    def _note_retry(self, what: str) -> None:
+        with suppress(QkmError):
+            self.journal.add_retry(what)
 
     def _store_terms(self) -> None:
         """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
@@ -294,7 +315,7 @@ def _check_runnable(
 ) -> None:
     if n_qubits > (available := calibration.target.num_qubits):
         raise InputError(f"The circuit needs {n_qubits} qubits and {device.name} has {available}.")
-    device.check_cost(n_qubits, n_gates, rows, shots)
+    device.check_cost(n_qubits, n_gates, rows, shots, dynamic=False)
 
 
 async def _host_tasks(task_status: TaskStatus[TaskGroup]) -> None:

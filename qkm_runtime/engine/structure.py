@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -85,7 +86,8 @@ def _describe_value(value: object, circuit: QuantumCircuit) -> object:
     if isinstance(value, ClassicalRegister | list | tuple):
         return [_describe_value(item, circuit) for item in value]
     if isinstance(value, expr.Expr):
-        return [repr(value), [_describe_value(v.var, circuit) for v in expr.iter_vars(value)]]
+        bits = [v.var for v in expr.iter_vars(value) if not v.standalone]
+        return [re.sub(r"UUID\(.*?\)", "", repr(value)), _describe_value(bits, circuit)]
     return str(value)
 
 

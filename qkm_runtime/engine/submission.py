@@ -11,7 +11,7 @@ from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt, stop_af
 from qkm_runtime.devices.errors import DeviceError, TransientError
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.journal import OPEN_STATES, Job, Journal
+from qkm_runtime.engine.journal import OPEN_STATES, Job, JobState, Journal
 from qkm_runtime.engine.retries import Calls, OutageError
 from qkm_runtime.errors import InputError
 
@@ -115,12 +115,13 @@ class Submitter:
         copy.started = copy.ended = copy.seconds = None
         self._journal.put_job(copy)
         await self._calls.patiently("cancel a copy", partial(self._device.cancel, job_id), tries=6)
-        copy.state = "done" if await self._state(job_id) == "done" else "cancelled"
-        copy.ended = time.time()
+        copy.state = await self._state(job_id)
+        # One that IBM would not cancel stays open: it is charged, and the next sweep tries again.
+        copy.ended = None if copy.state in OPEN_STATES else time.time()
         self._journal.put_job(copy)
         self._events.emit("copy_cancelled", job=job_id, state=copy.state)
 
-    async def _state(self, job_id: str) -> str:
+    async def _state(self, job_id: str) -> JobState:
         ask = partial(self._device.status, job_id)
         return (await self._calls.patiently("read a job's status", ask)).state
 

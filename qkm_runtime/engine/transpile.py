@@ -22,6 +22,9 @@ def transpile_narrow(
 ) -> tuple[QuantumCircuit, Tile]:
     """The device's version of `circuit` on just the qubits that it uses, and those qubits."""
     target = calibration.target
+    # Idle qubits go, unless their numbers say which qubits of a user's noise model are meant.
+    if calibration.couplers or circuit.num_qubits > target.num_qubits:
+        circuit = narrowed(circuit, active_qubits(circuit))
     if not calibration.couplers:
         return _transpile(circuit, target, range(target.num_qubits), level=1, seed=0)
 

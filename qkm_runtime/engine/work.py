@@ -21,6 +21,7 @@ class Request:
     rows: Floats
     lanes: Ints
     shots: int
+    seed: int = 0
 
     def missing(self, covered: Iterable[tuple[int, int, int]]) -> list["Piece"]:
         """What is left once each (start, stop, shots) in `covered` is taken away."""
@@ -75,7 +76,7 @@ class Piece:
             rows=self.request.rows[self.start : self.stop, list(layout.columns)],
             tile_of_row=self.tile_of_row,
             shots=self.shots,
-            seed=(int(self.request.key, 16), self.first_shot),
+            seed=(self.request.seed, self.first_shot),
             first_row=self.start,
         )
 

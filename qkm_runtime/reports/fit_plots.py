@@ -1,6 +1,7 @@
 """Plots of one fit, from its summary."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +11,7 @@ from sklearn.decomposition import PCA
 
 from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering.fit import Summary
+from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.tables import DOUBTFUL_BELOW
 
@@ -32,7 +34,9 @@ def plot_clusters(
 ) -> Axes:
     """The records by cluster, with doubtful ones ringed; above two features, on principal axes."""
     ax = style.axes(ax)
-    records, labels = np.asarray(X, dtype=float), np.array(summary["labels"])
+    records, labels = np.asarray(X, dtype=float), np.array(_part(summary, "labels"))
+    if records.shape != (wanted := (len(labels), len(summary["centroids"][0]))):
+        raise InputError(f"X must be the records of that fit, {wanted}; got {records.shape}.")
     if feature_names is None:
         feature_names = [str(name) for name in getattr(X, "columns", [])]
     names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
@@ -60,7 +64,7 @@ def plot_clusters(
 def plot_convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
     """The SSE after each iteration, and how many labels that iteration changed."""
     ax = style.axes(ax)
-    steps = summary["iterations"]
+    steps = _part(summary, "iterations")
     numbers, sse = [step["iteration"] for step in steps], [step["sse"] for step in steps]
     ax.plot(numbers, sse, "o-", color=style.colour(0), label="SSE (numbers: labels changed)")
     for step in steps[1:]:
@@ -79,7 +83,7 @@ def plot_convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
 def plot_ledger(summary: Summary, *, ax: Axes | None = None) -> Axes:
     """Where each iteration's samples went."""
     ax = style.axes(ax)
-    steps = summary["iterations"]
+    steps = _part(summary, "iterations")
     numbers, bottom = [step["iteration"] for step in steps], np.zeros(len(steps))
     for name, colour in _LEDGER_COLOURS.items():
         samples = np.array([step["ledger"][name] for step in steps])
@@ -91,6 +95,12 @@ def plot_ledger(summary: Summary, *, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     style.legend_above(ax, 5)
     return ax
+
+
+def _part(summary: Summary, key: str) -> Any:
+    if not isinstance(summary, dict) or key not in summary:
+        raise InputError(f"This plot needs a summary with {key!r}, as from QKMeans.summary().")
+    return summary[key]
 
 
 def _plane(

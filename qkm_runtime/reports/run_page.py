@@ -1,6 +1,5 @@
 """The report of a run, from its journal alone."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
@@ -8,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qkm_runtime.clustering.stored import StoredFit, StoredRun
+from qkm_runtime.devices.backends import is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.device_map import draw_tiles
 from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
@@ -25,7 +25,7 @@ def run_page(run: StoredRun) -> Page:
         alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
     cards = [card for fit in run.fits for card in _fit_cards(run, fit)]
     name = Source.of(run.fits[0].problem).name if run.fits else run.folder.name
-    simulated = any(summary["simulated"] for summary in summaries)
+    simulated = not is_real(run.backend or "")
     return Page(
         title=f"Quantum k-means: {name}",
         subtitle=f"On {run.device or run.backend}."
@@ -103,13 +103,14 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
 def _run_cards(run: StoredRun) -> Iterator[Card]:
     jobs = [job for job, _ in run.jobs]
     if jobs:
-        states = ", ".join(f"{n} {state}" for state, n in Counter(j.state for j in jobs).items())
         yield Card(
             "Jobs",
-            f"{states}. Times are this machine's clock, not QPU time.",
-            _drawn(lambda ax: draw_timeline(jobs, ax), 4.2),
+            f"{tables.job_counts(run)}. Times are this machine's clock, not QPU time.",
+            _drawn(lambda ax: draw_timeline(run, ax), 4.2),
         )
-    troubled = [(i, job.state, job.reason) for i, job in enumerate(jobs, start=1) if job.reason]
+    troubled = [
+        (i, tables.state_of(job), job.reason) for i, job in enumerate(jobs, start=1) if job.reason
+    ]
     if troubled:
         header = ["Job", "State", "Reason"]
         yield Card("Jobs that gave no counts", header=header, rows=troubled, left=3, wide=True)

@@ -1,14 +1,14 @@
 """The report of a study, from its stored rows alone."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.study_plots import study_figure
 from qkm_runtime.reports.study_rows import FACTORS, TITLES, Row, failures, median_table, varying
 
 
-def study_page(name: str, rows: Sequence[Row], versions: Mapping[str, str]) -> Page:
+def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
     states = Counter(row["status"] for row in rows)
     header, body = median_table(rows)
     cards = [
@@ -25,17 +25,17 @@ def study_page(name: str, rows: Sequence[Row], versions: Mapping[str, str]) -> P
     repeat = [
         ("Held fixed", ", ".join(fixed)),
         ("Seeds", ", ".join(map(str, sorted({row["seed"] for row in rows})))),
-        ("Versions", ", ".join(f"{library} {version}" for library, version in versions.items())),
+        *(("Versions", each) for each in versions),
     ]
     return Page(
         title=f"Study: {name}",
         subtitle="Simulated: no quantum device was used, and QPU seconds are a forecast. Points "
-        "are medians over seeds; bands, bars and brackets span the quartiles.",
+        "are medians over seeds; bands and bars span the quartiles, and ± is half that span.",
         headlines=[(f"{n:,}", f"runs {state}") for state, n in states.items()],
         alerts=failures(rows),
         cards=[
             *cards,
-            Card("Medians", header=header, rows=body, left=2, wide=True),
+            Card("Medians", header=header, rows=body, wide=True),
             Card("To repeat this study", rows=repeat, left=2, wide=True),
         ],
     )

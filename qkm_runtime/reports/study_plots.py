@@ -36,6 +36,8 @@ def plot_study(
     """One measure on one data set: lines against a numeric factor if one varies, else dots."""
     check_choice("measure", measure, MEASURES)
     names = list(dict.fromkeys(row["data"] for row in rows))
+    if not names:
+        raise InputError("The study has no rows to plot.")
     if data is None and len(names) != 1:
         raise InputError(f"The study has the data sets {', '.join(names)}. Choose one with data=.")
     check_choice("data", data or names[0], tuple(names))
@@ -46,13 +48,15 @@ def plot_study(
     if across:
         _lines(ax, groups, measure, across, [name for name in shown if name != across])
     else:
-        _dots(ax, groups, measure, shown)
+        _dots(ax, grouped(rows), measure, shown)
     values = ax.yaxis if across else ax.xaxis
     values.set_label_text(TITLES.get(measure, measure))
     values.grid(True, color=style.FAINT)
     ax.set_axisbelow(True)
     if measure in ("agreement", "similarity", "kept_share"):
         values.set_major_formatter(PercentFormatter(1))
+        low, high = values.get_view_interval()
+        values.set_view_interval(low, min(high, 1 + (1 - low) / 30), ignore=True)
     return ax
 
 
@@ -117,7 +121,9 @@ def _lines(ax: Axes, groups: list[Group], measure: str, across: str, shown: list
 
 def _dots(ax: Axes, groups: list[Group], measure: str, shown: list[str]) -> None:
     for i, group in enumerate(groups):
-        low, middle, high = group.quartiles(measure) or (0, 0, 0)
+        if (quartiles := group.quartiles(measure)) is None:
+            continue
+        low, middle, high = quartiles
         ink = style.colour(0) if group.factors["method"] == "quantum" else style.GREY
         ax.errorbar(middle, i, xerr=[[middle - low], [high - middle]], fmt="o", color=ink)
     ax.set_yticks(range(len(groups)), [describe(group.factors, shown) for group in groups])

@@ -1,6 +1,6 @@
 """A study's tidy rows: grouping them over seeds, and their medians."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +24,7 @@ TITLES = {
     "qpu_seconds": "QPU seconds (forecast)",
 }
 _SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
+_MOST_REASONS = 3
 _SELF_EXPLAINING = ("variant", "encoding", "embedding", "backend")
 
 
@@ -65,7 +66,9 @@ def varying(rows: Sequence[Row]) -> list[str]:
 
 def describe(factors: Row, shown: Sequence[str]) -> str:
     parts = [
-        str(factors[name]) if name in _SELF_EXPLAINING else f"{name}={factors[name]}"
+        str(factors[name])
+        if name in _SELF_EXPLAINING
+        else f"{name}={factors[name]}".removesuffix(".0")
         for name in shown
         if factors[name] is not None
     ]
@@ -74,31 +77,31 @@ def describe(factors: Row, shown: Sequence[str]) -> str:
 
 
 def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    """Each cell is a median over seeds, with the quartiles in brackets."""
+    """Each cell is a median over seeds, ± half the distance between the quartiles."""
     shown = varying(rows)
 
     def spread(group: Group, measure: str, form: str) -> str:
         if (quartiles := group.quartiles(measure)) is None:
             return "–"
-        low, middle, high = (format(value, form) for value in quartiles)
-        return middle if low == high else f"{middle} [{low}, {high}]"
+        low, middle, high = quartiles
+        half = f"{(high - low) / 2:{'.2g' if measure == 'sse' else form}}".removesuffix("%")
+        return f"{middle:{form}}" + f"\N{NO-BREAK SPACE}±{half}" * bool(half.strip("0."))
+
+    def name(group: Group) -> str:
+        done = sum(run["status"] == "done" for run in group.runs)
+        short = f" ({done} of {len(group.runs)} done)" * (done < len(group.runs))
+        return f"{group.factors['data']}: {describe(group.factors, shown)}{short}"
 
     body = [
-        [
-            group.factors["data"],
-            describe(group.factors, shown),
-            f"{sum(run['status'] == 'done' for run in group.runs)}/{len(group.runs)}",
-            *(spread(group, measure, form) for measure, form in _SHOWN.items()),
-        ]
+        [name(group), *(spread(group, measure, form) for measure, form in _SHOWN.items())]
         for group in grouped(rows)
     ]
-    return ["Data", "Configuration", "Done", "Agreement", "SSE", "V-measure", "QPU seconds"], body
+    return ["Runs", "Agreement", "SSE", "V-measure", "QPU s"], body
 
 
 def failures(rows: Sequence[Row]) -> list[str]:
-    shown = varying(rows)
-    return [
-        f"{group.factors['data']}, {describe(group.factors, shown)}: {reason}"
-        for group in grouped(rows)
-        for reason in dict.fromkeys(run["note"] for run in group.runs if run["status"] == "failed")
-    ]
+    """The commonest reasons, each once."""
+    reasons = Counter(row["note"] for row in rows if row["status"] == "failed")
+    lines = [f"{n} run(s) failed: {reason}" for reason, n in reasons.most_common(_MOST_REASONS)]
+    more = len(reasons) - len(lines)
+    return lines + [f"results.csv has {more} more reason(s) for failure."] * (more > 0)

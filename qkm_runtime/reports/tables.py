@@ -11,9 +11,12 @@ from rich.text import Text
 from qkm_runtime.clustering.fit import Summary
 from qkm_runtime.clustering.plan import Plan
 from qkm_runtime.clustering.stored import StoredRun
+from qkm_runtime.engine.journal import Job
 
 DOUBTFUL_BELOW = 0.9
 _RECENT_JOBS = 10
+# In a table this narrow, the words can take all the wrapping and leave the figures whole.
+_FEW_COLUMNS = 5
 
 
 def table(
@@ -30,7 +33,12 @@ def table(
         pad_edge=False,
     )
     for i, name in enumerate(header):
-        made.add_column(Text(name), justify="left" if i < left else "right", overflow="fold")
+        made.add_column(
+            Text(name),
+            justify="left" if i < left else "right",
+            overflow="fold",
+            no_wrap=i >= left and len(header) <= _FEW_COLUMNS,
+        )
     for row in rows:
         made.add_row(*(Text(str(cell)) for cell in row))
     return made
@@ -131,9 +139,17 @@ def plan_notes(plan: Plan) -> list[str]:
     return [*notes, "Retried jobs, top-up shots and a Session's idle time come on top."]
 
 
+def state_of(job: Job) -> str:
+    return {"intended": "submitting", "unsent": "not sent"}.get(job.state, job.state)
+
+
+def job_counts(run: StoredRun) -> str:
+    states = Counter(state_of(job) for job, _ in run.jobs)
+    return ", ".join(f"{n} {state}" for state, n in states.items()) or "none"
+
+
 def status_tables(run: StoredRun) -> list[Table]:
     usage = run.usage
-    states = Counter(job.state for job, _ in run.jobs)
     overview = [
         ("State", run.state),
         ("Backend", run.device or run.backend or "–"),
@@ -141,13 +157,13 @@ def status_tables(run: StoredRun) -> list[Table]:
             (f"Fit, k={fit.problem.settings.n_clusters}", _progress(fit.iterations, fit.summary))
             for fit in run.fits
         ),
-        ("Jobs", ", ".join(f"{n} {state}" for state, n in states.items()) or "none"),
+        ("Jobs", job_counts(run)),
         ("QPU seconds", f"{usage.qpu_seconds:,.1f} ({seconds_basis(vars(usage))})"),
         ("Budget", figure(run.max_qpu_seconds, "g")),
         ("Open sessions", ", ".join(s.id for s in run.sessions if not s.ended) or "none"),
     ]
     jobs = [
-        (job.id or "–", job.state, _clock(job.created), f"{job.executions:,}", f"{seconds:.1f}")
+        (job.id or "–", state_of(job), _clock(job.created), f"{job.executions:,}", f"{seconds:.1f}")
         for job, seconds in run.jobs[-_RECENT_JOBS:]
     ]
     header = ["Job", "State", "Created", "Executions", "Seconds"]

@@ -1,25 +1,24 @@
 """A run's jobs against the clock."""
 
 import os
-from collections.abc import Sequence
+from bisect import bisect
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qkm_runtime.clustering.stored import read_run
-from qkm_runtime.engine.journal import Job
+from qkm_runtime.clustering.stored import StoredRun, read_run
 from qkm_runtime.reports import style
 
 _UNITS = (("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0))
 
 
 def plot_timeline(run_dir: str | os.PathLike[str], *, ax: Axes | None = None) -> Axes:
-    """Each job's wait and run, as our polls saw them, with failures and re-sent jobs marked."""
-    return draw_timeline([job for job, _ in read_run(run_dir).jobs], ax)
+    """Each job's wait and run, as our polls saw them, with failures and retries marked."""
+    return draw_timeline(read_run(run_dir), ax)
 
 
-def draw_timeline(jobs: Sequence[Job], ax: Axes | None) -> Axes:
-    ax = style.axes(ax)
+def draw_timeline(run: StoredRun, ax: Axes | None) -> Axes:
+    ax, jobs = style.axes(ax), [job for job, _ in run.jobs]
     if not jobs:
         return ax
     begin = min(job.created for job in jobs)
@@ -43,14 +42,18 @@ def draw_timeline(jobs: Sequence[Job], ax: Axes | None) -> Axes:
     bars([(i, j.created, j.started or j.ended or end) for i, j in numbered], style.FAINT, "queued")
     bars([(i, j.started, j.ended or end) for i, j in numbered if j.started], style.colour(0), "ran")
     lost = [(i, j.ended) for i, j in numbered if j.ended and (j.state != "done" or j.copy_of)]
-    marks(lost, "x", style.RED, "failed or cancelled")
+    marks(lost, "x", style.RED, "no counts")
     marks(
         [(i, j.sent) for i, j in numbered if j.sent and j.tries > 1],
         "o",
         style.colour(1),
         "re-sent",
     )
+    # A call's retry is drawn on the job that was made last before it.
+    created = [job.created for job in jobs]
+    retried = [(bisect(created, moment), moment) for moment in run.retries if moment >= begin]
+    marks(retried, "|", style.INK, "call retried")
     ax.set(xlabel=f"{name} since the first job", ylabel="job", ylim=(len(jobs) + 0.6, 0.4))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    style.legend_above(ax, 4)
+    style.legend_above(ax, 5)
     return ax

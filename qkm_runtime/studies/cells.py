@@ -11,6 +11,7 @@ from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering.delta import DeltaKMeans
 from qkm_runtime.clustering.estimator import QKMeans
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.engine.identity import library_versions
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.structure import digest
 from qkm_runtime.errors import QkmError, QkmWarning
@@ -76,7 +77,7 @@ def run_cell(cell: Cell) -> Outcome:
             summary = cell.model().fit(cell.data.records, cell.data.truth).summary()
     except Exception as error:
         return failure(error)
-    return {"status": "done", "summary": summary}
+    return {"status": "done", "summary": summary, "versions": library_versions()}
 
 
 def failure(error: BaseException) -> Outcome:

@@ -106,6 +106,8 @@ def _seeds(given: Any) -> list[int]:
 def _methods(spec: Spec) -> Iterator[Row]:
     defaults = _GRID | (PAPER if spec.get("paper") else {})
     axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
+    if set(map(str, axes["backend"])) == {IDEAL} and axes["noise_scale"] != [1]:
+        raise InputError('noise_scale needs a fake backend. Add, say, backend = "fake_kingston".')
     for values in itertools.product(*axes.values()):
         yield _quantum(dict(zip(axes, values, strict=True)))
     for baseline in _listed(spec, "baselines", ["kmeans", "delta"]):

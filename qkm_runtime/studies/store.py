@@ -7,7 +7,6 @@ from typing import Any
 
 from qkm_runtime._files import write_atomically
 from qkm_runtime.data.writers import delimited_bytes
-from qkm_runtime.engine.identity import library_versions
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.studies.cells import Cell, Outcome, tidy_row
@@ -25,7 +24,7 @@ class Store:
         if (self.folder / MANIFEST).exists():
             self.manifest()
         grid = {cell.key: cell.factors for cell in cells}
-        manifest = {"format": FORMAT_VERSION, "versions": library_versions(), "cells": grid}
+        manifest = {"format": FORMAT_VERSION, "cells": grid}
         try:
             (self.folder / "cells").mkdir(parents=True, exist_ok=True)
             write_atomically(self.folder / MANIFEST, json.dumps(manifest).encode())
@@ -63,6 +62,11 @@ class Store:
     def rows(self) -> list[Row]:
         grid = self.manifest()["cells"]
         return [tidy_row(key, factors, self.outcome(key)) for key, factors in grid.items()]
+
+    def versions(self) -> list[str]:
+        """Each set of library versions that made some of the study's runs."""
+        made_with = ((self.outcome(key) or {}).get("versions") for key in self.manifest()["cells"])
+        return sorted({", ".join(map(" ".join, each.items())) for each in made_with if each})
 
     def write_csv(self, rows: Sequence[Row]) -> None:
         cells = ([row[column] for column in COLUMNS] for row in rows)

@@ -19,6 +19,7 @@ SECTIONS = {
     "kingston": quality.on_kingston,
     "confidence": quality.confidence,
     "devices": quality.other_devices,
+    "harder": quality.harder_data,
     "methods": quality.each_method,
 }
 

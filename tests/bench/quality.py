@@ -7,9 +7,11 @@ from statistics import median
 import numpy as np
 from joblib import Parallel, delayed
 from sklearn.cluster import KMeans, kmeans_plusplus
+from sklearn.datasets import load_iris, make_blobs
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
 from qkm_runtime.clustering.metrics import rightly_labelled, squared_distances
+from qkm_runtime.data import standardize
 from tests.bench.targets import Figure
 from tests.support import standardised
 
@@ -17,11 +19,18 @@ SEEDS = range(10)
 DATA = ("aniso", "blobs", "blobs2", "moon", "iris", "wine")
 VARIANTS = ("1:1", "1:k", "M:k")
 DEVICES = ("kingston", "fez", "torino", "brisbane", "guadalupe", "manila")
+HARDER = {
+    "iris's two sepal features, k=2": (
+        standardize(load_iris().data[:, :2])[0],
+        np.arange(150) > 49,
+    ),
+    "25 crowded blobs of 12 records": make_blobs(300, centers=25, random_state=0),
+}
 PAPER = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "probes": False, "tiling": False}
 
 
 def measure(name, seed, tiling="auto", **params):
-    records, truth = standardised(name)
+    records, truth = HARDER[name] if name in HARDER else standardised(name)
     k = len(set(truth))
     start = kmeans_plusplus(records, k, random_state=seed)[0]
     options = EngineOptions(tiling=tiling)
@@ -125,6 +134,11 @@ def other_devices():
     cases += [("kingston", "aniso"), ("kingston", "blobs2")]
     rows = [cost_row(f"fake_{d}, {name}", medians(name, **noisy(d))) for d, name in cases]
     return "The defaults with 1:1, five iterations", COST_HEADER, rows
+
+
+def harder_data():
+    rows = [cost_row(name, medians(name)) for name in HARDER]
+    return "Harder data, with no noise", COST_HEADER, rows
 
 
 def each_method():

@@ -63,6 +63,7 @@ def test_flags_reach_the_estimator():
         (["fit", "iris", "-k", 200], "more than the number of records"),
         (["fit", "iris", "--backend", "fake_nowhere"], "qkm backends"),
         (["fit", "iris", "--shots", "-3"], "shots must be"),
+        (["fit", "iris", "--noise-scale", 2], "aer is not one"),
         (["fit", "iris", "--mode", "fast"], "mode must be one of"),
         (["fit", "iris", "--sampler-options", "{"], "JSON object"),
         (["fit", "iris", "--sampler-options", '{"twirl": 1}'], "not valid for IBM's Sampler"),
@@ -151,3 +152,15 @@ def test_the_hardware_demo_on_a_device_asks_first_and_is_paid_for_once(ibm, tmp_
     assert (len(ibm.jobs), len(ibm.sessions)) == (2, 1)
     assert qkm(*demo).stdout == first
     assert len(ibm.jobs) == 2
+
+
+def test_a_column_whose_name_has_a_comma_is_chosen_in_quotes():
+    text = 'a,"b, cm",c\n1.5,2.5,3.5\n2.5,9.5,1.5\n1.5,2.0,7.5\n'
+    summary = qkm_json("fit", "-", "-k", 2, "--columns", 'A,"B, cm"', "--seed", 0, stdin=text)
+    assert summary["columns"] == ["a", "b, cm"]
+
+
+def test_a_study_in_which_every_run_fails_says_why_once(tmp_path):
+    (tmp_path / "study.toml").write_text('data = "blobs3"\nk = 99\nseeds = 2')
+    result = qkm("study", tmp_path / "study.toml", "--workers", 1, code=1)
+    assert result.stderr.count("6 run(s) failed: n_clusters=99") == 1

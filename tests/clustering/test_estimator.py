@@ -8,6 +8,8 @@ import pytest
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -128,6 +130,7 @@ def test_labels_follow_the_counts_and_not_the_distances():
         ({"shots": 0}, BLOBS, "shots must be a whole number"),
         ({"shots": "many"}, BLOBS, "shots must be 'auto'"),
         ({"init": BLOBS[:2]}, BLOBS, r"init has the shape \(2, 2\)"),
+        ({"init": BLOBS[:3] * 1e200}, BLOBS, "finite centroids"),
         ({"n_clusters": 300}, BLOBS, "from 1 to 256"),
         ({"max_qpu_seconds": -1}, BLOBS, "max_qpu_seconds must be"),
         ({"engine_options": {"mode": "job"}}, BLOBS, "must be an EngineOptions"),
@@ -200,3 +203,31 @@ for _ in range(2):
     thread.join()
 """
     assert [float(x) for x in python("-c", script).stdout.split()] == pytest.approx([0.5, 0.5])
+
+
+def test_a_search_over_settings_scores_by_measured_sse():
+    search = GridSearchCV(QKMeans(random_state=0), {"n_clusters": [2, 3]}, cv=2).fit(BLOBS)
+    assert search.best_params_ == {"n_clusters": 3}
+    assert search.score(BLOBS) == pytest.approx(-search.best_estimator_.inertia_)
+
+
+def test_a_folder_notices_a_change_in_a_small_feature_beside_a_huge_one(tmp_path):
+    records = np.c_[1e12 + 1e10 * BLOBS[:, 0], BLOBS[:, 1]]
+    model = QKMeans(random_state=0, run_dir=tmp_path)
+    assert model.fit(records, TRUTH).summary()["v_measure"] is not None
+    assert model.fit(records).summary()["v_measure"] is None
+    with pytest.raises(ValueError, match="different data"):
+        model.fit(np.add(records, [0, 100]))
+    with pytest.raises(NotFittedError):
+        model.predict(records)
+
+
+@pytest.mark.anyio
+async def test_fits_with_one_seed_are_each_charged_for_their_own_jobs():
+    async with Engine() as engine:
+        fits = [
+            await QKMeans(max_iter=n, random_state=0).afit(BLOBS, engine=engine) for n in (8, 9)
+        ]
+    first, second = (model.summary()["usage"] for model in fits)
+    assert first == second
+    assert engine.usage["jobs"] == 2 * first["jobs"]

@@ -150,3 +150,26 @@ def test_the_plan_uses_the_devices_own_repetition_delay():
     heron, nighthawk = (plan["seconds_per_execution"] for plan in plans)
     assert heron == pytest.approx(0.35e-3, rel=0.02)
     assert nighthawk > 4e-3
+
+
+def test_a_signal_that_is_lost_late_leaves_the_last_sound_labels():
+    scramble = NoiseModel()
+    scramble.add_all_qubit_readout_error(ReadoutError([[0.99, 0.01], [0.01, 0.99]]))
+
+    def break_the_device(event):
+        if event["event"] == "iteration" and event["iteration"] == 2:
+            # The simulator holds this very array.
+            scramble._default_readout_error.probabilities[:] = 0.5
+
+    options = EngineOptions(on_event=break_the_device)
+    with pytest.warns(UnreliableLabelsWarning, match="those of the iteration before"):
+        summary = fit(backend=AerSimulator(noise_model=scramble), shots=512, engine_options=options)
+    assert (summary["stopped"], summary["n_iter"]) == ("signal lost", 3)
+    assert summary["sse"] == summary["iterations"][1]["sse"]
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.DegenerateClustersWarning")
+def test_an_outlier_that_hides_the_other_clusters_is_named_as_the_cause():
+    outlier = [[1e4, 0, 0]]
+    with pytest.warns(UnreliableLabelsWarning, match="Try dropping the outliers"):
+        fit(np.r_[IRIS, outlier], np.r_[START, outlier])

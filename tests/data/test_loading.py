@@ -115,3 +115,20 @@ def test_oversized_text(load, piece, times, message):
 
 def test_the_most_features_allowed(load):
     assert load("1.5," * 1_023).features.shape == (1, 1_023)
+
+
+SALES = "name,a,b\np,1,10\nq,2,20\nr,3,30\ns,4,40\nt,5,51\n"
+
+
+@pytest.mark.parametrize(
+    ("footer", "records"),
+    [
+        ("Total (5),15,151\n", 5),
+        ("\n,15,151\n", 5),
+        ("Sum,15,151\nAverage,3,30.2\n", 5),
+        ("Total,7,12\n", 6),
+        ("u,3,30.2\n", 6),
+    ],
+)
+def test_a_last_row_is_left_out_only_if_it_sums_up_the_others(load, footer, records):
+    assert len(load(SALES + footer).features) == records

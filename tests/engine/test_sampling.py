@@ -4,9 +4,11 @@ import anyio
 import numpy as np
 import pytest
 import structlog
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.classical import expr, types
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qkm_runtime import Engine, EngineOptions, QkmError, RunStoppedError
 from tests.support import rotations, sample, spelling
@@ -66,13 +68,6 @@ async def test_jobs_in_flight_are_bounded():
     async with Engine(options=options) as engine:
         await engine.sample(rotations(3), COIN * 4000, shots=20)
     assert (engine.usage["jobs"], peak) == (8, 2)
-
-
-async def test_a_cancelled_caller_leaves_the_engine_working():
-    async with Engine() as engine:
-        with anyio.move_on_after(0.001):
-            await engine.sample(rotations(3), COIN * 5000)
-        assert (await engine.sample(rotations(1), [np.pi], shots=5)).get_counts(0) == {"1": 5}
 
 
 async def test_the_callers_error_comes_out_unwrapped():
@@ -169,3 +164,46 @@ def test_events_reach_logging_and_structlog_but_not_the_screen(caplog, capsys):
     structlog.reset_defaults()
     assert "job_submitted" in [event["event"] for event in events]
     assert capsys.readouterr() == ("", "")
+
+
+async def test_a_request_that_was_cancelled_picks_its_job_up_when_repeated(tmp_path):
+    first = anyio.CancelScope()
+    options = EngineOptions(on_event=lambda e: e["event"] == "job_submitted" and first.cancel())
+    async with Engine(run_dir=tmp_path, options=options) as engine:
+        with first:
+            await engine.sample(rotations(3), COIN)
+        assert first.cancelled_caught
+        assert sum((await engine.sample(rotations(3), COIN)).get_counts(0).values()) == 1024
+    assert engine.usage["jobs"] == 1
+
+
+@pytest.mark.parametrize("backend", ["aer", "fake_kingston"])
+def test_a_circuit_that_is_already_transpiled_runs(backend):
+    wide = transpile(rotations(2), FakeKingston(), seed_transpiler=0)
+    (counts,) = sample(backend, wide, [np.pi, 0], shots=100)
+    assert counts["01"] > 90
+
+
+def test_a_circuit_may_hold_classical_variables():
+    circuit = QuantumCircuit(2, 2)
+    flag = circuit.add_var("flag", expr.lift(2, types.Uint(2)))
+    with circuit.if_test(expr.equal(flag, 2)):
+        circuit.x(1)
+    circuit.measure([0, 1], [0, 1])
+    assert sample("aer", circuit, shots=4) == [{"10": 4}]
+
+
+def test_an_angle_with_no_real_value_is_refused():
+    circuit = QuantumCircuit(1)
+    circuit.ry(Parameter("a").arcsin(), 0)
+    circuit.measure_all()
+    with pytest.raises(QkmError, match="row 1 gives one of the circuit's angles no real value"):
+        sample("aer", circuit, [0.5, 2])
+
+
+def test_the_cost_of_a_circuit_that_runs_shot_by_shot_counts_its_shots():
+    circuit = rotations(20)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    with pytest.raises(QkmError, match="too costly"):
+        sample("aer", circuit, np.ones(20), shots=10**6)

@@ -121,7 +121,7 @@ async def test_what_the_client_refuses_fails_at_once_and_costs_nothing(ibm, run_
             await shared.sample(branching)
     assert not events.of("retry")
     assert not ibm.count("submit")
-    assert "1 unsent" in qkm("status", run_dir).stdout
+    assert "1 not sent" in qkm("status", run_dir).stdout
 
 
 @pytest.mark.parametrize("account", ["variables", "saved"])

@@ -146,3 +146,14 @@ def test_the_command_line_exits_with_3_and_says_how_to_go_on(ibm, run_dir, fit_c
     assert qkm("resume", run_dir).exit_code == 3
     assert_right(qkm_json("resume", run_dir, "--max-qpu-seconds", BOTH_JOBS)["labels"])
     assert_paid_once(ibm)
+
+
+@pytest.mark.parametrize("named", [True, False], ids=["run_dir", "default folder"])
+def test_paid_predictions_of_a_simulated_fit_share_a_journal_and_a_budget(ibm, tmp_path, named):
+    fitted = fit(backend="aer")
+    fitted.set_params(backend="ibm_quito", max_qpu_seconds=5, run_dir=tmp_path if named else None)
+    for _ in range(2):
+        assert_right(fitted.predict(RECORDS))
+    with pytest.raises(RunStoppedError, match="budget"):
+        fitted.predict(RECORDS + 1)
+    assert len(ibm.jobs) == 1

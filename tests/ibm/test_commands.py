@@ -112,3 +112,16 @@ def test_cancel_keeps_a_job_that_has_already_finished(ibm, run_dir):
 
 def test_the_accounts_devices_are_listed(ibm):
     assert {row["name"] for row in qkm_json("backends", "--ibm")} == set(ibm.devices)
+
+
+@pytest.mark.parametrize("status", [404, 409])
+def test_a_job_that_ibm_would_not_cancel_is_reported_and_not_paid_twice(ibm, tmp_path, status):
+    stop_with_a_job_queued(ibm, lambda: fit(tmp_path))
+    ibm.hold()
+    ibm.faults.http("cancel", status, times=None)
+    result = qkm("cancel", tmp_path)
+    assert result.exit_code == 1
+    assert ibm.jobs[0].id in result.stderr
+    ibm.release()
+    assert_right(fit(tmp_path).labels_)
+    assert_paid_once(ibm)

@@ -5,11 +5,13 @@ import resource
 import anyio
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 
 from qkm_runtime import QkmError, RunStoppedError
 from qkm_runtime.devices.backends import real_device
 from qkm_runtime.devices.protocol import Pub
+from qkm_runtime.reports import plot_timeline
 from tests.ibm.helpers import (
     DEVICE,
     JOBS,
@@ -185,3 +187,14 @@ def test_a_409_is_an_exhausted_instance(ibm, run_dir):
     with pytest.raises(RunStoppedError, match="usage limit"):
         fit(run_dir)
     assert_resumes(ibm, run_dir)
+
+
+def test_a_reply_that_never_parses_is_no_outage(ibm, tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("qkm_runtime.devices.ibm.programs.counts_by_row", lambda *_: {}["t0_0"])
+        with pytest.raises(QkmError, match="unreadable 25 times"):
+            fit(tmp_path)
+    assert_right(fit(tmp_path).labels_)
+    assert_paid_once(ibm)
+    legend = plot_timeline(tmp_path, ax=Figure().subplots()).get_legend()
+    assert "call retried" in [text.get_text() for text in legend.get_texts()]

@@ -135,7 +135,8 @@ def test_a_cell_that_kills_its_process_fails_alone():
         ({"variant": ["1:1", "2:k"]}, "variant must be one of"),
         ({"data": "irs"}, "Did you mean 'iris'"),
         ({"backend": "ibm_kingston"}, "runs on simulators"),
-        ({"noise_scale": "high"}, "noise_scale must be"),
+        ({"noise_scale": "high", "backend": "fake_quito"}, "noise_scale must be"),
+        ({"noise_scale": [1, 2]}, "needs a fake backend"),
         ({"seeds": []}, "empty list"),
         ({"baselines": ["k-means"]}, "baselines must be one of"),
     ],
@@ -155,7 +156,7 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_the_command_prints_medians_plots_them_and_reports(study):
     path, _ = study
     folder = path.with_name("reference")
-    assert "1:k, fake_manila, noise_scale=2.0" in qkm("study", path, "--out", folder).stdout
+    assert "1:k, fake_manila, noise_scale=2" in qkm("study", path, "--out", folder).stdout
     assert (folder / "study.png").read_bytes().startswith(b"\x89PNG")
     qkm("report", folder)
     assert (folder / "report.html").read_text().count("<img") == 3

@@ -83,7 +83,9 @@ class IbmDevice:
             self._calibrated_at = time.monotonic()
         return self._calibration
 
-    def check_cost(self, n_qubits: int, n_gates: int, rows: int, shots: int) -> None:
+    def check_cost(
+        self, n_qubits: int, n_gates: int, rows: int, shots: int, *, dynamic: bool
+    ) -> None:
         """Nothing is simulated here."""
 
     def shots_run(self, shots: int) -> int:

@@ -24,6 +24,7 @@ from qkm_runtime.devices.errors import (
     TemporaryJobError,
     TooLargeError,
     TransientError,
+    UnreadableReplyError,
 )
 from qkm_runtime.errors import InputError, QkmError
 
@@ -85,9 +86,10 @@ def _client_failure(error: Exception, text: str, local: bool) -> QkmError:
         return SessionClosedError(text)
     if local or isinstance(error, IBMInputValueError):
         return InputError(f"IBM's client refused the request: {text}")
-    # A reply that was cut short and does not parse, or a listing of devices that failed.
-    in_doubt = not isinstance(error, QiskitBackendNotFoundError)
-    return TransientError(f"{type(error).__name__}: {text}", in_doubt=in_doubt)
+    # The client reports a listing of devices that failed as a device that does not exist.
+    if isinstance(error, QiskitBackendNotFoundError):
+        return TransientError(text, in_doubt=False)
+    return UnreadableReplyError(f"{type(error).__name__}: {text}")
 
 
 def _refusal(status: int, text: str) -> DeviceError:

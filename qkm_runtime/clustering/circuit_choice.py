@@ -26,9 +26,9 @@ _PAPER_BLOCK = 256
 _BLOCKS = (16, 8, 4, 2)
 _BLOCK_FIDELITY = 0.75
 _WAYS_OUT = {
-    "1:1": "Use fewer features or records, encoding='direct', or another backend.",
-    "1:k": "Use variant='1:1', fewer features or clusters, encoding='direct', or another backend.",
-    "M:k": "Use a smaller block_size, variant='1:1', encoding='direct', or another backend.",
+    "1:1": "fewer features or records",
+    "1:k": "variant='1:1', fewer features or clusters",
+    "M:k": "a smaller block_size, variant='1:1'",
 }
 
 
@@ -57,7 +57,9 @@ async def set_up(runtime: Runtime, settings: Settings, size: tuple[int, ...]) ->
         await _likely_fidelity(runtime, settings, shape, size[0])
         prepared = await runtime.prepare(Canonical(template(shape)), rows, _shots(settings, shape))
     except InputError as error:
-        raise InputError(f"{error} {_WAYS_OUT[settings.variant]}") from error
+        direct = "encoding='direct', " * (settings.encoding != "direct")
+        way_out = f"Use {_WAYS_OUT[settings.variant]}, {direct}or another backend."
+        raise InputError(f"{error} {way_out}") from error
     profile = prepared.profile
     probed = settings.probes is True or (
         settings.probes == "auto" and device.noisy and settings.rule == "euclidean"

@@ -9,7 +9,7 @@ from qkm_runtime.devices.protocol import Tile
 
 
 def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    """Every operation on qubits but barriers, with its qubits' indices, inside control flow too."""
+    """Every operation but barriers, with its qubits' indices, inside control flow too."""
     index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
     for instruction in circuit.data:
         qubits = tuple(index[qubit] for qubit in instruction.qubits)
@@ -17,7 +17,7 @@ def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, 
             for block in instruction.operation.blocks:
                 for operation, inner in operations(block):
                     yield operation, tuple(qubits[i] for i in inner)
-        elif instruction.name not in ("barrier", "store"):
+        elif instruction.name != "barrier":
             yield instruction.operation, qubits
 
 
@@ -29,10 +29,6 @@ def active_qubits(circuit: QuantumCircuit) -> Tile:
 def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     """`wide` on `qubits` alone, in that order."""
     narrow = _blank_like(wide, len(qubits))
-    for variable in wide.iter_declared_vars():
-        narrow.add_uninitialized_var(variable)
-    for stretch in wide.iter_declared_stretches():
-        narrow.add_stretch(stretch)
     moved = {wide.qubits[qubit]: narrow.qubits[i] for i, qubit in enumerate(qubits)}
     for step in wide.data:
         on = [moved[qubit] for qubit in step.qubits if qubit in moved]

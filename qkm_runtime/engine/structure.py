@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -51,6 +50,12 @@ def canonical(circuit: QuantumCircuit) -> QuantumCircuit:
     )
     if not measures:
         raise InputError("The circuit measures nothing. Add measurements, as with measure_all().")
+    # Aer aborts the whole process on a variable.
+    if circuit.num_vars or circuit.num_stretches:
+        raise InputError(
+            "The circuit declares classical variables or stretches, which the engine does not "
+            "run. Branch on classical bits, and give delays a length."
+        )
     renamed = circuit.assign_parameters(list(ParameterVector("qkm_angle", circuit.num_parameters)))
     in_order = [bit for register in renamed.cregs for bit in register] == renamed.clbits
     if in_order and all(renamed.cregs):
@@ -86,8 +91,7 @@ def _describe_value(value: object, circuit: QuantumCircuit) -> object:
     if isinstance(value, ClassicalRegister | list | tuple):
         return [_describe_value(item, circuit) for item in value]
     if isinstance(value, expr.Expr):
-        bits = [v.var for v in expr.iter_vars(value) if not v.standalone]
-        return [re.sub(r"UUID\(.*?\)", "", repr(value)), _describe_value(bits, circuit)]
+        return [repr(value), [_describe_value(v.var, circuit) for v in expr.iter_vars(value)]]
     return str(value)
 
 

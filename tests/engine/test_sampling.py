@@ -6,7 +6,6 @@ import pytest
 import structlog
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.classical import expr, types
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
@@ -184,13 +183,11 @@ def test_a_circuit_that_is_already_transpiled_runs(backend):
     assert counts["01"] > 90
 
 
-def test_a_circuit_may_hold_classical_variables():
-    circuit = QuantumCircuit(2, 2)
-    flag = circuit.add_var("flag", expr.lift(2, types.Uint(2)))
-    with circuit.if_test(expr.equal(flag, 2)):
-        circuit.x(1)
-    circuit.measure([0, 1], [0, 1])
-    assert sample("aer", circuit, shots=4) == [{"10": 4}]
+def test_classical_variables_are_refused():
+    circuit = rotations(1)
+    circuit.add_var("flag", True)
+    with pytest.raises(QkmError, match="classical variables"):
+        sample("aer", circuit, [0])
 
 
 def test_an_angle_with_no_real_value_is_refused():

@@ -9,8 +9,8 @@ from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.progress import progress_display
 from qkm_runtime.cli.studying import show_exhibits
-from qkm_runtime.clustering.fit import Problem
 from qkm_runtime.clustering.plan import plan
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.stored import run_in
 from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real

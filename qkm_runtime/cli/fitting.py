@@ -12,8 +12,8 @@ from qkm_runtime.cli.exits import resumable
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import dataset_from, problem_from, venue_from
 from qkm_runtime.cli.progress import progress_display
-from qkm_runtime.clustering.fit import Problem
 from qkm_runtime.clustering.plan import plan
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.stored import read_run, run_in
 from qkm_runtime.clustering.venue import Venue, fit_alone
 from qkm_runtime.data import Dataset, check_output, write_labelled

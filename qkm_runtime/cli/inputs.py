@@ -9,7 +9,7 @@ import numpy as np
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.clustering.estimator import QKMeans, problem_of
-from qkm_runtime.clustering.fit import Problem
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset, standardize

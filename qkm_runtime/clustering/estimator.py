@@ -16,11 +16,13 @@ from qkm_runtime._checks import check_number
 from qkm_runtime.clustering import validation
 from qkm_runtime.clustering.assign import Assigner
 from qkm_runtime.clustering.circuit_choice import set_up
-from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.fit import fit
 from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.plan import Plan, plan
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.clustering.venue import Venue, fit_alone
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real

@@ -8,7 +8,7 @@ import numpy as np
 
 from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.clustering.circuit_choice import set_up
-from qkm_runtime.clustering.fit import Problem
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.settings import VARIANTS, Settings
 from qkm_runtime.clustering.shots import MAX_ROUNDS
 from qkm_runtime.clustering.venue import Venue

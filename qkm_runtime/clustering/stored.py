@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime.clustering.fit import Problem, Summary
+from qkm_runtime.clustering.problem import Problem
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.engine import billing
 from qkm_runtime.engine.database import FILE_NAME, Database, has_writer
 from qkm_runtime.engine.journal import Job, Journal, SessionRecord

@@ -5,8 +5,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.fit import fit
+from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.stored import run_in
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.engine import identity
 from qkm_runtime.engine.options import EngineOptions

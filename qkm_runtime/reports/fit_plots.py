@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.decomposition import PCA
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.fit import Summary
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.tables import DOUBTFUL_BELOW

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.fit import Problem, Summary
+from qkm_runtime.clustering.problem import Problem
+from qkm_runtime.clustering.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)

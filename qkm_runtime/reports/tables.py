@@ -8,9 +8,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from qkm_runtime.clustering.fit import Summary
 from qkm_runtime.clustering.plan import Plan
 from qkm_runtime.clustering.stored import StoredRun
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.engine.journal import Job
 
 DOUBTFUL_BELOW = 0.9

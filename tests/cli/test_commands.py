@@ -104,7 +104,7 @@ def test_a_budget_stops_a_run_that_resumes_without_its_input_file(table):
 def test_a_run_made_in_python_resumes_from_the_command_line(tmp_path):
     records, truth = standardised("blobs3")
     with pytest.raises(Exception, match="budget"):
-        QKMeans(2, run_dir=tmp_path, max_qpu_seconds=5).fit(records)
+        QKMeans(2, random_state=0, run_dir=tmp_path, max_qpu_seconds=5).fit(records)
     assert same_partition(qkm_json("resume", tmp_path, "--max-qpu-seconds", 99)["labels"], truth)
 
 

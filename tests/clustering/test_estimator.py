@@ -196,7 +196,8 @@ def test_the_package_may_be_first_used_in_a_thread_that_ends():
     script = """
 import threading, qkm_runtime
 def fit():
-    print(qkm_runtime.QKMeans(2, backend="fake_quito").fit([[0], [1], [9]]).inertia_)
+    model = qkm_runtime.QKMeans(2, backend="fake_quito", random_state=0)
+    print(model.fit([[0], [1], [9]]).inertia_)
 for _ in range(2):
     thread = threading.Thread(target=fit)
     thread.start()

@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qkm_runtime.clustering.estimator import QKMeans, problem_of
-from qkm_runtime.clustering.fit import Problem, Summary, fit
+from qkm_runtime.clustering.fit import fit
 from qkm_runtime.clustering.metrics import rightly_labelled
+from qkm_runtime.clustering.problem import Problem
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.reports import style

@@ -6,7 +6,7 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from qkm_runtime.clustering.fit import Summary
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.errors import QkmError
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper.published import Scores

@@ -6,10 +6,10 @@ from statistics import fmean, median
 import numpy as np
 
 from qkm_runtime.clustering.delta import DeltaKMeans, delta_lloyd
-from qkm_runtime.clustering.fit import Summary
 from qkm_runtime.clustering.lloyd import starting_centroids
 from qkm_runtime.clustering.metrics import pair_confusion
 from qkm_runtime.clustering.settings import VARIANTS
+from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import (

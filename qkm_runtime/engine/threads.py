@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 import anyio
@@ -11,6 +11,8 @@ import anyio.from_thread
 import anyio.lowlevel
 
 T = TypeVar("T")
+
+_SIGNAL_CHECK_SECONDS = 0.1
 
 
 async def in_thread(function: Callable[[], T]) -> T:
@@ -39,4 +41,8 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
     Ctrl-C cancels it, and returns once its clean-up is done.
     """
     with anyio.from_thread.start_blocking_portal() as portal:
-        return portal.call(function)
+        outcome = portal.start_task_soon(function)
+        # A signal that lands on another thread does not wake a wait that has no timeout.
+        while not wait([outcome], timeout=_SIGNAL_CHECK_SECONDS).done:
+            pass
+        return outcome.result()

@@ -1,12 +1,33 @@
 """Asking before QPU time is spent."""
 
 import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 
 from qkm_runtime.cli.console import tell
+from qkm_runtime.clustering.stored import run_in
+from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.errors import InputError, QkmError
 
 
-def ask_to_spend(backend: str, most_seconds: float) -> None:
+def agreed(
+    venue: Venue, folder: Path, show_forecast: Callable[[Venue], tuple[str, float]]
+) -> Venue:
+    """The venue, held to the device that the user said yes to. A finished run costs nothing.
+
+    `show_forecast` returns the device that it priced, and the most seconds that the run may take.
+    """
+    earlier = run_in(folder)
+    if earlier is not None and earlier.finished:
+        return venue
+    device = (earlier and earlier.device) or venue.backend
+    planned, most_seconds = show_forecast(replace(venue, backend=device))
+    _ask_to_spend(planned, most_seconds)
+    return replace(venue, planned_device=planned)
+
+
+def _ask_to_spend(backend: str, most_seconds: float) -> None:
     question = f"Run on {backend}, for up to about {most_seconds:,.0f} QPU seconds? [y/N] "
     print(question, end="", file=sys.stderr, flush=True)
     answer = sys.stdin.readline() if sys.stdin and not sys.stdin.closed else ""

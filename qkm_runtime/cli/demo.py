@@ -4,14 +4,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from qkm_runtime.cli.consent import ask_to_spend
+from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.progress import progress_display
 from qkm_runtime.cli.studying import show_exhibits
 from qkm_runtime.clustering.plan import plan
 from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.stored import run_in
 from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine.options import EngineOptions
@@ -30,7 +29,7 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
         tell(f"The run's journal is in {folder}")
         venue = replace(venue, run_dir=folder)
         if not yes and budget is None:
-            venue = _agreed(problems, venue, folder)
+            venue = agreed(venue, folder, partial(_show_forecast, problems))
     runs = []
     with repeatable(), progress_display() as hook:
         # Five fits' iterations at once would only confuse.
@@ -45,11 +44,8 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
 
 
-def _agreed(problems: list[Problem], venue: Venue, folder: Path) -> Venue:
-    earlier = run_in(folder)
-    if earlier is not None and earlier.finished:
-        return venue
-    device = (earlier and earlier.device) or venue.backend
+def _show_forecast(problems: list[Problem], venue: Venue) -> tuple[str, float]:
+    device = backend_name(venue.backend)
     rows, most = [], 0.0
     for problem in problems:
         forecast = run_blocking(partial(plan, problem, Venue(device), compare=False))
@@ -59,5 +55,4 @@ def _agreed(problems: list[Problem], venue: Venue, folder: Path) -> Venue:
         rows.append((problem.settings.variant, problem.settings.encoding, *figures))
     header = ("Variant", "Encoding", "An iteration", "At most")
     tell(table(f"Forecast QPU seconds on {device}, each fit alone", header, rows, left=2))
-    ask_to_spend(device, most)
-    return replace(venue, planned_device=device)
+    return device, most

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qkm_runtime.cli.consent import ask_to_spend
+from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import resumable
 from qkm_runtime.cli.flags import ProblemFlags
@@ -14,7 +14,7 @@ from qkm_runtime.cli.inputs import dataset_from, problem_from, venue_from
 from qkm_runtime.cli.progress import progress_display
 from qkm_runtime.clustering.plan import plan
 from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.stored import read_run, run_in
+from qkm_runtime.clustering.stored import read_run
 from qkm_runtime.clustering.venue import Venue, fit_alone
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named, is_real
@@ -45,7 +45,7 @@ def fit(
         kept = {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
         problem = replace(problem, context=problem.context | kept)
         if is_real(venue.backend) and not yes and budget is None:
-            venue = _agreed(problem, venue, folder)
+            venue = agreed(venue, folder, partial(_show_forecast, problem))
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
     _run(problem, replace(venue, run_dir=folder), dataset, out, as_json)
@@ -80,15 +80,10 @@ def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: boo
     _run(problem, venue, dataset, out, as_json)
 
 
-def _agreed(problem: Problem, venue: Venue, folder: Path) -> Venue:
-    earlier = run_in(folder)
-    if earlier is not None and earlier.finished:
-        return venue
-    device = (earlier and earlier.device) or venue.backend
-    forecast = run_blocking(partial(plan, problem, replace(venue, backend=device)))
+def _show_forecast(problem: Problem, venue: Venue) -> tuple[str, float]:
+    forecast = run_blocking(partial(plan, problem, venue))
     tell(plan_table(forecast), *plan_notes(forecast))
-    ask_to_spend(forecast["backend"], forecast["at_most"]["qpu_seconds"])
-    return replace(venue, planned_device=forecast["backend"])
+    return forecast["backend"], forecast["at_most"]["qpu_seconds"]
 
 
 def _run(problem: Problem, venue: Venue, dataset: Dataset, out: Path | None, as_json: bool) -> None:

@@ -1,6 +1,6 @@
 """One fit on an open runtime: the Lloyd loop, journalled so that the same call resumes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -37,16 +37,20 @@ async def _fit_named(
     problem: Problem, name: str, runtime: Runtime, alone: bool, budget: float | None
 ) -> Summary:
     task = find_task(problem, name, runtime, alone)
-    summary = task.result
-    if summary is None:
+    if task.result is not None:
+        # This call's true classes may not be those that the result was stored with.
+        summary = task.result | metrics.against_truth(
+            problem.truth, np.array(task.result["labels"])
+        )
+    else:
+        resumed = replace(Problem.from_task(task), truth=problem.truth)
         try:
-            summary = await _run(Problem.from_task(task), task.id, runtime, alone, budget)
+            summary = await _run(resumed, task.id, runtime, alone, budget)
         except InputError:
             if alone:
                 runtime.journal.forget_unless_paid()
             raise
         runtime.journal.finish_task(task.id, summary)
-    summary |= metrics.against_truth(problem.truth, np.array(summary["labels"]))
     return summary | {"run_dir": runtime.run_dir and str(runtime.run_dir)}
 
 
@@ -78,12 +82,10 @@ async def _run(
         runtime.events.emit(
             "iteration", **{k: step[k] for k in ("iteration", "changed", "sse", "agreement")}
         )
-        stopped = _reason_to_stop(settings, step, assigner.signal_lost)
         quiet = lloyd.within_shot_noise(
             points, decision.labels, decision.flip_chance, centroids, moved
         )
-        if stopped is None and settings.shots == "auto" and len(steps) > 1 and quiet:
-            stopped = "shot noise"
+        stopped = _reason_to_stop(settings, step, signal_lost=assigner.signal_lost, quiet=quiet)
         labels, centroids = decision.labels, moved
 
     if alone:
@@ -107,9 +109,13 @@ async def _run(
     }
 
 
-def _reason_to_stop(settings: Settings, step: Summary, signal_lost: bool) -> str | None:
+def _reason_to_stop(
+    settings: Settings, step: Summary, *, signal_lost: bool, quiet: bool
+) -> str | None:
     if signal_lost:
         return "signal lost"
     if step["shift"] <= settings.tol:
         return "tol"
-    return "max_iter" if step["iteration"] == settings.max_iter else None
+    if step["iteration"] == settings.max_iter:
+        return "max_iter"
+    return "shot noise" if quiet and settings.shots == "auto" and step["iteration"] > 1 else None

@@ -16,7 +16,6 @@ VARIANTS: tuple[Variant, ...] = ("1:1", "1:k", "M:k")
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
 MAX_CLUSTERS = 256
-MAX_FEATURES = 1023
 # Past this, squared distances overflow.
 LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9

@@ -8,7 +8,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
 
 from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime.clustering.settings import LARGEST_VALUE, MAX_FEATURES, Init
+from qkm_runtime._checks import MAX_FEATURES
+from qkm_runtime.clustering.settings import LARGEST_VALUE, Init
 from qkm_runtime.errors import InputError, QkmError
 
 

@@ -1,5 +1,6 @@
 """How large an input may be. Readers check these before they take the memory."""
 
+from qkm_runtime._checks import MAX_FEATURES
 from qkm_runtime.errors import InputError
 
 MIB = 2**20
@@ -9,7 +10,6 @@ MAX_LINE_LENGTH = 1_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 16_000  # just under a worksheet's width, so that the labels fit beside them
 MAX_CELLS = 5_000_000
-MAX_FEATURES = 1_023
 
 
 def check_bytes(n_bytes: int) -> None:

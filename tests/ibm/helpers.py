@@ -1,6 +1,5 @@
 """A small fit whose right answer and right bill are known, and ways to run and stop it."""
 
-import json
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -8,13 +7,12 @@ from contextlib import closing, contextmanager
 import anyio
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
 from sklearn.metrics import adjusted_rand_score
 from typer.testing import CliRunner
 
 from qkm_runtime import Engine, EngineOptions, QKMeans, RunStoppedError
 from qkm_runtime.cli.app import app
+from tests.support import rotations
 
 DEVICE = "ibm_quito"
 RECORDS = np.array([[0, 0], [0.3, 0.1], [0.1, 0.4], [5, 5], [5.2, 4.9], [4.8, 5.3]])
@@ -105,25 +103,11 @@ def qkm(*arguments, answer=None):
     return CliRunner().invoke(app, list(map(str, arguments)), answer, catch_exceptions=False)
 
 
-def qkm_json(*arguments):
-    result = qkm(*arguments, "--json")
-    assert result.exit_code == 0, result.stderr
-    return json.loads(result.stdout)
-
-
-def echo_circuit(width=3):
-    circuit = QuantumCircuit(width)
-    for qubit, angle in enumerate(ParameterVector("angle", width)):
-        circuit.ry(angle, qubit)
-    circuit.measure_all()
-    return circuit
-
-
 async def echo(on, number, shots=100):
     """Sample a row that can only read `number` mod 8, and that no other number shares."""
     bits = np.array([number >> place & 1 for place in range(3)])
     angles = np.pi * bits + 2 * np.pi * (number // 8)
-    samples = await on.sample(echo_circuit(), [angles], shots=shots)
+    samples = await on.sample(rotations(3), [angles], shots=shots)
     assert samples.get_counts(0) == {f"{number % 8:03b}": shots}
 
 

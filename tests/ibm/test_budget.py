@@ -16,9 +16,9 @@ from tests.ibm.helpers import (
     fit,
     model,
     qkm,
-    qkm_json,
     until,
 )
+from tests.support import qkm_json
 
 ONE_JOB, BOTH_JOBS = 1.5 * JOB_SECONDS, 2.2 * JOB_SECONDS
 

@@ -10,10 +10,10 @@ from tests.ibm.helpers import (
     assert_right,
     fit,
     qkm,
-    qkm_json,
     stop_with_a_job_queued,
     waiting_in_queue,
 )
+from tests.support import qkm_json
 
 
 @pytest.mark.parametrize(("answer", "exit_code"), [("n\n", 1), ("\n", 1), ("", 2)])

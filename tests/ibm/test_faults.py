@@ -20,15 +20,14 @@ from tests.ibm.helpers import (
     assert_paid_once,
     assert_right,
     echo,
-    echo_circuit,
     engine,
     fit,
     qkm,
-    qkm_json,
     query,
     stop_with_a_job_queued,
     until,
 )
+from tests.support import qkm_json, rotations
 
 FAULTS = {
     "accept then 502": lambda faults: faults.accept_then_http("submit", 502),
@@ -227,7 +226,7 @@ async def test_work_over_ibms_limit_is_split_before_it_is_sent(ibm):
     ibm.hold()
     async with engine() as shared, anyio.create_task_group() as tasks:
         rows = np.zeros((15, 3))
-        tasks.start_soon(lambda: shared.sample(echo_circuit(), rows, shots=1_000_000))
+        tasks.start_soon(lambda: shared.sample(rotations(3), rows, shots=1_000_000))
         await until(lambda: len(ibm.jobs) == 2)
         tasks.cancel_scope.cancel()
     assert sorted(job.executions for job in ibm.jobs) == [5_000_000, 10_000_000]

@@ -20,10 +20,10 @@ from tests.ibm.helpers import (
     fit,
     model,
     qkm,
-    qkm_json,
     stop_with_a_job_queued,
     until,
 )
+from tests.support import qkm_json
 
 
 @pytest.mark.parametrize(

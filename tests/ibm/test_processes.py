@@ -8,7 +8,8 @@ import pytest
 from sklearn.datasets import load_iris
 
 from qkm_runtime import QKMeans
-from tests.ibm.helpers import assert_paid_once, assert_right, fit, qkm, qkm_json
+from tests.ibm.helpers import assert_paid_once, assert_right, fit, qkm
+from tests.support import qkm_json
 
 KILLED_OFFLINE = """
 import os, signal, sys

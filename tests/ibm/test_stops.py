@@ -18,13 +18,13 @@ from tests.ibm.helpers import (
     assert_paid_once,
     assert_right,
     echo,
-    echo_circuit,
     engine,
     fit,
     qkm,
     query,
     stop_with_a_job_queued,
 )
+from tests.support import rotations
 
 
 def assert_resumes(ibm, run_dir, *, wasted=0):
@@ -74,7 +74,7 @@ def test_a_refused_submit_fails_at_once_with_its_reason(ibm, run_dir):
 async def test_a_circuit_that_cannot_run_is_not_sent(ibm, width, angle, message):
     async with engine() as shared:
         with pytest.raises(ValueError, match=message):
-            await shared.sample(echo_circuit(width), np.full((1, width), angle))
+            await shared.sample(rotations(width), np.full((1, width), angle))
     assert not ibm.sessions
     assert not ibm.count("submit")
 

@@ -16,7 +16,7 @@ from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.threads import run_blocking
 from qkm_runtime.reports import style
-from qkm_runtime.reports.tables import table
+from qkm_runtime.reports.tables import seconds_basis, table
 from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
 
 
@@ -36,11 +36,12 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
         options = EngineOptions(on_event=lambda e: e["event"] == "iteration" or hook(e))
         for place in [Venue(IDEAL)] * (backend != IDEAL) + [venue]:
             there = replace(place, options=options)
-            done, seconds = run_blocking(partial(run_together, problems, there))
+            done, usage = run_blocking(partial(run_together, problems, there))
             runs += done
     show_exhibits(demo_exhibits(runs))
-    basis = "used" if real else "would use, by forecast; our rows are all simulated"
-    show(f"QPU seconds that the five fits on {runs[-1].summary['backend']} {basis}: {seconds:.0f}")
+    basis = seconds_basis(vars(usage)) + ("" if real else "; our rows are all simulated")
+    device = runs[-1].summary["backend"]
+    show(f"QPU seconds of the five fits on {device}: {usage.qpu_seconds:.0f} ({basis})")
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
 
 

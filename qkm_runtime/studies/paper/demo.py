@@ -15,6 +15,7 @@ from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.data import builtin_dataset, standardize
+from qkm_runtime.engine.billing import Usage
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fit_plots import plot_clusters
 from qkm_runtime.reports.tables import figure as number
@@ -53,8 +54,8 @@ def demo_problems(seed: int) -> list[Problem]:
     return [replace(problem, context={"name": dataset.name}) for problem in problems]
 
 
-async def run_together(problems: list[Problem], venue: Venue) -> tuple[list[DemoRun], float]:
-    """The fits share an engine, and so its jobs. Also returns the QPU seconds of them all."""
+async def run_together(problems: list[Problem], venue: Venue) -> tuple[list[DemoRun], Usage]:
+    """The fits share an engine, and so its jobs. Also returns the usage of them all."""
     outcomes: dict[int, Summary | Exception] = {}
 
     async def one(index: int) -> None:
@@ -74,7 +75,7 @@ async def run_together(problems: list[Problem], venue: Venue) -> tuple[list[Demo
         if isinstance(outcome, Exception):
             raise outcome
         runs.append(DemoRun(problems[index], outcome))
-    return runs, runtime.usage().qpu_seconds
+    return runs, runtime.usage()
 
 
 def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:

@@ -4,16 +4,14 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from qkm_runtime._qiskit_import import import_qiskit as _import_qiskit
+from qkm_runtime._version import __version__ as __version__
 from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
 
 if TYPE_CHECKING:
-    from qkm_runtime.clustering.delta import DeltaKMeans
-    from qkm_runtime.clustering.estimator import QKMeans
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-    from qkm_runtime.engine.engine import Engine
-    from qkm_runtime.engine.options import EngineOptions
-
-__version__ = "0.1.0"
+    from qkm_runtime.engine import Engine, EngineOptions
+    from qkm_runtime.runs.delta import DeltaKMeans
+    from qkm_runtime.runs.estimator import QKMeans
 
 __all__ = [
     "DegenerateClustersWarning",
@@ -30,10 +28,10 @@ __all__ = [
 # Imported on first use, so that `qkm --help` does not wait for Qiskit.
 _HOMES = {
     "DegenerateClustersWarning": "clustering.warnings",
-    "DeltaKMeans": "clustering.delta",
-    "Engine": "engine.engine",
-    "EngineOptions": "engine.options",
-    "QKMeans": "clustering.estimator",
+    "DeltaKMeans": "runs.delta",
+    "Engine": "engine",
+    "EngineOptions": "engine",
+    "QKMeans": "runs.estimator",
     "UnreliableLabelsWarning": "clustering.warnings",
 }
 

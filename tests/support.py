@@ -1,8 +1,10 @@
 """Data and small helpers that many tests share."""
 
 import json
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import anyio
@@ -62,6 +64,11 @@ def qkm_json(*arguments, stdin=None):
 
 def python(*arguments, cwd=None):
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=cwd)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=240, cwd=cwd)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def query(run_dir, statement):
+    with closing(sqlite3.connect(run_dir / "journal.sqlite", isolation_level=None)) as journal:
+        return journal.execute(statement).fetchall()

@@ -15,6 +15,8 @@ from qkm_runtime.circuits.shape import Shape
 
 @dataclass(frozen=True)
 class _Wires:
+    """A template's qubits by role. `register` is FF-QRAM's `r`, if there is one."""
+
     ancilla: Qubit
     features: list[Qubit]
     record: list[Qubit]

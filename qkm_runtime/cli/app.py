@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from qkm_runtime import __version__
+from qkm_runtime._version import __version__
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,

@@ -6,25 +6,25 @@ from dataclasses import replace
 from pathlib import Path
 
 from qkm_runtime.cli.console import tell
-from qkm_runtime.clustering.stored import run_in
-from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.stored import StoredRun
 
 
 def agreed(
-    venue: Venue, folder: Path, show_forecast: Callable[[Venue], tuple[str, float]]
-) -> Venue:
-    """The venue, held to the device that the user said yes to. A finished run costs nothing.
+    config: RunConfig, folder: Path, show_forecast: Callable[[RunConfig], tuple[str, float]]
+) -> RunConfig:
+    """The config, held to the device that the user said yes to. A finished run costs nothing.
 
     `show_forecast` returns the device that it priced, and the most seconds that the run may take.
     """
-    earlier = run_in(folder)
+    earlier = StoredRun.if_begun(folder)
     if earlier is not None and earlier.finished:
-        return venue
-    device = (earlier and earlier.device) or venue.backend
-    planned, most_seconds = show_forecast(replace(venue, backend=device))
+        return config
+    device = (earlier and earlier.device) or config.backend
+    planned, most_seconds = show_forecast(replace(config, backend=device))
     _ask_to_spend(planned, most_seconds)
-    return replace(venue, planned_device=planned)
+    return replace(config, planned_device=planned)
 
 
 def _ask_to_spend(backend: str, most_seconds: float) -> None:

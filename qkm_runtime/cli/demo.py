@@ -9,47 +9,46 @@ from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.progress import progress_display
 from qkm_runtime.cli.studying import show_exhibits
-from qkm_runtime.clustering.plan import plan
-from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.reports import style
 from qkm_runtime.reports.tables import seconds_basis, table
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.plan import plan
+from qkm_runtime.runs.problem import Problem
 from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
 
 
 def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bool) -> None:
     problems = demo_problems(seed)
-    venue = Venue(backend_name(backend), max_qpu_seconds=budget)
+    config = RunConfig(backend_name(backend), max_qpu_seconds=budget)
     out.mkdir(parents=True, exist_ok=True)
     if real := is_real(backend):
         folder = out / f"run-{backend}-seed-{seed}"
         tell(f"The run's journal is in {folder}")
-        venue = replace(venue, run_dir=folder)
+        config = replace(config, run_dir=folder)
         if not yes and budget is None:
-            venue = agreed(venue, folder, partial(_show_forecast, problems))
+            config = agreed(config, folder, partial(_show_forecast, problems))
     runs = []
     with repeatable(), progress_display() as hook:
         # Five fits' iterations at once would only confuse.
         options = EngineOptions(on_event=lambda e: e["event"] == "iteration" or hook(e))
-        for place in [Venue(IDEAL)] * (backend != IDEAL) + [venue]:
+        for place in [RunConfig(IDEAL)] * (backend != IDEAL) + [config]:
             there = replace(place, options=options)
             done, usage = run_blocking(partial(run_together, problems, there))
             runs += done
     show_exhibits(demo_exhibits(runs))
-    basis = seconds_basis(vars(usage)) + ("" if real else "; our rows are all simulated")
+    basis = seconds_basis(usage) + ("" if real else "; our rows are all simulated")
     device = runs[-1].summary["backend"]
-    show(f"QPU seconds of the five fits on {device}: {usage.qpu_seconds:.0f} ({basis})")
+    show(f"QPU seconds of the five fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
 
 
-def _show_forecast(problems: list[Problem], venue: Venue) -> tuple[str, float]:
-    device = backend_name(venue.backend)
+def _show_forecast(problems: list[Problem], config: RunConfig) -> tuple[str, float]:
+    device = backend_name(config.backend)
     rows, most = [], 0.0
     for problem in problems:
-        forecast = run_blocking(partial(plan, problem, Venue(device), compare=False))
+        forecast = run_blocking(partial(plan, problem, RunConfig(device), compare=False))
         device, at_most = forecast["backend"], forecast["at_most"]["qpu_seconds"]
         most += at_most
         figures = (f"{forecast['qpu_seconds']:.1f}", f"{at_most:.1f}")

@@ -10,19 +10,19 @@ from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import resumable
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.cli.inputs import dataset_from, problem_from, venue_from
+from qkm_runtime.cli.inputs import config_from, dataset_from, problem_from
 from qkm_runtime.cli.progress import progress_display
-from qkm_runtime.clustering.plan import plan
-from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.stored import read_run
-from qkm_runtime.clustering.venue import Venue, fit_alone
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named, is_real
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.source import Source
 from qkm_runtime.reports.tables import plan_notes, plan_table, summary_tables
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.fit import fit_alone
+from qkm_runtime.runs.plan import plan
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes, StoredRun
 
 
 def fit(
@@ -34,26 +34,26 @@ def fit(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    venue = replace(venue_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
+    config = replace(config_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
     dataset = dataset_from(flags)
-    problem = problem_from(flags, dataset)
+    problem, source = problem_from(flags, dataset)
+    notes = source.as_notes()
     if out is not None:
         check_output(out, dataset)
-    folder = venue.folder_for(problem)
+    folder = config.folder_for(problem)
     if folder is not None:
         # Kept so that a resume can write `--out` with the input file gone.
-        kept = {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
-        problem = replace(problem, context=problem.context | kept)
-        if is_real(venue.backend) and not yes and budget is None:
-            venue = agreed(venue, folder, partial(_show_forecast, problem))
+        notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
+        if is_real(config.backend) and not yes and budget is None:
+            config = agreed(config, folder, partial(_show_forecast, problem))
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
-    _run(problem, replace(venue, run_dir=folder), dataset, out, as_json)
+    _run(problem, notes, replace(config, run_dir=folder), dataset, out, as_json)
 
 
 def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
-    venue = venue_from(flags)
-    forecast = run_blocking(partial(plan, problem_from(flags, dataset_from(flags)), venue))
+    config = config_from(flags)
+    forecast = run_blocking(partial(plan, problem_from(flags, dataset_from(flags))[0], config))
     if as_json:
         show_json(forecast)
     else:
@@ -61,37 +61,44 @@ def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
 
 
 def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: bool) -> None:
-    run = read_run(folder)
+    run = StoredRun(folder)
     if len(run.fits) != 1 or not is_named(run.backend):
         raise InputError(
             f"{run.folder} does not hold one fit on a named backend, so the command line cannot "
             "rebuild it. Run the script that made it again, which resumes it."
         )
-    problem = run.fits[0].problem
-    stored = problem.context.get("dataset")
-    names = tuple(Source.of(problem).feature_names)
+    problem, notes = run.fits[0].problem, run.fits[0].notes
+    stored = notes.get("dataset")
+    names = tuple(Source.of(problem, notes).feature_names)
     dataset = Dataset.from_json(stored) if stored else Dataset("data", problem.records, names)
-    if out is None and not run.finished and problem.context.get("out"):
-        out = Path(problem.context["out"])
+    if out is None and not run.finished and notes.get("out"):
+        out = Path(notes["out"])
     if out is not None:
         check_output(out, dataset)
     budget = run.max_qpu_seconds if budget is None else budget
-    venue = Venue(run.backend, run.folder, budget, EngineOptions(**run.engine_options))
-    _run(problem, venue, dataset, out, as_json)
+    config = RunConfig(run.backend, run.folder, budget, EngineOptions(**run.engine_options))
+    _run(problem, notes, config, dataset, out, as_json)
 
 
-def _show_forecast(problem: Problem, venue: Venue) -> tuple[str, float]:
-    forecast = run_blocking(partial(plan, problem, venue))
+def _show_forecast(problem: Problem, config: RunConfig) -> tuple[str, float]:
+    forecast = run_blocking(partial(plan, problem, config))
     tell(plan_table(forecast), *plan_notes(forecast))
     return forecast["backend"], forecast["at_most"]["qpu_seconds"]
 
 
-def _run(problem: Problem, venue: Venue, dataset: Dataset, out: Path | None, as_json: bool) -> None:
-    folder = venue.folder_for(problem)
+def _run(
+    problem: Problem,
+    notes: Notes,
+    config: RunConfig,
+    dataset: Dataset,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    folder = config.folder_for(problem)
     with resumable(folder), progress_display() as hook:
-        options = replace(venue.options or EngineOptions(), on_event=hook)
-        summary = run_blocking(partial(fit_alone, problem, replace(venue, options=options)))
-    summary = Source.of(problem).presented(summary)
+        options = replace(config.options or EngineOptions(), on_event=hook)
+        summary = run_blocking(partial(fit_alone, problem, notes, replace(config, options=options)))
+    summary = Source.of(problem, notes).presented(summary)
     tell(*(f"Warning: {message}" for message in summary["warnings"].values()))
     if as_json:
         show_json(summary)

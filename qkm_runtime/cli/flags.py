@@ -36,6 +36,8 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 
 @dataclass(frozen=True)
 class ProblemFlags:
+    """The flags that say what to cluster, how and where."""
+
     data: Annotated[
         str,
         Argument(

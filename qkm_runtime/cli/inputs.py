@@ -2,24 +2,24 @@
 
 import csv
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import numpy as np
 
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.clustering.estimator import QKMeans, problem_of
-from qkm_runtime.clustering.problem import Problem
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset, standardize
 from qkm_runtime.devices.backends import backend_name
-from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine import EngineOptions
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.source import Source
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.estimator import QKMeans, problem_of
+from qkm_runtime.runs.problem import Problem
 
 
-def venue_from(flags: ProblemFlags) -> Venue:
+def config_from(flags: ProblemFlags) -> RunConfig:
     try:
         sampler_options = json.loads(flags.sampler_options or "{}")
     except ValueError as error:
@@ -30,7 +30,7 @@ def venue_from(flags: ProblemFlags) -> Venue:
         noise_scale=flags.noise_scale,
         sampler_options=sampler_options,
     )
-    return Venue(backend_name(flags.backend), options=options)
+    return RunConfig(backend_name(flags.backend), options=options)
 
 
 def dataset_from(flags: ProblemFlags) -> Dataset:
@@ -43,7 +43,8 @@ def dataset_from(flags: ProblemFlags) -> Dataset:
     return dataset
 
 
-def problem_from(flags: ProblemFlags, dataset: Dataset) -> Problem:
+def problem_from(flags: ProblemFlags, dataset: Dataset) -> tuple[Problem, Source]:
+    """The problem, and what turns its records back into the input's own units."""
     given = {field.name: getattr(flags, field.name) for field in fields(Settings)}
     if flags.n_clusters is None:
         if dataset.n_clusters is None:
@@ -59,4 +60,4 @@ def problem_from(flags: ProblemFlags, dataset: Dataset) -> Problem:
     if flags.standardize:
         records, mean, scale = standardize(records)
     source = Source(dataset.name, list(dataset.feature_names), mean, scale)
-    return replace(problem_of(model, records, dataset.truth), context=source.as_context())
+    return problem_of(model, records, dataset.truth), source

@@ -1,17 +1,11 @@
 """`qkm backends`."""
 
 import warnings
-from functools import partial
 
 from qkm_runtime.cli.console import show, show_json
-from qkm_runtime.devices.aer import MAX_QUBITS
 from qkm_runtime.devices.backends import IDEAL, fake_backends
-from qkm_runtime.devices.ibm.account import list_backends
-from qkm_runtime.devices.ibm.transport import Transport
-from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.retries import Calls
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.devices.simulation.aer import MAX_QUBITS
+from qkm_runtime.engine import list_ibm_devices, run_blocking
 from qkm_runtime.reports.tables import table
 
 
@@ -34,8 +28,5 @@ def _offline() -> list[tuple[str, int, str]]:
 
 
 def _real() -> list[tuple[str, int, str]]:
-    options = EngineOptions()
-    ask = partial(Transport(options.call_timeout).call, list_backends)
-    calls = Calls(options, Events(), simulated=False)
-    found = run_blocking(partial(calls.patiently, "list IBM's devices", ask, bulk=True, tries=3))
+    found = run_blocking(list_ibm_devices)
     return [(name, qubits, f"{waiting} job(s) waiting") for name, qubits, waiting in found]

@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from qkm_runtime.engine.events import LOGGER_NAME
+from qkm_runtime.engine import LOGGER_NAME
 
 _LINES = {
     "iteration": "Iteration {iteration}: SSE {sse:.5g}, {changed} label(s) changed",

@@ -5,14 +5,13 @@ from functools import partial
 from pathlib import Path
 
 from qkm_runtime.cli.console import show, show_json
-from qkm_runtime.clustering.stored import read_run
-from qkm_runtime.engine.cancel import cancel_run
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.engine import cancel_run, run_blocking
 from qkm_runtime.reports.tables import status_tables
+from qkm_runtime.runs.stored import StoredRun
 
 
 def status(folder: Path, *, as_json: bool) -> None:
-    run = read_run(folder)
+    run = StoredRun(folder)
     if not as_json:
         show(*status_tables(run))
         return

@@ -5,7 +5,6 @@ from pathlib import Path
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.tally_bar import tally_bar
-from qkm_runtime.clustering.stored import read_run
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.run_page import run_page
@@ -13,6 +12,7 @@ from qkm_runtime.reports.study_page import study_page
 from qkm_runtime.reports.study_plots import overview_figure
 from qkm_runtime.reports.study_rows import failures, median_table
 from qkm_runtime.reports.tables import table
+from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.studies import run_study
 from qkm_runtime.studies.paper.exhibits import Exhibit
 from qkm_runtime.studies.paper.replication import replicate
@@ -60,5 +60,5 @@ def report(folder: Path, out: Path | None) -> None:
         store = Store(folder)
         page = study_page(folder.resolve().name, store.rows(), store.versions())
     else:
-        page = run_page(read_run(folder))
+        page = run_page(StoredRun(folder))
     show(str(page.write(out or folder / "report.html")))

@@ -1,1 +1,1 @@
-"""k-means whose labels come from measured counts."""
+"""The algorithm alone: k-means whose labels come from counts that a `Meter` supplies."""

@@ -1,66 +1,109 @@
-"""The classical half of k-means: the start, the means, and when to stop."""
+"""The k-means loop: assign each record by measuring, move the centroids, and repeat."""
+
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
 
 import numpy as np
-from sklearn.cluster import kmeans_plusplus
 
-from qkm_runtime._arrays import Bools, Floats, Ints
-from qkm_runtime.clustering.settings import Init
-from qkm_runtime.clustering.space import Frame
-
-# A flip moves two clusters, in two iterations; the records that flip lie far from the mean.
-_NOISE_FACTOR = 3.0
-
-
-def starting_centroids(records: Floats, n_clusters: int, init: Init, seed: int) -> Floats:
-    """In the records' own units."""
-    if not isinstance(init, str):
-        return np.array(init)
-    if init == "random":
-        return records[np.random.default_rng(seed).choice(len(records), n_clusters, replace=False)]
-    _, chosen = kmeans_plusplus(Frame.around(records).into(records), n_clusters, random_state=seed)
-    return np.take(records, np.asarray(chosen, dtype=np.int64), axis=0)
+from qkm_runtime._arrays import Floats
+from qkm_runtime.clustering import centroids, metrics
+from qkm_runtime.clustering.distances.assign import open_distance_strategy
+from qkm_runtime.clustering.meter import Meter
+from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.space import Frame, embed
+from qkm_runtime.clustering.strategy import Assignment, Strategy
 
 
-def pick_at_random(allowed: Bools, rng: np.random.Generator) -> Ints:
-    """One of each row's allowed labels, so that none is favoured."""
-    return np.asarray(np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1))
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One assignment and the move that follows it.
+
+    Attributes:
+        centroids: Where they moved to, in the records' own units.
+        changed: How many labels differ from the iteration before.
+        agreement: The share of labels that name the nearest centroid. Reported, and never used.
+        similarity: The same on the sphere, which is the paper's measure.
+        shift: How far the centroids moved, as a share of their size.
+        stopped: Why this is the last iteration, or None.
+    """
+
+    number: int
+    assignment: Assignment
+    centroids: Floats
+    changed: int
+    sse: float
+    agreement: float
+    similarity: float
+    shift: float
+    stopped: str | None
 
 
-def means(points: Floats, labels: Ints, previous: Floats) -> Floats:
-    """An empty cluster keeps its centroid."""
-    sizes = np.bincount(labels, minlength=len(previous))[:, None]
-    sums = np.zeros_like(previous)
-    np.add.at(sums, labels, points)
-    return np.where(sizes > 0, sums / np.maximum(sizes, 1), previous)
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A finished fit. The last iteration holds its labels and centroids.
+
+    `warnings` has a message under "clusters" if some are empty or the same, and under "labels"
+    if those are unreliable.
+    """
+
+    iterations: list[Iteration]
+    silhouette: float | None
+    warnings: dict[str, str]
 
 
-def relative_shift(before: Floats, after: Floats) -> float:
-    """The paper's measure for stopping: the Frobenius norm of the change, over the centroids'."""
-    largest = max(np.abs(before).max(), np.abs(after).max()) or 1.0
-    change, size = np.linalg.norm((after - before) / largest), np.linalg.norm(before / largest)
-    return float(change) / max(float(size), 1e-12)
+async def open_strategy(meter: Meter, settings: Settings, points: Floats, seed: object) -> Strategy:
+    """The strategy that `settings` name, with its circuit prepared. `seed` is any JSON value."""
+    return await open_distance_strategy(meter, settings, points, seed)
 
 
-def within_shot_noise(
-    points: Floats, labels: Ints, flip_chance: Floats, before: Floats, after: Floats
-) -> bool:
-    """Whether the centroids moved no more than labels that flip by chance would move them."""
-    sizes = np.maximum(np.bincount(labels, minlength=len(after)), 1)
-    pull = np.sum((points - after[labels]) ** 2, axis=1) / sizes[labels] ** 2
-    expected = _NOISE_FACTOR * np.sum(flip_chance * (1 - flip_chance) * pull)
-    return bool(np.sum((after - before) ** 2) <= expected)
+async def iterate(
+    records: Floats, settings: Settings, meter: Meter, seed: int
+) -> AsyncIterator[Iteration]:
+    """Cluster `records`, with the shape (records, features), and yield each iteration."""
+    frame = Frame.for_rule(records, settings.rule)
+    points = frame.into(records)
+    strategy = await open_strategy(meter, settings, points, seed)
+    before = frame.into(centroids.start(records, settings.n_clusters, settings.init, seed))
+    on_sphere, earlier = embed(points, settings.embedding), np.full(len(records), -1)
 
-
-def degeneracy(records: Floats, labels: Ints, n_clusters: int) -> str | None:
-    distinct, occupied = len(np.unique(records, axis=0)), len(np.unique(labels))
-    if distinct < n_clusters:
-        return (
-            f"X has only {distinct} distinct record(s) for n_clusters={n_clusters}, so some "
-            "clusters are duplicates or empty. Ask for fewer clusters."
+    for number in range(1, settings.max_iter + 1):
+        assignment = await strategy.assign(before)
+        labels = assignment.labels
+        after = centroids.means(points, labels, before)
+        shift = centroids.relative_shift(before, after)
+        quiet = centroids.within_shot_noise(points, labels, assignment.flip_chance, before, after)
+        reasons = {
+            "signal lost": assignment.signal_lost,
+            "tol": shift <= settings.tol,
+            "max_iter": number == settings.max_iter,
+            "shot noise": quiet and settings.shots == "auto" and number > 1,
+        }
+        yield Iteration(
+            number,
+            assignment,
+            frame.out_of(after),
+            changed=int(np.sum(labels != earlier)),
+            sse=metrics.sse(records, frame.out_of(after), labels),
+            agreement=metrics.nearest_share(points, before, labels),
+            similarity=metrics.nearest_share(on_sphere, embed(before, settings.embedding), labels),
+            shift=shift,
+            stopped=next((reason for reason, holds in reasons.items() if holds), None),
         )
-    if occupied < n_clusters:
-        return (
-            f"Only {occupied} of n_clusters={n_clusters} clusters have records; an empty one keeps "
-            "its last centroid. Try another start, or fewer clusters."
-        )
-    return None
+        if any(reasons.values()):
+            return
+        earlier, before = labels, after
+
+
+async def cluster(
+    records: Floats, settings: Settings, meter: Meter, seed: int, watch: Callable[[Iteration], None]
+) -> Result:
+    """Run `iterate` to its end, showing each iteration to `watch`."""
+    iterations = []
+    async for iteration in iterate(records, settings, meter, seed):
+        iterations.append(iteration)
+        watch(iteration)
+    last = iterations[-1].assignment
+    degeneracy = centroids.degeneracy(records, last.labels, settings.n_clusters)
+    warnings = {"clusters": degeneracy, "labels": last.caution}
+    silhouette = metrics.silhouette(records, last.labels)
+    return Result(iterations, silhouette, {kind: text for kind, text in warnings.items() if text})

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qkm_runtime._arrays import Floats
+from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.engine.structure import digest, rounded
 
-# The projection spreads points most near norm 1, and records in doubt lie between the clusters,
-# nearer the centre than most.
+# Tuned on the built-in sets. The projection spreads points most near norm 1, and records in doubt
+# lie between the clusters, nearer the centre than most.
 _TYPICAL_NORM = 1.2
 
 
@@ -43,7 +43,10 @@ class Frame:
 
 
 def fingerprint(records: Floats) -> str:
-    """Each feature rounded at its own scale: a scaler's last digits vary between machines."""
+    """A hash of the records.
+
+    Each feature is rounded at its own scale, since a scaler's last digits vary between machines.
+    """
     low, span = records.min(axis=0), np.ptp(records, axis=0)
     unit = np.where(span > 0, span, np.maximum(np.abs(low), 1e-300))
     place = [f"{size:.6e}" for size in unit], rounded(low / unit)

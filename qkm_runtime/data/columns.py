@@ -18,6 +18,8 @@ _OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1")
 
 
 class Choice(NamedTuple):
+    """Which columns are features and which holds the true classes, by position."""
+
     features: list[int]
     label: int | None
     notices: list[str]

@@ -14,6 +14,8 @@ from qkm_runtime.errors import InputError
 
 
 class Numbers(NamedTuple):
+    """A table's cells as numbers, with the decimal mark that they were read with."""
+
     values: Floats  # (rows, columns), NaN where missing
     decimal: str
     notices: list[str]

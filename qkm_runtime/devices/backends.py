@@ -11,13 +11,13 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend, Sampler, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from qkm_runtime.devices.aer import AerDevice
 from qkm_runtime.devices.calibration import Calibration, calibration_of
 from qkm_runtime.devices.ibm.account import LEAST_BUSY, find_backend
 from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.devices.ibm.transport import Transport
-from qkm_runtime.devices.noise import ModelNoise, calibrated_noise
+from qkm_runtime.devices.simulation.aer import AerDevice
+from qkm_runtime.devices.simulation.noise import ModelNoise, calibrated_noise
 from qkm_runtime.errors import InputError, suggestion
 
 Backend: TypeAlias = str | BackendV2 | Session

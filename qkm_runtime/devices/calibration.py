@@ -24,6 +24,8 @@ Qubits = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """What a device says of itself. `rep_delay` is its pause between shots, in seconds."""
+
     target: Target
     rep_delay: float = HERON_REP_DELAY
     date: str | None = None

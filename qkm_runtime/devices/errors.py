@@ -43,18 +43,26 @@ class RedoError(DeviceError):
 
 
 class TemporaryJobError(RedoError):
+    """IBM says that the job failed for a passing reason."""
+
     tries = 5
 
 
 class SessionClosedError(RedoError):
+    """The job's session ended before the job could run."""
+
     # A batch on the Open Plan lives ten minutes, and a long queue can outlast many of them.
     tries = 50
 
 
 class TooLargeError(RedoError):
+    """The job held too much, and its work must be split."""
+
     tries = 16
 
 
 class RanTooLongError(TooLargeError):
+    """IBM stopped the job at its time limit."""
+
     # Each of these is paid for.
     tries = 5

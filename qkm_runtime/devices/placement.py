@@ -1,9 +1,9 @@
-"""Moving a narrow circuit between its own qubits and a device's."""
+"""Which qubits a circuit uses, and moving it between its own qubits and a device's."""
 
 from collections.abc import Iterator, Sequence
 
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, Operation
+from qiskit.circuit import Barrier, Gate, Operation
 
 from qkm_runtime.devices.protocol import Tile
 
@@ -24,6 +24,22 @@ def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, 
 def active_qubits(circuit: QuantumCircuit) -> Tile:
     used = {qubit for step in circuit.data if step.name != "barrier" for qubit in step.qubits}
     return tuple(i for i, qubit in enumerate(circuit.qubits) if qubit in used)
+
+
+def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
+    """The bit that each measured qubit goes to, or None if shots must be run one by one."""
+    bit_of: dict[int, int] = {}
+    for step in circuit.data:
+        if step.name == "barrier":
+            continue
+        qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
+        plain = step.name in ("measure", "delay") or isinstance(step.operation, Gate)
+        if not plain or not bit_of.keys().isdisjoint(qubits):
+            return None
+        if step.name == "measure":
+            bit_of[qubits[0]] = circuit.find_bit(step.clbits[0]).index
+    distinct = len(set(bit_of.values())) == len(bit_of)
+    return bit_of if distinct and circuit.num_clbits < 64 else None
 
 
 def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-import numpy as np
 from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
@@ -35,17 +34,23 @@ class Pub:
 
 @dataclass(frozen=True)
 class JobStatus:
+    """Where a job stands, and why if it gave no counts."""
+
     state: Literal["queued", "running", "done", "failed", "cancelled"]
     error: DeviceError | None = None
 
 
 @dataclass(frozen=True)
 class SessionStatus:
+    """Whether a session has closed, and the seconds billed for it so far."""
+
     closed: bool
     seconds: float | None
 
 
 class Device(Protocol):
+    """Whatever runs circuits: a simulator, or with `BilledDevice`'s methods too, a real one."""
+
     name: str
     simulated: bool
     noisy: bool
@@ -96,12 +101,3 @@ class BilledDevice(Device, Protocol):
 
     def close_session(self, session: str) -> None:
         """Accept no more jobs. Queued ones still run."""
-
-
-def slots(tile_of_row: Ints) -> Ints:
-    """For each row, how many earlier rows share its tile: its place in the wide PUB."""
-    order = np.argsort(tile_of_row, kind="stable")
-    ordered = tile_of_row[order]
-    place = np.empty(len(order), dtype=np.int64)
-    place[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
-    return place

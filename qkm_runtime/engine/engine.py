@@ -1,51 +1,50 @@
-"""The public engine: samples any measured circuit."""
+"""The engine: samples any measured circuit, and keeps the run's journal and budget."""
 
+import itertools
 import os
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
-import numpy as np
+import anyio
+from anyio.abc import TaskGroup, TaskStatus
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._checks import check_integer
-from qkm_runtime.devices.backends import Backend
+from qkm_runtime._checks import check_integer, check_number
+from qkm_runtime._dealing import deal, pass_by_pass
+from qkm_runtime._hashing import digest, rounded
+from qkm_runtime.devices import backends
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.expressions import Expressions
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.structure import Canonical, digest, rounded
-from qkm_runtime.engine.work import deal
-from qkm_runtime.errors import InputError
-
-
-class Samples:
-    """The counts of each parameter row, in the order that the rows were given."""
-
-    def __init__(self, counts: Counts) -> None:
-        self._counts = counts
-        self._by_row = np.argsort(counts.rows, kind="stable")
-        self._starts = np.searchsorted(counts.rows[self._by_row], np.arange(counts.n_rows + 1))
-
-    def __len__(self) -> int:
-        return self._counts.n_rows
-
-    def get_counts(self, row: int = 0) -> dict[str, int]:
-        """Shots by bit string, with classical bit 0 on the right and no spaces."""
-        row = range(len(self))[row]
-        found: dict[str, int] = {}
-        for entry in self._by_row[self._starts[row] : self._starts[row + 1]]:
-            value = int.from_bytes(self._counts.outcomes[entry].tobytes())
-            bits = f"{value:0{self._counts.n_bits}b}"
-            found[bits] = found.get(bits, 0) + int(self._counts.counts[entry])
-        return dict(sorted(found.items()))
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling.structure import Canonical
+from qkm_runtime.engine.connection import Connection, Prepared, calibration_now
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.jobs.connecting import connect
+from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
+from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.runner import JobRunner
+from qkm_runtime.engine.journal import identity
+from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.usage import Usage, usage_of
+from qkm_runtime.engine.options import EngineOptions, storable
+from qkm_runtime.engine.queue.packing import Forecast, forecast_of
+from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.samples import Samples, as_groups, as_rows, check_angles
+from qkm_runtime.errors import InputError, QkmError
 
 
 class Engine:
     """Runs circuits on one backend, packing concurrent requests into shared jobs.
+
+    Use it in `async with`. `sample`, `usage` and `run_dir` are its public interface. The other
+    members are the same work in separate steps, for this package's upper layers.
 
     Args:
         backend: "aer", a fake backend's name, an IBM device's name, "least-busy", a `BackendV2`,
@@ -55,41 +54,77 @@ class Engine:
         seed: Makes simulated counts repeatable.
         max_qpu_seconds: Stop, resumably, before the job that would pass this.
         options: How jobs are run.
+
+    Raises:
+        InputError: An argument is bad, or on entry, the folder is busy or holds another run.
     """
+
+    _journals_real_runs = True
 
     def __init__(
         self,
-        backend: Backend = "aer",
+        backend: backends.Backend = "aer",
         *,
         run_dir: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         max_qpu_seconds: float | None = None,
         options: EngineOptions | None = None,
     ) -> None:
-        self._runtime = Runtime(
-            backend, run_dir=run_dir, seed=seed, max_qpu_seconds=max_qpu_seconds, options=options
-        )
+        self.backend_name = backends.backend_name(backend)
+        self.real = backends.is_real(backend)
+        self.options = EngineOptions() if options is None else options
+        self._check(run_dir, seed, max_qpu_seconds)
+        self.seed = None if seed is None else int(seed)
+        self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
+        self.events = Events(self.options.on_event)
+        self._is_open = False
+        self._backend = backend
+        self._budget = max_qpu_seconds
+        self._final_usage = Usage(0, 0, 0.0, billed=False)
 
     async def __aenter__(self) -> Self:
-        await self._runtime.__aenter__()
+        if self._is_open:
+            raise QkmError("This engine is already open. Share it inside one `async with`.")
+        self._simulator = None
+        if not self.real:
+            self._simulator = backends.simulated_device(self._backend, self.options.noise_scale)
+        elif self.run_dir is None and self._journals_real_runs:
+            self.run_dir = identity.fresh_run_dir(self.backend_name)
+            self.announce_run_dir()
+        self._journal = Journal(Database(self.run_dir, writer=True))
+        self.tasks = self._journal.tasks
+        async with AsyncExitStack() as undo:
+            undo.callback(self._journal.close)
+            self._claim_journal()
+            self._host = await anyio.create_task_group().__aenter__()
+            undo.push_async_callback(self._host.__aexit__, None, None, None)
+            self._workers: TaskGroup = await self._host.start(_host_workers)
+            undo.pop_all()
+        self._connection: Connection | None = None
+        self._connecting = anyio.Lock()
+        self._occurrences: dict[str, set[int]] = defaultdict(set)
+        self._serial = itertools.count()
+        self._is_open = True
         return self
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        await self._runtime.__aexit__(kind, error, traceback)
-
-    @property
-    def run_dir(self) -> Path | None:
-        return self._runtime.run_dir
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._is_open = False
+        self._workers.cancel_scope.cancel()
+        try:
+            # The caller's error is kept from the task group, which would wrap it in a group.
+            await self._host.__aexit__(None, None, None)
+        finally:
+            try:
+                if self._connection is not None:
+                    await self._connection.close(error)
+                self._final_usage = usage_of(self._journal)
+            finally:
+                self._journal.close()
 
     @property
     def usage(self) -> dict[str, Any]:
         """The run's `jobs`, `executions` and `qpu_seconds`, and whether those are `billed`."""
-        return asdict(self._runtime.usage())
+        return asdict(self.usage_of(None) if self._is_open else self._final_usage)
 
     async def sample(
         self,
@@ -107,54 +142,157 @@ class Engine:
             shots: Shots for each row.
             groups: An integer for each row. Rows with the same one run on the same qubits, as
                 rows that will be compared should.
+
+        Returns:
+            The counts of each row.
+
+        Raises:
+            InputError: The circuit or the rows cannot run. Nothing was submitted.
+            RunStoppedError: A budget, a quota or an outage stopped the run. It can resume.
         """
-        runtime = runtime_of(self)
+        self.require_open()
         check_integer("shots", shots, 1)
         known = Canonical(circuit)
-        rows = _as_rows(parameter_rows, circuit.num_parameters)
-        grouping = _as_groups(groups, len(rows))
-        _check_angles(known.circuit, rows)
+        rows = as_rows(parameter_rows, circuit.num_parameters)
+        grouping = as_groups(groups, len(rows))
+        check_angles(known.circuit, rows)
         # Counted before any await, so that a request's place does not depend on timing.
-        with runtime.occurrence(digest(known.key, rounded(rows), grouping, int(shots))) as repeat:
-            prepared = await runtime.prepare(known, len(rows), shots)
-            lanes = deal(grouping, prepared.profile.tiles)
-            request = runtime.request(prepared, rows, lanes, int(shots), [runtime.run_seed, repeat])
-            return Samples(await runtime.measure(*request))
+        with self.occurrence(digest(known.key, rounded(rows), grouping, int(shots))) as repeat:
+            prepared = await (await self.connect()).prepare(known, len(rows), shots)
+            tiles = deal(grouping, prepared.profile.tiles)
+            request = self.request(prepared, rows, tiles, int(shots), [self._run_seed, repeat])
+            return Samples(await self.measure(request))
+
+    def require_open(self) -> None:
+        if not self._is_open:
+            raise QkmError("The engine is not open. Use it inside `async with Engine(...)`.")
+
+    async def connect(self) -> Connection:
+        """Reach the device. Left until it is needed, so a finished run opens with no network."""
+        self.require_open()
+        if self._connection is None:
+            async with self._connecting:
+                self._connection = self._connection or await self._build_connection()
+        return self._connection
+
+    def request(
+        self, prepared: Prepared, rows: Floats, tiles: Ints, shots: int, place: object
+    ) -> Request:
+        """Name a piece of work by its content and its `place` in the run, any JSON value."""
+        key = digest(prepared.key, rounded(rows), tiles, shots, place)
+        # A journal in memory keeps no counts, so an equal request there is billed apart.
+        name = key if self.run_dir else f"{key}-{next(self._serial)}"
+        order = pass_by_pass(tiles)
+        return Request(name, prepared.layout, rows[order], tiles[order], shots, int(key, 16), order)
+
+    async def forecast(self, request: Request) -> Forecast:
+        """What the part of a request that is not yet paid for would cost, sent alone."""
+        dispatcher = (await self.connect()).dispatcher
+        return forecast_of(dispatcher.unmeasured(request), dispatcher.limits())
+
+    async def measure(self, request: Request) -> Counts:
+        """The counts in the caller's order of rows, from the journal where it has them."""
+        connection = await self.connect()
+        connection.settled = False
+        counts = await connection.dispatcher.collect(request)
+        return Counts.gather(counts.n_rows, [(request.order, counts)])
+
+    def usage_of(self, requests: Iterable[str] | None) -> Usage:
+        """The share of the run's cost that the requests with these keys caused. None is all."""
+        return usage_of(self._journal, requests)
+
+    async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
+        """A JSON value that is decided once in a run, so that a resume repeats the decision."""
+        if self._journal.fact(name) is None:
+            self._journal.put_fact(name, await decide())
+        return self._journal.fact(name)
+
+    def hold_to_device(self, name: str) -> None:
+        """Say which device "least-busy" stands for, unless the run has one already."""
+        self._journal.remember("device", lambda: name)
+
+    def announce_run_dir(self) -> None:
+        message = f"The run's journal is in {self.run_dir}"
+        self.events.notice("run_dir", message, path=str(self.run_dir))
+
+    @contextmanager
+    def occurrence(self, name: str) -> Iterator[int]:
+        """Which time this is that `name` is asked for: the same work asked for again is new work.
+
+        A call that fails gives its number back, so that repeating it picks up its paid jobs.
+        """
+        taken = self._occurrences[name]
+        number = next(n for n in itertools.count() if n not in taken)
+        taken.add(number)
+        try:
+            yield number
+        except BaseException:
+            taken.remove(number)
+            raise
+
+    def _check(self, run_dir: object, seed: object, max_qpu_seconds: object) -> None:
+        if not isinstance(self.options, EngineOptions):
+            raise InputError(f"Engine options must be an EngineOptions; got {self.options!r}.")
+        if not isinstance(run_dir, str | os.PathLike | None):
+            raise InputError(f"run_dir must be a path or None; got {run_dir!r}.")
+        if seed is not None:
+            check_integer("seed", seed, 0)
+        if max_qpu_seconds is not None:
+            check_number("max_qpu_seconds", max_qpu_seconds, 0)
+        if (self.real or self.backend_name == backends.IDEAL) and self.options.noise_scale != 1:
+            raise InputError(
+                f"noise_scale scales a fake backend's errors, and {self.backend_name} is not one."
+            )
+
+    def _claim_journal(self) -> None:
+        name, noise = self.backend_name, None
+        # A name says which noise it is, and keeps saying so when its snapshot is updated.
+        if self.run_dir and self._simulator and not backends.is_named(name):
+            noise = self._simulator.noise.key if self._simulator.noise else None
+        self._run_seed = identity.claim(self._journal, name, noise, self.options, self.seed)
+        if not self.tasks.find():
+            self._store_terms()
+
+    def _note_retry(self, what: str) -> None:
+        with suppress(QkmError):
+            self._journal.add_retry(what)
+
+    def _store_terms(self) -> None:
+        """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
+        self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
+        if self.run_dir is not None:
+            self._journal.put_fact("engine_options", storable(self.options))
+
+    async def _build_connection(self) -> Connection:
+        self._store_terms()
+        caller = Caller(self.options, self.events, self._note_retry, simulated=not self.real)
+        run = RunContext(self._journal, caller, self.events, self.options)
+        device: Device
+        if self._simulator is not None:
+            device = self._simulator
+            runner = JobRunner(device, run, self._budget)
+            runner.forget_unfinished()
+        else:
+            device = remote = await connect(self._backend, run)
+            runner = RemoteJobRunner(remote, run, self._budget)
+        run.journal.put_fact("device", device.name)
+        calibration = await calibration_now(device, run)
+        run.journal.remember("provenance", lambda: identity.provenance(calibration))
+        run.events.emit("device", name=device.name, simulated=device.simulated)
+        return Connection(device, runner, run, self._workers)
 
 
-def runtime_of(engine: Engine) -> Runtime:
-    """The working parts, for this package's own layers."""
-    if not isinstance(engine, Engine):
-        raise InputError(f"engine must be an Engine; got {engine!r}.")
-    engine._runtime.require_open()
-    return engine._runtime
+class ForecastingEngine(Engine):
+    """An engine for plans. It is sent no work, so it keeps no folder even for a real device."""
+
+    _journals_real_runs = False
 
 
-def _as_rows(values: ArrayLike | None, width: int) -> Floats:
-    try:
-        rows = np.array([[]] if values is None else values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"parameter_rows must be a table of numbers: {error}") from error
-    if rows.ndim == 1:
-        rows = rows[:, None] if width == 1 else rows[None, :]
-    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
-        raise InputError(
-            f"The circuit has {width} parameters, so parameter_rows needs the shape "
-            f"(rows, {width}), with at least one row; got {rows.shape}."
-        )
-    return rows
+async def _host_workers(task_status: TaskStatus[TaskGroup]) -> None:
+    """A group in a task of its own, so that cancelling it does not cancel the caller's task.
 
-
-def _check_angles(circuit: QuantumCircuit, rows: Floats) -> None:
-    """Before the rows join a job that other callers share."""
-    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
-        raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
-    for _, row in np.argwhere(~np.isfinite(Expressions(circuit).values(rows)))[:1]:
-        raise InputError(f"Parameter row {row} gives one of the circuit's angles no real value.")
-
-
-def _as_groups(groups: ArrayLike | None, n_rows: int) -> Ints:
-    given = np.arange(n_rows) if groups is None else np.asarray(groups)
-    if given.shape != (n_rows,) or given.dtype.kind not in "iu":
-        raise InputError(f"groups needs one integer for each of the {n_rows} rows.")
-    return given.astype(np.int64)
+    After an `asyncio.TaskGroup` has failed, that cancellation would replace the caller's error.
+    """
+    async with anyio.create_task_group() as workers:
+        task_status.started(workers)
+        await anyio.sleep_forever()

@@ -22,6 +22,8 @@ _through_logging = structlog.wrap_logger(
 
 @dataclass(frozen=True)
 class Events:
+    """Tells the log, and the user's `hook`, what a run is doing."""
+
     hook: Callable[[dict[str, Any]], object] | None = None
 
     def emit(self, event: str, **fields: Any) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 from qkm_runtime._checks import check_choice, check_integer, check_number
+from qkm_runtime._hashing import digest
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
 
@@ -60,6 +61,15 @@ class EngineOptions:
             raise InputError(f"cache_dir must be a path or None; got {self.cache_dir!r}.")
         if not (self.on_event is None or callable(self.on_event)):
             raise InputError(f"on_event must be a function or None; got {self.on_event!r}.")
+
+    def measuring(self) -> dict[str, Any]:
+        """The options that change what is measured. The others may change between attempts."""
+        return {
+            "tiling": bool(self.tiling),
+            "tile_gap": int(self.tile_gap),
+            "noise_scale": float(self.noise_scale),
+            "sampler_options": digest(dict(self.sampler_options)),
+        }
 
     def __deepcopy__(self, memo: object) -> "EngineOptions":
         # scikit-learn's clone would otherwise copy the object behind `on_event`.

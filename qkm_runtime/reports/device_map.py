@@ -10,16 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.stored import read_run
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
+from qkm_runtime.runs.stored import StoredRun
 
 Groups = Sequence[Sequence[int]]
 
 
 def plot_tiles(run_dir: str | os.PathLike[str], *, ax: Axes | None = None) -> Axes:
     """The tiles of the run's first fit, each in a colour, on the device's qubits and couplers."""
-    run = read_run(run_dir)
+    run = StoredRun(run_dir)
     summary = next((fit.summary for fit in run.fits if fit.summary), None)
     if not (summary and run.provenance and run.provenance["couplers"]):
         raise InputError(f"{run.folder} has no finished fit on a device with a map of couplers.")

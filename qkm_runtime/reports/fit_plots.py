@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from sklearn.decomposition import PCA
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.tables import DOUBTFUL_BELOW
+from qkm_runtime.runs.summary import Summary
 
 _NAMED_CLUSTERS = 12
 _LEDGER_COLOURS = {

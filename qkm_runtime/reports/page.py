@@ -27,6 +27,8 @@ class Card:
 
 @dataclass(frozen=True)
 class Page:
+    """A report as one HTML file: alerts, headline figures, then cards."""
+
     title: str
     subtitle: str
     cards: Sequence[Card]

@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qkm_runtime.clustering.stored import StoredFit, StoredRun
 from qkm_runtime.devices.backends import is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.device_map import draw_tiles
@@ -14,6 +13,7 @@ from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.source import Source
 from qkm_runtime.reports.timeline import draw_timeline
+from qkm_runtime.runs.stored import StoredFit, StoredRun
 
 _ENGINE_OPTIONS = ("mode", "tiling", "tile_gap", "noise_scale", "sampler_options")
 
@@ -24,7 +24,7 @@ def run_page(run: StoredRun) -> Page:
     if len(summaries) < len(run.fits):
         alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
     cards = [card for fit in run.fits for card in _fit_cards(run, fit)]
-    name = Source.of(run.fits[0].problem).name if run.fits else run.folder.name
+    name = run.fits[0].notes.get("name", "data") if run.fits else run.folder.name
     simulated = not is_real(run.backend or "")
     return Page(
         title=f"Quantum k-means: {name}",
@@ -79,7 +79,8 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
 
 
 def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
-    source, records, summary = Source.of(fit.problem), fit.problem.records, fit.summary or {}
+    source = Source.of(fit.problem, fit.notes)
+    records, summary = fit.problem.records, fit.summary or {}
     presented, names = source.presented(summary), source.feature_names
     # Principal axes belong to the space that was clustered. Two features keep their own units.
     points, shown = (

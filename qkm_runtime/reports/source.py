@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.summary import Summary
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes
+from qkm_runtime.runs.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +21,16 @@ class Source:
     scale: Floats
 
     @classmethod
-    def of(cls, problem: Problem) -> "Source":
-        context, width = problem.context, problem.records.shape[1]
+    def of(cls, problem: Problem, notes: Notes) -> "Source":
+        width = problem.records.shape[1]
         return cls(
-            context.get("name", "data"),
-            context.get("feature_names") or [f"feature {i}" for i in range(width)],
-            np.array(context.get("mean", np.zeros(width))),
-            np.array(context.get("scale", np.ones(width))),
+            notes.get("name", "data"),
+            notes.get("feature_names") or [f"feature {i}" for i in range(width)],
+            np.array(notes.get("mean", np.zeros(width))),
+            np.array(notes.get("scale", np.ones(width))),
         )
 
-    def as_context(self) -> dict[str, Any]:
+    def as_notes(self) -> Notes:
         return {
             "name": self.name,
             "feature_names": self.feature_names,

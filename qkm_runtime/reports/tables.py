@@ -8,10 +8,10 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from qkm_runtime.clustering.plan import Plan
-from qkm_runtime.clustering.stored import StoredRun
-from qkm_runtime.clustering.summary import Summary
-from qkm_runtime.engine.journal import Job
+from qkm_runtime.engine import Job
+from qkm_runtime.runs.plan import Plan
+from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.runs.summary import Summary
 
 DOUBTFUL_BELOW = 0.9
 _RECENT_JOBS = 10

@@ -6,15 +6,15 @@ from bisect import bisect
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qkm_runtime.clustering.stored import StoredRun, read_run
 from qkm_runtime.reports import style
+from qkm_runtime.runs.stored import StoredRun
 
 _UNITS = (("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0))
 
 
 def plot_timeline(run_dir: str | os.PathLike[str], *, ax: Axes | None = None) -> Axes:
     """Each job's wait and run, as our polls saw them, with failures and retries marked."""
-    return draw_timeline(read_run(run_dir), ax)
+    return draw_timeline(StoredRun(run_dir), ax)
 
 
 def draw_timeline(run: StoredRun, ax: Axes | None) -> Axes:

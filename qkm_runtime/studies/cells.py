@@ -8,14 +8,13 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.clustering.delta import DeltaKMeans
-from qkm_runtime.clustering.estimator import QKMeans
+from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.space import fingerprint
-from qkm_runtime.engine.identity import library_versions
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.structure import digest
+from qkm_runtime.engine import EngineOptions, library_versions
 from qkm_runtime.errors import QkmError, QkmWarning
 from qkm_runtime.reports.study_rows import COLUMNS, Row
+from qkm_runtime.runs.delta import DeltaKMeans
+from qkm_runtime.runs.estimator import QKMeans
 
 Outcome = dict[str, Any]
 
@@ -33,6 +32,8 @@ _PARAMETERS = (
 
 @dataclass(frozen=True, eq=False)
 class Data:
+    """A study's records, as they are clustered, and their true classes if any."""
+
     name: str
     records: Floats
     truth: tuple[str, ...] | None

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from qkm_runtime._checks import check_choice, check_integer, check_number
-from qkm_runtime.clustering.estimator import QKMeans
 from qkm_runtime.clustering.settings import PAPER, checked_loop_settings, checked_settings
 from qkm_runtime.data import (
     BUILTIN_NAMES,
@@ -22,6 +21,7 @@ from qkm_runtime.data import (
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.errors import InputError, suggestion
 from qkm_runtime.reports.study_rows import FACTORS, Row
+from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.studies.cells import Cell, Data
 
 Spec = Mapping[str, Any]

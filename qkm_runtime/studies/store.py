@@ -16,6 +16,8 @@ MANIFEST = "study.json"
 
 
 class Store:
+    """Reads and writes one study's folder."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkm_runtime import DeltaKMeans, QKMeans
-from qkm_runtime.clustering import lloyd, metrics
+from qkm_runtime.clustering import metrics
+from qkm_runtime.clustering.centroids import means, relative_shift
 from qkm_runtime.clustering.settings import checked_settings
 from qkm_runtime.clustering.space import Frame, embed, score_terms
 from tests.support import standardised
@@ -47,11 +48,11 @@ def test_the_frame_removes_origin_and_units(seed, exponent, shift):
 
 def test_an_empty_cluster_keeps_its_centroid():
     points, previous = np.array([[0.0], [2], [10]]), np.array([[0.0], [7], [9]])
-    assert lloyd.means(points, np.array([0, 0, 2]), previous).tolist() == [[1], [7], [10]]
+    assert means(points, np.array([0, 0, 2]), previous).tolist() == [[1], [7], [10]]
 
 
 def test_the_stopping_measure_is_relative():
-    assert lloyd.relative_shift(np.array([[3.0, 4]]), np.array([[3.0, 5]])) == pytest.approx(0.2)
+    assert relative_shift(np.array([[3.0, 4]]), np.array([[3.0, 5]])) == pytest.approx(0.2)
 
 
 def test_metrics_on_a_case_small_enough_to_count():

@@ -14,9 +14,9 @@ from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import fake_backends, simulated_device
 from qkm_runtime.devices.placement import widened
 from qkm_runtime.devices.protocol import Pub
-from qkm_runtime.engine.layout import build_layout
+from qkm_runtime.engine.compiling.layout import build_layout
+from qkm_runtime.engine.compiling.structure import canonical
 from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.structure import canonical
 from tests.support import rotations, sample, spelling
 
 SHOTS = 40_000

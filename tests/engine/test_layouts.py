@@ -11,9 +11,9 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.placement import operations
-from qkm_runtime.engine.cache import DiskCache
-from qkm_runtime.engine.layout import build_layout
-from qkm_runtime.engine.structure import canonical, structure_key
+from qkm_runtime.engine.compiling.cache import DiskCache
+from qkm_runtime.engine.compiling.layout import build_layout
+from qkm_runtime.engine.compiling.structure import canonical, structure_key
 from tests.support import python, rotations, sample, spelling, standardised
 
 SECOND_PROCESS = """

@@ -1,13 +1,15 @@
-"""Folders that each format version wrote. They are never regenerated: users have ones like them."""
+"""What each release stored. It is never made again: users have files like these."""
 
+import pickle
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from qkm_runtime import QKMeans
+from qkm_runtime import DeltaKMeans, Engine, QKMeans
 from qkm_runtime.studies import load_study, run_study
-from tests.support import qkm, qkm_json, same_partition, standardised
+from tests.support import qkm, qkm_json, query, same_partition, standardised
 
 RECORDS, TRUTH = standardised("blobs3")
 
@@ -49,3 +51,44 @@ def test_a_study_of_format_1_opens_and_is_not_run_again(stored):
     spec = {"data": "blobs3", "backend": "fake_manila", "seeds": 1, "baselines": ["kmeans"]}
     assert run_study(spec, folder, on_progress=lambda *step: progress.append(step)) == rows
     assert progress == [(2, 2)]
+
+
+@pytest.mark.anyio
+@pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"variant": "1:k"},
+        {"variant": "M:k", "n_clusters": 2},
+        {"embedding": "l2"},
+        {"variant": "1:k", "encoding": "ffqram", "rule": "paper", "shots": 2},
+    ],
+    ids=str,
+)
+async def test_a_fit_asks_for_the_very_requests_that_release_0_1_0_did(stored, settings):
+    async def fit():
+        # With no budget, a request that the journal does not hold would stop the fit.
+        async with Engine("fake_guadalupe", run_dir=folder, max_qpu_seconds=0) as engine:
+            model = QKMeans(max_iter=3, random_state=1, **settings)
+            return await model.afit(standardised("iris")[0][::3], engine=engine)
+
+    folder = stored("run-1-shared")
+    released = await fit()
+    query(folder, "UPDATE tasks SET result = NULL")
+    replayed = await fit()
+    assert replayed.labels_.tolist() == released.labels_.tolist()
+    assert replayed.confidence_ == pytest.approx(released.confidence_)
+    assert replayed.summary()["usage"] == released.summary()["usage"]
+    assert set(replayed.summary()) >= set(released.summary())
+
+
+def test_pickles_of_release_0_1_0_load_predict_and_fit():
+    models = pickle.loads((Path(__file__).parent / "models-1.pickle").read_bytes())
+    assert [type(model) for model in models.values()] == [QKMeans] * 3 + [DeltaKMeans]
+    assert models["fitted"].engine_options.tile_gap == 2
+    assert same_partition(models.pop("unfitted").fit(RECORDS).labels_, TRUTH)
+    for name, model in models.items():
+        records = pd.DataFrame(RECORDS, columns=["x", "y"]) if name == "fitted" else RECORDS
+        assert model.predict(records).tolist() == model.summary()["labels"]
+        assert same_partition(pickle.loads(pickle.dumps(model)).fit(records).labels_, TRUTH)

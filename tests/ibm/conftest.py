@@ -1,3 +1,4 @@
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 pytest.register_assert_rewrite("tests.ibm.helpers")
 
 from tests.ibm.helpers import DEVICE, RECORDS, SHOTS  # noqa: E402
+from tests.standin import clock  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -20,6 +22,11 @@ def _no_flushes_to_disk(monkeypatch):
         return connection
 
     monkeypatch.setattr(sqlite3, "connect", connect_unsynced)
+
+
+@pytest.fixture
+def skip_seconds(monkeypatch):
+    return clock.install(monkeypatch.setattr)
 
 
 @pytest.fixture
@@ -43,7 +50,10 @@ def python(tmp_path):
     def start(*arguments):
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         command = [sys.executable, *map(str, arguments)]
+        # A shell's background job ignores Ctrl-C, and its children would too.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
         children.append(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes))
+        signal.signal(signal.SIGINT, before)
         return children[-1]
 
     yield start

@@ -1,8 +1,8 @@
 """A small fit whose right answer and right bill are known, and ways to run and stop it."""
 
-import sqlite3
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import anyio
 import numpy as np
@@ -23,6 +23,10 @@ JOBS = 2
 # Twelve pairs and two probes.
 JOB_EXECUTIONS = 14 * SHOTS
 JOB_SECONDS = 2 + 0.35e-3 * JOB_EXECUTIONS
+# Only a test that has already failed waits this long.
+PATIENCE = 240
+# Past the deadline of any call, at the default `call_timeout`.
+PAST_ANY_DEADLINE = 700
 
 
 class EventLog(list):
@@ -34,7 +38,7 @@ class EventLog(list):
 
 
 def fast(**options):
-    return EngineOptions(**{"retry_delay": 0.001, "call_timeout": 10, **options})
+    return EngineOptions(**{"retry_delay": 0.001, **options})
 
 
 def model(run_dir=None, *, backend=DEVICE, budget=None, settings=(), **options):
@@ -94,11 +98,6 @@ def waiting_in_queue(ibm, start):
             ibm.release()
 
 
-def query(run_dir, statement):
-    with closing(sqlite3.connect(run_dir / "journal.sqlite", isolation_level=None)) as journal:
-        return journal.execute(statement).fetchall()
-
-
 def qkm(*arguments, answer=None):
     return CliRunner().invoke(app, list(map(str, arguments)), answer, catch_exceptions=False)
 
@@ -112,6 +111,7 @@ async def echo(on, number, shots=100):
 
 
 async def until(condition):
-    with anyio.fail_after(30):
-        while not condition():
-            await anyio.sleep(0.005)
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        await anyio.sleep(0.005)

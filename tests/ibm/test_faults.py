@@ -2,6 +2,7 @@
 
 import math
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import numpy as np
@@ -9,13 +10,18 @@ import pytest
 from tenacity import RetryCallState
 
 from qkm_runtime import EngineOptions, RunStoppedError
+from qkm_runtime.devices.backends import real_device
+from qkm_runtime.devices.errors import TransientError
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.retries import Calls
+from qkm_runtime.engine.jobs.retries import Caller
 from tests.ibm.helpers import (
+    DEVICE,
     JOB_EXECUTIONS,
     JOB_SECONDS,
     JOBS,
+    PAST_ANY_DEADLINE,
+    PATIENCE,
     assert_nothing_open,
     assert_paid_once,
     assert_right,
@@ -23,11 +29,10 @@ from tests.ibm.helpers import (
     engine,
     fit,
     qkm,
-    query,
     stop_with_a_job_queued,
     until,
 )
-from tests.support import qkm_json, rotations
+from tests.support import qkm_json, query, rotations
 
 FAULTS = {
     "accept then 502": lambda faults: faults.accept_then_http("submit", 502),
@@ -96,17 +101,16 @@ def test_a_429_is_waited_out_for_as_long_as_it_asks(ibm):
 
 
 def test_a_429_that_asks_for_longer_than_we_wait_stops_the_run(ibm, run_dir):
-    ibm.faults.http("submit", 429, retry_after=20)
-    started = time.monotonic()
+    ibm.faults.http("submit", 429, retry_after=2000)
     with pytest.raises(RunStoppedError, match="429"):
-        fit(run_dir, max_outage_seconds=10)
-    assert time.monotonic() - started < 10
+        fit(run_dir, max_outage_seconds=1000)
+    assert ibm.count("submit") == 1
     assert_right(fit(run_dir).labels_)
     assert_paid_once(ibm)
 
 
 def test_waits_grow_to_a_bound_and_are_jittered():
-    backoff = Calls(EngineOptions(), Events(), simulated=False).backoff(growth=2)
+    backoff = Caller(EngineOptions(), Events(), simulated=False).backoff(growth=2)
 
     def waits(attempt):
         state = RetryCallState(None, None, (), {})
@@ -119,11 +123,21 @@ def test_waits_grow_to_a_bound_and_are_jittered():
 
 
 @pytest.mark.parametrize("route", ["status", "results", "submit"])
-def test_a_stalled_call_is_given_up(ibm, route):
+def test_a_stalled_call_is_given_up(ibm, route, skip_seconds):
     stall = ibm.faults.accept_then_stall(route)
-    assert_right(fit(call_timeout=0.3).labels_)
-    assert stall.fired
+    with ThreadPoolExecutor(1) as pool:
+        fitting = pool.submit(fit)
+        ibm.wait_for(lambda: stall.fired and ibm.jobs)
+        skip_seconds(PAST_ANY_DEADLINE)
+        assert_right(fitting.result().labels_)
     assert_paid_once(ibm)
+
+
+def test_a_silent_reply_frees_its_thread_too(ibm):
+    device = real_device(DEVICE, {}, timeout=0.05)
+    ibm.faults.stall("usage")
+    with pytest.raises(TransientError, match="timed out"):
+        device.check_quota()
 
 
 @pytest.mark.anyio
@@ -132,7 +146,7 @@ async def test_a_hung_call_does_not_stall_other_jobs(ibm):
     async with engine(call_timeout=600) as shared, anyio.create_task_group() as tasks:
         tasks.start_soon(echo, shared, 1)
         await until(lambda: stall.fired)
-        with anyio.fail_after(20):
+        with anyio.fail_after(PATIENCE):
             await echo(shared, 2)
         assert [job.state for job in ibm.jobs] == ["Queued", "Completed"]
         ibm.faults.release_stalls()
@@ -294,14 +308,15 @@ class TestCopies:
         assert [job.state for job in ibm.jobs] == ["Cancelled"] * 2
 
 
-def test_a_submit_that_arrives_after_its_replacement_is_cancelled(ibm):
+def test_a_submit_that_arrives_after_its_replacement_is_cancelled(ibm, skip_seconds):
     def let_the_first_arrive(_request):
         ibm.faults.release_stalls()
         ibm.wait_for(lambda: len(ibm.jobs) == 2)
 
+    ibm.faults.before("submit", lambda _: skip_seconds(PAST_ANY_DEADLINE))
     ibm.faults.stall("submit")
     ibm.faults.after("submit", let_the_first_arrive, skip=1)
-    assert_right(fit(call_timeout=0.2).labels_)
+    assert_right(fit().labels_)
     assert_paid_once(ibm, wasted=1)
 
 

@@ -13,11 +13,10 @@ from tests.ibm.helpers import (
     fit,
     model,
     qkm,
-    query,
     stop_with_a_job_queued,
     waiting_in_queue,
 )
-from tests.support import qkm_json
+from tests.support import qkm_json, query
 
 
 def test_a_jobs_tag_is_on_disk_before_the_job_is_sent(ibm, run_dir):

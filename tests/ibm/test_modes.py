@@ -112,15 +112,16 @@ async def test_an_idle_session_closes_and_more_work_opens_another(ibm):
 
 
 @pytest.mark.anyio
-async def test_idle_time_counts_from_the_end_of_the_last_job(ibm):
+async def test_idle_time_counts_from_the_end_of_the_last_job(ibm, skip_seconds):
     ibm.hold()
-    async with engine(session_idle_seconds=1.5) as shared:
+    async with engine(session_idle_seconds=1000, call_timeout=1000) as shared:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(echo, shared, 1)
             await until(lambda: ibm.jobs)
-            await anyio.sleep(1.1)
+            skip_seconds(700)
             ibm.release()
-        await anyio.sleep(0.5)
+        skip_seconds(500)
+        await anyio.sleep(0.05)
         await echo(shared, 2)
     assert len(ibm.sessions) == 1
 

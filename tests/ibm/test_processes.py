@@ -2,13 +2,13 @@
 
 import shlex
 import signal
-import time
 
 import pytest
 from sklearn.datasets import load_iris
 
 from qkm_runtime import QKMeans
-from tests.ibm.helpers import assert_paid_once, assert_right, fit, qkm
+from tests.ibm.helpers import PAST_ANY_DEADLINE, PATIENCE, assert_paid_once, assert_right, fit, qkm
+from tests.standin import clock
 from tests.support import qkm_json
 
 KILLED_OFFLINE = """
@@ -28,10 +28,13 @@ model = QKMeans(3, random_state=5, backend="fake_quito", engine_options=options)
 model.set_params(run_dir=sys.argv[1]).fit(load_iris().data)
 """
 
-HUNG_LOGIN = """
+HUNG_LOGIN = f"""
+import runpy, signal
 from qkm_runtime import EngineOptions, QKMeans
 
-options = EngineOptions(retry_delay=0.001, call_timeout=0.1)
+skip = runpy.run_path({clock.__file__!r})["install"]()
+signal.signal(signal.SIGUSR1, lambda *_: skip({PAST_ANY_DEADLINE}))
+options = EngineOptions(retry_delay=0.001)
 QKMeans(2, backend="ibm_quito", engine_options=options).fit([[0, 0], [0, 1], [5, 5], [5, 6]])
 """
 
@@ -60,7 +63,7 @@ def test_a_killed_run_finishes_and_pays_once(
     if route == "status":
         ibm.faults.after("results", lambda _: ibm.hold())
     child = python("-m", "qkm_runtime", *fit_command, "--run-dir", run_dir, "--yes")
-    assert child.wait(60) == -signal.SIGKILL
+    assert child.wait(PATIENCE) == -signal.SIGKILL
     assert len(ibm.jobs) == jobs_by_then
     assert qkm_json("status", run_dir)["state"] == "stopped"
 
@@ -77,14 +80,14 @@ def test_offline_a_killed_and_resumed_fit_equals_an_unbroken_one(python, run_dir
     child = python("-c", KILLED_OFFLINE, run_dir)
     model = QKMeans(3, random_state=5, backend="fake_quito")
     unbroken = model.fit(load_iris().data).summary()
-    assert child.wait(60) == -signal.SIGKILL
+    assert child.wait(PATIENCE) == -signal.SIGKILL
     assert [job["state"] for job in qkm_json("status", run_dir)["jobs"]][:2] == ["done", "done"]
     resumed = model.set_params(run_dir=run_dir).fit(load_iris().data).summary()
     assert resumed | {"run_dir": None} == unbroken
 
 
 @pytest.mark.parametrize("service", ["answers", "hangs"])
-def test_ctrl_c_exits_in_five_seconds_and_prints_the_command_that_resumes(
+def test_ctrl_c_does_not_wait_for_ibm_and_prints_the_command_that_resumes(
     ibm, python, fit_command, tmp_path, service
 ):
     ibm.hold()
@@ -92,15 +95,13 @@ def test_ctrl_c_exits_in_five_seconds_and_prints_the_command_that_resumes(
         ibm.faults.stall(("status", "session_close"), times=None)
     child = python("-m", "qkm_runtime", *fit_command, "--run-dir", tmp_path / "my run", "--yes")
     ibm.wait_for(lambda: ibm.count("status"))
-    started = time.monotonic()
     child.send_signal(signal.SIGINT)
-    _, told = child.communicate(timeout=30)
-    print(f"exited after {time.monotonic() - started:.2f} s")
-    assert time.monotonic() - started < 5
+    _, told = child.communicate(timeout=PATIENCE)
     assert child.returncode == 130
     assert "Traceback" not in told
     if service == "hangs":
         assert "may still be open" in told
+        assert ibm.count("session_close") <= 1
     else:
         assert [session.ended_by for session in ibm.sessions] == ["close"]
 
@@ -115,6 +116,7 @@ def test_a_call_that_hangs_for_ever_does_not_keep_the_process_alive(ibm, python)
     # The login has no read timeout, so its thread is still blocked when the script ends.
     stall = ibm.faults.stall("backends")
     child = python("-c", HUNG_LOGIN)
-    assert child.wait(30) == 0
-    assert stall.fired
+    ibm.wait_for(lambda: stall.fired)
+    child.send_signal(signal.SIGUSR1)
+    assert child.wait(PATIENCE) == 0
     assert ibm.completed

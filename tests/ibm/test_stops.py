@@ -21,10 +21,9 @@ from tests.ibm.helpers import (
     engine,
     fit,
     qkm,
-    query,
     stop_with_a_job_queued,
 )
-from tests.support import rotations
+from tests.support import query, rotations
 
 
 def assert_resumes(ibm, run_dir, *, wasted=0):

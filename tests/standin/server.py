@@ -58,7 +58,7 @@ class StandIn(Cloud):
     def count(self, route):
         return sum(request.route == route for request in self.requests)
 
-    def wait_for(self, condition, timeout=60):
+    def wait_for(self, condition, timeout=240):
         deadline = time.monotonic() + timeout
         while not condition():
             if time.monotonic() > deadline:

@@ -15,6 +15,8 @@ _SAMPLE_LINES = 200
 
 
 class Start(NamedTuple):
+    """Where a table begins: its header line, if it has one, and its first record."""
+
     header: Line | None
     first_record: int  # an index into the grid's lines
 

@@ -48,6 +48,8 @@ def _remote(
 
 
 class IbmDevice:
+    """A `BilledDevice` that talks to IBM through Qiskit's runtime client."""
+
     simulated = False
     noisy = True
 

@@ -9,11 +9,12 @@ from qiskit.circuit import ParameterVector
 from qiskit.primitives import BitArray, DataBin
 
 from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._dealing import pass_numbers
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError
 from qkm_runtime.devices.placement import operations
-from qkm_runtime.devices.protocol import Pub, slots
+from qkm_runtime.devices.protocol import Pub
 
 
 def sampler_pubs(
@@ -49,7 +50,7 @@ def _wide_circuit(pub: Pub, n_qubits: int) -> QuantumCircuit:
 def _wide_rows(pub: Pub) -> Floats:
     """A tile with fewer rows than the others idles on zeros, and those shots are dropped."""
     used, column = np.unique(pub.tile_of_row, return_inverse=True)
-    slot = slots(pub.tile_of_row)
+    slot = pass_numbers(pub.tile_of_row)
     depth, width = slot.max() + 1, pub.rows.shape[1]
     rows = np.zeros((depth, len(used), width))
     rows[slot, column] = pub.rows
@@ -69,7 +70,7 @@ def _check(circuit: QuantumCircuit, rows: Floats, calibration: Calibration) -> N
 
 
 def counts_by_row(data: DataBin, tile_of_row: Ints) -> Counts:
-    depth = slots(tile_of_row).max() + 1
+    depth = pass_numbers(tile_of_row).max() + 1
     parts = []
     for tile in np.unique(tile_of_row):
         n_registers = sum(name.startswith(f"t{tile}_") for name in data)

@@ -21,6 +21,8 @@ _UPLOAD_FACTOR = 4
 
 @dataclass
 class _Call:
+    """One of our calls to the client, and how many HTTP requests it has made."""
+
     timeout: float
     requests: int = 0
 
@@ -29,6 +31,8 @@ _current_call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("qk
 
 
 class Transport:
+    """Runs calls to IBM's client, turning its errors into ours with the token taken out."""
+
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
         self._sees_requests = False

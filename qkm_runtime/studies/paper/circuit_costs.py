@@ -4,7 +4,7 @@ from qiskit import transpile
 
 from qkm_runtime.circuits.shape import Encoding, Shape
 from qkm_runtime.circuits.templates import template
-from qkm_runtime.clustering.shots import PAPER_SHOTS
+from qkm_runtime.clustering.distances.shots import PAPER_SHOTS
 from qkm_runtime.reports import style
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import Compared, Exhibit, Experiment, Results, paper_spec

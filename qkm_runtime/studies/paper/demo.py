@@ -1,33 +1,35 @@
 """The hardware experiment on one device: the paper's circuits, and our defaults beside them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import anyio
 import numpy as np
 from matplotlib.figure import Figure
 
-from qkm_runtime.clustering.estimator import QKMeans, problem_of
-from qkm_runtime.clustering.fit import fit
 from qkm_runtime.clustering.metrics import rightly_labelled
-from qkm_runtime.clustering.problem import Problem
-from qkm_runtime.clustering.summary import Summary
-from qkm_runtime.clustering.venue import Venue
 from qkm_runtime.data import builtin_dataset, standardize
-from qkm_runtime.engine.billing import Usage
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fit_plots import plot_clusters
 from qkm_runtime.reports.tables import figure as number
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.estimator import QKMeans, problem_of
+from qkm_runtime.runs.fit import fit_shared
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import Exhibit
 from qkm_runtime.studies.paper.hardware import ENCODINGS, SSE_NOTE, VARIANTS
 
+_DATA = "blobs3"
 _CIRCUITS = {"ffqram-literal": "literal", "ffqram": "multiplexed", "direct": "defaults"}
 
 
 @dataclass(frozen=True)
 class DemoRun:
+    """One fit of the demo, with its result."""
+
     problem: Problem
     summary: Summary
 
@@ -43,39 +45,36 @@ class DemoRun:
 
 
 def demo_problems(seed: int) -> list[Problem]:
-    dataset = builtin_dataset("blobs3")
+    dataset = builtin_dataset(_DATA)
     models = [
         QKMeans.paper(2, variant, encoding=encoding, embedding="l2", random_state=seed)
         for variant, encoding in product(VARIANTS, ENCODINGS)
     ]
     models.append(QKMeans(2, max_iter=5, random_state=seed))
     records = standardize(dataset.features)[0]
-    problems = (problem_of(model, records, dataset.truth) for model in models)
-    return [replace(problem, context={"name": dataset.name}) for problem in problems]
+    return [problem_of(model, records, dataset.truth) for model in models]
 
 
-async def run_together(problems: list[Problem], venue: Venue) -> tuple[list[DemoRun], Usage]:
+async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list[DemoRun], Summary]:
     """The fits share an engine, and so its jobs. Also returns the usage of them all."""
     outcomes: dict[int, Summary | Exception] = {}
 
     async def one(index: int) -> None:
         # A fit that fails must not cancel the others, whose jobs are paid for.
         try:
-            outcomes[index] = await fit(problems[index], runtime, alone=False)
+            outcomes[index] = await fit_shared(problems[index], {"name": _DATA}, engine)
         except Exception as error:
             outcomes[index] = error
 
-    async with venue.runtime() as runtime:
-        venue.pin_device(runtime)
-        async with anyio.create_task_group() as tasks:
-            for index in range(len(problems)):
-                tasks.start_soon(one, index)
+    async with config.open(config.run_dir) as engine, anyio.create_task_group() as tasks:
+        for index in range(len(problems)):
+            tasks.start_soon(one, index)
     runs = []
     for index, outcome in sorted(outcomes.items()):
         if isinstance(outcome, Exception):
             raise outcome
         runs.append(DemoRun(problems[index], outcome))
-    return runs, runtime.usage()
+    return runs, engine.usage
 
 
 def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:

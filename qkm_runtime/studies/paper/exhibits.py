@@ -6,8 +6,8 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from qkm_runtime.clustering.summary import Summary
 from qkm_runtime.errors import QkmError
+from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper.published import Scores
 from qkm_runtime.studies.spec import Spec, cells_of
@@ -56,6 +56,8 @@ class Exhibit:
 
 @dataclass(frozen=True)
 class Results:
+    """The finished runs of the paper's experiments, looked up by study."""
+
     store: Store
 
     def of(self, spec: Spec, **changes: object) -> list[tuple[Cell, Summary]]:
@@ -74,6 +76,8 @@ class Results:
 
 @dataclass(frozen=True)
 class Experiment:
+    """The studies that an experiment needs, and how their results become exhibits."""
+
     specs: Sequence[Spec]
     present: Callable[[Results], list[Exhibit]]
 

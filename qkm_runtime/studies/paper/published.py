@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Scores(NamedTuple):
+    """A row of one of the paper's tables. None is a figure that it does not give."""
+
     n_iter: float | None
     similarity: float | None  # in per cent
     sse: float | None

@@ -5,11 +5,12 @@ from statistics import fmean, median
 
 import numpy as np
 
-from qkm_runtime.clustering.delta import DeltaKMeans, delta_lloyd
-from qkm_runtime.clustering.lloyd import starting_centroids
+from qkm_runtime.clustering import centroids
+from qkm_runtime.clustering.classical import delta_lloyd
 from qkm_runtime.clustering.metrics import pair_confusion
 from qkm_runtime.clustering.settings import VARIANTS
-from qkm_runtime.clustering.summary import Summary
+from qkm_runtime.runs.delta import DeltaKMeans
+from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import (
@@ -83,7 +84,7 @@ def _rows_for(
 def matching_delta(cells: Sequence[Cell], similarity: float) -> float:
     """The largest δ at which δ-k-means, from the cells' starts, keeps this median similarity."""
     starts = [
-        starting_centroids(c.data.records, c.factors["k"], "k-means++", c.factors["seed"])
+        centroids.start(c.data.records, c.factors["k"], "k-means++", c.factors["seed"])
         for c in cells
     ]
 

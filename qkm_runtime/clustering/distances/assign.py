@@ -1,0 +1,135 @@
+"""Labels from measured distances: one round for all records, then more for those in doubt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime._hashing import digest
+from qkm_runtime.circuits.tallies import expected_ledger
+from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
+from qkm_runtime.clustering.distances.evidence import Decision, Evidence
+from qkm_runtime.clustering.distances.probes import read_probes
+from qkm_runtime.clustering.distances.rounds import Round
+from qkm_runtime.clustering.distances.shots import TOP_UPS, ShotPolicy
+from qkm_runtime.clustering.meter import Meter, Offer
+from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.space import embed, score_terms
+from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Strategy
+
+# These three only decide whether to warn, and what to advise.
+_LOW_MEAN_CONFIDENCE = 0.8
+_OUTLIER_FACTOR = 20
+_FAR_NORM = 5
+
+
+async def open_distance_strategy(
+    meter: Meter, settings: Settings, points: Floats, seed: object
+) -> Strategy:
+    offer = await prepare_circuit(meter, settings, points.shape)
+    return DistanceStrategy(meter, offer, settings, points, seed)
+
+
+class DistanceStrategy:
+    """The `Strategy` of the paper's three variants. `seed` breaks ties between labels."""
+
+    def __init__(
+        self, meter: Meter, offer: Offer, settings: Settings, points: Floats, seed: object
+    ) -> None:
+        self._meter, self._offer, self._settings, self._points = meter, offer, settings, points
+        self._policy = ShotPolicy.for_settings(settings, offer)
+        self._vectors = embed(points, settings.embedding)
+        self._signal_lost = False
+        self._last_sound: Decision | None = None
+        self._rng = np.random.default_rng(int(digest(seed), 16))
+        self._size = (len(points), settings.n_clusters)
+        self._evidence = Evidence(*self._size, both_branches=settings.both_branches)
+        self._centroids = np.full((settings.n_clusters, points.shape[1]), np.nan)
+
+    def outlook(self) -> Outlook:
+        return self._policy.outlook(self._size)
+
+    async def assign(self, centroids: Floats) -> Assignment:
+        moved = (centroids != self._centroids).any(axis=1) | (self._policy.fixed is not None)
+        self._evidence.forget(moved)
+        self._centroids = centroids
+        terms = score_terms(self._points, centroids, self._settings)
+        spending, top_ups, done = Spending(), 0, []
+        round_: Round | None = self._policy.first(np.tile(moved, (len(self._points), 1)))
+        while round_ is not None:
+            spending += await self._measure(round_)
+            done.append(round_)
+            decision = self._evidence.decide(*terms, self._rng)
+            if self._signal_lost:
+                # Labels that were paid for while there was a signal beat guesses.
+                return self._concluded(self._last_sound or decision, spending)
+            if not decision.starved.any():
+                round_ = self._policy.next(decision, self._evidence.offered, done)
+            elif (top_ups := top_ups + 1) <= TOP_UPS:
+                round_ = self._policy.top_up(decision.starved, len(centroids), round_)
+            else:
+                break
+        self._last_sound = decision
+        return self._concluded(decision, spending)
+
+    def _concluded(self, decision: Decision, spending: Spending) -> Assignment:
+        caution = self._caution(decision)
+        found = (decision.labels, decision.confidence, decision.flip_chance)
+        return Assignment(
+            *found, spending, self._signal_lost, caution and caution + self._way_out()
+        )
+
+    def _caution(self, decision: Decision) -> str | None:
+        """Why these labels should not be trusted, if there is a reason."""
+        if self._signal_lost:
+            labels = "are those of the iteration before" if self._last_sound else "are guesses"
+            return (
+                "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
+                f"stopped and the labels {labels}. "
+            )
+        if decision.starved.any():
+            return (
+                f"{decision.starved.sum()} record(s) had no surviving shot, even after {TOP_UPS} "
+                "top-ups, so their labels are guesses. "
+            )
+        if decision.confidence.mean() < _LOW_MEAN_CONFIDENCE:
+            return (
+                f"The labels' mean confidence is only {decision.confidence.mean():.0%}: shot noise "
+                "or device noise hides much of the signal. "
+            )
+        return None
+
+    def _way_out(self) -> str:
+        settings, norms = self._settings, np.linalg.norm(self._points, axis=1)
+        spread = np.linalg.norm(self._points - np.median(self._points, axis=0), axis=1)
+        remedies = {
+            "dropping the outliers, which squeeze the other records together": (
+                spread.max() > _OUTLIER_FACTOR * np.median(spread) > 0
+            ),
+            "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
+            "variant='1:1'": settings.variant != "1:1",
+            "encoding='direct'": settings.encoding != "direct",
+            "a less noisy backend": self._offer.noisy,
+            "more shots": not self._signal_lost,
+            "fewer features or clusters": True,
+        }
+        return f"Try {', or '.join(remedy for remedy, apt in remedies.items() if apt)}."
+
+    async def _measure(self, round_: Round) -> Spending:
+        shape, both = self._offer.shape, self._settings.both_branches
+        rows = round_.rows(self._vectors, embed(self._centroids, self._settings.embedding))
+        tallies = await self._meter.measure(rows)
+
+        n = len(round_.records)
+        ledger = tallies.ledger(n, both_branches=both)
+        samples = ledger.total - ledger.probes
+        response = read_probes(round_, tallies.pairs[n:])
+        self._evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
+        alive = np.setdiff1d(self._policy.tiles, round_.tiles[response.contrast == 0])
+        self._signal_lost = not len(alive)
+        self._policy = replace(self._policy, tiles=alive)
+
+        vectors = rows.records[:n], rows.centroids[:n]
+        expected = expected_ledger(shape, *vectors, samples, both_branches=both)
+        contrast = float(np.median(response.contrast)) if self._policy.probed else None
+        return Spending(((n, round_.shots),), ledger, expected, contrast)

@@ -1,0 +1,121 @@
+"""What has been measured of each record against each centroid, and the labels that follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from qkm_runtime._arrays import Bools, Floats, Ints
+from qkm_runtime.clustering.centroids import pick_at_random
+from qkm_runtime.clustering.distances.probes import Response
+from qkm_runtime.clustering.distances.rounds import Round
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """The labels that the evidence supports, and how sure they are.
+
+    Attributes:
+        confidence: The chance that the label is the one that exact measurements would give.
+        rivals: For each centroid, the chance that shot noise alone hides it as the better label.
+        starved: Records for which some centroid has no usable shot.
+        flip_chance: The chance that shot noise gave the record a wrong label.
+        harm: The share of labels expected to be wrong, or of SSE that they add if that is more.
+    """
+
+    labels: Ints
+    confidence: Floats
+    rivals: Floats
+    starved: Bools
+    flip_chance: Floats
+    harm: float
+
+
+class Evidence:
+    """Running sums for each record and centroid, over rounds and over iterations.
+
+    A row with m ones in n shots, on a tile with floor f and contrast c, estimates the ancilla's
+    noiseless chance p as (m/n − f) / c. That is worth w = n c² noiseless shots, so rows are
+    averaged with the weights w:
+
+        p = Σ (m − f n) c / Σ w        variance = r (1 − r) / Σ w,  r = (Σ m + 1) / (Σ n + 2)
+
+    Nothing here is tuned. The + 1 and + 2 are Laplace's rule, which keeps the variance above zero.
+    """
+
+    def __init__(self, n_records: int, n_clusters: int, *, both_branches: bool) -> None:
+        self._both_branches = both_branches
+        self._sums = np.zeros((6, n_records, n_clusters))
+        # `offered` is the samples that a pair was due, and `weight` those that it got, worth
+        # less where contrast was low.
+        self.offered, self._zeros, self._ones, self._weight, self._p, self._bias = self._sums
+
+    def forget(self, moved: Bools) -> None:
+        """Drop what is known about the centroids that `moved`."""
+        self._sums[:, :, moved] = 0
+
+    def add(self, round_: Round, pairs: Ints, response: Response, offered: float) -> None:
+        """Take in a round's tallies. `offered` is the samples that each of its pairs was due."""
+        floor, contrast, bias = (
+            values[:, None, None]
+            for values in (response.floor, response.contrast, response.bias_variance)
+        )
+        zeros, ones = pairs[..., 0] * (contrast > 0), pairs[..., 1] * (contrast > 0)
+        weight = (zeros + ones) * contrast**2
+        weighted_p = (ones - floor * (zeros + ones)) * contrast
+        cells = (round_.records[:, :, None], round_.centroids[:, None, :])
+        terms = (np.full(zeros.shape, offered), zeros, ones, weight, weighted_p, weight * bias)
+        for total, term in zip(self._sums, terms, strict=True):
+            np.add.at(total, cells, term)
+
+    def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
+        """Label each record with its least score, `offset + slope × p`.
+
+        Scores are taken as independent and normal. A rival is truly better with the chance
+        Φ((best − rival) / √(the sum of their variances)). The confidence is the product over
+        rivals of one minus that, with the probes' bias variance added, and at least 1/k.
+        """
+        if self._both_branches:
+            score, variance, bias = self._from_rates(offset, slope)
+            starved = (self._weight == 0).any(axis=1)
+        else:
+            score, variance, bias = self._from_votes()
+            starved = self._zeros.sum(axis=1) == 0
+        labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
+        k = score.shape[1]
+        confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
+        confidence = np.where(starved, 1 / k, np.maximum(confidence, 1 / k))
+        rivals = _rivals(score, variance, labels)
+        flip_chance = 1 - np.prod(1 - rivals, axis=1)
+        harm = float(flip_chance.mean())
+        if self._both_branches:
+            # A wrong label costs about as much as the scores that hid it are uncertain.
+            added = np.sum(rivals * _spread(variance, labels))
+            harm = max(harm, float(added / (np.maximum(score.min(axis=1), 0).sum() + 1e-12)))
+        return Decision(labels, confidence, rivals, starved, flip_chance, harm)
+
+    def _from_rates(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+        # A pair with no shots stands at p = 1/2, with a variance that says nothing is known.
+        weight = np.maximum(self._weight, 1e-6)
+        p = np.where(self._weight > 0, self._p / weight, 0.5)
+        rate = (self._ones + 1) / (self._zeros + self._ones + 2)
+        variance = rate * (1 - rate) / weight
+        return offset + slope * p, slope**2 * variance, slope**2 * self._bias / weight
+
+    def _from_votes(self) -> tuple[Floats, Floats, Floats]:
+        """The paper's 1:k and M:k take the label that is seen most often with the ancilla at 0."""
+        offered = np.maximum(self.offered, 1e-6)
+        return -self._zeros / offered, (self._zeros + 1) / offered**2, np.zeros_like(offered)
+
+
+def _spread(variance: Floats, labels: Ints) -> Floats:
+    """The standard error of each score's distance from the chosen one."""
+    return np.asarray(np.sqrt(variance + np.take_along_axis(variance, labels[:, None], axis=1)))
+
+
+def _rivals(score: Floats, variance: Floats, labels: Ints) -> Floats:
+    best = (np.arange(len(labels)), labels)
+    spread = _spread(variance, labels) + 1e-300
+    chance: Floats = ndtr((score[best][:, None] - score) / spread)
+    chance[best] = 0
+    return chance

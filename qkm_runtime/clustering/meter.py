@@ -1,0 +1,56 @@
+"""All that the algorithm asks of the outside world: prepare a circuit, and measure rows of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.circuits.shape import Shape
+from qkm_runtime.circuits.tallies import Tallies
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A circuit, and roughly the rows and shots that one assignment would ask of it."""
+
+    shape: Shape
+    rows: int
+    shots: int
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The terms on which a device runs a circuit. One execution is a shot on every tile."""
+
+    shape: Shape
+    tiles: int
+    seconds_per_job: float
+    seconds_per_execution: float
+    noisy: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row i loads the unit vectors `records[i]` and `centroids[i]`, and runs on `tiles[i]`.
+
+    Both arrays of vectors have the shape (rows, vectors that a circuit holds, dimensions).
+    """
+
+    records: Floats
+    centroids: Floats
+    tiles: Ints
+    shots: int
+
+
+class Meter(Protocol):
+    """Measures unit vectors against each other, for one fit or one prediction."""
+
+    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+        """Get one of the circuits ready: the first that the device can run well.
+
+        Raises:
+            InputError: The device can run none of them.
+        """
+
+    async def measure(self, rows: Rows) -> Tallies:
+        """Run rows of the prepared circuit."""

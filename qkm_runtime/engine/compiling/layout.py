@@ -1,0 +1,137 @@
+"""A transpiled circuit, where it sits on the device, and what one execution of it costs."""
+
+import io
+import json
+import math
+import statistics
+from dataclasses import asdict, dataclass
+from functools import cache, cached_property
+
+from qiskit import QuantumCircuit, qpy, transpile
+from qiskit.circuit import Operation
+from qiskit.circuit.library import MCXGate
+
+from qkm_runtime.devices.calibration import RESET_SECONDS, Calibration
+from qkm_runtime.devices.placement import final_measurements, operations
+from qkm_runtime.devices.protocol import Device, Tile
+from qkm_runtime.engine.compiling.structure import structure_key
+from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
+from qkm_runtime.engine.compiling.transpile import transpile_narrow
+from qkm_runtime.engine.options import EngineOptions
+
+# On a sparse device, swaps and one-qubit gates about triple a multiplexer's two-qubit errors.
+_ROUTING_FACTOR = 3
+_SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A layout in figures. `fidelity` is a product of calibrated errors on the median tile."""
+
+    qubits: int
+    two_qubit_gates: int
+    depth: int
+    tiles: int
+    fidelity: float
+    seconds_per_execution: float
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A transpiled circuit and its tiles: the patches of the device that can each run it."""
+
+    circuit: QuantumCircuit
+    circuit_key: str
+    # The transpiler may drop a parameter, so these are the caller's columns that remain.
+    columns: tuple[int, ...]
+    tiles: tuple[Tile, ...]
+    profile: Profile
+
+    @cached_property
+    def dynamic(self) -> bool:
+        return final_measurements(self.circuit) is None
+
+    def runs_on(self, calibration: Calibration) -> bool:
+        return all(map(math.isfinite, tile_losses(self.circuit, list(self.tiles), calibration)))
+
+    def to_bytes(self) -> bytes:
+        """A line of JSON, then the circuit as QPY."""
+        header = {
+            "circuit_key": self.circuit_key,
+            "columns": self.columns,
+            "tiles": self.tiles,
+            "profile": asdict(self.profile),
+        }
+        circuit = io.BytesIO()
+        qpy.dump(self.circuit, circuit)
+        return json.dumps(header).encode() + b"\n" + circuit.getvalue()
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Layout":
+        line, _, circuit = stored.partition(b"\n")
+        header = json.loads(line)
+        return cls(
+            qpy.load(io.BytesIO(circuit))[0],
+            header["circuit_key"],
+            tuple(header["columns"]),
+            tuple(map(tuple, header["tiles"])),
+            Profile(**header["profile"]),
+        )
+
+
+def build_layout(
+    circuit: QuantumCircuit, device: Device, calibration: Calibration, options: EngineOptions
+) -> Layout:
+    """Transpile a canonical circuit once, and find every good place for the result."""
+    narrow, home = transpile_narrow(circuit, calibration, device.name, allow_dead=device.simulated)
+    tiles = [home]
+    # Branches would make the tiles wait for each other.
+    if not narrow.has_control_flow_op():
+        tiles = find_tiles(narrow, home, calibration, options.tile_gap)
+    if not options.tiling:
+        tiles = tiles[:1]
+    duration = max(_duration(narrow, tile, calibration) for tile in tiles)
+    profile = Profile(
+        qubits=narrow.num_qubits,
+        two_qubit_gates=sum(_two_qubit_gates(len(qubits)) for _, qubits in operations(narrow)),
+        depth=narrow.depth(),
+        tiles=len(tiles),
+        fidelity=math.exp(-tile_losses(narrow, [tiles[len(tiles) // 2]], calibration)[0]),
+        seconds_per_execution=calibration.rep_delay + duration + RESET_SECONDS,
+    )
+    columns = tuple(parameter.index for parameter in narrow.parameters)
+    return Layout(narrow, structure_key(narrow), columns, tuple(tiles), profile)
+
+
+def guess_fidelity(cx_gates: int, calibration: Calibration) -> float:
+    errors = [error for (_, qubits), error in calibration.errors.items() if len(qubits) == 2]
+    return math.exp(-_ROUTING_FACTOR * cx_gates * statistics.median(errors or [0.0]))
+
+
+@cache
+def _two_qubit_gates(width: int) -> int:
+    """Only simulators keep wider gates. Each counts as a controlled X of its width."""
+    if width <= 2:
+        return int(width == 2)
+    alone = QuantumCircuit(width)
+    alone.append(MCXGate(width - 1), range(width))
+    return int(transpile(alone, basis_gates=["u", "cx"], optimization_level=0).count_ops()["cx"])
+
+
+def _duration(circuit: QuantumCircuit, tile: Tile, calibration: Calibration) -> float:
+    busy_until = [0.0] * circuit.num_qubits
+    for operation, qubits in operations(circuit):
+        if operation.name == "delay":
+            seconds = _delay_seconds(operation, calibration)
+        else:
+            seconds = calibration.duration(operation.name, tuple(tile[q] for q in qubits))
+        end = max((busy_until[qubit] for qubit in qubits), default=0.0) + seconds
+        for qubit in qubits:
+            busy_until[qubit] = end
+    return max(busy_until)
+
+
+def _delay_seconds(delay: Operation, calibration: Calibration) -> float:
+    length = delay.params[0]
+    unit = _SECONDS_PER_UNIT.get(delay.unit, calibration.target.dt or 0.0)
+    return float(length * unit) if isinstance(length, int | float) else 0.0

@@ -1,0 +1,83 @@
+"""The layout for a circuit: from memory, the journal or the disk cache, or else built."""
+
+import math
+from collections import OrderedDict
+
+import anyio
+import qiskit
+from qiskit import QuantumCircuit
+
+from qkm_runtime._hashing import digest
+from qkm_runtime._version import __version__
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling.cache import DiskCache
+from qkm_runtime.engine.compiling.layout import Layout, build_layout
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.threads import in_thread
+
+# A real device's best qubits change from one calibration to the next.
+_REAL_MAX_AGE = 6 * 3600
+_IN_MEMORY = 128
+
+
+class LayoutStore:
+    """Finds a circuit's layout wherever it is kept, and builds each one only once."""
+
+    def __init__(
+        self, device: Device, journal: Journal, options: EngineOptions, events: Events
+    ) -> None:
+        self._device = device
+        self._journal = journal
+        self._options = options
+        self._events = events
+        self._disk = DiskCache(options.cache_dir)
+        self._memory: OrderedDict[tuple[str, str], Layout] = OrderedDict()
+        self._building = anyio.Lock()
+
+    async def get(self, circuit: QuantumCircuit, key: str, calibration: Calibration) -> Layout:
+        place = (key, calibration.structure_key)
+        if place not in self._memory:
+            async with self._building:
+                if place not in self._memory:
+                    self._memory[place] = await self._load(circuit, key, calibration)
+                if len(self._memory) > _IN_MEMORY:
+                    self._memory.popitem(last=False)
+        self._memory.move_to_end(place)
+        return self._memory[place]
+
+    async def _load(self, circuit: QuantumCircuit, key: str, calibration: Calibration) -> Layout:
+        # A run stays on its qubits while they work, so its probes and rows describe the same ones.
+        if (stored := self._journal.layout(key)) is not None:
+            layout = Layout.from_bytes(stored)
+            if self._device.simulated or layout.runs_on(calibration):
+                return layout
+        layout, stored, built = await in_thread(lambda: self._cached(circuit, key, calibration))
+        self._journal.put_layout(key, stored)
+        self._events.emit(
+            "transpiled" if built else "layout_reused",
+            qubits=layout.profile.qubits,
+            two_qubit_gates=layout.profile.two_qubit_gates,
+            tiles=layout.profile.tiles,
+        )
+        return layout
+
+    def _cached(
+        self, circuit: QuantumCircuit, key: str, calibration: Calibration
+    ) -> tuple[Layout, bytes, bool]:
+        simulated = self._device.simulated
+        entry = digest(
+            key,
+            [self._device.name, calibration.rep_delay],
+            calibration.exact_key if simulated else calibration.structure_key,
+            [bool(self._options.tiling), self._options.tile_gap],
+            [qiskit.__version__, __version__],
+        )
+        if (stored := self._disk.get(entry, math.inf if simulated else _REAL_MAX_AGE)) is not None:
+            return Layout.from_bytes(stored), stored, False
+        layout = build_layout(circuit, self._device, calibration, self._options)
+        stored = layout.to_bytes()
+        self._disk.put(entry, stored)
+        return layout, stored, True

@@ -1,0 +1,1 @@
+"""Jobs: submitting, polling, sessions and retries."""

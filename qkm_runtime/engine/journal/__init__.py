@@ -1,0 +1,1 @@
+"""The journal: a run's database, and what the run has cost."""

@@ -1,0 +1,78 @@
+"""What makes a run folder this run's, and the record needed to repeat it."""
+
+import platform
+import secrets
+import time
+import uuid
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from qkm_runtime._version import __version__
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.errors import InputError
+
+_LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
+
+
+def runs_folder() -> Path:
+    """Where runs on real devices go when the user names no folder."""
+    return platformdirs.user_data_path("qkm_runtime") / "runs"
+
+
+def fresh_run_dir(backend: str) -> Path:
+    return runs_folder() / f"{backend}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+
+
+def claim(
+    journal: Journal, backend: str, noise: str | None, options: EngineOptions, seed: int | None
+) -> int:
+    """Record the backend, options and seed, or refuse a folder that has others.
+
+    Returns:
+        The run's seed, which is drawn here if none is given or stored.
+    """
+    first = journal.remember("backend", lambda: backend)
+    if backend not in (first, journal.fact("device")):
+        raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
+    now = options.measuring() | {"noise model": noise}
+    if (before := journal.remember("count_settings", lambda: now)) != now:
+        raise mismatch(journal.folder, before, now)
+    stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)
+    if seed not in (None, stored):
+        raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})
+    return stored
+
+
+def mismatch(folder: Path | None, before: dict[str, Any], now: dict[str, Any]) -> InputError:
+    """The error for a folder that holds another run. It names the first value that differs."""
+    name = next(name for name in now if before.get(name) != now[name])
+    hashed = name in ("data", "noise model", "sampler_options") or isinstance(now[name], list)
+    what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now[name]!r}"
+    return InputError(
+        f"{folder} holds another run, with {what}. Repeat that run's call to resume it, "
+        "or use a new run_dir."
+    )
+
+
+def provenance(calibration: Calibration) -> dict[str, Any]:
+    """When, on what device and with which libraries a run began."""
+    return {
+        "started": time.time(),
+        "calibrated": calibration.date,
+        "qubits": calibration.target.num_qubits,
+        "couplers": calibration.couplers,
+        "versions": library_versions(),
+    }
+
+
+def library_versions() -> dict[str, str]:
+    return {
+        "qkm_runtime": __version__,
+        **{name: version(name) for name in _LIBRARIES},
+        "python": platform.python_version(),
+    }

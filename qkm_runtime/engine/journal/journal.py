@@ -1,0 +1,184 @@
+"""All that a run must remember: its inputs, each job before it is sent, and every count."""
+
+import json
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass, fields
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
+
+from qkm_runtime._arrays import Ints
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.protocol import SessionMode
+from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.tasks import Tasks
+
+T = TypeVar("T")
+
+JobState = Literal["intended", "queued", "running", "done", "failed", "cancelled", "unsent"]
+OPEN_STATES = ("intended", "queued", "running")
+
+
+@dataclass
+class Job:
+    """A job from its intent to its bill. A `copy_of` is one that the transport made twice."""
+
+    tag: str
+    executions: int
+    forecast: float
+    session: str | None
+    created: float
+    state: JobState = "intended"
+    id: str | None = None
+    copy_of: str | None = None
+    tries: int = 0
+    sent: float | None = None
+    started: float | None = None
+    ended: float | None = None
+    seconds: float | None = None
+    reason: str | None = None
+
+
+@dataclass
+class SessionRecord:
+    """A Session or Batch that the run used. One that is not `ours` is the caller's."""
+
+    id: str
+    mode: SessionMode
+    ours: bool
+    opened: float
+    ended: float | None = None
+    expired: bool = False
+    seconds: float | None = None
+
+
+class PieceRecord(NamedTuple):
+    """One PUB of a job: rows `start` to `stop` of a request, and the tiles that decode it."""
+
+    request: str
+    start: int
+    stop: int
+    shots: int
+    executions: int
+    tile_of_row: Ints
+
+
+class Journal:
+    """A run's database as records. A fact is a named JSON value; a piece is a PUB of a job."""
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+        self.folder = database.folder
+        self.tasks = Tasks(database)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def fact(self, name: str) -> Any:
+        found = self._db.read("SELECT value FROM facts WHERE name = ?", name)
+        return json.loads(found[0][0]) if found else None
+
+    def put_fact(self, name: str, value: object) -> None:
+        self._db.write("REPLACE INTO facts VALUES (?, ?)", name, _as_json(value))
+
+    def remember(self, name: str, decide: Callable[[], T]) -> T:
+        """A decision that is made once in a run, so that a resume repeats it."""
+        if self.fact(name) is None:
+            self.put_fact(name, decide())
+        value: T = self.fact(name)
+        return value
+
+    def layout(self, circuit: str) -> bytes | None:
+        found = self._db.read("SELECT layout FROM layouts WHERE circuit = ?", circuit)
+        return found[0][0] if found else None
+
+    def put_layout(self, circuit: str, layout: bytes) -> None:
+        self._db.write("REPLACE INTO layouts VALUES (?, ?)", circuit, layout)
+
+    def sessions(self) -> list[SessionRecord]:
+        return [SessionRecord(*r) for r in self._db.read("SELECT * FROM sessions ORDER BY opened")]
+
+    def put_session(self, session: SessionRecord) -> None:
+        self._db.write(_replace("sessions", session), *astuple(session))
+
+    def jobs(self, only: str | None = None) -> list[Job]:
+        query = "SELECT * FROM jobs" + (" WHERE tag = ?" if only else " ORDER BY created")
+        return [Job(*row) for row in self._db.read(query, *filter(None, [only]))]
+
+    def put_job(self, job: Job) -> None:
+        self._db.write(_replace("jobs", job), *astuple(job))
+
+    def add_job(self, job: Job, pieces: Iterable[PieceRecord]) -> None:
+        """Record the intent to send a job, before it is sent."""
+        rows = [(job.tag, i, *p[:-1], _pack(p.tile_of_row)) for i, p in enumerate(pieces)]
+        with self._db.transaction() as connection:
+            connection.execute(_replace("jobs", job), astuple(job))
+            connection.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
+
+    def drop_job(self, tag: str) -> None:
+        with self._db.transaction() as connection:
+            connection.execute("DELETE FROM pieces WHERE job = ?", (tag,))
+            connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
+
+    def finish_job(self, job: Job, counts: Sequence[Counts]) -> None:
+        rows = [(part.to_bytes(), job.tag, i) for i, part in enumerate(counts)]
+        update = "UPDATE pieces SET counts = ? WHERE job = ? AND position = ?"
+        with self._db.transaction() as connection:
+            connection.executemany(update, rows)
+            connection.execute(_replace("jobs", job), astuple(job))
+
+    def add_retry(self, what: str) -> None:
+        self._db.write("INSERT INTO retries VALUES (?, ?)", time.time(), what)
+
+    def retries(self) -> list[float]:
+        """When each call that had to be repeated failed."""
+        return [moment for (moment,) in self._db.read("SELECT moment FROM retries")]
+
+    def contents(self, tag: str) -> list[tuple[str, Ints]]:
+        """The request of each PUB in a job, and the tile of each of its rows."""
+        query = "SELECT request, tiles FROM pieces WHERE job = ? ORDER BY position"
+        return [
+            (request, np.frombuffer(tiles, dtype="<i2").astype(np.int64))
+            for request, tiles in self._db.read(query, tag)
+        ]
+
+    def coverage(self, request: str) -> list[tuple[str, bool, tuple[int, int, int]]]:
+        """Each measured or awaited piece: its job, whether it is in, and (start, stop, shots)."""
+        rows = self._db.read(
+            "SELECT job, counts NOT NULL, start, stop, shots FROM pieces JOIN jobs ON job = tag "
+            f"WHERE request = ? AND (counts NOT NULL OR state IN {OPEN_STATES})",
+            request,
+        )
+        return [(job, bool(done), (start, stop, shots)) for job, done, start, stop, shots in rows]
+
+    def counts(self, request: str) -> list[tuple[Ints, Counts]]:
+        query = "SELECT start, stop, counts FROM pieces WHERE request = ? AND counts NOT NULL"
+        parts = [
+            (np.arange(start, stop), Counts.from_bytes(counts))
+            for start, stop, counts in self._db.read(query, request)
+        ]
+        # A journal in memory serves no resume, and must not grow with every count.
+        if self.folder is None:
+            self._db.write("UPDATE pieces SET counts = NULL WHERE request = ?", request)
+        return parts
+
+    def executions_by_job(self, requests: Iterable[str]) -> dict[str, int]:
+        query = (
+            "SELECT job, sum(executions) FROM pieces "
+            "WHERE request IN (SELECT value FROM json_each(?)) GROUP BY job"
+        )
+        return dict(self._db.read(query, json.dumps(list(requests))))
+
+
+def _as_json(value: object) -> str:
+    """A user's option may be a NumPy number, or a mapping that is no dict."""
+    return json.dumps(value, default=lambda v: v.item() if isinstance(v, np.generic) else dict(v))
+
+
+def _pack(tile_of_row: Ints) -> bytes:
+    return tile_of_row.astype("<i2").tobytes()
+
+
+def _replace(table: str, record: Job | SessionRecord) -> str:
+    return f"REPLACE INTO {table} VALUES ({', '.join('?' * len(fields(record)))})"

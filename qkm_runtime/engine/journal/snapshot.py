@@ -1,0 +1,49 @@
+"""A run's folder, read from outside. It needs no device and disturbs no writer."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any, Self
+
+from qkm_runtime.engine.journal.database import FILE_NAME, Database, has_writer
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.usage import charges, usage_of
+from qkm_runtime.errors import InputError
+
+
+class RunSnapshot:
+    """What the journal in `folder` held when this object was made.
+
+    Attributes:
+        live: Whether a process is still working on the run.
+        backend: The name that the user gave, and `device` the one that it stood for.
+        tasks: Each task with the steps that it has finished.
+        jobs: Each job with the seconds charged for it.
+        retries: When each call that had to be repeated failed.
+
+    Raises:
+        InputError: The folder holds no run, or one in a newer format.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"A run's folder is needed; got {folder!r}. Fit with a run_dir.")
+        self.folder = Path(folder).expanduser().absolute()
+        with contextlib.closing(Journal(Database(self.folder, writer=False))) as journal:
+            self.live = has_writer(self.folder)
+            self.backend: str | None = journal.fact("backend")
+            self.device: str | None = journal.fact("device")
+            self.engine_options: dict[str, Any] = journal.fact("engine_options") or {}
+            self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
+            self.provenance: dict[str, Any] | None = journal.fact("provenance")
+            self.tasks = [(task, journal.tasks.steps(task.id)) for task in journal.tasks.find()]
+            self.jobs = charges(journal)
+            self.retries = journal.retries()
+            self.sessions = journal.sessions()
+            self.usage = usage_of(journal)
+
+    @classmethod
+    def if_begun(cls, folder: Path) -> Self | None:
+        """None where no run has begun."""
+        file = folder / FILE_NAME
+        return cls(folder) if file.is_file() and file.stat().st_size else None

@@ -1,0 +1,52 @@
+"""The part of the journal that belongs to the engine's callers: their inputs and progress."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from qkm_runtime.engine.journal.database import TABLES, Database
+
+
+@dataclass(frozen=True)
+class Task:
+    """A caller's piece of work, such as a fit. The engine does not look inside."""
+
+    id: str
+    settings: dict[str, Any]
+    data: bytes
+    result: dict[str, Any] | None
+
+
+class Tasks:
+    """The tasks of one run, and the numbered steps that each has finished."""
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def find(self, only: str | None = None) -> list[Task]:
+        """All of them, oldest first, or `only` the one with this id."""
+        rows = self._db.read("SELECT * FROM tasks WHERE id = coalesce(?, id) ORDER BY rowid", only)
+        return [Task(i, json.loads(s), data, r and json.loads(r)) for i, s, data, r in rows]
+
+    def add(self, task: str, settings: dict[str, Any], data: bytes) -> None:
+        self._db.write("INSERT INTO tasks VALUES (?, ?, ?, NULL)", task, json.dumps(settings), data)
+
+    def update(self, task: str, settings: dict[str, Any]) -> None:
+        self._db.write("UPDATE tasks SET settings = ? WHERE id = ?", json.dumps(settings), task)
+
+    def finish(self, task: str, result: dict[str, Any]) -> None:
+        self._db.write("UPDATE tasks SET result = ? WHERE id = ?", json.dumps(result), task)
+
+    def steps(self, task: str) -> list[dict[str, Any]]:
+        rows = self._db.read("SELECT record FROM steps WHERE task = ? ORDER BY number", task)
+        return [json.loads(record) for (record,) in rows]
+
+    def put_step(self, task: str, number: int, record: dict[str, Any]) -> None:
+        self._db.write("REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record))
+
+    def forget_unless_paid(self) -> None:
+        """Free the folder for other settings, if no job was ever meant to leave it."""
+        if not self._db.read("SELECT 1 FROM jobs"):
+            with self._db.transaction() as connection:
+                for table in TABLES:
+                    connection.execute(f"DELETE FROM {table}")

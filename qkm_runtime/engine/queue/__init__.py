@@ -1,0 +1,1 @@
+"""The queue: callers' requests, and packing them into jobs."""

@@ -1,0 +1,247 @@
+"""The queue: concurrent requests go into shared jobs, and each caller gets its own counts."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
+
+import anyio
+from anyio.abc import TaskGroup
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
+
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.errors import DeviceError, RedoError, TooLargeError
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.jobs.retries import error_of
+from qkm_runtime.engine.jobs.runner import JobRunner
+from qkm_runtime.engine.journal.journal import Job
+from qkm_runtime.engine.queue.packing import Limits, next_job
+from qkm_runtime.engine.queue.requests import Piece, Request
+from qkm_runtime.errors import BudgetError, QkmError
+
+_LINGER_SECONDS = 0.002
+# Callers that never pause must not keep a job from leaving.
+_LONGEST_LINGER_SECONDS = 10
+_SIZE_FACT = "max_job_executions"
+# Over a half, so that the work of a job that was too large fits in two.
+_SHRINK = 0.6
+
+
+@dataclass
+class _Waiter:
+    """A caller that waits for its request's jobs, and the error that it is to be told."""
+
+    changed: anyio.Event = field(default_factory=anyio.Event)
+    error: Exception | None = None
+
+
+class Dispatcher:
+    """Takes requests from many callers, sends them in shared jobs, and hands back the counts."""
+
+    def __init__(
+        self, device: Device, runner: JobRunner, run: RunContext, tasks: TaskGroup
+    ) -> None:
+        self._device, self._runner, self._tasks = device, runner, tasks
+        self._journal, self._caller, self._options = run.journal, run.caller, run.options
+        self._queue: list[Piece] = []
+        self._arrived = anyio.Event()
+        self._job_ended = anyio.Event()
+        self._holds = 0
+        self._free_slots = anyio.Semaphore(run.options.max_jobs_in_flight)
+        # For each request, the jobs under way that carry a part of it.
+        self._flying: Counter[str] = Counter()
+        self._followed: set[str] = set()
+        self._waiters: dict[str, _Waiter] = {}
+        self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
+        tasks.start_soon(self._dispatch)
+
+    def limits(self) -> Limits:
+        most = self._options.max_job_executions
+        return Limits(min(most, self._journal.fact(_SIZE_FACT) or most), self._device.shots_run)
+
+    @contextlib.contextmanager
+    def holding(self) -> Iterator[None]:
+        """Keep the next job back, since the caller is about to add to it."""
+        self._holds += 1
+        try:
+            yield
+        finally:
+            self._holds -= 1
+
+    def unmeasured(self, request: Request) -> list[Piece]:
+        return request.missing(span for _, _, span in self._journal.coverage(request.key))
+
+    async def collect(self, request: Request) -> Counts:
+        """A request's counts. Only what the journal lacks is sent, so a resume is just a retry."""
+        failures: Counter[type] = Counter()
+        pieces_in = 0
+
+        def out_of_tries(state: RetryCallState) -> bool:
+            nonlocal pieces_in
+            # A long request that is getting on is not the same work failing again.
+            if (now := sum(done for _, done, _ in self._journal.coverage(request.key))) > pieces_in:
+                pieces_in = now
+                failures.clear()
+            error = error_of(state)
+            failures[type(error)] += 1
+            return isinstance(error, RedoError) and failures[type(error)] >= error.tries
+
+        def give_up(state: RetryCallState) -> None:
+            raise DeviceError(
+                f"The same work failed in {failures.total()} jobs, so the run has stopped. "
+                f"Resume it to try again. The last reason: {error_of(state)}"
+            )
+
+        retrying = AsyncRetrying(
+            sleep=self._sleep_holding,
+            retry=retry_if_exception_type(RedoError),
+            wait=self._caller.backoff(growth=2, longest=16),
+            stop=out_of_tries,
+            retry_error_callback=give_up,
+        )
+        turn = self._turns.setdefault(request.key, anyio.Lock(fast_acquire=True))
+        async with turn:
+            await retrying(self._fill, request)
+            return Counts.gather(len(request.rows), self._journal.counts(request.key))
+
+    async def _sleep_holding(self, seconds: float) -> None:
+        # Requests that shared the failed job wake at different times, and should share the next.
+        with self.holding():
+            await anyio.sleep(seconds)
+
+    async def _fill(self, request: Request) -> None:
+        key = request.key
+        waiter = self._waiters[key] = _Waiter()
+        try:
+            while self._under_way(request) or self._start(request):
+                await waiter.changed.wait()
+                waiter.changed = anyio.Event()
+                if waiter.error is None:
+                    continue
+                self._unqueue(key)
+                # Work is redone once all its jobs have ended, so that one outage is one try.
+                if not isinstance(waiter.error, RedoError) or not self._flying[key]:
+                    raise waiter.error
+        finally:
+            del self._waiters[key]
+            self._unqueue(key)
+
+    def _under_way(self, request: Request) -> bool:
+        return request.key in self._flying or any(p.request is request for p in self._queue)
+
+    def _unqueue(self, key: str) -> None:
+        self._queue = [piece for piece in self._queue if piece.request.key != key]
+
+    def _start(self, request: Request) -> bool:
+        """Follow the request's open jobs and queue the rest. False if all its counts are in."""
+        awaited = {tag for tag, done, _ in self._journal.coverage(request.key) if not done}
+        for tag in awaited - self._followed:
+            keys = {key for key, _ in self._journal.contents(tag)}
+            self._followed.add(tag)
+            self._flying.update(keys)
+            self._tasks.start_soon(self._reattach, self._journal.jobs(only=tag)[0], keys)
+        missing = self.unmeasured(request)
+        if missing:
+            self._queue += missing
+            self._arrived.set()
+        return bool(awaited or missing)
+
+    async def _dispatch(self) -> None:
+        while True:
+            await self._wait_for_work()
+            await self._free_slots.acquire()
+            await self._linger()
+            keys = {piece.request.key for piece in self._queue[:1]}
+            try:
+                limits = self.limits()
+                pieces, self._queue = next_job(self._queue, limits)
+            except Exception as error:
+                for key in keys:
+                    self._unqueue(key)
+                self._notify(keys, error)
+                pieces = []
+            if pieces:
+                keys = {piece.request.key for piece in pieces}
+                self._flying.update(keys)
+                self._tasks.start_soon(self._launch, pieces, limits, keys)
+            else:
+                self._free_slots.release()
+
+    async def _wait_for_work(self) -> None:
+        while not self._queue:
+            self._arrived = anyio.Event()
+            with anyio.move_on_after(max(self._options.session_idle_seconds, 0.01)):
+                await self._arrived.wait()
+            if not (self._arrived.is_set() or self._flying or self._holds):
+                # A journal that cannot be written will stop the next job, with its reason.
+                with contextlib.suppress(QkmError):
+                    await self._runner.rest()
+
+    async def _linger(self) -> None:
+        """Wait until the queue stops growing, so that concurrent callers share the next job."""
+        seen = -1
+        with anyio.move_on_after(_LONGEST_LINGER_SECONDS):
+            while self._holds or seen != len(self._queue):
+                seen = len(self._queue)
+                await anyio.sleep(_LINGER_SECONDS)
+
+    async def _launch(self, pieces: list[Piece], limits: Limits, keys: set[str]) -> None:
+        try:
+            with self._reporting(keys):
+                job = await self._admit(pieces, limits)
+                with self._following(job):
+                    await self._runner.run(job, [piece.pub() for piece in pieces])
+        finally:
+            self._free_slots.release()
+
+    async def _admit(self, pieces: list[Piece], limits: Limits) -> Job:
+        forecast = limits.seconds_of(pieces)
+        records = [piece.record(limits.executions_of(piece)) for piece in pieces]
+        while True:
+            try:
+                return self._runner.intend(records, forecast, await self._runner.admit(forecast))
+            except BudgetError:
+                if not self._followed:
+                    raise
+            # Jobs under way are paid for either way, and their bills may leave room.
+            await self._job_ended.wait()
+
+    async def _reattach(self, job: Job, keys: set[str]) -> None:
+        with self._reporting(keys), self._following(job):
+            await self._runner.reattach(job)
+
+    @contextlib.contextmanager
+    def _following(self, job: Job) -> Iterator[None]:
+        """Mark a job as watched. If it proves too large, later jobs are made smaller."""
+        self._followed.add(job.tag)
+        try:
+            yield
+        except TooLargeError:
+            smaller = max(1, int(job.executions * _SHRINK))
+            self._journal.put_fact(_SIZE_FACT, min(smaller, self.limits().executions))
+            raise
+        finally:
+            self._followed.discard(job.tag)
+            self._job_ended.set()
+            self._job_ended = anyio.Event()
+
+    @contextlib.contextmanager
+    def _reporting(self, keys: set[str]) -> Iterator[None]:
+        """A job's error goes to the callers that it served, and stops nobody else."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        self._flying -= Counter(keys)
+        # Starts the idle time afresh.
+        self._arrived.set()
+        self._notify(keys, failure)
+
+    def _notify(self, keys: set[str], error: Exception | None) -> None:
+        for waiter in filter(None, map(self._waiters.get, keys)):
+            if error is not None and (waiter.error is None or isinstance(waiter.error, RedoError)):
+                waiter.error = error
+            waiter.changed.set()

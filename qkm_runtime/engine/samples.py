@@ -1,0 +1,62 @@
+"""What goes into `Engine.sample`, checked, and what comes out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.expressions import Expressions
+from qkm_runtime.errors import InputError
+
+
+class Samples:
+    """The counts of each parameter row, in the order that the rows were given."""
+
+    def __init__(self, counts: Counts) -> None:
+        self._counts = counts
+        self._by_row = np.argsort(counts.rows, kind="stable")
+        self._starts = np.searchsorted(counts.rows[self._by_row], np.arange(counts.n_rows + 1))
+
+    def __len__(self) -> int:
+        return self._counts.n_rows
+
+    def get_counts(self, row: int = 0) -> dict[str, int]:
+        """Shots by bit string, with classical bit 0 on the right and no spaces."""
+        row = range(len(self))[row]
+        found: dict[str, int] = {}
+        for entry in self._by_row[self._starts[row] : self._starts[row + 1]]:
+            value = int.from_bytes(self._counts.outcomes[entry].tobytes())
+            bits = f"{value:0{self._counts.n_bits}b}"
+            found[bits] = found.get(bits, 0) + int(self._counts.counts[entry])
+        return dict(sorted(found.items()))
+
+
+def as_rows(values: ArrayLike | None, width: int) -> Floats:
+    try:
+        rows = np.array([[]] if values is None else values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"parameter_rows must be a table of numbers: {error}") from error
+    if rows.ndim == 1:
+        rows = rows[:, None] if width == 1 else rows[None, :]
+    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+        raise InputError(
+            f"The circuit has {width} parameters, so parameter_rows needs the shape "
+            f"(rows, {width}), with at least one row; got {rows.shape}."
+        )
+    return rows
+
+
+def check_angles(circuit: QuantumCircuit, rows: Floats) -> None:
+    """Before the rows join a job that other callers share."""
+    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+        raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
+    for _, row in np.argwhere(~np.isfinite(Expressions(circuit).values(rows)))[:1]:
+        raise InputError(f"Parameter row {row} gives one of the circuit's angles no real value.")
+
+
+def as_groups(groups: ArrayLike | None, n_rows: int) -> Ints:
+    given = np.arange(n_rows) if groups is None else np.asarray(groups)
+    if given.shape != (n_rows,) or given.dtype.kind not in "iu":
+        raise InputError(f"groups needs one integer for each of the {n_rows} rows.")
+    return given.astype(np.int64)

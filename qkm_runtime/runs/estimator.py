@@ -1,0 +1,245 @@
+"""`QKMeans`: validates, holds state, and leaves the loop to `fit`."""
+
+import warnings
+from copy import deepcopy
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClusterMixin, clone
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._checks import check_number
+from qkm_runtime._hashing import digest
+from qkm_runtime.clustering.lloyd import open_strategy
+from qkm_runtime.clustering.metrics import sse
+from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
+from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.strategy import Assignment
+from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
+from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
+from qkm_runtime.devices.ibm.account import LEAST_BUSY
+from qkm_runtime.engine import Engine, EngineOptions, run_blocking, runs_folder
+from qkm_runtime.errors import InputError
+from qkm_runtime.runs import validation
+from qkm_runtime.runs.config import Folder, RunConfig
+from qkm_runtime.runs.fit import fit_alone, fit_shared
+from qkm_runtime.runs.meter import EngineMeter
+from qkm_runtime.runs.plan import Plan, plan
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes
+from qkm_runtime.runs.summary import Summary
+
+_WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
+
+
+class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """k-means whose assignment step is measured on a quantum device or simulator.
+
+    Args:
+        n_clusters: The number of clusters, k.
+        variant: A circuit holds one record and one centroid ("1:1"), all centroids ("1:k"), or
+            all centroids and a block of records ("M:k").
+        encoding: "direct" needs no post-selection. "ffqram" is the paper's, multiplexed, and
+            "ffqram-literal" the same gate by gate.
+        embedding: Onto the sphere by inverse stereographic projection ("isp") or the norm ("l2").
+        rule: The truly nearest centroid ("euclidean"), or the nearest on the sphere ("paper").
+        shots: "auto" spends them on labels in doubt. "paper" is 1,024 for each pair that a
+            circuit holds. A number is the shots of each circuit.
+        probes: Rows with a known answer that correct for noise. "auto" adds them for the
+            Euclidean rule on a noisy backend.
+        block_size: Records in an M:k circuit, the paper's M1. By default, what the device can run.
+        init: "k-means++", "random", or the starting centroids.
+        max_iter: The most iterations.
+        tol: Stop when the centroids change by this share of their Frobenius norm, or less.
+        random_state: Seeds the start and every simulated shot.
+        backend: As for `Engine`.
+        run_dir: The journal's folder. The same call on the same folder resumes.
+        max_qpu_seconds: Raise `RunStoppedError` before the job that would pass this.
+        engine_options: How jobs are run.
+
+    Attributes:
+        labels_: Each record's cluster.
+        confidence_: For each record, the chance that exact measurements would give its label.
+        cluster_centers_: The means of the clusters.
+        inertia_: The sum of squared distances to those means.
+        n_iter_: Iterations run.
+        run_dir_: The journal's folder, or None.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        variant: str = "1:1",
+        encoding: str = "direct",
+        embedding: str = "isp",
+        rule: str = "euclidean",
+        shots: str | int = "auto",
+        probes: str | bool = "auto",
+        block_size: int | None = None,
+        init: str | ArrayLike = "k-means++",
+        max_iter: int = 20,
+        tol: float = 1e-4,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        backend: Backend = IDEAL,
+        run_dir: Folder = None,
+        max_qpu_seconds: float | None = None,
+        engine_options: EngineOptions | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.variant = variant
+        self.encoding = encoding
+        self.embedding = embedding
+        self.rule = rule
+        self.shots = shots
+        self.probes = probes
+        self.block_size = block_size
+        self.init = init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.backend = backend
+        self.run_dir = run_dir
+        self.max_qpu_seconds = max_qpu_seconds
+        self.engine_options = engine_options
+
+    @classmethod
+    def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
+        """The paper's algorithm: FF-QRAM, its rule and its shots, for five iterations."""
+        return cls(n_clusters, variant=variant, **(PAPER | overrides))
+
+    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Cluster the records, or resume the fit that `run_dir` holds.
+
+        Args:
+            X: A table of numbers, with the shape (records, features).
+            y: True classes, which serve only the summary's `v_measure` and `pair_confusion`.
+
+        Returns:
+            This estimator, fitted.
+
+        Raises:
+            QkmError: Bad input, which is a `ValueError` too and costs nothing, or a failed job.
+            RunStoppedError: A budget, a quota or an outage stopped the run. It can resume.
+        """
+        problem = problem_of(self, X, y)
+        fitting = partial(fit_alone, problem, self._notes(), self._config())
+        return self._keep(problem, run_blocking(fitting))
+
+    async def afit(
+        self, X: ArrayLike, y: ArrayLike | None = None, *, engine: Engine | None = None
+    ) -> Self:
+        """`fit` as a coroutine. Fits on one `engine` share its backend, journal and jobs."""
+        problem = problem_of(self, X, y)
+        if engine is None:
+            return self._keep(problem, await fit_alone(problem, self._notes(), self._config()))
+        self._check_agrees_with(engine)
+        summary = await fit_shared(problem, self._notes(), engine, self.max_qpu_seconds)
+        return self._keep(problem, summary)
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """The cluster of each record of `X`, measured on this estimator's `backend`.
+
+        It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
+        """
+        validation.check_fitted(self)
+        records = validation.checked_records(self, X, reset=False)
+        settings = Settings(**self._summary["settings"])
+        validation.check_embeddable(records, settings.embedding)
+        assignment = run_blocking(partial(self._assign, records, settings))
+        if assignment.caution:
+            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
+        return assignment.labels
+
+    def score(self, X: ArrayLike, y: object = None) -> float:
+        """Minus the SSE of `X` under its measured labels, as a search over settings needs."""
+        labels = self.predict(X)
+        return -sse(validation.checked_records(self, X, reset=False), self.cluster_centers_, labels)
+
+    def summary(self) -> Summary:
+        """The result, its quality, its cost and its ledger, as plain JSON values."""
+        validation.check_fitted(self)
+        return deepcopy(self._summary)
+
+    def plan(self, X: ArrayLike) -> Plan:
+        """A forecast of the circuits and their cost, for each variant. It submits nothing."""
+        return run_blocking(partial(plan, problem_of(clone(self), X), self._config()))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "labels_")
+
+    def __sklearn_clone__(self) -> Self:
+        # A copy of a backend or a session would be another connection, not the same one.
+        params = self.get_params(deep=False)
+        return type(self)(**{k: v if k == "backend" else deepcopy(v) for k, v in params.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        # IBM's objects hold the account's token, so a pickle gets the device's name.
+        if is_real(self.backend):
+            state["backend"] = backend_name(self.backend)
+        return state
+
+    def _keep(self, problem: Problem, summary: Summary) -> Self:
+        self._summary = summary
+        self._frame = Frame.for_rule(problem.records, problem.settings.rule)
+        self.labels_: Ints = np.array(summary["labels"])
+        self.confidence_: Floats = np.array(summary["confidence"])
+        self.cluster_centers_: Floats = np.array(summary["centroids"])
+        self.inertia_: float = summary["sse"]
+        self.n_iter_: int = summary["n_iter"]
+        self.run_dir_: str | None = summary["run_dir"]
+        for kind, message in summary["warnings"].items():
+            warnings.warn(message, _WARNINGS[kind], stacklevel=3)
+        return self
+
+    def _check_agrees_with(self, engine: Engine) -> None:
+        if not isinstance(engine, Engine):
+            raise InputError(f"engine must be an Engine; got {engine!r}.")
+        engine.require_open()
+        if self.max_qpu_seconds is not None:
+            check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
+        conflicts = {
+            "backend": backend_name(self.backend) not in (IDEAL, engine.backend_name),
+            "run_dir": self._config().engine().run_dir not in (None, engine.run_dir),
+            "engine_options": self.engine_options not in (None, engine.options),
+        }
+        for name in filter(conflicts.__getitem__, conflicts):
+            raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
+
+    def _prediction_folder(self) -> Folder:
+        """One for the model, so that its paid predictions share a journal and a budget."""
+        if not is_real(self.backend):
+            return None
+        if self.run_dir is not None:
+            return self.run_dir
+        name = backend_name(self.backend)
+        if not self._summary["simulated"] and name in (self._summary["backend"], LEAST_BUSY):
+            return self.run_dir_
+        return runs_folder() / f"{name}-predict-{digest(self.cluster_centers_)[:10]}"
+
+    async def _assign(self, records: Floats, settings: Settings) -> Assignment:
+        place = ["predict", self._summary["seed"]]
+        async with self._config().open(self._prediction_folder()) as engine:
+            meter = EngineMeter(engine, place, len(records))
+            strategy = await open_strategy(meter, settings, self._frame.into(records), place)
+            return await strategy.assign(self._frame.into(self.cluster_centers_))
+
+    def _config(self) -> RunConfig:
+        return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
+
+    def _notes(self) -> Notes:
+        names = getattr(self, "feature_names_in_", None)
+        return {} if names is None else {"feature_names": list(names)}
+
+
+def problem_of(model: QKMeans, X: ArrayLike, y: ArrayLike | None = None) -> Problem:
+    """The estimator's settings and the data, checked. It records the features on `model`."""
+    settings = checked_settings(model.get_params(deep=False))
+    records = validation.checked_records(model, X, reset=True)
+    validation.check_fittable(records, settings.n_clusters, settings.init)
+    validation.check_embeddable(records, settings.embedding)
+    truth = validation.true_classes(y, len(records))
+    return Problem(settings, records, drawn_seed(model.random_state), truth)

@@ -1,0 +1,82 @@
+"""The algorithm's `Meter`, fulfilled by an engine."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import astuple
+
+from qkm_runtime._hashing import digest
+from qkm_runtime.circuits.angles import angle_rows, n_angles
+from qkm_runtime.circuits.tallies import Tallies, tally
+from qkm_runtime.circuits.templates import rough_cx_count, template
+from qkm_runtime.clustering.meter import Offer, Rows, Workload
+from qkm_runtime.devices.calibration import SECONDS_PER_JOB
+from qkm_runtime.engine import Canonical, Engine, check_budget
+from qkm_runtime.errors import InputError
+
+_MAX_CX_GATES = 250_000
+_MAX_ANGLES = 100_000_000
+_BLOCK_FIDELITY = 0.75
+
+
+class EngineMeter:
+    """Turns vectors into requests, and keeps their keys so that their cost can be looked up.
+
+    Args:
+        place: Tells this fit's requests from equal ones of another. Any JSON value.
+        n_records: The size of the data, which is part of the name of a journalled choice.
+        budget: Limits its own share of an engine that others use too.
+    """
+
+    def __init__(
+        self, engine: Engine, place: object, n_records: int, budget: float | None = None
+    ) -> None:
+        self.engine = engine
+        self.requests: list[str] = []
+        self._place, self._n_records, self._budget = place, n_records, budget
+
+    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+        work = choices[0]
+        if len(choices) > 1:
+            # Journalled, since a later calibration might choose otherwise.
+            fact = "block_size:" + digest(astuple(work.shape), self._n_records)
+            block = await self.engine.remember(fact, lambda: self._largest_block(choices))
+            work = next(choice for choice in choices if choice.shape.n_records <= block)
+        await self._likely_fidelity(work)
+        connection, circuit = await self.engine.connect(), Canonical(template(work.shape))
+        self.shape, self.device = work.shape, connection.device.name
+        self.prepared = await connection.prepare(circuit, work.rows, work.shots)
+        tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
+        return Offer(work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy)
+
+    async def measure(self, rows: Rows) -> Tallies:
+        engine, angles = self.engine, angle_rows(self.shape, rows.records, rows.centroids)
+        place = [self._place, len(self.requests)]
+        request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place)
+        self.requests.append(request.key)
+        if self._budget is not None and (cost := (await engine.forecast(request)).qpu_seconds):
+            check_budget(engine.usage_of(self.requests).qpu_seconds, cost, self._budget)
+        counts = await engine.measure(request)
+        return tally(self.shape, counts.n_rows, counts.rows, counts.values(), counts.counts)
+
+    async def _largest_block(self, choices: Sequence[Workload]) -> int:
+        """The largest that keeps its signal; failing that, two records if they fit at all."""
+        fallback = 1
+        for work in choices[:-1]:
+            with contextlib.suppress(InputError):
+                if await self._likely_fidelity(work) >= _BLOCK_FIDELITY:
+                    return work.shape.n_records
+                fallback = 2
+        return fallback
+
+    async def _likely_fidelity(self, work: Workload) -> float:
+        """Raises, before anything is built, if the work is past a limit."""
+        shape, gates = work.shape, rough_cx_count(work.shape)
+        if gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
+            raise InputError(
+                f"An assignment needs {work.rows:,} circuit(s) of {shape.n_qubits} qubits, "
+                f"{n_angles(shape):,} angles and about {gates:,} two-qubit gates, which is too "
+                f"costly: the limits are {_MAX_CX_GATES:,} gates a circuit and {_MAX_ANGLES:,} "
+                "angles in all."
+            )
+        connection = await self.engine.connect()
+        return await connection.likely_fidelity(shape.n_qubits, gates, work.rows, work.shots)

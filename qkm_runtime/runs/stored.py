@@ -1,0 +1,86 @@
+"""A fit as the journal stores it, and a run's folder as its fits."""
+
+import io
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qkm_runtime._hashing import digest
+from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.engine import Engine, RunSnapshot, Task
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.summary import Summary
+
+Notes = dict[str, Any]
+"""A caller's own JSON values, stored beside a fit, such as its columns' names."""
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """A fit's entry in the journal. `summary` is None until the fit has finished."""
+
+    id: str
+    problem: Problem
+    notes: Notes
+    iterations: list[Summary]
+    summary: Summary | None
+
+    @classmethod
+    def of(cls, task: Task, iterations: list[Summary]) -> Self:
+        stored = task.settings
+        settings = Settings(**{k: v for k, v in stored["identity"].items() if k != "data"})
+        records = np.load(io.BytesIO(task.data), allow_pickle=False)
+        truth = None if stored["truth"] is None else np.array(stored["truth"])
+        problem = Problem(settings, records, stored["seed"], truth)
+        return cls(task.id, problem, stored["context"], iterations, task.result)
+
+
+class StoredRun(RunSnapshot):
+    """A run's folder, read for its status or its report."""
+
+    @cached_property
+    def fits(self) -> list[StoredFit]:
+        return [StoredFit.of(task, steps) for task, steps in self.tasks]
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
+
+    @property
+    def state(self) -> str:
+        return "running" if self.live else "finished" if self.finished else "stopped"
+
+
+@contextmanager
+def checkpoint(engine: Engine, problem: Problem, notes: Notes) -> Iterator[StoredFit]:
+    """The problem's entry in the journal, made if it is new.
+
+    A fit with no seed that is asked for again on one engine is a new fit, with an entry of its own.
+    """
+    name, seeded = digest(problem.identity), problem.settings.random_state is not None
+    with nullcontext() if seeded else engine.occurrence(name) as number:
+        task = _task(engine, problem, notes, name if seeded else f"{name}-{number}")
+        fit = StoredFit.of(task, [])
+        yield replace(fit, problem=replace(fit.problem, truth=problem.truth))
+
+
+def _task(engine: Engine, problem: Problem, notes: Notes, name: str) -> Task:
+    extras = {"truth": None if problem.truth is None else problem.truth.tolist(), "context": notes}
+    for found in engine.tasks.find(only=name):
+        # The same records may come with other names, units or output, and the latest hold.
+        latest = found.settings | {key: value for key, value in extras.items() if value}
+        if latest != found.settings:
+            engine.tasks.update(name, latest)
+        return found
+    drawn = secrets.randbits(32) if engine.seed is None else int(digest(name, engine.seed)[:8], 16)
+    seed = drawn if problem.seed is None else problem.seed
+    data = io.BytesIO()
+    np.save(data, problem.records, allow_pickle=False)
+    stored = {"identity": problem.identity, "seed": seed, **extras}
+    engine.tasks.add(name, stored, data.getvalue())
+    return Task(name, stored, data.getvalue(), None)

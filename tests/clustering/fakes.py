@@ -1,0 +1,35 @@
+"""A `Meter` with no engine behind it."""
+
+import anyio
+import numpy as np
+
+from qkm_runtime import QKMeans
+from qkm_runtime.circuits.tallies import Tallies
+from qkm_runtime.clustering.lloyd import cluster
+from qkm_runtime.clustering.meter import Offer
+from qkm_runtime.clustering.settings import checked_settings
+
+
+class FakeMeter:
+    """Reads 1 with the chance `response((1 − cos) / 2, tile)`, for each pair that a row holds."""
+
+    def __init__(self, response=None, tiles=4, seed=0):
+        self.response, self.tiles, self.rng = response, tiles, np.random.default_rng(seed)
+
+    async def prepare(self, choices):
+        return Offer(choices[0].shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
+
+    async def measure(self, rows):
+        p = (1 - np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)) / 2
+        p = self.response(p, rows.tiles[:, None, None]) if self.response else p
+        shots, none = rows.shots // p[0].size, np.zeros(len(p), int)
+        ones = self.rng.binomial(shots, p)
+        return Tallies(np.stack([shots - ones, ones], axis=-1), none, none)
+
+
+def settings_of(**params):
+    return checked_settings(QKMeans(**params).get_params())
+
+
+def fit_on(meter, records, watch=lambda iteration: None, seed=0, **params):
+    return anyio.run(cluster, records, settings_of(**params), meter, seed, watch)

@@ -67,6 +67,7 @@ class ProblemFlags:
     backend: BackendName = "aer"
     mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
     tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True
+    noise: Annotated[str, _device("calibrated, or rough like a real device.")] = "calibrated"
     noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
 

@@ -27,6 +27,7 @@ def config_from(flags: ProblemFlags) -> RunConfig:
     options = EngineOptions(
         mode=flags.mode,  # type: ignore[arg-type]
         tiling="auto" if flags.tiling else False,
+        noise=flags.noise,  # type: ignore[arg-type]
         noise_scale=flags.noise_scale,
         sampler_options=sampler_options,
     )

@@ -4,7 +4,7 @@ import warnings
 
 from qkm_runtime.cli.console import show, show_json
 from qkm_runtime.devices.backends import IDEAL, fake_backends
-from qkm_runtime.devices.simulation.aer import MAX_QUBITS
+from qkm_runtime.devices.simulation.device import MAX_QUBITS
 from qkm_runtime.engine import list_ibm_devices, run_blocking
 from qkm_runtime.reports.tables import table
 

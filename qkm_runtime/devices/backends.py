@@ -16,8 +16,9 @@ from qkm_runtime.devices.ibm.account import LEAST_BUSY, find_backend
 from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.devices.ibm.transport import Transport
-from qkm_runtime.devices.simulation.aer import AerDevice
-from qkm_runtime.devices.simulation.noise import ModelNoise, calibrated_noise
+from qkm_runtime.devices.simulation.device import SimulatedDevice
+from qkm_runtime.devices.simulation.noise import CalibratedNoise, ModelNoise
+from qkm_runtime.devices.simulation.rough import RoughNoise
 from qkm_runtime.errors import InputError, suggestion
 
 Backend: TypeAlias = str | BackendV2 | Session
@@ -62,17 +63,25 @@ def is_real(backend: Backend) -> bool:
     return isinstance(_unwrapped(backend), IBMBackend)
 
 
-def simulated_device(backend: Backend, noise_scale: float) -> AerDevice:
+def simulated_device(
+    backend: Backend, noise_scale: float, *, rough: bool = False
+) -> SimulatedDevice:
     backend = backend if isinstance(backend, str) else _unwrapped(backend)
     if isinstance(backend, AerSimulator):
+        if rough:
+            raise InputError(
+                "noise='rough' applies to a fake backend's calibration, not to your own simulator. "
+                "Name a fake backend, or leave noise at 'calibrated'."
+            )
         return _users_simulator(backend, noise_scale)
     if backend == IDEAL:
-        return AerDevice(IDEAL, _ideal_calibration(), None)
+        return SimulatedDevice(IDEAL, _ideal_calibration(), None)
     calibration = (
         _fake_calibration(backend) if isinstance(backend, str) else calibration_of(backend)
     )
-    noise = calibrated_noise(calibration, noise_scale) if noise_scale else None
-    return AerDevice(backend_name(backend), calibration, noise)
+    name = backend_name(backend)
+    noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
+    return SimulatedDevice(name, calibration, noise)
 
 
 def real_device(backend: Backend, sampler_options: Mapping[str, Any], timeout: float) -> IbmDevice:
@@ -90,7 +99,7 @@ def _unwrapped(backend: BackendV2 | Session) -> BackendV2:
     return Sampler(mode=backend).backend() if isinstance(backend, Session) else backend
 
 
-def _users_simulator(simulator: AerSimulator, noise_scale: float) -> AerDevice:
+def _users_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDevice:
     calibration = calibration_of(simulator)
     model = simulator.options.noise_model
     noise = None
@@ -101,7 +110,15 @@ def _users_simulator(simulator: AerSimulator, noise_scale: float) -> AerDevice:
                 "model. Leave it at 1, and scale the model's errors instead."
             )
         noise = ModelNoise(model, calibration.target.num_qubits)
-    return AerDevice(simulator.name, calibration, noise, simulator.options.method or "automatic")
+    return SimulatedDevice(
+        simulator.name, calibration, noise, simulator.options.method or "automatic"
+    )
+
+
+@lru_cache(maxsize=16)
+def _noise(calibration: Calibration, scale: float, name: str, rough: bool) -> CalibratedNoise:
+    """One object for each kind of noise, so that fits in one process share what it has built."""
+    return RoughNoise(calibration, scale, name) if rough else CalibratedNoise(calibration, scale)
 
 
 @lru_cache(maxsize=16)

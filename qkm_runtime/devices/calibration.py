@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import rustworkx as rx
+from qiskit.circuit import Operation
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
@@ -16,6 +17,7 @@ SECONDS_PER_JOB = 2.0
 RESET_SECONDS = 100e-6
 HERON_REP_DELAY = 250e-6
 
+_SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _DEAD_GATE_ERROR = 0.5
 _DEAD_READOUT_ERROR = 0.4
 
@@ -110,6 +112,16 @@ class Calibration:
     def duration(self, name: str, qubits: Qubits) -> float:
         properties = self.target[name].get(qubits) if name in self.target else None
         return (properties and properties.duration) or 0.0
+
+    def seconds(self, operation: Operation, qubits: Qubits) -> float:
+        """How long an operation takes. A delay whose length is still a parameter counts as none."""
+        if operation.name != "delay":
+            return self.duration(operation.name, qubits)
+        length, unit = (
+            operation.params[0],
+            _SECONDS_PER_UNIT.get(operation.unit, self.target.dt or 0),
+        )
+        return float(length * unit) if isinstance(length, int | float) else 0.0
 
     def part(self, qubits: Sequence[int], keep: Callable[[str, Qubits], bool]) -> Target:
         """A target of `qubits` alone, renumbered from 0, with the instructions that are kept."""

@@ -69,12 +69,13 @@ class Counts:
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
-        np.savez_compressed(
+        # Narrow types save most of what compressing would, in a fraction of the time.
+        np.savez(
             buffer,
             shape=[self.n_rows, self.n_bits],
-            rows=self.rows,
+            rows=self.rows.astype(np.min_scalar_type(self.n_rows)),
             outcomes=self.outcomes,
-            counts=self.counts,
+            counts=self.counts.astype(np.min_scalar_type(self.counts.max(initial=0))),
         )
         return buffer.getvalue()
 
@@ -82,7 +83,8 @@ class Counts:
     def from_bytes(cls, stored: bytes) -> "Counts":
         with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
             n_rows, n_bits = arrays["shape"].tolist()
-            return cls(n_rows, n_bits, arrays["rows"], arrays["outcomes"], arrays["counts"])
+            rows, counts = arrays["rows"].astype(np.int64), arrays["counts"].astype(np.int64)
+            return cls(n_rows, n_bits, rows, arrays["outcomes"], counts)
 
 
 def _n_bytes(n_bits: int) -> int:

@@ -1,6 +1,8 @@
 """The values of a circuit's angle expressions for many parameter rows at once."""
 
 import math
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -8,16 +10,23 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from qkm_runtime._arrays import Floats
 
-_Affine = tuple[float, list[int], list[float]]
+_Affine = tuple[float, list[tuple[int, float]]]
 
 
 class Expressions:
     """Aer evaluates θ + π row by row in Python; here an affine angle is one array operation."""
 
-    def __init__(self, circuit: QuantumCircuit) -> None:
-        self._column_of = {parameter: i for i, parameter in enumerate(circuit.parameters)}
-        self._expressions = [p for step in circuit.data for p in step.params if is_free(p)]
-        self._affine = [self._as_affine(expression) for expression in self._expressions]
+    def __init__(
+        self, expressions: list[ParameterExpression], columns: Iterable[Parameter]
+    ) -> None:
+        self._column_of = {parameter: i for i, parameter in enumerate(columns)}
+        self._expressions = expressions
+        self._affine = [self._as_affine(expression) for expression in expressions]
+
+    @classmethod
+    def of(cls, circuit: QuantumCircuit) -> Self:
+        free = [p for step in circuit.data for p in step.params if is_free(p)]
+        return cls(free, circuit.parameters)
 
     def __len__(self) -> int:
         return len(self._expressions)
@@ -29,8 +38,8 @@ class Expressions:
             if affine is None:
                 columns[i] = [self._value(expression, row) for row in rows]
             else:
-                offset, sources, slopes = affine
-                columns[i] = offset + rows[:, sources] @ slopes
+                offset, terms = affine
+                columns[i] = offset + sum(rows[:, j] * slope for j, slope in terms)
         return columns
 
     def _value(self, expression: ParameterExpression, row: Floats) -> float:
@@ -43,14 +52,16 @@ class Expressions:
 
     def _as_affine(self, expression: ParameterExpression) -> _Affine | None:
         if isinstance(expression, Parameter):
-            return 0.0, [self._column_of[expression]], [1.0]
+            return 0.0, [(self._column_of[expression], 1.0)]
         parameters = sorted(expression.parameters, key=self._column_of.__getitem__)
         try:
             slopes = [float(expression.gradient(parameter)) for parameter in parameters]
             offset = float(expression.bind_all(dict.fromkeys(parameters, 0.0)))
         except (TypeError, RuntimeError, ZeroDivisionError):
             return None
-        return offset, [self._column_of[parameter] for parameter in parameters], slopes
+        return offset, [
+            (self._column_of[p], slope) for p, slope in zip(parameters, slopes, strict=True)
+        ]
 
 
 def is_free(value: object) -> bool:

@@ -87,7 +87,8 @@ class Engine:
             raise QkmError("This engine is already open. Share it inside one `async with`.")
         self._simulator = None
         if not self.real:
-            self._simulator = backends.simulated_device(self._backend, self.options.noise_scale)
+            scale, rough = self.options.noise_scale, self.options.noise == "rough"
+            self._simulator = backends.simulated_device(self._backend, scale, rough=rough)
         elif self.run_dir is None and self._journals_real_runs:
             self.run_dir = identity.fresh_run_dir(self.backend_name)
             self.announce_run_dir()
@@ -239,10 +240,16 @@ class Engine:
             check_integer("seed", seed, 0)
         if max_qpu_seconds is not None:
             check_number("max_qpu_seconds", max_qpu_seconds, 0)
-        if (self.real or self.backend_name == backends.IDEAL) and self.options.noise_scale != 1:
-            raise InputError(
-                f"noise_scale scales a fake backend's errors, and {self.backend_name} is not one."
-            )
+        asked = {
+            "noise_scale": self.options.noise_scale != 1,
+            "noise": self.options.noise == "rough",
+        }
+        for name in filter(asked.get, asked):
+            if self.real or self.backend_name == backends.IDEAL:
+                raise InputError(
+                    f"{name} changes a fake backend's errors, and {self.backend_name} is not one. "
+                    "Use one such as fake_kingston."
+                )
 
     def _claim_journal(self) -> None:
         name, noise = self.backend_name, None

@@ -21,6 +21,7 @@ class EngineOptions:
         mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
         tiling: "auto" runs many rows at once on separate patches of the device. False does not.
         tile_gap: Idle qubits between two patches.
+        noise: A fake backend's noise as "calibrated", or "rough" as on a real device.
         noise_scale: A factor on a fake backend's gate and readout errors.
         sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators ignore them.
         max_jobs_in_flight: Jobs that may be submitted and unfinished at one time.
@@ -36,6 +37,7 @@ class EngineOptions:
     mode: Literal["auto", "session", "batch", "job"] = "auto"
     tiling: Literal["auto"] | bool = "auto"
     tile_gap: int = 1
+    noise: Literal["calibrated", "rough"] = "calibrated"
     noise_scale: float = 1.0
     sampler_options: Mapping[str, Any] = field(default_factory=dict)
     max_jobs_in_flight: int = 3
@@ -50,6 +52,7 @@ class EngineOptions:
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("auto", "session", "batch", "job"))
         check_choice("tiling", self.tiling, ("auto", True, False))
+        check_choice("noise", self.noise, ("calibrated", "rough"))
         check_integer("tile_gap", self.tile_gap, 0)
         check_integer("max_jobs_in_flight", self.max_jobs_in_flight, 1)
         check_integer("max_job_executions", self.max_job_executions, 1, MAX_JOB_EXECUTIONS)
@@ -69,6 +72,8 @@ class EngineOptions:
             "tile_gap": int(self.tile_gap),
             "noise_scale": float(self.noise_scale),
             "sampler_options": digest(dict(self.sampler_options)),
+            # Left out by default, since the names of stored runs' folders are hashes of these.
+            **({} if self.noise == "calibrated" else {"noise": self.noise}),
         }
 
     def __deepcopy__(self, memo: object) -> "EngineOptions":

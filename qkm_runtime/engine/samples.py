@@ -51,7 +51,7 @@ def check_angles(circuit: QuantumCircuit, rows: Floats) -> None:
     """Before the rows join a job that other callers share."""
     for row, column in np.argwhere(~np.isfinite(rows))[:1]:
         raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
-    for _, row in np.argwhere(~np.isfinite(Expressions(circuit).values(rows)))[:1]:
+    for _, row in np.argwhere(~np.isfinite(Expressions.of(circuit).values(rows)))[:1]:
         raise InputError(f"Parameter row {row} gives one of the circuit's angles no real value.")
 
 

@@ -15,7 +15,7 @@ from qkm_runtime.reports.source import Source
 from qkm_runtime.reports.timeline import draw_timeline
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 
-_ENGINE_OPTIONS = ("mode", "tiling", "tile_gap", "noise_scale", "sampler_options")
+_ENGINE_OPTIONS = ("mode", "tiling", "tile_gap", "noise", "noise_scale", "sampler_options")
 
 
 def run_page(run: StoredRun) -> Page:
@@ -123,7 +123,10 @@ def _run_cards(run: StoredRun) -> Iterator[Card]:
             ("Calibrated", run.provenance["calibrated"] or "no calibration"),
             ("Versions", _listed(run.provenance["versions"], " ")),
             *(("Settings", _settings(fit)) for fit in run.fits),
-            ("Engine", _listed({k: run.engine_options.get(k) for k in _ENGINE_OPTIONS}, "=")),
+            (
+                "Engine",
+                _listed({k: v for k, v in run.engine_options.items() if k in _ENGINE_OPTIONS}, "="),
+            ),
         ]
         yield Card("To repeat this run", rows=rows, left=2, wide=True)
 

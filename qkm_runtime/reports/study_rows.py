@@ -11,7 +11,8 @@ Row = dict[str, Any]
 
 FACTORS = (
     *("data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule"),
-    *("shots", "probes", "block_size", "backend", "noise_scale", "tiling", "max_iter", "tol"),
+    *("shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling"),
+    *("max_iter", "tol"),
 )
 MEASURES = (
     *("n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs"),
@@ -25,7 +26,7 @@ TITLES = {
 }
 _SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
 _MOST_REASONS = 3
-_SELF_EXPLAINING = ("variant", "encoding", "embedding", "backend")
+_SELF_EXPLAINING = ("variant", "encoding", "embedding", "backend", "noise")
 
 
 @dataclass(frozen=True)

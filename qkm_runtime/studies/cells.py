@@ -52,7 +52,9 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
-        return digest({k: v for k, v in self.factors.items() if v is not None}, self.data.key)
+        # Cells that were stored before there was a choice of noise keep their keys.
+        given = {k: v for k, v in self.factors.items() if v not in (None, "calibrated")}
+        return digest(given, self.data.key)
 
     def model(self) -> QKMeans | DeltaKMeans:
         factors = self.factors
@@ -64,7 +66,7 @@ class Cell:
         }
         if factors["method"] != "quantum":
             return DeltaKMeans(delta=factors["delta"] or 0.0, **shared)
-        given = {name: factors[name] for name in ("noise_scale", "tiling")}
+        given = {name: factors[name] for name in ("noise", "noise_scale", "tiling")}
         options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
         return QKMeans(**shared, **{n: factors[n] for n in _PARAMETERS}, engine_options=options)
 
@@ -93,6 +95,7 @@ def tidy_row(key: str, factors: Row, outcome: Outcome | None) -> Row:
         **summary,
         **summary.get("usage", {}),
         **summary.get("circuit", {}),
+        "noise": None if factors["noise_scale"] is None else "calibrated",
         **factors,
         "status": outcome["status"],
         "note": outcome.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,

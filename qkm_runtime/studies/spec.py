@@ -29,6 +29,7 @@ Spec = Mapping[str, Any]
 _DEFAULTS = QKMeans().get_params()
 _GRID: dict[str, Any] = {
     **{name: _DEFAULTS[name] for name in FACTORS if name in _DEFAULTS},
+    "noise": "calibrated",
     "noise_scale": 1.0,
     "tiling": True,
 }
@@ -106,8 +107,9 @@ def _seeds(given: Any) -> list[int]:
 def _methods(spec: Spec) -> Iterator[Row]:
     defaults = _GRID | (PAPER if spec.get("paper") else {})
     axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
-    if set(map(str, axes["backend"])) == {IDEAL} and axes["noise_scale"] != [1]:
-        raise InputError('noise_scale needs a fake backend. Add, say, backend = "fake_kingston".')
+    for name in ("noise", "noise_scale"):
+        if set(map(str, axes["backend"])) == {IDEAL} and axes[name] != [_GRID[name]]:
+            raise InputError(f'{name} needs a fake backend. Add, say, backend = "fake_kingston".')
     for values in itertools.product(*axes.values()):
         yield _quantum(dict(zip(axes, values, strict=True)))
     for baseline in _listed(spec, "baselines", ["kmeans", "delta"]):
@@ -126,11 +128,12 @@ def _quantum(factors: Row) -> Row:
             f"A study runs on simulators by name, and {factors['backend']} is not one. Use 'aer' "
             "or a fake backend; `qkm fit` runs on real devices."
         )
+    check_choice("noise", factors["noise"], ("calibrated", "rough"))
     check_number("noise_scale", factors["noise_scale"], 0)
     check_choice("tiling", factors["tiling"], ("auto", True, False))
     factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
     if factors["backend"] == IDEAL:
-        factors |= {"noise_scale": None, "tiling": None}
+        factors |= {"noise": None, "noise_scale": None, "tiling": None}
     # TOML has no null, so "auto" stands for the default in a list of block sizes.
     if factors["variant"] != "M:k" or factors["block_size"] == "auto":
         factors["block_size"] = None

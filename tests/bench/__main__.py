@@ -8,13 +8,16 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.tables import table
-from tests.bench import quality, speed
+from tests.bench import quality, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
     "fit": speed.tiled_fit,
     "growth": speed.growth,
     "cores": speed.two_cores,
+    "rows": simulation.rows,
+    "paths": simulation.fits,
+    "rough": simulation.roughness,
     "ideal": quality.without_noise,
     "kingston": quality.on_kingston,
     "confidence": quality.confidence,

@@ -29,11 +29,11 @@ HARDER = {
 PAPER = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "probes": False, "tiling": False}
 
 
-def measure(name, seed, tiling="auto", **params):
+def measure(name, seed, tiling="auto", noise="calibrated", **params):
     records, truth = HARDER[name] if name in HARDER else standardised(name)
     k = len(set(truth))
     start = kmeans_plusplus(records, k, random_state=seed)[0]
-    options = EngineOptions(tiling=tiling)
+    options = EngineOptions(tiling=tiling, noise=noise)
     with warnings.catch_warnings(action="ignore", category=QkmWarning):
         model = QKMeans(k, init=start, random_state=seed, engine_options=options, **params)
         summary = model.fit(records).summary()
@@ -132,7 +132,11 @@ COST_HEADER = ["", "Agreement", "SSE over k-means'", "QPU seconds", "Jobs", "Til
 def other_devices():
     cases = [(device, name) for device in DEVICES for name in ("iris", "wine")]
     cases += [("kingston", "aniso"), ("kingston", "blobs2")]
-    rows = [cost_row(f"fake_{d}, {name}", medians(name, **noisy(d))) for d, name in cases]
+    rows = []
+    for device, name in cases:
+        rows.append(cost_row(f"fake_{device}, {name}", medians(name, **noisy(device))))
+        if device in ("kingston", "brisbane"):
+            rows.append(cost_row("  rough", medians(name, noise="rough", **noisy(device))))
     return "The defaults with 1:1, five iterations", COST_HEADER, rows
 
 

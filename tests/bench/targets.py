@@ -18,5 +18,5 @@ class Figure:
     def __str__(self):
         bounds = [f"≥ {self.least:{self.form}}"] if math.isfinite(self.least) else []
         bounds += [f"≤ {self.most:{self.form}}"] if math.isfinite(self.most) else []
-        target = f" ({'' if self.met else 'MISSED '}{bounds[0]})" if bounds else ""
+        target = f" ({'' if self.met else 'MISSED '}{', '.join(bounds)})" if bounds else ""
         return f"{self.value:{self.form}}{target}"

@@ -35,3 +35,10 @@ def _relaxation(qubit: QubitProperties, duration: float) -> Floats:
     matrix = np.diag([1, coherent, coherent, excited])
     matrix[0, 3] = 1 - excited
     return matrix
+
+
+def relaxation_kraus(qubit: QubitProperties, duration: float) -> list[Floats]:
+    """The same relaxation as Kraus operators, which a circuit can hold."""
+    excited, coherent = math.exp(-duration / qubit.t1), math.exp(-duration / qubit.t2)
+    decay = np.array([[0, math.sqrt(1 - excited)], [0, 0]])
+    return [np.diag([1, coherent]), np.diag([0, math.sqrt(max(excited - coherent**2, 0))]), decay]

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,8 +34,11 @@ class Noise(Protocol):
     def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
         """The same as `error`, as a superoperator."""
 
-    def readout(self, qubit: int) -> Floats | None:
-        """Row i has the chances of reading 0 and 1 when the qubit is i."""
+    def readout(self, qubit: int, moment: int) -> Floats | None:
+        """Row i has the chances of reading 0 and 1 when the qubit is i.
+
+        Noise that drifts differs with the `moment`, which is a request's seed.
+        """
 
     def with_passes(self, circuit: QuantumCircuit, tile: Tile) -> QuantumCircuit:
         """The circuit with the noise that depends on more than a name, such as a delay's."""
@@ -57,7 +60,7 @@ class CalibratedNoise:
     def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
         return self._channels(name, qubits)
 
-    def readout(self, qubit: int) -> Floats | None:
+    def readout(self, qubit: int, moment: int) -> Floats | None:
         error = self._calibration.errors.get(("measure", (qubit,)), 0.0)
         flip = min(error * self._scale, max(error, 0.5))
         return np.array([[1 - flip, flip], [flip, 1 - flip]]) if flip else None
@@ -74,8 +77,11 @@ class CalibratedNoise:
         )
         return relax(circuit)
 
+    def _error_rate(self, name: str, qubits: Qubits) -> float:
+        return self._calibration.errors.get((name, qubits), 0.0) * self._scale
+
     def _scaled(self, name: str, qubits: Qubits) -> InstructionProperties | None:
-        error = min(1.0, self._calibration.errors.get((name, qubits), 0.0) * self._scale)
+        error = min(1.0, self._error_rate(name, qubits))
         duration = self._calibration.duration(name, qubits)
         if name == "measure" or not (error or duration):
             return None
@@ -105,12 +111,6 @@ class CalibratedNoise:
         return QubitProperties(t1=t1 / self._scale, t2=min(t2, 2 * t1) / self._scale)
 
 
-@lru_cache(maxsize=16)
-def calibrated_noise(calibration: Calibration, scale: float) -> CalibratedNoise:
-    """One object for each device and scale, so that fits in one process share what it built."""
-    return CalibratedNoise(calibration, scale)
-
-
 class ModelNoise:
     """A user's own `NoiseModel`. Aer has no public look-up, so this reads its tables."""
 
@@ -130,7 +130,7 @@ class ModelNoise:
             # The channels of a whole device take seconds to expand; their weights do not.
             figures = SuperOp(error).data if len(errors) <= 64 else error.probabilities
             digest.update(repr(place).encode() + (np.round(figures, 10) + 0.0).tobytes())
-        digest.update(repr([self.readout(qubit) for qubit in range(self._n_qubits)]).encode())
+        digest.update(repr([self.readout(qubit, 0) for qubit in range(self._n_qubits)]).encode())
         return digest.hexdigest()
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
@@ -144,7 +144,7 @@ class ModelNoise:
             self._channels[error.id] = SuperOp(error).data
         return self._channels[error.id]
 
-    def readout(self, qubit: int) -> Floats | None:
+    def readout(self, qubit: int, moment: int) -> Floats | None:
         error = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
         return None if error is None else np.asarray(error.probabilities, dtype=float)
 
@@ -160,7 +160,7 @@ def noise_name(operation: object) -> str:
     return str(getattr(operation, "label", None) or getattr(operation, "name", ""))
 
 
-def cut_down_model(noise: Noise, circuit: QuantumCircuit, tile: Tile) -> NoiseModel:
+def cut_down_model(noise: Noise, circuit: QuantumCircuit, tile: Tile, moment: int) -> NoiseModel:
     """A noise model of only what `circuit` does on `tile`, numbered as the circuit is."""
     model = NoiseModel()
     for name, qubits in {(noise_name(op), qubits) for op, qubits in operations(circuit)}:
@@ -168,7 +168,7 @@ def cut_down_model(noise: Noise, circuit: QuantumCircuit, tile: Tile) -> NoiseMo
         if error is not None:
             model.add_quantum_error(error, name, qubits, warnings=False)
     for index, qubit in enumerate(tile):
-        readout = noise.readout(qubit)
+        readout = noise.readout(qubit, moment)
         if readout is not None:
             model.add_readout_error(ReadoutError(readout), [index], warnings=False)
     return model

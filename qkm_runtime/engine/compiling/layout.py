@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass
 from functools import cache, cached_property
 
 from qiskit import QuantumCircuit, qpy, transpile
-from qiskit.circuit import Operation
 from qiskit.circuit.library import MCXGate
 
 from qkm_runtime.devices.calibration import RESET_SECONDS, Calibration
@@ -21,7 +20,6 @@ from qkm_runtime.engine.options import EngineOptions
 
 # On a sparse device, swaps and one-qubit gates about triple a multiplexer's two-qubit errors.
 _ROUTING_FACTOR = 3
-_SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 @dataclass(frozen=True)
@@ -121,17 +119,8 @@ def _two_qubit_gates(width: int) -> int:
 def _duration(circuit: QuantumCircuit, tile: Tile, calibration: Calibration) -> float:
     busy_until = [0.0] * circuit.num_qubits
     for operation, qubits in operations(circuit):
-        if operation.name == "delay":
-            seconds = _delay_seconds(operation, calibration)
-        else:
-            seconds = calibration.duration(operation.name, tuple(tile[q] for q in qubits))
+        seconds = calibration.seconds(operation, tuple(tile[q] for q in qubits))
         end = max((busy_until[qubit] for qubit in qubits), default=0.0) + seconds
         for qubit in qubits:
             busy_until[qubit] = end
     return max(busy_until)
-
-
-def _delay_seconds(delay: Operation, calibration: Calibration) -> float:
-    length = delay.params[0]
-    unit = _SECONDS_PER_UNIT.get(delay.unit, calibration.target.dt or 0.0)
-    return float(length * unit) if isinstance(length, int | float) else 0.0

@@ -41,7 +41,8 @@ def claim(
         raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
     now = options.measuring() | {"noise model": noise}
     if (before := journal.remember("count_settings", lambda: now)) != now:
-        raise mismatch(journal.folder, before, now)
+        usual = {"noise": "calibrated"}
+        raise mismatch(journal.folder, usual | before, usual | now)
     stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)
     if seed not in (None, stored):
         raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})

@@ -1,25 +1,17 @@
-"""Aer as a device: ideal, with a backend's calibrated noise, or with a user's own model."""
+"""A simulator as a device: ideal, with a backend's noise, or with a user's own model."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, SupportsInt, TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from qiskit_aer import AerSimulator
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError, JobCancelledError
-from qkm_runtime.devices.placement import final_measurements
 from qkm_runtime.devices.protocol import Pub
-from qkm_runtime.devices.simulation.distribution import (
-    Program,
-    Template,
-    distributions,
-    program_for,
-)
+from qkm_runtime.devices.simulation.drawing import draw
+from qkm_runtime.devices.simulation.exact import ExactSimulation
 from qkm_runtime.devices.simulation.noise import Noise, cut_down_model
 from qkm_runtime.errors import InputError, QkmError
 
@@ -29,33 +21,12 @@ _MAX_MIXED_QUBITS = 12
 _MAX_WORK = 2e12
 _MAX_WORK_PER_ROW = 3e10
 _WORK_PER_CALL = 3e8
-_MAX_ROWS_PER_CALL = 2000
+_MAX_AER_ROWS = 2000
+_MAX_FUSED_ROWS = 32_768
 _COMPACT_METHODS = ("stabilizer", "extended_stabilizer", "matrix_product_state")
 
-T = TypeVar("T")
 
-
-class _Built:
-    """The most recently used templates and programs of this process."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._entries: OrderedDict[object, Any] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: object, build: Callable[[], T]) -> T:
-        with self._lock:
-            value: T = self._entries.pop(key) if key in self._entries else build()
-            self._entries[key] = value
-            if len(self._entries) > self._size:
-                self._entries.popitem(last=False)
-            return value
-
-
-_built = _Built(size=256)
-
-
-class AerDevice:
+class SimulatedDevice:
     """Simulates each tile alone, with the noise of its own qubits. A job lives in memory."""
 
     simulated = True
@@ -117,70 +88,51 @@ class AerDevice:
 
     def _run(self, pub: Pub) -> Counts:
         width = pub.circuit.num_qubits
-        bit_of = _built.get(("bits", pub.circuit_key), lambda: final_measurements(pub.circuit))
         affordable = self._exact_size(width) * pub.circuit.size() <= _MAX_WORK_PER_ROW
-        if bit_of is None or not affordable or width > MAX_QUBITS:
-            parts = self._shot_by_shot(pub)
-        else:
-            template = _built.get(pub.circuit_key, lambda: Template(pub.circuit, bit_of))
-            parts = self._from_distributions(pub, template)
+        exact = ExactSimulation.of(pub, self.noise) if affordable and width <= MAX_QUBITS else None
         finished = []
-        for part in parts:
+        for part in self._from_distributions(pub, exact) if exact else self._shot_by_shot(pub):
             if self._closed:
                 raise JobCancelledError("The simulation was stopped.")
             finished.append(part)
         return Counts.gather(len(pub.rows), finished)
 
-    def _from_distributions(self, pub: Pub, template: Template) -> Iterator[tuple[Ints, Counts]]:
-        def program(tile: int) -> Program:
-            key = (pub.circuit_key, self.noise, pub.tiles[tile])
-            return _built.get(key, lambda: program_for(template, self.noise, pub.tiles[tile]))
-
+    def _from_distributions(
+        self, pub: Pub, exact: ExactSimulation
+    ) -> Iterator[tuple[Ints, Counts]]:
+        on_each = np.bincount(pub.tile_of_row, minlength=len(pub.tiles)).tolist()
+        fusing = np.array(
+            [n > 0 and exact.fuses(t, n) for t, n in zip(pub.tiles, on_each, strict=True)]
+        )
+        by_tile = np.argsort(pub.tile_of_row, kind="stable")
         # Short calls keep memory flat and let Ctrl-C through.
         row_work = self._exact_size(pub.circuit.num_qubits) * pub.circuit.size()
-        step = int(np.clip(_WORK_PER_CALL // row_work, 1, _MAX_ROWS_PER_CALL))
-        by_tile = np.argsort(pub.tile_of_row, kind="stable")
-        for start in range(0, len(by_tile), step):
-            rows = by_tile[start : start + step]
-            tiles = pub.tile_of_row[rows]
-            work = [(program(tile), pub.rows[rows[tiles == tile]]) for tile in np.unique(tiles)]
-            drawn = _draw(np.concatenate(distributions(work)), pub, rows)
-            seen, outcomes = np.nonzero(drawn)
-            values = template.outcome_values(outcomes)
-            n_bits = pub.circuit.num_clbits
-            yield rows, Counts.from_integers(len(rows), n_bits, seen, values, drawn[seen, outcomes])
+        aer_rows = int(np.clip(_WORK_PER_CALL // row_work, 1, _MAX_AER_ROWS))
+        for fused, step in ((True, _MAX_FUSED_ROWS), (False, aer_rows)):
+            chosen = by_tile[fusing[pub.tile_of_row[by_tile]] == fused]
+            for start in range(0, len(chosen), step):
+                rows = chosen[start : start + step]
+                chances = exact.probabilities(pub, rows, fused=fused)
+                drawn = draw(chances, pub.shots, pub.seed, pub.first_row + rows)
+                seen, outcomes = np.nonzero(drawn)
+                found = (seen, exact.template.outcome_values(outcomes), drawn[seen, outcomes])
+                yield rows, Counts.from_integers(len(rows), pub.circuit.num_clbits, *found)
 
     def _shot_by_shot(self, pub: Pub) -> Iterator[tuple[Ints, Counts]]:
         n_bits = pub.circuit.num_clbits
         for index in np.unique(pub.tile_of_row):
             circuit, model = pub.circuit, None
             if self.noise is not None:
-                model = cut_down_model(self.noise, circuit, pub.tiles[index])
+                model = cut_down_model(self.noise, circuit, pub.tiles[index], pub.seed[0])
                 circuit = self.noise.with_passes(circuit, pub.tiles[index])
             simulator = AerSimulator(method=self._method, noise_model=model)
-            for row in np.flatnonzero(pub.tile_of_row == index):
-                seed = int(_generator(pub, row).integers(2**31))
+            for row in np.flatnonzero(pub.tile_of_row == index).tolist():
+                seed = int(np.random.default_rng([*pub.seed, pub.first_row + row]).integers(2**31))
                 bound = circuit.assign_parameters(pub.rows[row])
                 result = simulator.run(bound, shots=pub.shots, seed_simulator=seed).result()
                 if not result.success:
                     raise DeviceError(f"Aer could not simulate the circuit: {result.status}")
                 yield np.array([row]), _from_hex(result.data(0)["counts"], n_bits)
-
-
-def _generator(pub: Pub, row: SupportsInt) -> np.random.Generator:
-    return np.random.default_rng([*pub.seed, pub.first_row + int(row)])
-
-
-def _draw(probabilities: Floats, pub: Pub, rows: Ints) -> Ints:
-    # The last digits vary with Aer's threads and batches, and would shift the random stream.
-    rounded = np.round(np.clip(probabilities, 0, 1), 12)
-    rounded /= rounded.sum(axis=1, keepdims=True)
-    return np.array(
-        [
-            _generator(pub, row).multinomial(pub.shots, p)
-            for row, p in zip(rows, rounded, strict=True)
-        ]
-    )
 
 
 def _from_hex(counts: dict[str, int], n_bits: int) -> Counts:

@@ -1,0 +1,34 @@
+"""How much of a circuit's signal a device's noise takes, for the tests and the benchmarks."""
+
+import numpy as np
+
+from qkm_runtime import EngineOptions
+from qkm_runtime.circuits.angles import angle_rows
+from qkm_runtime.circuits.shape import Shape
+from qkm_runtime.circuits.templates import template
+from qkm_runtime.devices.backends import simulated_device
+from qkm_runtime.devices.protocol import Pub
+from qkm_runtime.devices.simulation.exact import ExactSimulation
+from qkm_runtime.engine.compiling.layout import build_layout
+from qkm_runtime.engine.compiling.structure import canonical
+
+
+def signal_lost_by_tile(backend, noise):
+    """One minus the slope of the measured chances of the outcomes against the exact ones."""
+    shape = Shape("direct", 2, 1, 3)
+    circuit, device = template(shape), simulated_device(backend, 1, rough=noise == "rough")
+    layout = build_layout(canonical(circuit), device, device.calibration(), EngineOptions())
+    assert 10 <= layout.profile.two_qubit_gates <= 20
+    vectors = np.random.default_rng(0).normal(size=(60, 4, 2))
+    vectors /= np.linalg.norm(vectors, axis=2, keepdims=True)
+    rows = angle_rows(shape, vectors[:, :1], vectors[:, 1:])
+
+    def chances(noise, tile):
+        tiles = np.full(len(rows), tile)
+        pub = Pub(layout.circuit, layout.circuit_key, layout.tiles, rows, tiles, 1, (0, 0), 0)
+        found = ExactSimulation.of(pub, noise).probabilities(pub, np.arange(len(rows)), fused=True)
+        return (found - 1 / found.shape[1]).ravel()
+
+    exact = chances(None, 0)
+    kept = [chances(device.noise, t) @ exact / (exact @ exact) for t in range(len(layout.tiles))]
+    return 1 - np.array(kept)

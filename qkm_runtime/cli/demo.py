@@ -28,10 +28,10 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
         tell(f"The run's journal is in {folder}")
         config = replace(config, run_dir=folder)
         if not yes and budget is None:
-            config = agreed(config, folder, partial(_show_forecast, problems))
+            config = agreed(config, folder, problems, partial(_show_forecast, problems))
     runs = []
     with repeatable(), progress_display() as hook:
-        # Five fits' iterations at once would only confuse.
+        # Six fits' iterations at once would only confuse.
         options = EngineOptions(on_event=lambda e: e["event"] == "iteration" or hook(e))
         for place in [RunConfig(IDEAL)] * (backend != IDEAL) + [config]:
             there = replace(place, options=options)
@@ -40,7 +40,7 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
     show_exhibits(demo_exhibits(runs))
     basis = seconds_basis(usage) + ("" if real else "; our rows are all simulated")
     device = runs[-1].summary["backend"]
-    show(f"QPU seconds of the five fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
+    show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
 
 

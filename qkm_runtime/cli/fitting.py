@@ -45,7 +45,7 @@ def fit(
         # Kept so that a resume can write `--out` with the input file gone.
         notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
         if is_real(config.backend) and not yes and budget is None:
-            config = agreed(config, folder, partial(_show_forecast, problem))
+            config = agreed(config, folder, [problem], partial(_show_forecast, problem))
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
     _run(problem, notes, replace(config, run_dir=folder), dataset, out, as_json)
@@ -57,7 +57,7 @@ def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
     if as_json:
         show_json(forecast)
     else:
-        show(plan_table(forecast), *plan_notes(forecast))
+        show(forecast["forecast"], "", plan_table(forecast), *plan_notes(forecast))
 
 
 def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: bool) -> None:
@@ -82,7 +82,7 @@ def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: boo
 
 def _show_forecast(problem: Problem, config: RunConfig) -> tuple[str, float]:
     forecast = run_blocking(partial(plan, problem, config))
-    tell(plan_table(forecast), *plan_notes(forecast))
+    tell(forecast["forecast"], "", plan_table(forecast), *plan_notes(forecast))
     return forecast["backend"], forecast["at_most"]["qpu_seconds"]
 
 

@@ -49,7 +49,9 @@ class ProblemFlags:
         int | None, _algorithm("The number of clusters.", "-k", "--n-clusters")
     ] = None
     paper: Annotated[bool, _algorithm("Start from the paper's settings.", "--paper")] = False
-    variant: Annotated[str | None, _algorithm("1:1 (default), 1:k or M:k.")] = None
+    variant: Annotated[
+        str | None, _algorithm("auto (default), 1:2, or the paper's 1:1, 1:k, M:k.")
+    ] = None
     encoding: Annotated[str | None, _algorithm("direct (default), ffqram, ffqram-literal.")] = None
     embedding: Annotated[str | None, _algorithm("isp (default) or l2.")] = None
     rule: Annotated[str | None, _algorithm("euclidean (default) or paper.")] = None
@@ -57,6 +59,7 @@ class ProblemFlags:
     probes: Annotated[bool | None, _algorithm("Noise probes (default: where they help).")] = None
     block_size: Annotated[int | None, _algorithm("Records in an M:k circuit.")] = None
     init: Annotated[str | None, _algorithm("k-means++ (default) or random.")] = None
+    n_init: Annotated[int | None, _algorithm("Starts to try; the best is kept (default 1).")] = None
     max_iter: Annotated[int | None, _algorithm("The most iterations (default 20).")] = None
     tol: Annotated[float | None, _algorithm("Relative change to stop at (default 1e-4).")] = None
     random_state: Annotated[

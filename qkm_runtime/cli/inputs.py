@@ -8,7 +8,7 @@ import numpy as np
 
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.settings import MEANS_ONE_TO_ONE, Settings
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset, standardize
 from qkm_runtime.devices.backends import backend_name
 from qkm_runtime.engine import EngineOptions
@@ -53,6 +53,10 @@ def problem_from(flags: ProblemFlags, dataset: Dataset) -> tuple[Problem, Source
         given["n_clusters"] = dataset.n_clusters
     if flags.shots is not None and flags.shots.isdecimal():
         given["shots"] = int(flags.shots)
+    if flags.variant in (None, "auto") and any(
+        given[name] is not None for name in MEANS_ONE_TO_ONE
+    ):
+        given["variant"] = "1:1"
     make = QKMeans.paper if flags.paper else QKMeans
     model = make(**{name: value for name, value in given.items() if value is not None})
 

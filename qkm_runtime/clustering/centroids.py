@@ -11,13 +11,18 @@ from qkm_runtime.clustering.space import Frame
 _NOISE_FACTOR = 3.0
 
 
-def start(records: Floats, n_clusters: int, init: Init, seed: int) -> Floats:
+def start(
+    records: Floats, n_clusters: int, init: Init, seed: int, weights: Floats | None = None
+) -> Floats:
     """The first centroids, in the records' own units."""
     if not isinstance(init, str):
         return np.array(init)
     if init == "random":
-        return records[np.random.default_rng(seed).choice(len(records), n_clusters, replace=False)]
-    _, chosen = kmeans_plusplus(Frame.around(records).into(records), n_clusters, random_state=seed)
+        chances = None if weights is None else weights / weights.sum()
+        rng = np.random.default_rng(seed)
+        return records[rng.choice(len(records), n_clusters, replace=False, p=chances)]
+    points = Frame.around(records).into(records)
+    _, chosen = kmeans_plusplus(points, n_clusters, sample_weight=weights, random_state=seed)
     return np.take(records, np.asarray(chosen, dtype=np.int64), axis=0)
 
 
@@ -26,12 +31,12 @@ def pick_at_random(allowed: Bools, rng: np.random.Generator) -> Ints:
     return np.asarray(np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1))
 
 
-def means(points: Floats, labels: Ints, previous: Floats) -> Floats:
+def means(points: Floats, labels: Ints, previous: Floats, weights: Floats | None = None) -> Floats:
     """The mean of each cluster's points. An empty cluster keeps its `previous` centroid."""
-    sizes = np.bincount(labels, minlength=len(previous))[:, None]
+    sizes = np.bincount(labels, weights, len(previous))[:, None]
     sums = np.zeros_like(previous)
-    np.add.at(sums, labels, points)
-    return np.where(sizes > 0, sums / np.maximum(sizes, 1), previous)
+    np.add.at(sums, labels, points if weights is None else points * weights[:, None])
+    return np.where(sizes > 0, sums / np.where(sizes > 0, sizes, 1), previous)
 
 
 def relative_shift(before: Floats, after: Floats) -> float:
@@ -42,15 +47,21 @@ def relative_shift(before: Floats, after: Floats) -> float:
 
 
 def within_shot_noise(
-    points: Floats, labels: Ints, flip_chance: Floats, before: Floats, after: Floats
+    points: Floats,
+    labels: Ints,
+    flip_chance: Floats,
+    before: Floats,
+    after: Floats,
+    weights: Floats | None = None,
 ) -> bool:
     """Whether the centroids moved no more than labels that flip by chance would move them.
 
     A record x that leaves a cluster of n moves its mean c by (x − c)/n. With a flip chance f, the
     squared move to expect is the sum over records of f (1 − f) ‖x − c‖² / n².
     """
-    sizes = np.maximum(np.bincount(labels, minlength=len(after)), 1)
-    pull = np.sum((points - after[labels]) ** 2, axis=1) / sizes[labels] ** 2
+    sizes = np.maximum(np.bincount(labels, weights, len(after)), 1e-300)[labels]
+    share = (1 if weights is None else weights) / sizes
+    pull = np.sum((points - after[labels]) ** 2, axis=1) * share**2
     expected = _NOISE_FACTOR * np.sum(flip_chance * (1 - flip_chance) * pull)
     return bool(np.sum((after - before) ** 2) <= expected)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._arrays import Arrays, Floats, Ints
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Tallies
 
@@ -33,13 +33,15 @@ class Offer:
 class Rows:
     """Row i loads the unit vectors `records[i]` and `centroids[i]`, and runs on `tiles[i]`.
 
-    Both arrays of vectors have the shape (rows, vectors that a circuit holds, dimensions).
+    Both arrays of vectors have the shape (rows, vectors that a circuit holds, dimensions). A
+    `legend` says what the rows measure, in arrays by name, and is kept for `Meter.recall`.
     """
 
     records: Floats
     centroids: Floats
     tiles: Ints
     shots: int
+    legend: Arrays | None = None
 
 
 class Meter(Protocol):
@@ -54,3 +56,6 @@ class Meter(Protocol):
 
     async def measure(self, rows: Rows) -> Tallies:
         """Run rows of the prepared circuit."""
+
+    def recall(self) -> Arrays | None:
+        """The legend of the rows that an earlier attempt at this run measured next, if any."""

@@ -22,11 +22,14 @@ def squared_distances(points: Floats, centroids: Floats) -> Floats:
 def nearest_share(points: Floats, centroids: Floats, labels: Ints) -> float:
     """The share of labels that name a nearest centroid."""
     squares = squared_distances(points, centroids)
-    return float(np.mean(squares[np.arange(len(labels)), labels] <= squares.min(axis=1)))
+    # Rounding must not split a tie.
+    least = squares.min(axis=1) * (1 + 1e-12)
+    return float(np.mean(squares[np.arange(len(labels)), labels] <= least))
 
 
-def sse(records: Floats, centroids: Floats, labels: Ints) -> float:
-    return float(np.sum((records - centroids[labels]) ** 2))
+def sse(records: Floats, centroids: Floats, labels: Ints, weights: Floats | None = None) -> float:
+    squares = (records - centroids[labels]) ** 2
+    return float(np.sum(squares if weights is None else squares * weights[:, None]))
 
 
 def silhouette(records: Floats, labels: Ints) -> float | None:

@@ -11,21 +11,35 @@ from qkm_runtime._checks import check_choice, check_integer, check_number
 from qkm_runtime.circuits.shape import Encoding
 from qkm_runtime.errors import InputError
 
-Variant = Literal["1:1", "1:k", "M:k"]
-VARIANTS: tuple[Variant, ...] = ("1:1", "1:k", "M:k")
+Variant = Literal["1:1", "1:k", "M:k", "1:2"]
+PAPER_VARIANTS: tuple[Variant, ...] = ("1:1", "1:k", "M:k")
+VARIANTS: tuple[Variant, ...] = (*PAPER_VARIANTS, "1:2")
+# The defaults of the settings that only the paper's variants have.
+PAPER_ONLY: dict[str, Any] = {
+    "encoding": "direct",
+    "embedding": "isp",
+    "rule": "euclidean",
+    "shots": "auto",
+}
+# Setting any of these makes variant="auto" mean 1:1.
+MEANS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
 MAX_CLUSTERS = 256
 # Past this, squared distances overflow.
 LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9
+_MAX_STARTS = 100
 
 Init = str | list[list[float]]
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The estimator's parameters of the same names, as plain JSON values."""
+    """The estimator's parameters of the same names, as plain JSON values.
+
+    "auto" has been resolved in `variant` and `n_init`. A function given as `init` is "callable".
+    """
 
     n_clusters: int
     variant: Variant
@@ -39,17 +53,18 @@ class Settings:
     max_iter: int
     tol: float
     random_state: int | None
+    n_init: int = 1
 
     @property
     def both_branches(self) -> bool:
         """Whether shots with the ancilla at 1 count. The paper's 1:k and M:k drop them."""
-        return self.rule == "euclidean" or self.variant == "1:1"
+        return self.rule == "euclidean" or self.variant in ("1:1", "1:2")
 
 
 def checked_settings(params: Mapping[str, Any]) -> Settings:
     given = {field.name: params[field.name] for field in fields(Settings)}
     given |= checked_loop_settings(params)
-    check_choice("variant", given["variant"], VARIANTS)
+    check_choice("variant", given["variant"], ("auto", *VARIANTS))
     check_choice("encoding", given["encoding"], ("direct", "ffqram", "ffqram-literal"))
     check_choice("embedding", given["embedding"], ("isp", "l2"))
     check_choice("rule", given["rule"], ("euclidean", "paper"))
@@ -62,6 +77,7 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
         )
     if given["block_size"] is not None:
         check_integer("block_size", given["block_size"], 1)
+    given |= {"variant": _resolved_variant(given), "n_init": _checked_n_init(given)}
     settings = Settings(
         **{k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
     )
@@ -73,6 +89,27 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     return settings
 
 
+def _resolved_variant(given: Mapping[str, Any]) -> str:
+    changed = [name for name, default in MEANS_ONE_TO_ONE.items() if given[name] != default]
+    if given["variant"] == "auto":
+        return "1:1" if changed else "1:2"
+    for name in changed:
+        if given["variant"] == "1:2" and name in PAPER_ONLY:
+            raise InputError(
+                f"{name}={given[name]!r} is a setting of the paper's variants, and 1:2 has no such "
+                "choice. Leave it out, or use variant='1:1'."
+            )
+    return str(given["variant"])
+
+
+def _checked_n_init(given: Mapping[str, Any]) -> int:
+    if isinstance(given["n_init"], str) and given["n_init"] == "auto":
+        return 1
+    check_integer("n_init", given["n_init"], 1, _MAX_STARTS)
+    # Given centroids are one start, however many are asked for.
+    return int(given["n_init"]) if isinstance(given["init"], str) else 1
+
+
 def checked_loop_settings(params: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that every k-means has. A generator as `random_state` counts as no seed."""
     check_integer("n_clusters", params["n_clusters"], 1, MAX_CLUSTERS)
@@ -82,7 +119,7 @@ def checked_loop_settings(params: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(seed, np.random.RandomState | np.random.Generator | None):
         check_integer("random_state", seed, 0, 2**32 - 1)
     return {
-        "init": _checked_init(params["init"]),
+        "init": "callable" if callable(params["init"]) else checked_init(params["init"]),
         "tol": float(params["tol"]),
         "random_state": int(seed) if isinstance(seed, Integral) else None,
     }
@@ -94,11 +131,13 @@ def drawn_seed(random_state: object) -> int | None:
     return int(random_state) if isinstance(random_state, Integral) else None
 
 
-def _checked_init(init: Any) -> Init:
+def checked_init(init: Any) -> Init:
     if isinstance(init, str):
         check_choice("init", init, ("k-means++", "random"))
         return init
-    problem = InputError("init must be 'k-means++', 'random', or a table of finite centroids.")
+    problem = InputError(
+        "init must be 'k-means++', 'random', a function, or a table of finite centroids."
+    )
     try:
         centroids = np.asarray(init, dtype=np.float64)
     except (TypeError, ValueError):

@@ -31,9 +31,21 @@ class Frame:
         return cls(centre, largest * float(np.sqrt(mean_square)) / _TYPICAL_NORM)
 
     @classmethod
-    def for_rule(cls, records: Floats, rule: str) -> "Frame":
-        """The paper's rule depends on the origin and the units, so they stay as given."""
-        return cls.around(records) if rule == "euclidean" else cls(np.zeros(records.shape[1]), 1.0)
+    def around_median(cls, records: Floats) -> "Frame":
+        """An outlier does not move the median, so the other records keep their small norms."""
+        centre = np.median(records, axis=0)
+        return cls(centre, float(np.abs(records - centre).max()) or 1.0)
+
+    @classmethod
+    def for_settings(cls, records: Floats, settings: Settings) -> "Frame":
+        if settings.variant == "1:2":
+            return cls.around_median(records)
+        # The paper's rule depends on the origin and the units, so they stay as given.
+        return (
+            cls(np.zeros(records.shape[1]), 1.0)
+            if settings.rule == "paper"
+            else cls.around(records)
+        )
 
     def into(self, records: Floats) -> Floats:
         return (records - self.centre) / self.scale

@@ -30,18 +30,31 @@ class Assignment:
     """A label for each record, from measured counts.
 
     Attributes:
+        labels: -1 for a record that an early iteration left out of its sample.
         confidence: The chance that exact measurements would give the same label.
-        flip_chance: The chance that shot noise alone made the label wrong.
-        signal_lost: Whether noise left nothing to measure, so that the fit should stop.
         caution: Why the labels should not be trusted, if there is a reason.
     """
 
     labels: Ints
     confidence: Floats
-    flip_chance: Floats
     spending: Spending
-    signal_lost: bool
     caution: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One iteration's work.
+
+    Attributes:
+        labelled_for: The centroids that the labels were measured against.
+        centroids: Those that the iteration ends with.
+        stopped: Why there should be no more iterations, or None.
+    """
+
+    assignment: Assignment
+    labelled_for: Floats
+    centroids: Floats
+    stopped: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +64,8 @@ class Outlook:
     Attributes:
         circuits: The data rows of its first round.
         tiles: The tile of each row of that round, probes included.
-        rounds: The most rounds that it may have.
-        growth: The most executions that it may take, over those of the first round.
+        rounds: The most rounds that it may have, on average over a fit's iterations.
+        growth: The most executions that it may take, likewise, over those of the first round.
     """
 
     circuits: int
@@ -65,6 +78,11 @@ class Outlook:
 class Strategy(Protocol):
     """Labels one set of points again and again, as the centroids move."""
 
-    async def assign(self, centroids: Floats) -> Assignment: ...
+    async def step(self, centroids: Floats, number: int) -> Step:
+        """Iteration `number`, from 1, which starts from the centroids that the last one gave."""
 
-    def outlook(self) -> Outlook: ...
+    async def assign(self, centroids: Floats) -> Assignment:
+        """Label the points for centroids that stay where they are."""
+
+    def outlook(self, centroids: Floats) -> Outlook:
+        """What a fit from these centroids would ask for. It measures nothing."""

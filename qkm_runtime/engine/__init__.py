@@ -15,4 +15,6 @@ from qkm_runtime.engine.journal.snapshot import RunSnapshot
 from qkm_runtime.engine.journal.tasks import Task
 from qkm_runtime.engine.journal.usage import check_budget
 from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.engine.queue.packing import Forecast
+from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.threads import gather, run_blocking

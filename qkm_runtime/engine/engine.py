@@ -177,10 +177,19 @@ class Engine:
         return self._connection
 
     def request(
-        self, prepared: Prepared, rows: Floats, tiles: Ints, shots: int, place: object
+        self,
+        prepared: Prepared,
+        rows: Floats,
+        tiles: Ints,
+        shots: int,
+        place: object,
+        meaning: str | None = None,
     ) -> Request:
-        """Name a piece of work by its content and its `place` in the run, any JSON value."""
-        key = digest(prepared.key, rounded(rows), tiles, shots, place)
+        """Name a piece of work by its content and its `place` in the run, any JSON value.
+
+        A hash of what the rows measure, as `meaning`, stands for their angles in that name.
+        """
+        key = digest(prepared.key, meaning or rounded(rows), tiles, shots, place)
         # A journal in memory keeps no counts, so an equal request there is billed apart.
         name = key if self.run_dir else f"{key}-{next(self._serial)}"
         order = pass_by_pass(tiles)

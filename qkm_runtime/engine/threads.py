@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
@@ -46,3 +46,22 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
         while not wait([outcome], timeout=_SIGNAL_CHECK_SECONDS).done:
             pass
         return outcome.result()
+
+
+async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
+    """Run coroutines side by side, and return their results in order.
+
+    One that fails does not cancel the others, whose jobs are paid for. Its error is raised last.
+    """
+    outcomes: list[Future[T]] = [Future() for _ in functions]
+
+    async def run(function: Callable[[], Awaitable[T]], outcome: Future[T]) -> None:
+        try:
+            outcome.set_result(await function())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    async with anyio.create_task_group() as tasks:
+        for pair in zip(functions, outcomes, strict=True):
+            tasks.start_soon(run, *pair)
+    return [outcome.result() for outcome in outcomes]

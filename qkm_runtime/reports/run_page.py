@@ -45,14 +45,14 @@ def _headlines(run: StoredRun) -> list[tuple[str, str]]:
         return cost
     return [
         (f"{len(summary['centroids'])}", f"clusters of {len(summary['labels']):,} records"),
-        (f"{summary['agreement']:.1%}", "of labels named the nearest centroid"),
+        (f"{tables.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
         *cost,
     ]
 
 
 def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
     which = f", k={fit.problem.settings.n_clusters}" if len(run.fits) > 1 else ""
-    so_far = {"iterations": fit.iterations}
+    so_far = fit.summary or {"iterations": fit.iterations}
     if fit.summary is not None:
         yield from _result_cards(fit, which)
     if fit.iterations:

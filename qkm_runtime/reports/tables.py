@@ -52,17 +52,23 @@ def seconds_basis(usage: Summary) -> str:
     return "billed by IBM" if usage["billed"] else "forecast"
 
 
+def nearest_share(summary: Summary) -> float:
+    """For 1:2, of the final labels. For the paper's variants, their mean over iterations."""
+    return float(summary["nearest" if summary["settings"]["variant"] == "1:2" else "agreement"])
+
+
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
     usage, settings = summary["usage"], summary["settings"]
     doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
+    choices = f", {settings['encoding']}, {settings['rule']} rule"
     return [
         ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
-        ("Circuit", f"{settings['variant']}, {settings['encoding']}, {settings['rule']} rule"),
+        ("Circuit", settings["variant"] + choices * (settings["variant"] != "1:2")),
         ("Iterations", f"{summary['n_iter']} (stopped by {summary['stopped']})"),
         ("SSE", f"{summary['sse']:.5g}"),
         ("Silhouette", figure(summary["silhouette"], ".3f")),
         ("V-measure", figure(summary["v_measure"], ".3f")),
-        ("Labels that name the nearest centroid", f"{summary['agreement']:.1%}"),
+        ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),
         (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
         ("Jobs", f"{usage['jobs']:,}"),
         ("Executions", f"{usage['executions']:,}"),
@@ -133,8 +139,8 @@ def plan_notes(plan: Plan) -> list[str]:
     notes = [f"{name}: {v['error']}" for name, v in plan["variants"].items() if "error" in v]
     if plan["rounds"] > 1:
         notes.append(
-            f"An iteration's figures are for its first round. Labels in doubt may get up to "
-            f"{plan['rounds'] - 1} more, which 'at most' includes."
+            "An iteration's figures are for its first round. Labels in doubt get more rounds, "
+            "which 'at most' includes."
         )
     return [*notes, "Retried jobs, top-up shots and a Session's idle time come on top."]
 

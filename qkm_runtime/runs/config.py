@@ -50,9 +50,15 @@ class RunConfig:
         engine = self.engine()
         if engine.run_dir is not None or not engine.real:
             return engine.run_dir
-        call = digest(problem.identity, engine.options.measuring())[:10]
-        folders = (runs_folder() / f"{engine.backend_name}-{call}-{n}" for n in itertools.count(1))
-        return next(filter(_can_go_on, folders))
+        older = _default_folder(engine, problem.as_one_to_one())
+        run = StoredRun.if_begun(older)
+        return older if run and run.begun_in_format_1 else _default_folder(engine, problem)
+
+
+def _default_folder(engine: Engine, problem: Problem) -> Path:
+    call = digest(problem.identity, engine.options.measuring())[:10]
+    folders = (runs_folder() / f"{engine.backend_name}-{call}-{n}" for n in itertools.count(1))
+    return next(filter(_can_go_on, folders))
 
 
 def _can_go_on(folder: Path) -> bool:

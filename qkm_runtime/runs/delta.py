@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils import Tags
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import check_number
@@ -48,7 +49,12 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         validation.check_fittable(records, self.n_clusters, init)
         seed = drawn_seed(self.random_state)
         self._seed = secrets.randbits(32) if seed is None else seed
-        start = centroids.start(records, self.n_clusters, init, self._seed)
+        called = validation.called_starts(self.init, records, self.n_clusters, 1, self._seed)
+        start = (
+            centroids.start(records, self.n_clusters, init, self._seed)
+            if called is None
+            else called[0]
+        )
         labels, centres, agreements = delta_lloyd(
             records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=self._seed
         )
@@ -82,6 +88,11 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             "sse": self.inertia_,
             **self._quality,
         }
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")

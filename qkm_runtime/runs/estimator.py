@@ -1,21 +1,30 @@
 """`QKMeans`: validates, holds state, and leaves the loop to `fit`."""
 
 import warnings
+from collections.abc import Awaitable, Callable
 from copy import deepcopy
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClusterMixin, clone
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+    clone,
+)
+from sklearn.utils import Tags
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import check_number
 from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.lloyd import open_strategy
+from qkm_runtime.clustering.margins.ranging import measure_distances
 from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
-from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
@@ -31,16 +40,20 @@ from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.runs.summary import Summary
 
+T = TypeVar("T")
+
 _WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 
 
-class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """k-means whose assignment step is measured on a quantum device or simulator.
 
     Args:
         n_clusters: The number of clusters, k.
-        variant: A circuit holds one record and one centroid ("1:1"), all centroids ("1:k"), or
-            all centroids and a block of records ("M:k").
+        variant: "1:2" compares a record with two centroids, and suits real data. In the paper's
+            variants a circuit holds a record and one centroid ("1:1"), all centroids ("1:k"), or
+            all centroids and a block of records ("M:k"). "auto" is 1:2, unless one of the next
+            five is changed from its default, which makes it 1:1.
         encoding: "direct" needs no post-selection. "ffqram" is the paper's, multiplexed, and
             "ffqram-literal" the same gate by gate.
         embedding: Onto the sphere by inverse stereographic projection ("isp") or the norm ("l2").
@@ -50,9 +63,12 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         probes: Rows with a known answer that correct for noise. "auto" adds them for the
             Euclidean rule on a noisy backend.
         block_size: Records in an M:k circuit, the paper's M1. By default, what the device can run.
-        init: "k-means++", "random", or the starting centroids.
+        init: "k-means++", "random", the starting centroids, or a function that returns them from
+            `(X, n_clusters, random_state)`.
+        n_init: Starts to try. They share jobs, and the one with the least SSE is kept.
         max_iter: The most iterations.
-        tol: Stop when the centroids change by this share of their Frobenius norm, or less.
+        tol: For 1:2, stop when a step would save this share of the SSE, or less. For the paper's
+            variants, when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and every simulated shot.
         backend: As for `Engine`.
         run_dir: The journal's folder. The same call on the same folder resumes.
@@ -62,8 +78,8 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     Attributes:
         labels_: Each record's cluster.
         confidence_: For each record, the chance that exact measurements would give its label.
-        cluster_centers_: The means of the clusters.
-        inertia_: The sum of squared distances to those means.
+        cluster_centers_: The centres. For 1:2 they are those that the labels were measured for.
+        inertia_: The sum of squared distances to those centres.
         n_iter_: Iterations run.
         run_dir_: The journal's folder, or None.
     """
@@ -72,14 +88,15 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self,
         n_clusters: int = 3,
         *,
-        variant: str = "1:1",
+        variant: str = "auto",
         encoding: str = "direct",
         embedding: str = "isp",
         rule: str = "euclidean",
         shots: str | int = "auto",
         probes: str | bool = "auto",
         block_size: int | None = None,
-        init: str | ArrayLike = "k-means++",
+        init: str | ArrayLike | Callable[..., ArrayLike] = "k-means++",
+        n_init: int | str = 1,
         max_iter: int = 20,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
@@ -97,6 +114,7 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.probes = probes
         self.block_size = block_size
         self.init = init
+        self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -110,12 +128,15 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """The paper's algorithm: FF-QRAM, its rule and its shots, for five iterations."""
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
 
-    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Cluster the records, or resume the fit that `run_dir` holds.
 
         Args:
-            X: A table of numbers, with the shape (records, features).
+            X: A table of numbers, dense or sparse, with the shape (records, features).
             y: True classes, which serve only the summary's `v_measure` and `pair_confusion`.
+            sample_weight: How much each record counts in the means and the SSE.
 
         Returns:
             This estimator, fitted.
@@ -124,15 +145,20 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             QkmError: Bad input, which is a `ValueError` too and costs nothing, or a failed job.
             RunStoppedError: A budget, a quota or an outage stopped the run. It can resume.
         """
-        problem = problem_of(self, X, y)
+        problem = problem_of(self, X, y, sample_weight)
         fitting = partial(fit_alone, problem, self._notes(), self._config())
         return self._keep(problem, run_blocking(fitting))
 
     async def afit(
-        self, X: ArrayLike, y: ArrayLike | None = None, *, engine: Engine | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        engine: Engine | None = None,
     ) -> Self:
         """`fit` as a coroutine. Fits on one `engine` share its backend, journal and jobs."""
-        problem = problem_of(self, X, y)
+        problem = problem_of(self, X, y, sample_weight)
         if engine is None:
             return self._keep(problem, await fit_alone(problem, self._notes(), self._config()))
         self._check_agrees_with(engine)
@@ -148,24 +174,59 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         records = validation.checked_records(self, X, reset=False)
         settings = Settings(**self._summary["settings"])
         validation.check_embeddable(records, settings.embedding)
-        assignment = run_blocking(partial(self._assign, records, settings))
+
+        async def assign(
+            meter: EngineMeter, points: Floats, centres: Floats, seed: object
+        ) -> Assignment:
+            return await (await open_strategy(meter, settings, points, None, seed)).assign(centres)
+
+        assignment = run_blocking(partial(self._measure, "predict", assign, records))
         if assignment.caution:
             warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
         return assignment.labels
 
-    def score(self, X: ArrayLike, y: object = None) -> float:
+    def transform(self, X: ArrayLike) -> Floats:
+        """The measured distance from each record of `X` to each centre, as (records, centres).
+
+        It costs QPU time. A squared distance's error is about 2 ‖x‖ ‖c‖ / √shots, with norms taken
+        from the data's middle, and 256 to 8,192 shots. It raises as `fit` does.
+        """
+        validation.check_fitted(self)
+        records = validation.checked_records(self, X, reset=False)
+        return self._frame.scale * run_blocking(
+            partial(self._measure, "transform", measure_distances, records)
+        )
+
+    def fit_transform(
+        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Floats:
+        """`fit`, then `transform`, which measures again."""
+        return self.fit(X, y, sample_weight).transform(X)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Minus the SSE of `X` under its measured labels, as a search over settings needs."""
-        labels = self.predict(X)
-        return -sse(validation.checked_records(self, X, reset=False), self.cluster_centers_, labels)
+        validation.check_fitted(self)
+        records = validation.checked_records(self, X, reset=False)
+        weights = validation.checked_weights(sample_weight, len(records))
+        return -sse(records, self.cluster_centers_, self.predict(X), weights)
 
     def summary(self) -> Summary:
         """The result, its quality, its cost and its ledger, as plain JSON values."""
         validation.check_fitted(self)
         return deepcopy(self._summary)
 
-    def plan(self, X: ArrayLike) -> Plan:
-        """A forecast of the circuits and their cost, for each variant. It submits nothing."""
-        return run_blocking(partial(plan, problem_of(clone(self), X), self._config()))
+    def plan(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Plan:
+        """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing."""
+        return run_blocking(
+            partial(plan, problem_of(clone(self), X, None, sample_weight), self._config())
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")
@@ -182,13 +243,20 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             state["backend"] = backend_name(self.backend)
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What a pickle from release 0.1.0 lacks.
+        super().__setstate__({"n_init": 1} | state)
+        if "cluster_centers_" in state:
+            self._n_features_out = len(self.cluster_centers_)
+
     def _keep(self, problem: Problem, summary: Summary) -> Self:
         self._summary = summary
-        self._frame = Frame.for_rule(problem.records, problem.settings.rule)
+        self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
         self.cluster_centers_: Floats = np.array(summary["centroids"])
         self.inertia_: float = summary["sse"]
+        self._n_features_out = len(self.cluster_centers_)
         self.n_iter_: int = summary["n_iter"]
         self.run_dir_: str | None = summary["run_dir"]
         for kind, message in summary["warnings"].items():
@@ -220,12 +288,18 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             return self.run_dir_
         return runs_folder() / f"{name}-predict-{digest(self.cluster_centers_)[:10]}"
 
-    async def _assign(self, records: Floats, settings: Settings) -> Assignment:
-        place = ["predict", self._summary["seed"]]
+    async def _measure(
+        self,
+        purpose: str,
+        work: Callable[[EngineMeter, Floats, Floats, object], Awaitable[T]],
+        records: Floats,
+    ) -> T:
+        """Do `work` on new records and the fitted centres, both in the frame of the fit."""
+        place, centres = [purpose, self._summary["seed"]], self._frame.into(self.cluster_centers_)
+        name = f"{purpose}/{digest(place, fingerprint(records), centres)}"
         async with self._config().open(self._prediction_folder()) as engine:
-            meter = EngineMeter(engine, place, len(records))
-            strategy = await open_strategy(meter, settings, self._frame.into(records), place)
-            return await strategy.assign(self._frame.into(self.cluster_centers_))
+            meter = EngineMeter(engine, name, place, len(records))
+            return await work(meter, self._frame.into(records), centres, place)
 
     def _config(self) -> RunConfig:
         return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
@@ -235,11 +309,16 @@ class QKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return {} if names is None else {"feature_names": list(names)}
 
 
-def problem_of(model: QKMeans, X: ArrayLike, y: ArrayLike | None = None) -> Problem:
+def problem_of(
+    model: QKMeans, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+) -> Problem:
     """The estimator's settings and the data, checked. It records the features on `model`."""
     settings = checked_settings(model.get_params(deep=False))
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
     truth = validation.true_classes(y, len(records))
-    return Problem(settings, records, drawn_seed(model.random_state), truth)
+    k, seed = settings.n_clusters, drawn_seed(model.random_state)
+    weights = validation.checked_weights(sample_weight, len(records), k)
+    starts = validation.called_starts(model.init, records, k, settings.n_init, seed)
+    return Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")

@@ -2,20 +2,22 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
-from qkm_runtime.clustering.lloyd import Iteration, cluster
+from qkm_runtime.clustering.lloyd import Iteration, Start, cluster
 from qkm_runtime.clustering.metrics import against_truth
-from qkm_runtime.engine import Engine, mismatch
+from qkm_runtime.engine import Engine, gather, mismatch
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.meter import EngineMeter
+from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes, StoredFit, checkpoint
-from qkm_runtime.runs.summary import Summary, fit_summary, iteration_summary
+from qkm_runtime.runs.stored import Notes, StoredFit, checkpoint, identities
+from qkm_runtime.runs.summary import Finished, Summary, fit_summary, iteration_summary
 
-_Bill = Callable[[EngineMeter], Awaitable[Summary]]
+_Bill = Callable[[list[str]], Awaitable[Summary]]
+"""From the keys of a fit's requests to its usage."""
 
 
 async def fit_shared(
@@ -23,23 +25,29 @@ async def fit_shared(
 ) -> Summary:
     """Fit on an open engine that others may use too. Its usage and `budget` are its own share."""
 
-    async def own_share(meter: EngineMeter) -> Summary:
-        return asdict(engine.usage_of(meter.requests))
+    async def own_share(requests: list[str]) -> Summary:
+        return asdict(engine.usage_of(requests))
 
-    return await _fit(problem, notes, engine, budget, own_share)
+    problem = problem.continuing(identities(engine), engine.tasks.begun_in_format_1())
+    return await _fit(
+        problem, notes, engine, None if budget is None else BudgetShare(budget), own_share
+    )
 
 
 async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Summary:
     """Fit on an engine and in a folder of its own. Its usage is the whole folder's."""
 
-    async def whole_bill(meter: EngineMeter) -> Summary:
+    async def whole_bill(requests: list[str]) -> Summary:
         await (await engine.connect()).settle()
         return engine.usage
 
     async with config.open(config.folder_for(problem)) as engine:
-        fits = [task.settings["identity"] for task in engine.tasks.find()]
-        if fits and problem.identity not in fits:
-            raise mismatch(engine.run_dir, fits[0], problem.identity)
+        held = identities(engine)
+        problem = problem.continuing(held, bool(held) and engine.tasks.begun_in_format_1())
+        if held and problem.identity not in held:
+            raise mismatch(
+                engine.run_dir, {"n_init": 1} | held[0], {"n_init": 1} | problem.identity
+            )
         try:
             return await _fit(problem, notes, engine, None, whole_bill)
         except InputError:
@@ -48,30 +56,40 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Summar
 
 
 async def _fit(
-    problem: Problem, notes: Notes, engine: Engine, budget: float | None, bill: _Bill
+    problem: Problem, notes: Notes, engine: Engine, share: BudgetShare | None, bill: _Bill
 ) -> Summary:
     with checkpoint(engine, problem, notes) as stored:
-        summary = stored.summary or await _run(stored, engine, budget, bill)
+        summary = stored.summary or await _run(stored, engine, share, bill)
     # This call's true classes may not be those that the result was stored with.
     scores = against_truth(problem.truth, np.array(summary["labels"]))
     return summary | scores | {"run_dir": engine.run_dir and str(engine.run_dir)}
 
 
-async def _run(fit: StoredFit, engine: Engine, budget: float | None, bill: _Bill) -> Summary:
-    problem, seed = fit.problem, fit.problem.seed or 0
-    meter = EngineMeter(engine, seed, len(problem.records), budget)
-    requests: list[list[str]] = []
+async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: _Bill) -> Summary:
+    problem = fit.problem
 
-    def record(iteration: Iteration) -> None:
-        requests.append(meter.requests[sum(map(len, requests)) :])
-        step = iteration_summary(iteration, meter, requests[-1])
-        engine.tasks.put_step(fit.id, iteration.number, step)
-        told = ("iteration", "changed", "sse", "agreement")
-        engine.events.emit("iteration", **{name: step[name] for name in told})
+    async def run_from(number: int, start: Start) -> Finished:
+        meter = EngineMeter(engine, f"{fit.id}/{number}", start.seed, len(start.records), share)
+        requests: list[list[str]] = []
 
-    result = await cluster(problem.records, problem.settings, meter, seed, record)
+        def record(iteration: Iteration) -> None:
+            requests.append(meter.requests[sum(map(len, requests)) :])
+            step = iteration_summary(iteration, meter, requests[-1])
+            # Until the best start is known, the first stands for the fit's progress.
+            if number == 0:
+                engine.tasks.put_step(fit.id, iteration.number, step)
+            told = {name: step[name] for name in ("iteration", "changed", "sse", "agreement")}
+            engine.events.emit("iteration", **told, start=number)
+
+        return Finished(await cluster(start, meter, record), meter, requests)
+
+    # Side by side, so that the starts share jobs.
+    starts = await gather(
+        [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]
+    )
     # The bill first, since IBM's figures for each iteration arrive with it.
-    summary = {"usage": await bill(meter), **fit_summary(problem, result, meter, requests)}
-    summary |= against_truth(problem.truth, result.iterations[-1].assignment.labels)
+    usage = await bill([key for start in starts for key in start.meter.requests])
+    summary = {"usage": usage, **fit_summary(problem, starts)}
+    summary |= against_truth(problem.truth, np.array(summary["labels"]))
     engine.tasks.finish(fit.id, summary)
     return summary

@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import astuple
 
+from qkm_runtime._arrays import Arrays
 from qkm_runtime._hashing import digest
 from qkm_runtime.circuits.angles import angle_rows, n_angles
 from qkm_runtime.circuits.tallies import Tallies, tally
 from qkm_runtime.circuits.templates import rough_cx_count, template
 from qkm_runtime.clustering.meter import Offer, Rows, Workload
 from qkm_runtime.devices.calibration import SECONDS_PER_JOB
-from qkm_runtime.engine import Canonical, Engine, check_budget
+from qkm_runtime.engine import Canonical, Engine, Request, check_budget
 from qkm_runtime.errors import InputError
 
 _MAX_CX_GATES = 250_000
@@ -18,21 +19,47 @@ _MAX_ANGLES = 100_000_000
 _BLOCK_FIDELITY = 0.75
 
 
+class BudgetShare:
+    """Limits what one fit, with all its starts, may spend of an engine that others use too."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._forecasts: dict[str, float] = {}
+
+    async def admit(self, engine: Engine, request: Request) -> None:
+        """Raises `BudgetError` if the request would pass the share."""
+        cost = (await engine.forecast(request)).qpu_seconds
+        used = engine.usage_of([*self._forecasts, request.key]).qpu_seconds
+        # Another start's request may be waiting for its job, and is not in the journal yet.
+        waiting = {
+            key: s for key, s in self._forecasts.items() if s and not engine.usage_of([key]).jobs
+        }
+        self._forecasts = dict.fromkeys(self._forecasts, 0.0) | waiting
+        if cost:
+            check_budget(used + sum(waiting.values()), cost, self._seconds)
+        self._forecasts[request.key] = cost
+
+
 class EngineMeter:
     """Turns vectors into requests, and keeps their keys so that their cost can be looked up.
 
     Args:
-        place: Tells this fit's requests from equal ones of another. Any JSON value.
+        name: Tells this piece of work from all others in the journal.
+        place: Goes into the keys of its requests, and so seeds them. Any JSON value.
         n_records: The size of the data, which is part of the name of a journalled choice.
-        budget: Limits its own share of an engine that others use too.
     """
 
     def __init__(
-        self, engine: Engine, place: object, n_records: int, budget: float | None = None
+        self,
+        engine: Engine,
+        name: str,
+        place: object,
+        n_records: int,
+        share: BudgetShare | None = None,
     ) -> None:
         self.engine = engine
         self.requests: list[str] = []
-        self._place, self._n_records, self._budget = place, n_records, budget
+        self._name, self._place, self._n_records, self._share = name, place, n_records, share
 
     async def prepare(self, choices: Sequence[Workload]) -> Offer:
         work = choices[0]
@@ -46,17 +73,27 @@ class EngineMeter:
         self.shape, self.device = work.shape, connection.device.name
         self.prepared = await connection.prepare(circuit, work.rows, work.shots)
         tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
-        return Offer(work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy)
+        self.offer = Offer(work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy)
+        return self.offer
+
+    def recall(self) -> Arrays | None:
+        return self.engine.tasks.legend(self._legend_place())
 
     async def measure(self, rows: Rows) -> Tallies:
         engine, angles = self.engine, angle_rows(self.shape, rows.records, rows.centroids)
-        place = [self._place, len(self.requests)]
-        request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place)
+        place, legend = [self._place, len(self.requests)], rows.legend
+        meaning = None if legend is None else digest(*(legend[name] for name in sorted(legend)))
+        request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place, meaning)
+        if legend is not None:
+            engine.tasks.put_legend(self._legend_place(), request.key, legend)
         self.requests.append(request.key)
-        if self._budget is not None and (cost := (await engine.forecast(request)).qpu_seconds):
-            check_budget(engine.usage_of(self.requests).qpu_seconds, cost, self._budget)
+        if self._share is not None:
+            await self._share.admit(engine, request)
         counts = await engine.measure(request)
         return tally(self.shape, counts.n_rows, counts.rows, counts.values(), counts.counts)
+
+    def _legend_place(self) -> str:
+        return f"{self._name}/{len(self.requests)}"
 
     async def _largest_block(self, choices: Sequence[Workload]) -> int:
         """The largest that keeps its signal; failing that, two records if they fit at all."""

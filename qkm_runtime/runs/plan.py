@@ -6,54 +6,114 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.settings import VARIANTS, Settings
+from qkm_runtime.clustering.settings import PAPER_ONLY, VARIANTS
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.devices.calibration import SECONDS_PER_JOB
-from qkm_runtime.engine import Engine, ForecastingEngine
+from qkm_runtime.engine import Engine, Forecast, ForecastingEngine
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.dry_run import rehearse
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import circuit_summary
 
 Plan = dict[str, Any]
 
+FREE_PLAN_SECONDS = 600
+# With no seed the start is unknown, and the cost depends on it.
+_UNSEEDED_REHEARSALS = 3
+
 
 async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> Plan:
     """The chosen variant's figures, and under "variants" those of each, if `compare`."""
-    settings, chosen = problem.settings, problem.settings.variant
-    points = Frame.for_rule(problem.records, settings.rule).into(problem.records)
+    folder = config.folder_for(problem)
+    if run := folder and StoredRun.if_begun(folder):
+        problem = run.continuing(problem)
+    chosen = problem.settings.variant
     async with ForecastingEngine(config.backend, options=config.options) as engine:
-        own = await _forecast(engine, settings, points)
+        own, meter = await _forecast(engine, problem)
         variants = dict.fromkeys(VARIANTS if compare else [chosen], own)
         for other in [variant for variant in variants if variant != chosen]:
+            settings = replace(
+                problem.settings, variant=other, **(PAPER_ONLY if other == "1:2" else {})
+            )
             try:
-                variants[other] = await _forecast(engine, replace(settings, variant=other), points)
+                variants[other], _ = await _forecast(engine, replace(problem, settings=settings))
             except InputError as error:
                 variants[other] = {"error": str(error)}
-        backend = (await engine.connect()).device.name
-    return {"backend": backend, "variant": chosen, **own, "variants": variants}
+    own["likely"] = await _likely(problem, meter, own["at_most"])
+    sentence = _sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
+    return {
+        "forecast": sentence,
+        "backend": meter.device,
+        "variant": chosen,
+        **own,
+        "variants": variants,
+    }
 
 
-async def _forecast(engine: Engine, settings: Settings, points: Floats) -> Plan:
-    meter = EngineMeter(engine, "plan", len(points))
-    outlook = (await open_strategy(meter, settings, points, "plan")).outlook()
-    # The angles' values change nothing of the cost.
-    rows = np.zeros((len(outlook.tiles), n_angles(meter.shape)))
-    request = engine.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
-    first = await engine.forecast(request)
+def _sentence(device: str, likely: float, most: float) -> str:
+    return (
+        f"On {device} this fit will likely take about {likely:,.0f} QPU seconds, which is "
+        f"{likely / FREE_PLAN_SECONDS:,.0%} of the free plan's {FREE_PLAN_SECONDS}, and at most "
+        f"{most:,.0f}."
+    )
+
+
+async def _forecast(engine: Engine, problem: Problem) -> tuple[Plan, EngineMeter]:
+    settings, records = problem.settings, problem.records
+    frame, meter = (
+        Frame.for_settings(records, settings),
+        EngineMeter(engine, "plan", "plan", len(records)),
+    )
+    start = replace(problem, settings=replace(settings, n_init=1)).starts()[0]
+    strategy = await open_strategy(
+        meter, settings, frame.into(records), problem.weights, start.seed
+    )
+    outlook = strategy.outlook(frame.into(start.centroids))
+    first = Forecast(0, 0, 0.0)
+    if len(outlook.tiles):
+        # The angles' values change nothing of the cost.
+        rows = np.zeros((len(outlook.tiles), n_angles(meter.shape)))
+        request = engine.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
+        first = await engine.forecast(request)
 
     executions = math.ceil(first.executions * outlook.growth)
     by_size = math.ceil(executions / engine.options.max_job_executions)
-    jobs = max(first.jobs, by_size) + outlook.rounds - 1
-    seconds = jobs * SECONDS_PER_JOB + executions * meter.prepared.profile.seconds_per_execution
-    each = {"iterations": 1, "jobs": jobs, "executions": executions, "qpu_seconds": seconds}
+    jobs = max(first.jobs, by_size) + outlook.rounds - 1 if first.jobs else 0
+    times = settings.max_iter * settings.n_init
     return {
         **circuit_summary(meter),
         **{name: getattr(outlook, name) for name in ("circuits", "shots", "rounds")},
         **asdict(first),
-        "at_most": {name: most * settings.max_iter for name, most in each.items()},
+        "at_most": _cost(meter, settings.max_iter, jobs * times, executions * times),
+    }, meter
+
+
+async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
+    """From dry runs. Starts share their jobs, so the longest sets their number."""
+    engine, n_init = meter.engine, problem.settings.n_init
+    # A real device, like rough noise, loses about twice what its calibration says.
+    roughness = engine.options.noise_scale * (1 + (engine.real or engine.options.noise == "rough"))
+    contrast = meter.prepared.profile.fidelity**roughness if meter.offer.noisy else 1.0
+    if problem.seed is None and problem.given_starts is None:
+        problem = replace(problem, settings=replace(problem.settings, n_init=_UNSEEDED_REHEARSALS))
+    starts = problem.starts()[:_UNSEEDED_REHEARSALS]
+    runs = np.array([await rehearse(start, meter.offer, contrast) for start in starts])
+    iterations, jobs, executions = np.median(runs, axis=0).astype(int).tolist()
+    jobs, executions = int(runs[:, 1].max()) if n_init > 1 else jobs, executions * n_init
+    jobs = max(jobs, math.ceil(executions / engine.options.max_job_executions))
+    likely = _cost(meter, iterations, jobs, executions)
+    return {name: min(value, at_most[name]) for name, value in likely.items()}
+
+
+def _cost(meter: EngineMeter, iterations: int, jobs: int, executions: int) -> Plan:
+    seconds = jobs * meter.offer.seconds_per_job + executions * meter.offer.seconds_per_execution
+    return {
+        "iterations": iterations,
+        "jobs": jobs,
+        "executions": executions,
+        "qpu_seconds": seconds,
     }

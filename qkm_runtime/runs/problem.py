@@ -1,24 +1,74 @@
 """What a fit is asked to do."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime._hashing import digest
+from qkm_runtime.clustering import centroids
+from qkm_runtime.clustering.lloyd import Start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import fingerprint
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Records and settings. `seed` is used unless the journal has one; `truth` is true classes."""
+    """Records and settings, checked.
+
+    Attributes:
+        seed: Used unless the journal has one.
+        truth: Each record's true class, for the summary alone.
+        given_starts: What a function given as `init` returned, as (starts, centroids, features).
+        variant_left_open: Whether the user left the variant at "auto".
+    """
 
     settings: Settings
     records: Floats
     seed: int | None = None
     truth: Ints | None = None
+    weights: Floats | None = None
+    given_starts: Floats | None = None
+    variant_left_open: bool = False
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What makes two calls the same fit, so that the second resumes the first."""
-        return {"data": fingerprint(self.records), **asdict(self.settings)}
+        identity = {"data": fingerprint(self.records), **asdict(self.settings)}
+        # What release 0.1.0 did not have is left out at its default, so its fits keep their names.
+        if self.settings.n_init == 1:
+            del identity["n_init"]
+        if self.weights is not None:
+            identity["sample_weight"] = fingerprint(self.weights[:, None])
+        if self.given_starts is not None and self.settings.random_state is not None:
+            identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
+        return identity
+
+    def as_one_to_one(self) -> "Problem":
+        """What the same call meant when "auto" was not yet 1:2."""
+        if not self.variant_left_open:
+            return self
+        return replace(
+            self, settings=replace(self.settings, variant="1:1"), variant_left_open=False
+        )
+
+    def continuing(self, held: Iterable[dict[str, Any]], begun_in_format_1: bool) -> "Problem":
+        """The problem as a run goes on with it, given the identities of the fits that it holds."""
+        older, held = self.as_one_to_one(), list(held)
+        began_so = begun_in_format_1 or (held and older.identity in held)
+        return older if began_so and self.identity not in held else self
+
+    def starts(self) -> list[Start]:
+        """One for each of `n_init`. The first has the problem's own seed."""
+        settings, first = self.settings, self.seed or 0
+        found = []
+        for number in range(settings.n_init):
+            seed = int(digest(first, number)[:8], 16) if number else first
+            if self.given_starts is None:
+                k, init = settings.n_clusters, settings.init
+                chosen = centroids.start(self.records, k, init, seed, self.weights)
+            else:
+                chosen = self.given_starts[number]
+            found.append(Start(self.records, self.weights, settings, chosen, seed))
+        return found

@@ -4,7 +4,7 @@ import io
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,6 +15,9 @@ from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.engine import Engine, RunSnapshot, Task
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
+
+_SETTINGS = {field.name for field in fields(Settings)}
+_ARRAYS = ("truth", "weights", "given_starts")
 
 Notes = dict[str, Any]
 """A caller's own JSON values, stored beside a fit, such as its columns' names."""
@@ -33,10 +36,10 @@ class StoredFit:
     @classmethod
     def of(cls, task: Task, iterations: list[Summary]) -> Self:
         stored = task.settings
-        settings = Settings(**{k: v for k, v in stored["identity"].items() if k != "data"})
+        settings = Settings(**{k: v for k, v in stored["identity"].items() if k in _SETTINGS})
         records = np.load(io.BytesIO(task.data), allow_pickle=False)
-        truth = None if stored["truth"] is None else np.array(stored["truth"])
-        problem = Problem(settings, records, stored["seed"], truth)
+        arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
+        problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
         return cls(task.id, problem, stored["context"], iterations, task.result)
 
 
@@ -47,6 +50,14 @@ class StoredRun(RunSnapshot):
     def fits(self) -> list[StoredFit]:
         return [StoredFit.of(task, steps) for task, steps in self.tasks]
 
+    def continuing(self, problem: Problem) -> Problem:
+        held = (task.settings["identity"] for task, _ in self.tasks)
+        return problem.continuing(held, self.begun_in_format_1)
+
+    def has_finished(self, problem: Problem) -> bool:
+        done = [task.settings["identity"] for task, _ in self.tasks if task.result is not None]
+        return self.continuing(problem).identity in done
+
     @property
     def finished(self) -> bool:
         return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
@@ -54,6 +65,11 @@ class StoredRun(RunSnapshot):
     @property
     def state(self) -> str:
         return "running" if self.live else "finished" if self.finished else "stopped"
+
+
+def identities(engine: Engine) -> list[dict[str, Any]]:
+    """Those of the fits that the engine's journal holds."""
+    return [task.settings["identity"] for task in engine.tasks.find()]
 
 
 @contextmanager
@@ -70,7 +86,8 @@ def checkpoint(engine: Engine, problem: Problem, notes: Notes) -> Iterator[Store
 
 
 def _task(engine: Engine, problem: Problem, notes: Notes, name: str) -> Task:
-    extras = {"truth": None if problem.truth is None else problem.truth.tolist(), "context": notes}
+    arrays = {n: a.tolist() for n in _ARRAYS if (a := getattr(problem, n)) is not None}
+    extras = {"truth": arrays.get("truth"), "context": notes}
     for found in engine.tasks.find(only=name):
         # The same records may come with other names, units or output, and the latest hold.
         latest = found.settings | {key: value for key, value in extras.items() if value}
@@ -81,6 +98,6 @@ def _task(engine: Engine, problem: Problem, notes: Notes, name: str) -> Task:
     seed = drawn if problem.seed is None else problem.seed
     data = io.BytesIO()
     np.save(data, problem.records, allow_pickle=False)
-    stored = {"identity": problem.identity, "seed": seed, **extras}
+    stored = {"identity": problem.identity, "seed": seed, **arrays, **extras}
     engine.tasks.add(name, stored, data.getvalue())
     return Task(name, stored, data.getvalue(), None)

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from qkm_runtime.clustering.lloyd import Iteration, Result
 from qkm_runtime.clustering.strategy import Spending
@@ -12,6 +12,14 @@ from qkm_runtime.runs.problem import Problem
 Summary = dict[str, Any]
 
 
+class Finished(NamedTuple):
+    """One start's result, its meter, and the keys of each of its iterations' requests."""
+
+    result: Result
+    meter: EngineMeter
+    requests: list[list[str]]
+
+
 def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) -> Summary:
     """`requests` are the keys of those that the iteration made."""
     spending = step.assignment.spending
@@ -19,7 +27,7 @@ def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) 
         "iteration": step.number,
         "centroids": step.centroids.tolist(),
         **{n: getattr(step, n) for n in ("changed", "sse", "agreement", "similarity", "shift")},
-        "mean_confidence": float(step.assignment.confidence.mean()),
+        "mean_confidence": float(step.assignment.confidence[step.assignment.labels >= 0].mean()),
         "rounds": [{"circuits": circuits, "shots": shots} for circuits, shots in spending.rounds],
         "contrast": spending.contrast,
         **_ledgers(spending),
@@ -27,18 +35,19 @@ def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) 
     }
 
 
-def fit_summary(
-    problem: Problem, result: Result, meter: EngineMeter, requests: list[list[str]]
-) -> Summary:
-    """All but the fit's total usage. `requests` has the keys that each iteration made."""
+def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
+    """All but the fit's usage. It is of the start with the least SSE, but for the ledger."""
+    result, meter, requests = min(starts, key=lambda start: start.result.iterations[-1].sse)
     steps, last = result.iterations, result.iterations[-1]
+    every_step = [step for start in starts for step in start.result.iterations]
     return {
         "n_iter": len(steps),
         "centroids": last.centroids.tolist(),
         "sse": last.sse,
+        "nearest": result.nearest,
         "agreement": fmean(step.agreement for step in steps),
         "similarity": fmean(step.similarity for step in steps),
-        **_ledgers(sum((step.assignment.spending for step in steps), Spending())),
+        **_ledgers(sum((step.assignment.spending for step in every_step), Spending())),
         "iterations": [iteration_summary(step, meter, requests[step.number - 1]) for step in steps],
         "backend": meter.device,
         "simulated": not meter.engine.real,
@@ -49,6 +58,7 @@ def fit_summary(
         "confidence": last.assignment.confidence.tolist(),
         "labels": last.assignment.labels.tolist(),
         "silhouette": result.silhouette,
+        "starts": [start.result.iterations[-1].sse for start in starts],
         "stopped": last.stopped,
         "warnings": result.warnings,
     }

@@ -3,14 +3,18 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import MAX_FEATURES
-from qkm_runtime.clustering.settings import LARGEST_VALUE, Init
+from qkm_runtime.clustering.settings import LARGEST_VALUE, Init, checked_init
 from qkm_runtime.errors import InputError, QkmError
+
+_MAX_SPARSE_CELLS = 100_000_000
+_LARGEST_WEIGHT = 1e50
 
 
 class InputTypeError(InputError, TypeError):
@@ -32,13 +36,20 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
         # A fit that stops must not leave the last one's result beside this one's features.
         vars(estimator).pop("labels_", None)
     try:
-        records: Floats = validate_data(
-            estimator, X, dtype=np.float64, order="C", reset=reset, ensure_all_finite=False
+        table = validate_data(
+            estimator,
+            X,
+            accept_sparse="csr",
+            dtype=np.float64,
+            order="C",
+            reset=reset,
+            ensure_all_finite=False,
         )
     except (TypeError, ValueError) as error:
         kind = InputTypeError if isinstance(error, TypeError) else InputError
         advice = "X must be a table of numbers; encode or drop any text. "
         raise kind(advice * ("convert" in str(error)) + str(error)) from error
+    records: Floats = _dense(table) if issparse(table) else table
     bad = np.argwhere(~(np.abs(records) <= LARGEST_VALUE))
     if len(bad):
         row, column = bad[0]
@@ -48,6 +59,58 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
             f"{LARGEST_VALUE:g}: drop, fill in or rescale them."
         )
     return records
+
+
+def _dense(table: Any) -> Floats:
+    n_records, n_features = table.shape
+    if n_features > MAX_FEATURES or n_records * n_features > _MAX_SPARSE_CELLS:
+        raise InputError(
+            f"X is sparse, with {n_records:,} records of {n_features:,} features. It is made "
+            f"dense, so the limits are {MAX_FEATURES:,} features and {_MAX_SPARSE_CELLS:,} cells. "
+            "Reduce it first, for instance with TruncatedSVD."
+        )
+    return np.ascontiguousarray(table.toarray())
+
+
+def checked_weights(given: Any, n_records: int, n_clusters: int = 1) -> Floats | None:
+    """One weight for each record, or None if they are all 1."""
+    if given is None:
+        return None
+    try:
+        weights = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight must hold numbers: {error}") from error
+    if weights.shape not in ((), (n_records,)):
+        raise InputError(
+            f"sample_weight has the shape {weights.shape}, and X has {n_records} records."
+        )
+    weights = np.full(n_records, weights)
+    for row in np.flatnonzero(~((weights >= 0) & (weights <= _LARGEST_WEIGHT)))[:1]:
+        raise InputError(
+            f"sample_weight is {weights[row]} in row {row}. "
+            f"Weights must be from 0 to {_LARGEST_WEIGHT:g}."
+        )
+    if (counted := np.count_nonzero(weights)) < n_clusters:
+        raise InputError(
+            f"sample_weight is zero for all but {counted} record(s), and at least {n_clusters} "
+            "must have a weight above zero."
+        )
+    return None if (weights == 1).all() else weights
+
+
+def called_starts(
+    init: Any, records: Floats, n_clusters: int, n_init: int, seed: int | None
+) -> Floats | None:
+    """What `init` gives for each start, if it is a function like those of scikit-learn's KMeans."""
+    if not callable(init):
+        return None
+    state, starts = np.random.RandomState(seed), []
+    for _ in range(n_init):
+        starts.append(
+            checked_init(np.asarray(init(records.copy(), n_clusters, random_state=state)))
+        )
+        check_fittable(records, n_clusters, starts[-1])
+    return np.array(starts)
 
 
 def check_fittable(records: Floats, n_clusters: int, init: Init) -> None:

@@ -68,7 +68,8 @@ class Cell:
             return DeltaKMeans(delta=factors["delta"] or 0.0, **shared)
         given = {name: factors[name] for name in ("noise", "noise_scale", "tiling")}
         options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
-        return QKMeans(**shared, **{n: factors[n] for n in _PARAMETERS}, engine_options=options)
+        own = {name: factors[name] for name in _PARAMETERS if factors[name] is not None}
+        return QKMeans(**shared, **own, engine_options=options)
 
 
 def run_cell(cell: Cell) -> Outcome:

@@ -32,11 +32,12 @@ def run_study(
         scheduler: A Dask scheduler's address, to run there instead.
         on_progress: Called with the number of cells that have ended, and the number in all.
     """
+    store, base = Store(Path(out).expanduser()), Path()
     if isinstance(study, str | os.PathLike):
-        cells = cells_of(read_spec(study), Path(study).parent)
-    else:
-        cells = cells_of(study)
-    return complete(Store(Path(out).expanduser()), cells, workers, scheduler, on_progress)
+        base = Path(study).parent
+        study = read_spec(study)
+    cells = cells_of(study, base, store.auto_variant())
+    return complete(store, cells, workers, scheduler, on_progress)
 
 
 def load_study(out: str | os.PathLike[str]) -> list[Row]:

@@ -9,7 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from qkm_runtime._checks import check_choice, check_integer, check_number
-from qkm_runtime.clustering.settings import PAPER, checked_loop_settings, checked_settings
+from qkm_runtime.clustering.settings import (
+    MEANS_ONE_TO_ONE,
+    PAPER,
+    PAPER_ONLY,
+    checked_loop_settings,
+    checked_settings,
+)
 from qkm_runtime.data import (
     BUILTIN_NAMES,
     Dataset,
@@ -51,11 +57,14 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
 
 
-def cells_of(spec: Spec, base: Path = Path()) -> list[Cell]:
-    """Files are found from `base`. Runs that would be the same appear once."""
+def cells_of(spec: Spec, base: Path = Path(), auto: str = "1:2") -> list[Cell]:
+    """Files are found from `base`. Runs that would be the same appear once.
+
+    `auto` is the variant that "auto" stands for, unless a key of the paper's variants is given.
+    """
     _check_keys(spec)
     seeds = _seeds(spec.get("seeds", 10))
-    methods = list(itertools.islice(_methods(spec), _MAX_CELLS + 1))
+    methods = list(itertools.islice(_methods(spec, auto), _MAX_CELLS + 1))
     cells: dict[str, Cell] = {}
     for data, default_k in _data(spec, base):
         if spec.get("k", default_k) is None:
@@ -104,12 +113,15 @@ def _seeds(given: Any) -> list[int]:
     return seeds
 
 
-def _methods(spec: Spec) -> Iterator[Row]:
+def _methods(spec: Spec, auto: str) -> Iterator[Row]:
     defaults = _GRID | (PAPER if spec.get("paper") else {})
     axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
     for name in ("noise", "noise_scale"):
         if set(map(str, axes["backend"])) == {IDEAL} and axes[name] != [_GRID[name]]:
             raise InputError(f'{name} needs a fake backend. Add, say, backend = "fake_kingston".')
+    if spec.get("paper") or any(name in spec for name in MEANS_ONE_TO_ONE):
+        auto = "1:1"
+    axes["variant"] = [auto if variant == "auto" else variant for variant in axes["variant"]]
     for values in itertools.product(*axes.values()):
         yield _quantum(dict(zip(axes, values, strict=True)))
     for baseline in _listed(spec, "baselines", ["kmeans", "delta"]):
@@ -134,6 +146,8 @@ def _quantum(factors: Row) -> Row:
     factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
     if factors["backend"] == IDEAL:
         factors |= {"noise": None, "noise_scale": None, "tiling": None}
+    if factors["variant"] == "1:2":
+        factors |= dict.fromkeys(PAPER_ONLY)
     # TOML has no null, so "auto" stands for the default in a list of block sizes.
     if factors["variant"] != "M:k" or factors["block_size"] == "auto":
         factors["block_size"] = None

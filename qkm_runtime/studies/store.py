@@ -21,12 +21,16 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
+    def auto_variant(self) -> str:
+        """What "auto" stands for here: 1:1 in a study that was begun before there was 1:2."""
+        return (
+            str(self.manifest().get("auto", "1:1")) if (self.folder / MANIFEST).exists() else "1:2"
+        )
+
     def begin(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid. Cells of an earlier grid stay, and may be used again."""
-        if (self.folder / MANIFEST).exists():
-            self.manifest()
         grid = {cell.key: cell.factors for cell in cells}
-        manifest = {"format": FORMAT_VERSION, "cells": grid}
+        manifest = {"format": FORMAT_VERSION, "auto": self.auto_variant(), "cells": grid}
         try:
             (self.folder / "cells").mkdir(parents=True, exist_ok=True)
             write_atomically(self.folder / MANIFEST, json.dumps(manifest).encode())

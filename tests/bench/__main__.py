@@ -8,7 +8,7 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.tables import table
-from tests.bench import quality, simulation, speed
+from tests.bench import margins, quality, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
@@ -18,6 +18,10 @@ SECTIONS = {
     "rows": simulation.rows,
     "paths": simulation.fits,
     "rough": simulation.roughness,
+    "margins": margins.calibrated,
+    "margins-rough": margins.rough,
+    "margins-confidence": margins.confidence,
+    "held-out": margins.held_out,
     "ideal": quality.without_noise,
     "kingston": quality.on_kingston,
     "confidence": quality.confidence,

@@ -35,6 +35,7 @@ def measure(name, seed, tiling="auto", noise="calibrated", **params):
     start = kmeans_plusplus(records, k, random_state=seed)[0]
     options = EngineOptions(tiling=tiling, noise=noise)
     with warnings.catch_warnings(action="ignore", category=QkmWarning):
+        params = {"variant": "1:1"} | params
         model = QKMeans(k, init=start, random_state=seed, engine_options=options, **params)
         summary = model.fit(records).summary()
     reference = KMeans(k, init=start, max_iter=params.get("max_iter", 300)).fit(records)
@@ -84,7 +85,7 @@ def without_noise():
                 ]
             )
     header = ["Data", "Agreement", "SSE over k-means'", "Times fewer shots", "Iterations"]
-    return "The defaults with no noise", header, rows
+    return "The paper's variants with our settings, and no noise", header, rows
 
 
 def on_kingston():
@@ -101,7 +102,7 @@ def on_kingston():
         ["iris, 1:k: agreement", Figure(one_to_k["agreement"], ".1%", least=0.93)],
         ["blobs3, M:k: records right", Figure(blobs3["right"], "g", least=16)],
     ]
-    return "The defaults on fake_kingston, five iterations", ["", ""], rows
+    return "The paper's variants on fake_kingston, five iterations", ["", ""], rows
 
 
 def confidence():
@@ -137,7 +138,7 @@ def other_devices():
         rows.append(cost_row(f"fake_{device}, {name}", medians(name, **noisy(device))))
         if device in ("kingston", "brisbane"):
             rows.append(cost_row("  rough", medians(name, noise="rough", **noisy(device))))
-    return "The defaults with 1:1, five iterations", COST_HEADER, rows
+    return "1:1, five iterations", COST_HEADER, rows
 
 
 def harder_data():

@@ -7,7 +7,7 @@ from qkm_runtime import QKMeans
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import cluster
 from qkm_runtime.clustering.meter import Offer
-from qkm_runtime.clustering.settings import checked_settings
+from qkm_runtime.runs.estimator import problem_of
 
 
 class FakeMeter:
@@ -19,6 +19,9 @@ class FakeMeter:
     async def prepare(self, choices):
         return Offer(choices[0].shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
 
+    def recall(self):
+        return None
+
     async def measure(self, rows):
         p = (1 - np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)) / 2
         p = self.response(p, rows.tiles[:, None, None]) if self.response else p
@@ -27,9 +30,6 @@ class FakeMeter:
         return Tallies(np.stack([shots - ones, ones], axis=-1), none, none)
 
 
-def settings_of(**params):
-    return checked_settings(QKMeans(**params).get_params())
-
-
 def fit_on(meter, records, watch=lambda iteration: None, seed=0, **params):
-    return anyio.run(cluster, records, settings_of(**params), meter, seed, watch)
+    (start,) = problem_of(QKMeans(random_state=seed, **params), records).starts()
+    return anyio.run(cluster, start, meter, watch)

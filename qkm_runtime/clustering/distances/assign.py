@@ -7,6 +7,7 @@ import numpy as np
 from qkm_runtime._arrays import Floats
 from qkm_runtime._hashing import digest
 from qkm_runtime.circuits.tallies import expected_ledger
+from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_noise
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
 from qkm_runtime.clustering.distances.evidence import Decision, Evidence
 from qkm_runtime.clustering.distances.probes import read_probes
@@ -15,7 +16,7 @@ from qkm_runtime.clustering.distances.shots import TOP_UPS, ShotPolicy
 from qkm_runtime.clustering.meter import Meter, Offer
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import embed, score_terms
-from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Strategy
+from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
 
 # These three only decide whether to warn, and what to advise.
 _LOW_MEAN_CONFIDENCE = 0.8
@@ -24,19 +25,26 @@ _FAR_NORM = 5
 
 
 async def open_distance_strategy(
-    meter: Meter, settings: Settings, points: Floats, seed: object
+    meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
 ) -> Strategy:
     offer = await prepare_circuit(meter, settings, points.shape)
-    return DistanceStrategy(meter, offer, settings, points, seed)
+    return DistanceStrategy(meter, offer, settings, points, weights, seed)
 
 
 class DistanceStrategy:
     """The `Strategy` of the paper's three variants. `seed` breaks ties between labels."""
 
     def __init__(
-        self, meter: Meter, offer: Offer, settings: Settings, points: Floats, seed: object
+        self,
+        meter: Meter,
+        offer: Offer,
+        settings: Settings,
+        points: Floats,
+        weights: Floats | None,
+        seed: object,
     ) -> None:
         self._meter, self._offer, self._settings, self._points = meter, offer, settings, points
+        self._weights = weights
         self._policy = ShotPolicy.for_settings(settings, offer)
         self._vectors = embed(points, settings.embedding)
         self._signal_lost = False
@@ -46,10 +54,26 @@ class DistanceStrategy:
         self._evidence = Evidence(*self._size, both_branches=settings.both_branches)
         self._centroids = np.full((settings.n_clusters, points.shape[1]), np.nan)
 
-    def outlook(self) -> Outlook:
+    def outlook(self, centroids: Floats) -> Outlook:
         return self._policy.outlook(self._size)
 
+    async def step(self, centroids: Floats, number: int) -> Step:
+        settings, (decision, spending) = self._settings, await self._decide(centroids)
+        after = means(self._points, decision.labels, centroids, self._weights)
+        flips = (decision.labels, decision.flip_chance)
+        quiet = within_shot_noise(self._points, *flips, centroids, after, self._weights)
+        reasons = {
+            "signal lost": self._signal_lost,
+            "tol": relative_shift(centroids, after) <= settings.tol,
+            "shot noise": quiet and settings.shots == "auto" and 1 < number < settings.max_iter,
+        }
+        stopped = next((reason for reason, holds in reasons.items() if holds), None)
+        return Step(self._concluded(decision, spending), centroids, after, stopped)
+
     async def assign(self, centroids: Floats) -> Assignment:
+        return self._concluded(*await self._decide(centroids))
+
+    async def _decide(self, centroids: Floats) -> tuple[Decision, Spending]:
         moved = (centroids != self._centroids).any(axis=1) | (self._policy.fixed is not None)
         self._evidence.forget(moved)
         self._centroids = centroids
@@ -62,7 +86,7 @@ class DistanceStrategy:
             decision = self._evidence.decide(*terms, self._rng)
             if self._signal_lost:
                 # Labels that were paid for while there was a signal beat guesses.
-                return self._concluded(self._last_sound or decision, spending)
+                return self._last_sound or decision, spending
             if not decision.starved.any():
                 round_ = self._policy.next(decision, self._evidence.offered, done)
             elif (top_ups := top_ups + 1) <= TOP_UPS:
@@ -70,14 +94,12 @@ class DistanceStrategy:
             else:
                 break
         self._last_sound = decision
-        return self._concluded(decision, spending)
+        return decision, spending
 
     def _concluded(self, decision: Decision, spending: Spending) -> Assignment:
         caution = self._caution(decision)
-        found = (decision.labels, decision.confidence, decision.flip_chance)
-        return Assignment(
-            *found, spending, self._signal_lost, caution and caution + self._way_out()
-        )
+        caution = caution and caution + self._way_out()
+        return Assignment(decision.labels, decision.confidence, spending, caution)
 
     def _caution(self, decision: Decision) -> str | None:
         """Why these labels should not be trusted, if there is a reason."""
@@ -107,7 +129,7 @@ class DistanceStrategy:
                 spread.max() > _OUTLIER_FACTOR * np.median(spread) > 0
             ),
             "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
-            "variant='1:1'": settings.variant != "1:1",
+            "variant='1:2'": True,
             "encoding='direct'": settings.encoding != "direct",
             "a less noisy backend": self._offer.noisy,
             "more shots": not self._signal_lost,

@@ -8,12 +8,11 @@ from qkm_runtime.clustering.meter import Meter, Offer, Workload
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.errors import InputError
 
-_MAX_PAIRS = 10_000_000
 # The paper loads a whole data set at once. Smaller blocks let shots go to the records in doubt.
 _PAPER_BLOCK = 256
 _BLOCKS = (16, 8, 4, 2, 1)
 _WAYS_OUT = {
-    "1:1": "fewer features or records",
+    "1:1": "variant='1:2', fewer features or records",
     "1:k": "variant='1:1', fewer features or clusters",
     "M:k": "a smaller block_size, variant='1:1'",
 }
@@ -22,10 +21,6 @@ _WAYS_OUT = {
 async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...]) -> Offer:
     """Prepare the circuit for data of the shape `size`, or say how to make the problem smaller."""
     try:
-        if (pairs := size[0] * settings.n_clusters) > _MAX_PAIRS:
-            raise InputError(
-                f"Records times clusters is {pairs:,}, and the limit is {_MAX_PAIRS:,}."
-            )
         return await meter.prepare([_workload(settings, b, *size) for b in _blocks(settings)])
     except InputError as error:
         direct = "encoding='direct', " * (settings.encoding != "direct")

@@ -10,10 +10,11 @@ from filelock import FileLock, Timeout
 
 from qkm_runtime.errors import InputError, QkmError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "journal.sqlite"
 _APPLICATION_ID = 0x716B6D72
 
+_LEGENDS = "CREATE TABLE legends (place TEXT PRIMARY KEY, request TEXT, arrays BLOB NOT NULL);"
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -35,12 +36,20 @@ CREATE TABLE pieces (
     tiles BLOB NOT NULL, counts BLOB, PRIMARY KEY (job, position)
 );
 CREATE TABLE retries (moment REAL NOT NULL, what TEXT NOT NULL);
+{_LEGENDS}
 CREATE INDEX pieces_by_request ON pieces (request);
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-TABLES = ("facts", "tasks", "steps", "layouts", "sessions", "jobs", "pieces", "retries")
+_FROM_FORMAT_1 = f"""
+BEGIN;
+{_LEGENDS}
+INSERT INTO facts VALUES ('begun_in_format', '1');
+PRAGMA user_version = 2;
+COMMIT;
+"""
+TABLES = ("facts", "tasks", "steps", "layouts", "sessions", "jobs", "pieces", "retries", "legends")
 
 
 class JournalError(QkmError):
@@ -88,13 +97,14 @@ class Database:
                     if not writer:
                         raise nothing_here
                     connection.executescript(_SCHEMA)
-                self._check_version(connection)
+                if self._checked_version(connection) == 1 and writer:
+                    connection.executescript(_FROM_FORMAT_1)
             except BaseException:
                 connection.close()
                 raise
         return connection
 
-    def _check_version(self, connection: sqlite3.Connection) -> None:
+    def _checked_version(self, connection: sqlite3.Connection) -> int:
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise InputError(
@@ -103,6 +113,7 @@ class Database:
             )
         if connection.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
             raise InputError(f"{FILE_NAME} in {self.folder} is not ours. Use another folder.")
+        return int(version)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

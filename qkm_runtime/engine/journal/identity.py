@@ -16,6 +16,7 @@ from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
 
+_HASHED = ("data", "noise model", "sampler_options", "sample_weight", "starts")
 _LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
 
 
@@ -51,9 +52,9 @@ def claim(
 
 def mismatch(folder: Path | None, before: dict[str, Any], now: dict[str, Any]) -> InputError:
     """The error for a folder that holds another run. It names the first value that differs."""
-    name = next(name for name in now if before.get(name) != now[name])
-    hashed = name in ("data", "noise model", "sampler_options") or isinstance(now[name], list)
-    what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now[name]!r}"
+    name = next(name for name in now | before if before.get(name) != now.get(name))
+    hashed = name in _HASHED or isinstance(now.get(name), list)
+    what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now.get(name)!r}"
     return InputError(
         f"{folder} holds another run, with {what}. Repeat that run's call to resume it, "
         "or use a new run_dir."

@@ -37,6 +37,7 @@ class RunSnapshot:
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")
             self.tasks = [(task, journal.tasks.steps(task.id)) for task in journal.tasks.find()]
+            self.begun_in_format_1 = journal.tasks.begun_in_format_1()
             self.jobs = charges(journal)
             self.retries = journal.retries()
             self.sessions = journal.sessions()

@@ -1,9 +1,13 @@
 """The part of the journal that belongs to the engine's callers: their inputs and progress."""
 
+import io
 import json
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from qkm_runtime._arrays import Arrays
 from qkm_runtime.engine.journal.database import TABLES, Database
 
 
@@ -43,6 +47,26 @@ class Tasks:
 
     def put_step(self, task: str, number: int, record: dict[str, Any]) -> None:
         self._db.write("REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record))
+
+    def legend(self, place: str) -> Arrays | None:
+        """What the caller said that its request at `place` measures."""
+        for (stored,) in self._db.read("SELECT arrays FROM legends WHERE place = ?", place):
+            with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
+                return dict(arrays)
+        return None
+
+    def put_legend(self, place: str, request: str, arrays: Arrays) -> None:
+        """A journal in memory serves no resume, and keeps none."""
+        if self._db.folder and not self._db.read("SELECT 1 FROM legends WHERE place = ?", place):
+            stored = io.BytesIO()
+            np.savez_compressed(stored, allow_pickle=False, **arrays)
+            self._db.write(
+                "INSERT INTO legends VALUES (?, ?, ?)", place, request, stored.getvalue()
+            )
+
+    def begun_in_format_1(self) -> bool:
+        noted = self._db.read("SELECT 1 FROM facts WHERE name = 'begun_in_format'")
+        return bool(noted) or self._db.read("PRAGMA user_version") == [(1,)]
 
     def forget_unless_paid(self) -> None:
         """Free the folder for other settings, if no job was ever meant to leave it."""

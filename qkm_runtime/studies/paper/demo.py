@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
-import anyio
 import numpy as np
 from matplotlib.figure import Figure
 
 from qkm_runtime.clustering.metrics import rightly_labelled
 from qkm_runtime.data import builtin_dataset, standardize
+from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fit_plots import plot_clusters
 from qkm_runtime.reports.tables import figure as number
@@ -50,31 +51,17 @@ def demo_problems(seed: int) -> list[Problem]:
         QKMeans.paper(2, variant, encoding=encoding, embedding="l2", random_state=seed)
         for variant, encoding in product(VARIANTS, ENCODINGS)
     ]
-    models.append(QKMeans(2, max_iter=5, random_state=seed))
+    models += [QKMeans(2, variant=v, max_iter=5, random_state=seed) for v in ("1:1", "1:2")]
     records = standardize(dataset.features)[0]
     return [problem_of(model, records, dataset.truth) for model in models]
 
 
 async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list[DemoRun], Summary]:
     """The fits share an engine, and so its jobs. Also returns the usage of them all."""
-    outcomes: dict[int, Summary | Exception] = {}
-
-    async def one(index: int) -> None:
-        # A fit that fails must not cancel the others, whose jobs are paid for.
-        try:
-            outcomes[index] = await fit_shared(problems[index], {"name": _DATA}, engine)
-        except Exception as error:
-            outcomes[index] = error
-
-    async with config.open(config.run_dir) as engine, anyio.create_task_group() as tasks:
-        for index in range(len(problems)):
-            tasks.start_soon(one, index)
-    runs = []
-    for index, outcome in sorted(outcomes.items()):
-        if isinstance(outcome, Exception):
-            raise outcome
-        runs.append(DemoRun(problems[index], outcome))
-    return runs, engine.usage
+    async with config.open(config.run_dir) as engine:
+        fits = [partial(fit_shared, problem, {"name": _DATA}, engine) for problem in problems]
+        summaries = await gather(fits)
+    return list(map(DemoRun, problems, summaries)), engine.usage
 
 
 def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:
@@ -111,7 +98,7 @@ def _quality(runs: list[DemoRun]) -> Iterator[list[object]]:
     quoted = set()
     for run in runs:
         variant, s = run.problem.settings.variant, run.summary
-        if variant not in quoted:
+        if variant in VARIANTS and variant not in quoted:
             quoted.add(variant)
             for real, where in ((False, "simulator"), (True, "hardware")):
                 yield [

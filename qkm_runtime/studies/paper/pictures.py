@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import make_blobs
 
-from qkm_runtime.clustering.settings import VARIANTS
+from qkm_runtime.clustering.settings import PAPER_VARIANTS
 from qkm_runtime.clustering.space import embed
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.reports import style
@@ -58,7 +58,7 @@ def projection(seeds: int, quick: bool) -> Experiment:
 
 
 def elbow(seeds: int, quick: bool) -> Experiment:
-    ks, variants = ((2, 3), VARIANTS[:2]) if quick else (range(2, 9), VARIANTS)
+    ks, variants = ((2, 3), PAPER_VARIANTS[:2]) if quick else (range(2, 9), PAPER_VARIANTS)
     spec = paper_spec(seeds, data="iris", k=ks, variant=variants, baselines=["kmeans"])
 
     def present(results: Results) -> list[Exhibit]:

@@ -8,7 +8,7 @@ import numpy as np
 from qkm_runtime.clustering import centroids
 from qkm_runtime.clustering.classical import delta_lloyd
 from qkm_runtime.clustering.metrics import pair_confusion
-from qkm_runtime.clustering.settings import VARIANTS
+from qkm_runtime.clustering.settings import PAPER_VARIANTS
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
@@ -38,7 +38,7 @@ def synthetic(seeds: int, quick: bool) -> Experiment:
 
 def real(seeds: int, quick: bool) -> Experiment:
     names = ("iris",) if quick else ("iris", "wine")
-    return _against_baselines("real", "Iris and wine", names, VARIANTS, seeds)
+    return _against_baselines("real", "Iris and wine", names, PAPER_VARIANTS, seeds)
 
 
 def _against_baselines(
@@ -132,7 +132,7 @@ def block_sweep(seeds: int, quick: bool) -> Experiment:
 def confusion(seeds: int, quick: bool) -> Experiment:
     specs = {
         variant: paper_spec(seeds, data="blobs", variant=variant, baselines=["kmeans"])
-        for variant in VARIANTS
+        for variant in PAPER_VARIANTS
     }
     specs["M:k"] |= {"n_records": _SWEEP_RECORDS, "block_size": 16 if quick else _SWEEP_RECORDS}
 

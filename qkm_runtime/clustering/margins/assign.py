@@ -1,0 +1,146 @@
+"""Labels from kept margins: measure until little is in doubt, move the centroids, and go on."""
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats
+from qkm_runtime._hashing import digest
+from qkm_runtime.clustering.margins import doubt, moves
+from qkm_runtime.clustering.margins.gauge import Gauge
+from qkm_runtime.clustering.margins.kept import KeptMargins
+from qkm_runtime.clustering.margins.legend import Legend
+from qkm_runtime.clustering.margins.planner import Planner
+from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.clustering.meter import Meter
+from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
+from qkm_runtime.errors import InputError
+
+# Derived: the means of 400 points a cluster have a quarter of a per cent more SSE than the best.
+_SAMPLE_PER_CLUSTER = 400
+_SMALLEST_SAMPLE = 3000
+_ITERATIONS_ON_ALL = 4  # Tuned: the last ones are never spent on a sample.
+_WORTH_A_WARNING = 0.02
+_MOST_ROWS_A_PASS = 100_000_000
+
+
+async def open_margin_strategy(
+    meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
+) -> Strategy:
+    distinct = Points(points, weights, np.random.default_rng(int(digest(seed), 16)))
+    if (rows := distinct.slice_norms.size * (settings.n_clusters - 1)) > _MOST_ROWS_A_PASS:
+        raise InputError(
+            f"Comparing every record with every centroid takes {rows:,} circuits, and the limit is "
+            f"{_MOST_ROWS_A_PASS:,}. Use fewer records, features or clusters."
+        )
+    return MarginStrategy(await Gauge.open(meter, distinct, settings.probes, seed), settings)
+
+
+class MarginStrategy:
+    """The `Strategy` of the 1:2 variant. Its labels always belong to the centroids beside them."""
+
+    def __init__(self, gauge: Gauge, settings: Settings) -> None:
+        self._gauge, self._points, self._settings = gauge, gauge.points, settings
+        self._spending = Spending()
+        self._last_sound: Step | None = None
+        self._exhausted = False
+        sample = max(_SMALLEST_SAMPLE, _SAMPLE_PER_CLUSTER * settings.n_clusters)
+        worthwhile = len(self._points) > 3 * sample and settings.max_iter > _ITERATIONS_ON_ALL
+        self._size = sample if worthwhile else len(self._points)
+        self._planner = Planner(gauge, settings)
+
+    def outlook(self, centroids: Floats) -> Outlook:
+        kept = KeptMargins(centroids)
+        kept.extend(self._size)
+        return self._planner.outlook(kept)
+
+    async def assign(self, centroids: Floats) -> Assignment:
+        self._kept, self._size = KeptMargins(centroids), len(self._points)
+        await self._measure_until(doubt.FINAL)
+        return self._step(None).assignment
+
+    async def step(self, centroids: Floats, number: int) -> Step:
+        if number == 1:
+            self._kept = KeptMargins(centroids)
+            await self._measure_until(doubt.TO_MOVE)
+        left = self._settings.max_iter - number
+        if left < _ITERATIONS_ON_ALL or self._exhausted:
+            self._size = len(self._points)
+        if not self._gauge.signal_lost:
+            moves.advance(self._kept, self._points, doubt.TO_MOVE.wrong)
+        if len(self._kept) == self._size < len(self._points):
+            await self._measure_until(doubt.OF_A_SAMPLE, or_a_move=True)
+            if not self._worth_moving():
+                self._size = len(self._points)
+            return self._step(None)
+        await self._measure_until(doubt.FINAL, or_a_move=left > 0)
+        settled = None if self._worth_moving() else "tol"
+        return self._step("shot limit" if self._exhausted else settled)
+
+    async def _measure_until(self, limit: doubt.Limit, *, or_a_move: bool = False) -> None:
+        """Run jobs until the doubt is within `limit`, or it is time for the centroids to move."""
+        kept, points = self._kept, self._points
+        kept.extend(self._size)
+        while not (self._gauge.signal_lost or doubt.within(kept, points, limit)):
+            legend = self._gauge.recalled() or self._planner.next(kept)
+            if legend is None:
+                self._exhausted = True
+                return
+            await self._take_in(legend)
+            if or_a_move and doubt.within(kept, points, doubt.TO_MOVE) and self._worth_moving():
+                return
+
+    async def _take_in(self, legend: Legend) -> None:
+        answers, kept = await self._gauge.measure(legend), self._kept
+        self._spending += answers.spending
+        asked = answers.questions
+        # A recalled request may come from another release, which moved or sampled differently.
+        if not np.array_equal(answers.centroids, kept.centroids):
+            kept.move(answers.centroids, moves.spread_of(kept, self._points))
+        if asked.point.max() >= len(kept):
+            self._size = len(self._points)
+            kept.extend(self._size)
+        kept.add(asked.point, asked.holder, asked.rival, answers.product, answers.variance)
+
+    def _worth_moving(self) -> bool:
+        kept, points = self._kept, self._points
+        return moves.gain(kept, points) > self._settings.tol * doubt.sse(kept, points)
+
+    def _step(self, stopped: str | None) -> Step:
+        spending, self._spending = self._spending, Spending()
+        kept, points = self._kept, self._points
+        if self._gauge.signal_lost:
+            return self._after_the_signal(spending)
+        labels, confidence = np.full(len(points), -1), np.zeros(len(points))
+        labels[: len(kept)], confidence[: len(kept)] = kept.holder, kept.confidence()
+        caution = None
+        if (
+            self._exhausted
+            and (wrong := 1 - confidence[points.of_record].mean()) > _WORTH_A_WARNING
+        ):
+            caution = (
+                f"About {wrong:.0%} of the labels are still in doubt after the most shots that a "
+                "fit may take. Try fewer clusters, or a less noisy backend."
+            )
+        found = Assignment(
+            labels[points.of_record], confidence[points.of_record], spending, caution
+        )
+        self._last_sound = Step(found, kept.centroids, kept.centroids, stopped)
+        return self._last_sound
+
+    def _after_the_signal(self, spending: Spending) -> Step:
+        """Labels that were paid for while there was a signal beat guesses."""
+        sound, k, points = self._last_sound, self._settings.n_clusters, self._points
+        labels = np.random.default_rng(0).integers(k, size=len(points.of_record))
+        confidence, centroids = np.full(len(labels), 1 / k), self._kept.centroids
+        kind = "guesses"
+        if sound is not None:
+            known, centroids = sound.assignment.labels >= 0, sound.centroids
+            labels[known] = sound.assignment.labels[known]
+            confidence[known] = sound.assignment.confidence[known]
+            kind = "those of the iteration before" if known.all() else "mostly guesses"
+        caution = (
+            "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
+            f"stopped and the labels are {kind}. Try a less noisy backend."
+        )
+        found = Assignment(labels, confidence, spending, caution)
+        return Step(found, centroids, centroids, "signal lost")

@@ -1,0 +1,157 @@
+"""What each row of one request measures, and the vectors that it loads."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.clustering.margins.points import Points
+
+# No public bill shows what shorter rows cost.
+FEWEST_SHOTS = 16
+# Derived: a row's coherent error is about 0.02, and shot noise is still thrice that here.
+_MOST_SHOTS = 256
+# Tuned: longer rows are used while rounding to them adds no more than this share of shots.
+_ROUNDING = 0.06
+PROBE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Questions:
+    """Each asks for x·(holder − rival), by the numbers of a point and of two centroids."""
+
+    point: Ints
+    holder: Ints
+    rival: Ints
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, chosen: Ints | slice) -> "Questions":
+        return Questions(self.point[chosen], self.holder[chosen], self.rival[chosen])
+
+    def slice_sizes(self, points: Points, centroids: Floats) -> Floats:
+        """‖x_s‖ ‖Δ_s‖, as (questions, slices): the most that each slice can add to the product."""
+        sliced = points.sliced(centroids)
+        lengths = np.array([np.linalg.norm(centroid - sliced, axis=2) for centroid in sliced])
+        return np.asarray(points.slice_norms[self.point] * lengths[self.holder, self.rival])
+
+
+@dataclass(frozen=True, eq=False)
+class Legend:
+    """All that is needed to read one request's counts. The journal keeps it beside them.
+
+    Row i holds the slice `slice[i]` of question `question[i]`, or is a probe if that is `PROBE`.
+    With no noise its mean reading is `sign[i]` times the cosine of x and Δ in that slice.
+
+    Attributes:
+        record: For each question, the record's row in the user's data.
+        features: As in `Points`.
+    """
+
+    centroids: Floats
+    features: Ints
+    record: Ints
+    holder: Ints
+    rival: Ints
+    question: Ints
+    slice: Ints
+    sign: Ints
+    tile: Ints
+    shots: Ints
+
+    def questions(self, points: Points) -> Questions:
+        return Questions(points.of_record[self.record], self.holder, self.rival)
+
+    def vectors(self, points: Points, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Each row's two unit vectors, both turned by one random rotation.
+
+        That changes no cosine, and makes a gate's coherent error differ from row to row, so that
+        it averages out. Neighbouring rows, whose signs differ, share their rotation.
+        """
+        asked, data = self.questions(points), self.question != PROBE
+        asked, features = asked[self.question[data]], self.features[self.slice[data]]
+        loaded = np.ones((2, len(data), self.features.shape[1]))
+        loaded[0, data] = points.values[asked.point[:, None], features]
+        loaded[1, data] = self.centroids[asked.holder[:, None], features]
+        loaded[1, data] -= self.centroids[asked.rival[:, None], features]
+        loaded[:, data] *= features >= 0
+        loaded[1] *= self.sign[:, None]
+        turned = _rotated(_unit(loaded), rng)
+        return turned[0], turned[1]
+
+
+def arrange(
+    points: Points,
+    centroids: Floats,
+    asked: Questions,
+    wanted: Floats,
+    tiles: Ints,
+    probes: tuple[int, float] | None,
+    rng: np.random.Generator,
+) -> Legend:
+    """Rows that give each question about its `wanted` shots, on the `tiles` given.
+
+    A slice gets shots in proportion to its size, which makes the variance of their sum no more
+    than one wide circuit's. A job has one shot count, so more shots are more rows.
+
+    Args:
+        probes: The fewest probe shots for a tile, and their least share of its shots.
+    """
+    sizes = asked.slice_sizes(points, centroids)
+    due = wanted[:, None] * sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+
+    def rows_of(shots: int) -> Ints:
+        return np.asarray(np.maximum(np.rint(due / shots), sizes > 0), dtype=np.int64)
+
+    shots, most = FEWEST_SHOTS, (1 + _ROUNDING) * FEWEST_SHOTS * rows_of(FEWEST_SHOTS).sum()
+    while shots < _MOST_SHOTS and 2 * shots * rows_of(2 * shots).sum() <= most:
+        shots *= 2
+    cell = np.repeat(np.arange(sizes.size), rows_of(shots).ravel())
+    question, slice_ = np.divmod(cell, sizes.shape[1])
+
+    # Rows go to the tiles in twos, of opposite sign, so that a tile's offset cancels.
+    n_rows = len(cell)
+    if probes is not None and n_rows:
+        twos = math.ceil(n_rows / 2 / len(tiles))
+        twos += math.ceil(max(probes[0] / (2 * shots), probes[1] * twos))
+        n_rows = 2 * twos * len(tiles)
+    row = np.arange(n_rows)
+    sign = (1 - 2 * ((rng.integers(2, size=n_rows // 2 + 1)[row // 2] + row) % 2)).astype(np.int64)
+    return Legend(
+        centroids,
+        points.features,
+        points.record[asked.point],
+        asked.holder,
+        asked.rival,
+        np.pad(question, (0, n_rows - len(cell)), constant_values=PROBE),
+        np.pad(slice_, (0, n_rows - len(cell))),
+        sign,
+        tiles[row // 2 % len(tiles)],
+        np.array(shots),
+    )
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None])
+
+
+def _rotated(vectors: Floats, rng: np.random.Generator) -> Floats:
+    """Uniform random rotations of (..., rows, 2 or 4), the same for each two rows.
+
+    In the plane that is a product with a unit complex number. In four dimensions it is p x q, for
+    unit quaternions p and q, each written here as two complex numbers.
+    """
+    n_rows, width = vectors.shape[-2:]
+    drawn = _unit(rng.normal(size=(2, n_rows // 2 + 1, width))).view(np.complex128)
+    p, q = drawn.repeat(2, axis=1)[:, :n_rows]
+    x = vectors.view(np.complex128)
+    if width == 2:
+        return np.asarray((p * x).view(np.float64))
+
+    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        first = a[..., 0] * b[..., 0] - a[..., 1] * b[..., 1].conj()
+        return np.stack([first, a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0].conj()], axis=-1)
+
+    return np.asarray(times(times(p, x), q).view(np.float64))

@@ -1,0 +1,99 @@
+"""The size and content of a 1:2 fit's next job, and the limits on all its jobs."""
+
+import math
+
+import numpy as np
+
+from qkm_runtime.clustering.margins import doubt
+from qkm_runtime.clustering.margins.gauge import MOST_ROWS, Gauge
+from qkm_runtime.clustering.margins.kept import KeptMargins
+from qkm_runtime.clustering.margins.legend import FEWEST_SHOTS, PROBE, Legend, Questions
+from qkm_runtime.clustering.margins.policy import Candidates, allot
+from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.strategy import Outlook
+
+# All tuned. With J as a job's fixed charge, a job buys shots until the first of these holds:
+# they cost `_LEAST_SHARE` × J, and should bring the doubt down to `_AIM` of its limit;
+_LEAST_SHARE, _AIM = 0.3, 0.7
+# they cost J, and should remove `_PROGRESS` of the doubt;
+_PROGRESS = 0.28
+# they cost J, and are `_GROWTH` of all the fit's shots so far.
+_GROWTH = 0.3
+_MOST_FIRST_SHOTS = 1024
+# A fit's limits, each about three times what the hardest tuning set takes.
+_MOST_SHOTS_A_POINT = 40_000
+_JOBS_AN_ITERATION, _SPARE_JOBS = 2, 40
+# Derived: a margin that is safer than this could not repay its shortest row.
+_NEGLIGIBLE_CHANCE = 1e-6
+
+
+class Planner:
+    """Decides what the gauge measures next."""
+
+    def __init__(self, gauge: Gauge, settings: Settings) -> None:
+        self._gauge, self._points, self._max_iter = gauge, gauge.points, settings.max_iter
+        self._rivals, offer = max(settings.n_clusters - 1, 1), gauge.offer
+        # The executions that cost as much as a job does by itself.
+        self._job = offer.seconds_per_job / offer.seconds_per_execution
+        n_points, n_slices = self._points.slice_norms.shape
+        one_look = n_points * n_slices * self._rivals * FEWEST_SHOTS
+        shots = 4 * one_look + _MOST_SHOTS_A_POINT * n_points * math.sqrt(n_slices)
+        self._most_executions = shots / offer.tiles + _SPARE_JOBS * self._job
+        self._most_jobs = _JOBS_AN_ITERATION * settings.max_iter + _SPARE_JOBS
+        self._most_jobs += math.ceil(shots / (MOST_ROWS * FEWEST_SHOTS))
+
+    def outlook(self, kept: KeptMargins) -> Outlook:
+        first = self._first_look(kept)
+        executions = int(np.bincount(first.tile, minlength=1).max() * first.shots)
+        growth = self._most_executions / max(executions, 1) / self._max_iter
+        circuits, rounds = np.sum(first.question != PROBE), self._most_jobs / self._max_iter
+        return Outlook(int(circuits), first.tile, int(first.shots), math.ceil(rounds), growth)
+
+    def next(self, kept: KeptMargins) -> Legend | None:
+        """None when the fit has reached its limits."""
+        if len(kept.unknown()[0]):
+            return self._first_look(kept)
+        gauge = self._gauge
+        largest = max(self._job, _GROWTH * gauge.executions)
+        # Twice, to leave room for probes and for rounding up to whole rows.
+        if gauge.jobs >= self._most_jobs or gauge.executions + 2 * largest > self._most_executions:
+            return None
+        asked, candidates = self._candidates(kept)
+        excess = doubt.excess(kept, self._points, doubt.FINAL)
+        loss, job = sum(excess), self._shots_in(self._job)
+        enough = loss * (1 - _AIM / max(*excess, 1))
+        most = min(self._shots_in(largest), MOST_ROWS * FEWEST_SHOTS)
+        aims = [(_LEAST_SHARE * job, enough), (job, min(enough, _PROGRESS * loss)), (most, 0)]
+        shots = allot(candidates, aims)
+        # Equal margins are all bought at one price, which can overshoot.
+        chosen = np.flatnonzero(shots)
+        chosen = chosen[np.cumsum(shots[chosen]) - shots[chosen] < most]
+        shots = np.minimum(shots[chosen], most / 2)
+        return gauge.arranged(kept.centroids, asked[chosen], shots) if len(chosen) else None
+
+    def _first_look(self, kept: KeptMargins) -> Legend:
+        """Rows for margins that have never been measured, for as many points as a request holds."""
+        point, rival = kept.unknown()
+        n = self._rivals * max(1, MOST_ROWS // (len(self._points.features) * self._rivals))
+        asked = Questions(point, kept.holder[point], rival)[:n]
+        shots = min(self._shots_in(self._job) / max(len(point), 1), _MOST_FIRST_SHOTS)
+        return self._gauge.arranged(kept.centroids, asked, np.full(len(asked), shots))
+
+    def _candidates(self, kept: KeptMargins) -> tuple[Questions, Candidates]:
+        """Losses are weighted so that each of the final limits counts as 1."""
+        points, limit = self._points, doubt.FINAL
+        point, rival = np.nonzero(kept.chances() > _NEGLIGIBLE_CHANCE)
+        asked = Questions(point, kept.holder[point], rival)
+        sizes, copies = asked.slice_sizes(points, kept.centroids), points.copies[: len(kept)]
+        return asked, Candidates(
+            kept.margin[point, rival],
+            kept.deviation()[point, rival],
+            shot_variance=np.maximum(2 * sizes.sum(axis=1) / self._gauge.contrast, 1e-100) ** 2,
+            fewest=FEWEST_SHOTS * np.maximum(np.count_nonzero(sizes, axis=1), 1),
+            label_weight=copies[point] / (copies.sum() * limit.wrong),
+            harm_weight=points.sample_weights(len(kept))[point]
+            / (doubt.sse(kept, points) * limit.harm),
+        )
+
+    def _shots_in(self, executions: float) -> float:
+        return executions * int(self._gauge.tiles.working.sum())

@@ -1,0 +1,67 @@
+"""A fit's likely cost, from running its algorithm on made-up counts. No label comes from here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qkm_runtime.circuits.tallies import Tallies
+from qkm_runtime.clustering.lloyd import Start, iterate
+from qkm_runtime.clustering.meter import Offer, Rows, Workload
+
+# Larger data is rehearsed on a sample of this many values, with shots dearer in proportion.
+_MOST_VALUES = 400_000
+_FEWEST_RECORDS_A_CLUSTER = 100
+
+
+class _DryMeter:
+    """Draws counts from classically computed chances, dimmed to `contrast`. Adds up costs."""
+
+    def __init__(self, offer: Offer, contrast: float) -> None:
+        self._offer, self._contrast = offer, contrast
+        self._rng = np.random.default_rng(0)
+        self.jobs = self.executions = 0
+
+    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+        return self._offer
+
+    def recall(self) -> None:
+        return None
+
+    async def measure(self, rows: Rows) -> Tallies:
+        self.jobs += 1
+        self.executions += int(np.bincount(rows.tiles).max()) * rows.shots
+        cosines = np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)
+        landed = self._rng.binomial(rows.shots, self._offer.shape.pair_rate, cosines.shape)
+        ones = self._rng.binomial(landed, (1 - self._contrast * cosines) / 2)
+        lost = np.zeros(len(cosines), dtype=np.int64)
+        return Tallies(np.stack([landed - ones, ones], axis=-1), lost, lost)
+
+
+async def rehearse(start: Start, offer: Offer, contrast: float) -> tuple[int, int, int]:
+    """The iterations, jobs and executions of a fit from `start`, on a device of that contrast."""
+    n, k = len(start.records), start.settings.n_clusters
+    size = min(
+        n,
+        max(
+            _MOST_VALUES * 4 // (k * max(start.records.shape[1], 4)), _FEWEST_RECORDS_A_CLUSTER * k
+        ),
+    )
+    scale = 1.0
+    if size < n:
+        chosen = np.random.default_rng(0).permutation(n)[:size]
+        weights = None if start.weights is None else start.weights[chosen]
+        sample = replace(start, records=start.records[chosen], weights=weights)
+        scale, start = _n_measured(start) / _n_measured(sample), sample
+    meter = _DryMeter(
+        replace(offer, seconds_per_execution=offer.seconds_per_execution * scale), contrast
+    )
+    iterations = len([step.number async for step in iterate(start, meter)])
+    return iterations, meter.jobs, round(meter.executions * scale)
+
+
+def _n_measured(start: Start) -> int:
+    """1:2 measures a repeated record once."""
+    return len(
+        np.unique(start.records, axis=0) if start.settings.variant == "1:2" else start.records
+    )

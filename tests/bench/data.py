@@ -1,0 +1,60 @@
+"""The data sets of the 1:2 benchmarks, each with its number of clusters."""
+
+from functools import cache
+
+import numpy as np
+from sklearn import datasets
+
+from qkm_runtime.data import standardize
+from tests.support import standardised
+
+
+def outlier():
+    records, _ = datasets.make_blobs(300, 3, centers=3, random_state=2)
+    records[0] *= 300
+    return records
+
+
+def blobs(*size, **options):
+    return datasets.make_blobs(*size, **options)[0]
+
+
+def heavy_tails():
+    rng = np.random.default_rng(5)
+    return rng.normal(0, 6, (4, 6))[rng.integers(4, size=2000)] + rng.standard_t(2, (2000, 6))
+
+
+def pixels():
+    return datasets.load_sample_image("china.jpg")[::4, ::4].reshape(-1, 3).astype(float)
+
+
+def survey_answers():
+    rng = np.random.default_rng(7)
+    leanings = rng.uniform(1, 5, (4, 4))[rng.integers(4, size=20_000)]
+    return np.clip(np.rint(leanings + rng.normal(0, 0.7, leanings.shape)), 1, 5)
+
+
+TUNED_ON = {
+    "iris": (lambda: standardised("iris")[0], 3),
+    "aniso": (lambda: standardised("aniso")[0], 3),
+    "blobs2": (lambda: standardised("blobs2")[0], 3),
+    "wine": (lambda: standardize(datasets.load_wine().data)[0], 3),
+    "breast cancer": (lambda: standardize(datasets.load_breast_cancer().data)[0], 2),
+    "an outlier": (outlier, 4),
+    "digits": (lambda: datasets.load_digits().data, 10),
+    "25 clusters": (lambda: blobs(1000, 2, centers=25, cluster_std=0.4, random_state=1), 25),
+    "100,000 records": (lambda: blobs(100_000, 3, centers=5, cluster_std=2, random_state=1), 5),
+}
+HELD_OUT = {
+    "heavy tails": (heavy_tails, 4),
+    "uneven clusters": (lambda: blobs([3000, 300, 30, 10], 5, cluster_std=2, random_state=3), 4),
+    "200 features": (lambda: blobs(600, 200, centers=4, cluster_std=20, random_state=4), 4),
+    "pixel colours": (pixels, 8),
+    "many repeats": (survey_answers, 4),
+}
+
+
+@cache
+def records_and_k(name):
+    make, k = (TUNED_ON | HELD_OUT)[name]
+    return make(), k

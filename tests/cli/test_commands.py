@@ -87,7 +87,7 @@ def test_a_file_needs_k(table):
 
 def test_a_budget_stops_a_run_that_resumes_without_its_input_file(table):
     folder, out = table.with_name("run"), table.with_name("out.xlsx")
-    fit = ("fit", table, "-k", 2, "--seed", 0)
+    fit = ("fit", table, "-k", 2, "--seed", 0, "--variant", "1:1")
     unbroken = qkm_json(*fit)
     stopped = qkm(*fit, "--run-dir", folder, "--max-qpu-seconds", 5, "--out", out, code=3)
     assert f"qkm resume {folder}" in stopped.stderr
@@ -104,7 +104,7 @@ def test_a_budget_stops_a_run_that_resumes_without_its_input_file(table):
 def test_a_run_made_in_python_resumes_from_the_command_line(tmp_path):
     records, truth = standardised("blobs3")
     with pytest.raises(Exception, match="budget"):
-        QKMeans(2, random_state=0, run_dir=tmp_path, max_qpu_seconds=5).fit(records)
+        QKMeans(2, random_state=0, run_dir=tmp_path, max_qpu_seconds=1).fit(records)
     assert same_partition(qkm_json("resume", tmp_path, "--max-qpu-seconds", 99)["labels"], truth)
 
 
@@ -138,6 +138,7 @@ def test_the_hardware_demo(tmp_path):
     results = {tuple(line[:3]): line for line in reversed(lines)}
     assert results["1:k", "multiplexed", "fake_quito"][-1] == "16/16"
     assert results["1:1", "defaults", "fake_quito"][-1] == "16/16"
+    assert results["1:2", "defaults", "fake_quito"][-1] == "16/16"
     gates = [int(results["1:k", form, "fake_quito"][3]) for form in ("multiplexed", "literal")]
     assert 10 * gates[0] < gates[1]
     assert (tmp_path / "clusters.png").read_bytes().startswith(b"\x89PNG")
@@ -148,7 +149,7 @@ def test_the_hardware_demo_on_a_device_asks_first_and_is_paid_for_once(ibm, tmp_
     assert "At most" in qkm(*demo, stdin="n\n", code=1).stderr
     assert not ibm.jobs
     first = qkm(*demo, stdin="y\n").stdout
-    assert first.count("16/16") == 10
+    assert first.count("16/16") == 12
     assert (len(ibm.jobs), len(ibm.sessions)) == (2, 1)
     assert qkm(*demo).stdout == first
     assert len(ibm.jobs) == 2

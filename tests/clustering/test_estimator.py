@@ -1,5 +1,6 @@
 import json
 import pickle
+from functools import partial
 
 import anyio
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
+from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -28,10 +30,22 @@ from tests.support import python, same_partition, standardised
 
 BLOBS, TRUTH = standardised("blobs", 60)
 IRIS, _ = standardised("iris")
+RULED_OUT = dict.fromkeys(
+    [
+        "check_methods_sample_order_invariance",
+        "check_methods_subset_invariance",
+        "check_sample_weight_equivalence_on_dense_data",
+        "check_sample_weight_equivalence_on_sparse_data",
+    ],
+    "It wants two measurements by transform to agree to seven digits.",
+)
 
 
 @pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
-@parametrize_with_checks([QKMeans(), DeltaKMeans()])
+@parametrize_with_checks(
+    [QKMeans(), DeltaKMeans()],
+    expected_failed_checks=lambda model: RULED_OUT if isinstance(model, QKMeans) else {},
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -81,7 +95,7 @@ async def test_fit_works_inside_a_running_loop_and_equals_afit():
 
 
 @pytest.mark.anyio
-@pytest.mark.parametrize("make", [QKMeans.paper, QKMeans])
+@pytest.mark.parametrize("make", [QKMeans.paper, partial(QKMeans, variant="1:1")])
 async def test_seven_fits_on_one_engine_share_their_jobs(make):
     models = [make(k, max_iter=5, random_state=0) for k in range(2, 9)]
     async with Engine() as engine, anyio.create_task_group() as tasks:
@@ -126,7 +140,11 @@ def test_labels_follow_the_counts_and_not_the_distances():
         ({}, [["a", "b"]] * 3, "table of numbers"),
         ({}, BLOBS[:2], "n_clusters=3 is more than the number of records"),
         ({"embedding": "l2"}, [[1, 1], [0, 0], [1, 2]], "Row 1 is a zero vector"),
-        ({"variant": "1:2"}, BLOBS, "variant must be one of '1:1', '1:k', 'M:k'; got '1:2'"),
+        ({"variant": "2:1"}, BLOBS, "variant must be one of 'auto', '1:1', .*; got '2:1'"),
+        ({"variant": "1:2", "shots": 64}, BLOBS, "shots=64 is a setting of the paper's variants"),
+        ({"n_init": 0}, BLOBS, "n_init must be a whole number"),
+        ({"init": lambda X, k, random_state: X[:2]}, BLOBS, r"init has the shape \(2, 2\)"),
+        ({}, csr_array((5, 2000)), "sparse.*TruncatedSVD"),
         ({"shots": 0}, BLOBS, "shots must be a whole number"),
         ({"shots": "many"}, BLOBS, "shots must be 'auto'"),
         ({"init": BLOBS[:2]}, BLOBS, r"init has the shape \(2, 2\)"),
@@ -161,7 +179,7 @@ def test_a_refused_fit_leaves_its_folder_free_for_the_corrected_one(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::qkm_runtime.UnreliableLabelsWarning")
-@pytest.mark.parametrize("make", [QKMeans, QKMeans.paper, DeltaKMeans])
+@pytest.mark.parametrize("make", [partial(QKMeans, variant="1:1"), QKMeans.paper, DeltaKMeans])
 @pytest.mark.parametrize(
     ("records", "init"),
     [(np.ones((6, 2)), "k-means++"), (BLOBS[:, :1] / 9 + 1, [[0.9], [1.1], [-40.0]])],

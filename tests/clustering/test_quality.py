@@ -1,4 +1,4 @@
-"""Each method does its job. `make bench` measures how well, over more seeds."""
+"""Each method of the paper's variants does its job. `make bench` measures how well."""
 
 from statistics import median
 
@@ -19,6 +19,7 @@ BEST_SSE = KMeans(3, init=START).fit(IRIS).inertia_
 
 
 def fit(records=IRIS, init=START, seed=0, **params):
+    params = {"variant": "1:1"} | params
     return QKMeans(len(init), init=init, random_state=seed, **params).fit(records).summary()
 
 
@@ -42,7 +43,7 @@ def test_the_papers_settings_give_its_sse_on_blobs():
 @pytest.mark.parametrize("variant", ["1:1", "1:k", "M:k"])
 @pytest.mark.parametrize("embedding", ["isp", "l2"])
 @pytest.mark.parametrize("encoding", ["direct", "ffqram"])
-def test_the_defaults_find_k_means_own_clusters(variant, embedding, encoding):
+def test_our_settings_find_k_means_own_clusters(variant, embedding, encoding):
     runs = [fit(seed=s, variant=variant, embedding=embedding, encoding=encoding) for s in range(3)]
     assert median(run["agreement"] for run in runs) > 0.98
     assert median(run["sse"] for run in runs) == pytest.approx(BEST_SSE, rel=0.02)
@@ -135,12 +136,13 @@ def test_the_plan_forecasts_the_first_round_and_bounds_the_fit(variant, shots):
     plan = model.set_params(engine_options=EngineOptions(on_event=events.append)).plan(IRIS)
     assert not hasattr(model, "n_features_in_")
     assert "job_submitted" not in [event["event"] for event in events]
-    assert list(plan["variants"]) == ["1:1", "1:k", "M:k"]
+    assert list(plan["variants"]) == ["1:1", "1:k", "M:k", "1:2"]
 
     usage = model.set_params(random_state=0).fit(IRIS).summary()["usage"]
     first = next(event for event in events if event["event"] == "job_submitted")
     assert first["executions"] == plan["executions"]
     assert first["forecast"] == round(plan["qpu_seconds"], 2)
+    assert 0.5 < plan["likely"]["qpu_seconds"] / usage["qpu_seconds"] < 2
     assert all(usage[name] <= plan["at_most"][name] + 1e-6 for name in ("jobs", "qpu_seconds"))
 
 

@@ -7,7 +7,15 @@ import pytest
 from sklearn.datasets import load_iris
 
 from qkm_runtime import QKMeans
-from tests.ibm.helpers import PAST_ANY_DEADLINE, PATIENCE, assert_paid_once, assert_right, fit, qkm
+from tests.ibm.helpers import (
+    PAST_ANY_DEADLINE,
+    PATIENCE,
+    assert_nothing_open,
+    assert_paid_once,
+    assert_right,
+    fit,
+    qkm,
+)
 from tests.standin import clock
 from tests.support import qkm_json
 
@@ -120,3 +128,22 @@ def test_a_call_that_hangs_for_ever_does_not_keep_the_process_alive(ibm, python)
     child.send_signal(signal.SIGUSR1)
     assert child.wait(PATIENCE) == 0
     assert ibm.completed
+
+
+def test_a_killed_1_to_2_fit_pays_for_each_piece_once(ibm, python, run_dir):
+    def kill(_request):
+        child.kill()
+        child.wait()
+
+    ibm.faults.after("submit", kill, skip=1)
+    command = ("fit", "iris", "--backend", "ibm_quito", "--seed", 0, "--max-iter", 2)
+    child = python("-m", "qkm_runtime", *command, "--run-dir", run_dir, "--yes")
+    assert child.wait(PATIENCE) == -signal.SIGKILL
+    assert len(ibm.jobs) == 2
+    summary = qkm_json("resume", run_dir)
+    assert summary["settings"]["variant"] == "1:2"
+    assert summary["nearest"] >= 0.97
+    # The device has one tile, so each paid execution is one sample in the ledger.
+    assert sum(job.executions for job in ibm.jobs) == summary["ledger"]["total"]
+    assert not ibm.repeated_work()
+    assert_nothing_open(ibm)

@@ -16,8 +16,10 @@ from qkm_runtime.studies.workers import run_cells
 from tests.support import ROOT, python, qkm
 
 TOML = """
-data = "iris"
-variant = ["1:1", "1:k"]
+data = "blobs2"
+n_records = 24
+k = 2
+variant = ["1:2", "1:k"]
 backend = ["aer", "fake_manila"]
 noise_scale = [1, 2]
 max_iter = 2
@@ -96,7 +98,7 @@ def test_dask_gives_the_same_figures_though_a_worker_is_killed(study, tmp_path):
 def test_a_widened_study_runs_only_what_is_missing(tmp_path):
     run_study(SMALL, tmp_path, workers=1)
     progress = []
-    wider = SMALL | {"seeds": 3, "variant": ["1:1", "1:k"]}
+    wider = SMALL | {"seeds": 3, "variant": ["1:2", "1:k"]}
     run_study(wider, tmp_path, workers=1, on_progress=lambda *step: progress.append(step))
     assert progress == [(done, 6) for done in range(2, 7)]
 
@@ -181,3 +183,11 @@ def test_the_small_version_of_the_paper(tmp_path):
         row = next(csv.DictReader(file))
     assert float(row["Apart in both, TP"]) == pytest.approx(66.71, abs=0.01)
     assert row["Apart in both, TP, paper"] == "66.71"
+
+
+@pytest.mark.parametrize(
+    ("keys", "variants"),
+    [({}, {"1:2"}), ({"encoding": ["direct", "ffqram"]}, {"1:1"}), ({"paper": True}, {"1:1"})],
+)
+def test_auto_is_one_variant_for_a_whole_study(keys, variants):
+    assert {cell.factors["variant"] for cell in cells_of(SMALL | keys)} == variants

@@ -1,0 +1,161 @@
+"""The formulas of the 1:2 variant, on cases worked by hand and on random ones."""
+
+import anyio
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+from qkm_runtime.clustering.margins.gauge import Gauge
+from qkm_runtime.clustering.margins.kept import KeptMargins, Spread
+from qkm_runtime.clustering.margins.legend import PROBE, Questions, arrange
+from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.clustering.margins.policy import Candidates, allot, expected_harm
+from qkm_runtime.clustering.margins.tiles import TileResponse
+from tests.clustering.fakes import FakeMeter
+
+seeds = st.integers(0, 9999)
+
+
+def points_of(values, weights=None):
+    return Points(np.array(values, dtype=float), weights, np.random.default_rng(0))
+
+
+def each_against_1(n_points):
+    return Questions(np.arange(n_points), np.zeros(n_points, int), np.ones(n_points, int))
+
+
+def test_repeats_are_one_point_and_slices_leave_out_an_empty_feature():
+    row = [1, 0, 5, 3, 2, 4]
+    points = points_of([row, row], np.array([2.0, 3]))
+    assert (len(points), points.copies.tolist(), points.weight.tolist()) == (1, [2], [5])
+    assert points.features.tolist() == [[2, 5, 3, 4], [0, -1, -1, -1]]
+    assert points.slice_norms[0] == pytest.approx([np.sqrt(54), 1])
+
+
+def test_clusters_sums_give_the_sse_and_what_a_move_saves():
+    points = points_of([[0, 0], [2, 0], [9, 1]])
+    sums, centroids = (
+        points.sums(np.array([0, 0, 1])[points.record], 2),
+        np.array([[0.0, 0], [9, 0]]),
+    )
+    assert sums.sse(centroids) == pytest.approx([4, 1])
+    assert sums.means(centroids) == pytest.approx(np.array([[1, 0], [9, 1]]))
+    assert sums.gain(centroids) == pytest.approx(2 + 1)
+
+
+def kept_with(centroids, *measurements):
+    """One point. Each measurement is a rival, the product and its variance."""
+    kept = KeptMargins(np.array(centroids, dtype=float))
+    kept.extend(1)
+    for rival, product, noise in measurements:
+        kept.add(*(np.array([value]) for value in (0, 0, rival, product, noise)))
+    return kept
+
+
+def test_a_margin_follows_from_a_product_and_two_are_averaged_by_their_variances():
+    # x = (0.5, ?) against (0, 0) and (2, 0): x·Δ = −1, and the margin is 2.25 − 0.25.
+    kept = kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25))
+    assert (kept.margin[0, 1], kept.variance[0, 1]) == pytest.approx((2, 1))
+    assert kept.confidence() == pytest.approx([norm.cdf(2)])
+    kept = kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25), (1, 1.0, 0.75))
+    assert (kept.margin[0, 1], kept.variance[0, 1]) == pytest.approx((3, 0.75))
+
+
+def test_margins_are_rebased_on_a_new_holder_and_their_variances_add():
+    # x = (1.5, 0) is at the squared distances 2.25, 0.25 and 11.25.
+    kept = kept_with([[0, 0], [2, 0], [0, 3]], (2, 0.0, 0.5), (1, -3.0, 0.25))
+    assert kept.holder.tolist() == [1]
+    assert kept.margin[0] == pytest.approx([2, 0, 11])
+    assert kept.variance[0] == pytest.approx([1, 0, 3])
+
+
+def test_a_boundary_that_shifts_adds_no_doubt_and_one_that_turns_does():
+    kept, spread = (
+        kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25)),
+        Spread(np.zeros((2, 2)), np.ones((1, 2))),
+    )
+    margin, variance, drift = kept.carried(np.array([[0.0, 0], [4, 0]]), spread)
+    assert (margin[0, 1], variance[0, 1], drift[0, 1]) == pytest.approx((3.5**2 - 0.25, 4, 0))
+    margin, variance, drift = kept.carried(np.array([[0.0, 0], [2, 0.5]]), spread)
+    assert (margin[0, 1], variance[0, 1], drift[0, 1]) == pytest.approx((2.25, 1, 2 * 1 * 0.5))
+
+
+def test_probes_give_contrast_and_offset_and_a_tile_that_dies_is_dropped():
+    tiles, tile, sign = TileResponse(2), np.array([0, 0, 1, 1]), np.array([1, -1, 1, -1])
+    tiles.add(tile, sign, np.array([[950, 50], [150, 850]] * 2))
+    assert (tiles.contrast[0], tiles.offset[0]) == pytest.approx((0.8, 0.1))
+    assert tiles.variance[0] == pytest.approx((0.19 + 0.51) / 1000 / 4, rel=0.02)
+    tiles.add(tile, sign, np.array([[61, 3], [10, 54], [32, 32], [32, 32]]))
+    assert tiles.working.tolist() == [True, False]
+
+
+def test_slices_get_shots_by_their_size_and_no_row_has_under_16():
+    points, centroids = points_of([[3, 3, 3, 3, 2, 0]]), np.array([[1.0, 1, 1, 1, 1, 7], [0] * 6])
+    rng, tiles = np.random.default_rng(0), np.arange(2)
+    # The slices' sizes are 6 × 2 and 2 × 1.
+    legend = arrange(points, centroids, each_against_1(1), np.array([224.0]), tiles, None, rng)
+    assert (np.bincount(legend.slice) * legend.shots).tolist() == [192, 32]
+    legend = arrange(points, centroids, each_against_1(1), np.array([1.0]), tiles, (64, 0), rng)
+    assert (legend.shots, np.sum(legend.question != PROBE)) == (16, 2)
+    assert np.bincount(legend.tile, legend.sign).tolist() == [0, 0]
+
+
+@given(seeds, st.integers(1, 11))
+def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_features):
+    rng = np.random.default_rng(seed)
+    points, centroids = (
+        points_of(rng.normal(size=(5, n_features))),
+        rng.normal(size=(2, n_features)),
+    )
+    asked = each_against_1(5)
+    legend = arrange(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
+    x, delta = legend.vectors(points, rng)
+    np.testing.assert_allclose(np.linalg.norm([x, delta], axis=2), 1)
+    sizes = asked.slice_sizes(points, centroids)[legend.question, legend.slice]
+    products = np.bincount(legend.question, sizes * legend.sign * np.sum(x * delta, axis=1))
+    np.testing.assert_allclose(products, points.values @ (centroids[0] - centroids[1]), atol=1e-12)
+    elsewhere = arrange(points, 3 - centroids, asked, np.zeros(5), np.arange(3), None, rng)
+    loaded = (each.vectors(points, np.random.default_rng(1))[0] for each in (legend, elsewhere))
+    np.testing.assert_array_equal(*loaded)
+
+
+@pytest.mark.parametrize("shots", [64, 4096])
+def test_measured_products_are_unbiased_and_as_uncertain_as_they_say(shots):
+    rng = np.random.default_rng(0)
+    points, centroids = points_of(rng.normal(size=(1500, 7))), rng.normal(size=(2, 7))
+
+    async def measure():
+        meter = FakeMeter(lambda p, tile: 0.02 * tile + (0.9 - 0.1 * tile) * p)
+        gauge = await Gauge.open(meter, points, "auto", seed=0)
+        return await gauge.measure(
+            gauge.arranged(centroids, each_against_1(1500), np.full(1500, shots))
+        )
+
+    answers, exact = anyio.run(measure), points.values @ (centroids[0] - centroids[1])
+    assert answers.product @ exact / (exact @ exact) == pytest.approx(1, abs=0.04)
+    # The variance allows for drift and coherent errors too, which this meter does not have.
+    assert 0.6 < np.std((answers.product - exact) / np.sqrt(answers.variance)) < 1.1
+
+
+def candidates(margin, deviation, label_weight=1.0, harm_weight=0.0):
+    n = len(margin)
+    weights = np.full(n, label_weight), np.full(n, harm_weight)
+    return Candidates(
+        np.array(margin), np.array(deviation), np.full(n, 64.0), np.full(n, 16), *weights
+    )
+
+
+def test_doubling_the_shots_of_a_tie_halves_its_chance_of_being_wrong():
+    shots, removed = candidates([0.0], [1.0]).offers()
+    assert shots[0, :3].tolist() == [0, 32, 64]
+    # Half of the errors are left: 2 T(0, 1) = arctan(1) / π.
+    assert removed[0, 2] == pytest.approx(0.5 - 0.25)
+    assert expected_harm(np.zeros(1), np.array([2.0])) == pytest.approx(2 * norm.pdf(0))
+
+
+def test_shots_go_to_the_close_call_and_harm_sends_them_to_the_far_rival():
+    near_and_far = ([0.5, 250.0], [1.0, 100.0])
+    assert (allot(candidates(*near_and_far), [(30, 0)]) > 0).tolist() == [True, False]
+    assert (allot(candidates(*near_and_far, 0.0, 1.0), [(16, 0)]) > 0).tolist() == [False, True]

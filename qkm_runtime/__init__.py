@@ -9,7 +9,7 @@ from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
 
 if TYPE_CHECKING:
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-    from qkm_runtime.engine import Engine, EngineOptions
+    from qkm_runtime.engine import Engine, EngineOptions, Sampler
     from qkm_runtime.runs.delta import DeltaKMeans
     from qkm_runtime.runs.estimator import QKMeans
 
@@ -22,6 +22,7 @@ __all__ = [
     "QkmError",
     "QkmWarning",
     "RunStoppedError",
+    "Sampler",
     "UnreliableLabelsWarning",
 ]
 
@@ -32,6 +33,7 @@ _HOMES = {
     "Engine": "engine",
     "EngineOptions": "engine",
     "QKMeans": "runs.estimator",
+    "Sampler": "engine",
     "UnreliableLabelsWarning": "clustering.warnings",
 }
 

@@ -26,7 +26,7 @@ Backend: TypeAlias = str | BackendV2 | Session
 IDEAL = "aer"
 _IDEAL_GATES = (
     *("id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "rx", "ry", "rz", "p", "u"),
-    *("cx", "cz", "ccx", "mcx", "measure", "reset", "delay"),
+    *("cx", "cz", "ccx", "mcx", "measure", "reset", "delay", "break_loop", "continue_loop"),
 )
 
 
@@ -74,6 +74,11 @@ def simulated_device(
                 "Name a fake backend, or leave noise at 'calibrated'."
             )
         return _users_simulator(backend, noise_scale)
+    if not isinstance(backend, str) and backend.target.num_qubits is None:
+        raise InputError(
+            f"{backend.name} does not say how many qubits it has, so it cannot stand for a device. "
+            "For a simulator with no noise, use backend='aer'."
+        )
     if backend == IDEAL:
         return SimulatedDevice(IDEAL, _ideal_calibration(), None)
     calibration = (

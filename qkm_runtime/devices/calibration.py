@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import rustworkx as rx
+from qiskit import QuantumCircuit
 from qiskit.circuit import Operation
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
+
+from qkm_runtime.devices.placement import operations
 
 # IBM's usage formula: a fixed charge a job, and for each execution the repetition delay, the
 # circuit, and a reset that brings a short circuit on Heron to the published 0.35 ms.
@@ -69,6 +72,13 @@ class Calibration:
             and self.errors.get((name, qubits), 0) < _DEAD_GATE_ERROR
             and self.dead_qubits.isdisjoint(qubits)
         )
+
+    def runs_as_given(self, circuit: QuantumCircuit) -> bool:
+        """Whether a circuit is transpiled for this device: as wide, and of its instructions."""
+        if not self.couplers or circuit.num_qubits != self.target.num_qubits:
+            return False
+        steps = {(operation.name, qubits) for operation, qubits in operations(circuit)}
+        return all(self.target.instruction_supported(*step) for step in steps)
 
     @cached_property
     def live_graph(self) -> "rx.PyGraph[int, None]":

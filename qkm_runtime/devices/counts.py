@@ -62,6 +62,34 @@ class Counts:
             np.concatenate([part.counts for _, part in parts]),
         )
 
+    def split(self, sizes: Sequence[int]) -> list["Counts"]:
+        """Consecutive stretches of rows, each numbered from 0."""
+        order, starts = np.argsort(self.rows, kind="stable"), np.cumsum([0, *sizes])
+        entries = np.split(order, np.searchsorted(self.rows[order], starts[1:-1]))
+        return [
+            Counts(size, self.n_bits, self.rows[own] - start, self.outcomes[own], self.counts[own])
+            for size, start, own in zip(sizes, starts, entries, strict=False)
+        ]
+
+    def without(self, rows: Ints) -> "Counts":
+        """The same rows, with no shots left in these."""
+        kept = ~np.isin(self.rows, rows)
+        return Counts(
+            self.n_rows, self.n_bits, self.rows[kept], self.outcomes[kept], self.counts[kept]
+        )
+
+    def to_shots(self, shots: int, rng: np.random.Generator) -> Bytes:
+        """Shape (rows, shots, bytes), in a random order. Rows that have more lose the surplus."""
+        order = np.argsort(self.rows, kind="stable")
+        entries = np.repeat(order.astype(np.min_scalar_type(len(order))), self.counts[order])
+        sizes = np.bincount(self.rows, self.counts, self.n_rows).astype(np.int64)
+        if (sizes == sizes[0]).all():
+            drawn = rng.permuted(entries.reshape(self.n_rows, -1), axis=1)[:, :shots]
+        else:
+            by_row = np.split(entries, np.cumsum(sizes)[:-1])
+            drawn = np.array([rng.permutation(row)[:shots] for row in by_row])
+        return np.asarray(self.outcomes[drawn])
+
     def values(self) -> Ints:
         """The outcomes as integers, for circuits of up to 63 classical bits."""
         weights = 256 ** np.arange(self.outcomes.shape[1] - 1, -1, -1, dtype=np.int64)

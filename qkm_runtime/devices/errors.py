@@ -24,6 +24,10 @@ class JobNotFoundError(DeviceError):
     """The service does not know a job's id."""
 
 
+class InvalidJobError(DeviceError):
+    """Something in the job cannot run. If it held several requests, the others may be sound."""
+
+
 class JobCancelledError(DeviceError):
     """Somebody cancelled the job."""
 

@@ -26,6 +26,12 @@ class Expressions:
     @classmethod
     def of(cls, circuit: QuantumCircuit) -> Self:
         free = [p for step in circuit.data for p in step.params if is_free(p)]
+        # A loop's counter is bound by the loop.
+        free = (
+            [p for p in free if p.parameters <= set(circuit.parameters)]
+            if circuit.has_control_flow_op()
+            else free
+        )
         return cls(free, circuit.parameters)
 
     def __len__(self) -> int:

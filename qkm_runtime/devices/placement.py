@@ -1,11 +1,14 @@
 """Which qubits a circuit uses, and moving it between its own qubits and a device's."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, Gate, Operation
 
-from qkm_runtime.devices.protocol import Tile
+Tile = tuple[int, ...]
+"""The device's qubit for each qubit of a narrow circuit."""
+
+_PASSIVE = ("barrier", "delay")
 
 
 def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, ...]]]:
@@ -21,8 +24,26 @@ def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, 
             yield instruction.operation, qubits
 
 
+def rewritten(
+    circuit: QuantumCircuit, replace: Callable[[Operation], Operation | QuantumCircuit | None]
+) -> QuantumCircuit:
+    """A copy with each operation replaced, inside control flow too. None leaves one as it is."""
+    copy = circuit.copy_empty_like()
+    for step in circuit.data:
+        new = replace(step.operation)
+        if new is None and step.is_control_flow():
+            blocks = [rewritten(block, replace) for block in step.operation.blocks]
+            new = step.operation.replace_blocks(blocks)
+        if isinstance(new, QuantumCircuit):
+            copy.compose(new, step.qubits, step.clbits, inplace=True)
+        else:
+            copy.append(step if new is None else step.replace(operation=new), copy=False)
+    return copy
+
+
 def active_qubits(circuit: QuantumCircuit) -> Tile:
-    used = {qubit for step in circuit.data if step.name != "barrier" for qubit in step.qubits}
+    """Those that something is done to. Scheduling puts delays on all the others too."""
+    used = {qubit for step in circuit.data if step.name not in _PASSIVE for qubit in step.qubits}
     return tuple(i for i, qubit in enumerate(circuit.qubits) if qubit in used)
 
 
@@ -48,10 +69,10 @@ def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     moved = {wide.qubits[qubit]: narrow.qubits[i] for i, qubit in enumerate(qubits)}
     for step in wide.data:
         on = [moved[qubit] for qubit in step.qubits if qubit in moved]
-        if step.name != "barrier":
-            narrow.append(step.operation, on, step.clbits)
-        elif on:
-            narrow.append(Barrier(len(on)), on)
+        if on or step.name not in _PASSIVE:
+            narrow.append(
+                Barrier(len(on)) if step.name == "barrier" else step.operation, on, step.clbits
+            )
     return narrow
 
 

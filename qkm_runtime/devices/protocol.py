@@ -10,9 +10,7 @@ from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError
-
-Tile = tuple[int, ...]
-"""The device's qubit for each qubit of a narrow circuit."""
+from qkm_runtime.devices.placement import Tile
 
 SessionMode = Literal["session", "batch"]
 
@@ -30,6 +28,8 @@ class Pub:
     # A simulator seeds row i with (*seed, first_row + i), whatever job the row travels in.
     seed: tuple[int, ...]
     first_row: int
+    # Those of a job with the same number share their passes, and travel as one PUB.
+    stack: int | None = None
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Device(Protocol):
     def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
         """Send one job, once, and return its id."""
 
-    def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
-        """The counts of each PUB, in the order of its rows."""
+    def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
+        """Each `Pub`'s counts, in the order of its rows, given its stack and its rows' tiles."""
 
     def close(self) -> None:
         """Give up local work in progress."""

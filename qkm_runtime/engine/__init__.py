@@ -17,4 +17,5 @@ from qkm_runtime.engine.journal.usage import check_budget
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.queue.packing import Forecast
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.sampling.sampler import Sampler
 from qkm_runtime.engine.threads import gather, run_blocking

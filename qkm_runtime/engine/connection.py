@@ -1,6 +1,7 @@
 """An engine's four rooms, wired to one device."""
 
 from dataclasses import asdict, dataclass
+from itertools import cycle, islice
 
 import anyio
 from anyio.abc import TaskGroup
@@ -11,6 +12,7 @@ from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.layout import Layout, Profile, guess_fidelity
 from qkm_runtime.engine.compiling.store import LayoutStore
 from qkm_runtime.engine.compiling.structure import Canonical
+from qkm_runtime.engine.compiling.tiling import tile_losses
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
@@ -51,12 +53,21 @@ class Connection:
         with self.dispatcher.holding():
             width = len(active_qubits(given))
             calibration = await self._check_runnable(width, given.size(), rows, shots)
-            layout = await self._layouts.get(given, circuit.key, calibration)
+            layout = await self._layouts.get(circuit, calibration)
         size = (layout.circuit.num_qubits, layout.circuit.size())
         self.device.check_cost(*size, rows, shots, dynamic=layout.dynamic)
         fact = f"profile:{circuit.key}"
         profile = self._run.journal.remember(fact, lambda: asdict(layout.profile))
         return Prepared(circuit.key, layout, Profile(**profile))
+
+    async def listed_losses(self, prepared: Prepared) -> list[float]:
+        """Minus the log of the circuit's calibrated fidelity, for each tile of its profile."""
+        layout, calibration = prepared.layout, await self.calibration()
+        tiles = list(islice(cycle(layout.tiles), prepared.profile.tiles))
+        return tile_losses(layout.circuit, tiles, calibration)
+
+    async def calibration(self) -> Calibration:
+        return await calibration_now(self.device, self._run)
 
     async def settle(self) -> None:
         """Close the session and read the bills, once no more jobs will come."""
@@ -81,7 +92,7 @@ class Connection:
             self.device.close()
 
     async def _check_runnable(self, qubits: int, gates: int, rows: int, shots: int) -> Calibration:
-        calibration, name = await calibration_now(self.device, self._run), self.device.name
+        calibration, name = await self.calibration(), self.device.name
         if qubits > (available := calibration.target.num_qubits):
             raise InputError(f"The circuit needs {qubits} qubits and {name} has {available}.")
         self.device.check_cost(qubits, gates, rows, shots, dynamic=False)

@@ -21,7 +21,8 @@ from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.devices import backends
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.protocol import Device
-from qkm_runtime.engine.compiling.structure import Canonical
+from qkm_runtime.engine.compiling.lifting import Lifter, measures
+from qkm_runtime.engine.compiling.structure import Canonical, check_circuit
 from qkm_runtime.engine.connection import Connection, Prepared, calibration_now
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.connecting import connect
@@ -36,7 +37,8 @@ from qkm_runtime.engine.journal.usage import Usage, usage_of
 from qkm_runtime.engine.options import EngineOptions, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
 from qkm_runtime.engine.queue.requests import Request
-from qkm_runtime.engine.samples import Samples, as_groups, as_rows, check_angles
+from qkm_runtime.engine.sampling.samples import Samples, as_groups, as_rows
+from qkm_runtime.engine.sampling.sampling import Sampling
 from qkm_runtime.errors import InputError, QkmError
 
 
@@ -105,6 +107,7 @@ class Engine:
         self._connecting = anyio.Lock()
         self._occurrences: dict[str, set[int]] = defaultdict(set)
         self._serial = itertools.count()
+        self.lifter, self.sampling = Lifter(), Sampling(self, self._run_seed)
         self._is_open = True
         return self
 
@@ -140,6 +143,7 @@ class Engine:
         Args:
             circuit: Any circuit that measures. It is transpiled, and its qubits chosen, here.
             parameter_rows: Shape (rows, parameters), with columns as in `circuit.parameters`.
+                A data frame or a dict whose keys name the parameters is taken by name.
             shots: Shots for each row.
             groups: An integer for each row. Rows with the same one run on the same qubits, as
                 rows that will be compared should.
@@ -153,16 +157,27 @@ class Engine:
         """
         self.require_open()
         check_integer("shots", shots, 1)
-        known = Canonical(circuit)
-        rows = as_rows(parameter_rows, circuit.num_parameters)
-        grouping = as_groups(groups, len(rows))
-        check_angles(known.circuit, rows)
-        # Counted before any await, so that a request's place does not depend on timing.
-        with self.occurrence(digest(known.key, rounded(rows), grouping, int(shots))) as repeat:
-            prepared = await (await self.connect()).prepare(known, len(rows), shots)
-            tiles = deal(grouping, prepared.profile.tiles)
-            request = self.request(prepared, rows, tiles, int(shots), [self._run_seed, repeat])
-            return Samples(await self.measure(request))
+        check_circuit(circuit)
+        if not measures(circuit):
+            raise InputError(
+                "The circuit measures nothing. Add measurements, as with measure_all()."
+            )
+        rows, shots = as_rows(parameter_rows, circuit), int(shots)
+        grouping, parts = as_groups(groups, len(rows)), self.lifter.lift(circuit, rows)
+        if len(parts) == 1 and self.tasks.begun_in_format_1():
+            return Samples(await self._sample_as_given(Canonical(circuit), rows, grouping, shots))
+        return Samples(await self.sampling.measure_parts(parts, grouping, shots))
+
+    async def _sample_as_given(
+        self, circuit: Canonical, rows: Floats, groups: Ints, shots: int
+    ) -> Counts:
+        """With its fixed angles left in. A run that release 0.1.0 began has paid for these."""
+        with self.occurrence(digest(circuit.key, rounded(rows), groups, shots)) as repeat:
+            prepared = await (await self.connect()).prepare(circuit, len(rows), shots)
+            tiles = deal(groups, prepared.profile.tiles)
+            return await self.measure(
+                self.request(prepared, rows, tiles, shots, [self._run_seed, repeat])
+            )
 
     def require_open(self) -> None:
         if not self._is_open:
@@ -184,21 +199,26 @@ class Engine:
         shots: int,
         place: object,
         meaning: str | None = None,
+        *,
+        stackable: bool = False,
     ) -> Request:
         """Name a piece of work by its content and its `place` in the run, any JSON value.
 
-        A hash of what the rows measure, as `meaning`, stands for their angles in that name.
+        A hash of what the rows measure, as `meaning`, stands for their angles and tiles.
         """
-        key = digest(prepared.key, meaning or rounded(rows), tiles, shots, place)
+        content = [rounded(rows), tiles] if meaning is None else [meaning]
+        key = digest(prepared.key, *content, shots, place)
         # A journal in memory keeps no counts, so an equal request there is billed apart.
         name = key if self.run_dir else f"{key}-{next(self._serial)}"
         order = pass_by_pass(tiles)
-        return Request(name, prepared.layout, rows[order], tiles[order], shots, int(key, 16), order)
+        placed = (rows[order], tiles[order], shots)
+        return Request(name, prepared.layout, *placed, int(key, 16), order, stackable)
 
-    async def forecast(self, request: Request) -> Forecast:
-        """What the part of a request that is not yet paid for would cost, sent alone."""
+    async def forecast(self, *requests: Request) -> Forecast:
+        """What the parts of the requests that are not yet paid for would cost, sent together."""
         dispatcher = (await self.connect()).dispatcher
-        return forecast_of(dispatcher.unmeasured(request), dispatcher.limits())
+        pieces = [piece for request in requests for piece in dispatcher.unmeasured(request)]
+        return forecast_of(pieces, dispatcher.limits())
 
     async def measure(self, request: Request) -> Counts:
         """The counts in the caller's order of rows, from the journal where it has them."""

@@ -1,7 +1,9 @@
 """Between blocking code and the event loop, in both directions."""
 
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
@@ -42,10 +44,16 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
     """
     with anyio.from_thread.start_blocking_portal() as portal:
         outcome = portal.start_task_soon(function)
-        # A signal that lands on another thread does not wake a wait that has no timeout.
-        while not wait([outcome], timeout=_SIGNAL_CHECK_SECONDS).done:
-            pass
+        wait_for(outcome)
         return outcome.result()
+
+
+def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
+    """Block until it is done, or for `timeout` seconds, and never miss a Ctrl-C."""
+    deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+    # A signal that lands on another thread does not wake a wait that has no timeout.
+    while not outcome.done() and (left := deadline - time.monotonic()) > 0:
+        wait([outcome], timeout=min(left, _SIGNAL_CHECK_SECONDS))
 
 
 async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:

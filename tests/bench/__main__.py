@@ -8,7 +8,7 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.tables import table
-from tests.bench import margins, quality, simulation, speed
+from tests.bench import kernel, margins, quality, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
@@ -22,6 +22,8 @@ SECTIONS = {
     "margins-rough": margins.rough,
     "margins-confidence": margins.confidence,
     "held-out": margins.held_out,
+    "kernel": kernel.cost,
+    "kernel-speed": kernel.speed,
     "ideal": quality.without_noise,
     "kingston": quality.on_kingston,
     "confidence": quality.confidence,

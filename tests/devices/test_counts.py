@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.engine.samples import Samples
+from qkm_runtime.engine.sampling.samples import Samples
 
 
 @given(n_bits=st.sampled_from([1, 3, 8, 9, 70]), seed=st.integers(0, 99))

@@ -69,6 +69,7 @@ def test_a_real_run_of_format_1_is_found_in_its_default_folder(ibm):
     # The name that release 0.1.0 gives this call's folder, and the tables that it writes.
     assert folder.name == "ibm_quito-e663c4be57-1"
     query(folder, "DROP TABLE legends")
+    query(folder, "ALTER TABLE pieces DROP COLUMN pub")
     query(folder, "PRAGMA user_version = 1")
     assert fit().run_dir_ == str(folder)
     assert len(ibm.jobs) == 2

@@ -127,12 +127,11 @@ class IbmDevice:
         return JobStatus("running" if state == "RUNNING" else "queued")
 
     @_remote
-    def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
+    def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
         result = self._job(job_id).result()
         if result is None:
             raise TransientError(f"IBM sent an empty reply for the result of job {job_id}.")
-        pairs = zip(result, tile_of_row, strict=True)
-        return [programs.counts_by_row(pub.data, tiles) for pub, tiles in pairs]
+        return programs.counts_by_piece([pub.data for pub in result], contents)
 
     @_remote
     def cancel(self, job_id: str) -> None:

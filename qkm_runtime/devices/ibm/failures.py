@@ -15,6 +15,7 @@ from requests import RequestException
 
 from qkm_runtime.devices.errors import (
     DeviceError,
+    InvalidJobError,
     JobNotFoundError,
     QuotaError,
     RanTooLongError,
@@ -34,7 +35,7 @@ _BY_CODE: dict[int, type[DeviceError]] = {
     1305: RanTooLongError,
     **dict.fromkeys((1520, 5302), TooLargeError),
     **dict.fromkeys((9701, 9707, 1004, 1006), TemporaryJobError),
-    **dict.fromkeys((1002, 1003, 1005, 1007, 1517, 6057), DeviceError),
+    **dict.fromkeys((1002, 1003, 1005, 1007, 1517, 6057), InvalidJobError),
 }
 _CODE = re.compile(r"""(?:["']code["']\s*:\s*["']?|Error code:? )(\d{4})""")
 

@@ -1,7 +1,9 @@
 """From tiled rows to the wide circuits that IBM runs, and from its bits back to rows."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -12,7 +14,7 @@ from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._dealing import pass_numbers
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.errors import DeviceError
+from qkm_runtime.devices.errors import InvalidJobError
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.protocol import Pub
 
@@ -23,11 +25,20 @@ def sampler_pubs(
     """The Sampler's PUBs and their one shot count. A PUB that wants more repeats its rows."""
     shots = math.gcd(*(pub.shots for pub in pubs))
     made = []
-    for pub in pubs:
+    for pub in _stacked(pubs):
         circuit, rows = _wide_circuit(pub, calibration.target.num_qubits), _wide_rows(pub)
         _check(circuit, rows, calibration)
         made.append((circuit, np.repeat(rows, pub.shots // shots, axis=0)))
     return made, shots
+
+
+def _stacked(pubs: Sequence[Pub]) -> Iterator[Pub]:
+    stacks: dict[int, list[Pub]] = defaultdict(list)
+    for position, pub in enumerate(pubs):
+        stacks[position if pub.stack is None else pub.stack].append(pub)
+    for parts in stacks.values():
+        rows, tiles = np.vstack([p.rows for p in parts]), np.hstack([p.tile_of_row for p in parts])
+        yield replace(parts[0], rows=rows, tile_of_row=tiles)
 
 
 def _wide_circuit(pub: Pub, n_qubits: int) -> QuantumCircuit:
@@ -60,13 +71,28 @@ def _wide_rows(pub: Pub) -> Floats:
 def _check(circuit: QuantumCircuit, rows: Floats, calibration: Calibration) -> None:
     """The client checks none of this, and the service only after the queue."""
     if not np.isfinite(rows).all():
-        raise DeviceError("A circuit's angles are not all finite. Nothing was submitted.")
+        raise InvalidJobError("A circuit's angles are not all finite. Nothing was submitted.")
     for name, qubits in {(op.name, qubits) for op, qubits in operations(circuit)}:
         if not calibration.target.instruction_supported(name, qubits):
-            raise DeviceError(
+            raise InvalidJobError(
                 f"The device no longer runs {name} on qubits {qubits}. Nothing was submitted; "
                 "resume the run to place the circuit again."
             )
+
+
+def counts_by_piece(
+    results: Sequence[DataBin], contents: Sequence[tuple[int, Ints]]
+) -> list[Counts]:
+    """Takes stacked PUBs apart again. `contents` has each piece's stack and its rows' tiles."""
+    stacks: dict[int, list[int]] = defaultdict(list)
+    for position, (stack, _) in enumerate(contents):
+        stacks[stack].append(position)
+    found: dict[int, Counts] = {}
+    for data, positions in zip(results, stacks.values(), strict=True):
+        tiles = [contents[position][1] for position in positions]
+        parts = counts_by_row(data, np.hstack(tiles)).split(list(map(len, tiles)))
+        found |= dict(zip(positions, parts, strict=True))
+    return [found[position] for position in range(len(contents))]
 
 
 def counts_by_row(data: DataBin, tile_of_row: Ints) -> Counts:

@@ -9,9 +9,8 @@ from qiskit.circuit import Gate, Instruction, Operation
 from qiskit_aer import AerSimulator
 
 from qkm_runtime._arrays import Floats
-from qkm_runtime.devices.errors import DeviceError
-from qkm_runtime.devices.placement import operations
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.errors import InvalidJobError
+from qkm_runtime.devices.placement import Tile, operations
 from qkm_runtime.devices.simulation.noise import Noise
 from qkm_runtime.devices.simulation.template import Template
 
@@ -55,7 +54,7 @@ def run_programs(
     circuits = [program for program, _ in work]
     result = simulator.run(circuits, parameter_binds=binds if names else None, shots=1).result()
     if not result.success:
-        raise DeviceError(f"Aer could not simulate the circuit: {result.status}")
+        raise InvalidJobError(f"Aer could not simulate the circuit: {result.status}")
     saved = np.array([experiment.data.probabilities for experiment in result.results])
     return np.split(saved if names else np.repeat(saved, sizes, axis=0), np.cumsum(sizes)[:-1])
 

@@ -8,7 +8,7 @@ from qiskit_aer import AerSimulator
 from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.errors import DeviceError, JobCancelledError
+from qkm_runtime.devices.errors import InvalidJobError, JobCancelledError
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.drawing import draw
 from qkm_runtime.devices.simulation.exact import ExactSimulation
@@ -67,13 +67,13 @@ class SimulatedDevice:
         self._jobs[job_id] = pubs
         return job_id
 
-    def result(self, job_id: str, tile_of_row: Sequence[Ints]) -> list[Counts]:
+    def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
         try:
             return [self._run(pub) for pub in self._jobs.pop(job_id)]
         except QkmError:
             raise
         except Exception as error:
-            raise DeviceError(f"Aer could not simulate the circuit: {error!r}") from error
+            raise InvalidJobError(f"Aer could not simulate the circuit: {error!r}") from error
 
     def close(self) -> None:
         self._closed = True
@@ -131,7 +131,7 @@ class SimulatedDevice:
                 bound = circuit.assign_parameters(pub.rows[row])
                 result = simulator.run(bound, shots=pub.shots, seed_simulator=seed).result()
                 if not result.success:
-                    raise DeviceError(f"Aer could not simulate the circuit: {result.status}")
+                    raise InvalidJobError(f"Aer could not simulate the circuit: {result.status}")
                 yield np.array([row]), _from_hex(result.data(0)["counts"], n_bits)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime.devices.placement import final_measurements
-from qkm_runtime.devices.protocol import Pub, Tile
+from qkm_runtime.devices.placement import Tile, final_measurements
+from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.blocks import Blocks, count_rotations
 from qkm_runtime.devices.simulation.noise import Noise

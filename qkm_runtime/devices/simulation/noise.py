@@ -16,8 +16,7 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 
 from qkm_runtime._arrays import Floats
 from qkm_runtime.devices.calibration import Calibration, Qubits
-from qkm_runtime.devices.placement import narrowed, operations, widened
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.placement import Tile, narrowed, operations, widened
 from qkm_runtime.devices.simulation.channels import gate_channel
 
 

@@ -18,7 +18,7 @@ from qiskit_aer.noise import QuantumError, coherent_unitary_error
 from qkm_runtime._arrays import Floats
 from qkm_runtime._hashing import digest
 from qkm_runtime.devices.calibration import Calibration, Qubits
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.placement import Tile
 from qkm_runtime.devices.simulation.channels import relaxation_kraus
 from qkm_runtime.devices.simulation.noise import CalibratedNoise
 

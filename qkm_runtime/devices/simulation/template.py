@@ -10,8 +10,7 @@ from qiskit.circuit import Operation, ParameterVector
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.expressions import Expressions, is_free
-from qkm_runtime.devices.placement import operations
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.placement import Tile, operations
 from qkm_runtime.devices.simulation.noise import Noise, noise_name
 
 Step = tuple[Operation | NDArray[Any], tuple[int, ...]]

@@ -4,15 +4,26 @@ import io
 import json
 import math
 import statistics
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property
+from itertools import repeat
+from typing import Any
 
 from qiskit import QuantumCircuit, qpy, transpile
+from qiskit.circuit import Delay, Operation
 from qiskit.circuit.library import MCXGate
 
 from qkm_runtime.devices.calibration import RESET_SECONDS, Calibration
-from qkm_runtime.devices.placement import final_measurements, operations
-from qkm_runtime.devices.protocol import Device, Tile
+from qkm_runtime.devices.placement import (
+    Tile,
+    active_qubits,
+    final_measurements,
+    narrowed,
+    operations,
+    rewritten,
+)
+from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.structure import structure_key
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
 from qkm_runtime.engine.compiling.transpile import transpile_narrow
@@ -59,17 +70,22 @@ class Layout:
             "columns": self.columns,
             "tiles": self.tiles,
             "profile": asdict(self.profile),
+            # QPY loses a delay's unit.
+            "delays": [
+                (op.params[0], op.unit) for op, _ in operations(self.circuit) if op.name == "delay"
+            ],
         }
         circuit = io.BytesIO()
-        qpy.dump(self.circuit, circuit)
+        qpy.dump(_with_delays(self.circuit, repeat((0, "dt"))), circuit)
         return json.dumps(header).encode() + b"\n" + circuit.getvalue()
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Layout":
         line, _, circuit = stored.partition(b"\n")
         header = json.loads(line)
+        loaded = qpy.load(io.BytesIO(circuit))[0]
         return cls(
-            qpy.load(io.BytesIO(circuit))[0],
+            _with_delays(loaded, iter(header["delays"])) if header.get("delays") else loaded,
             header["circuit_key"],
             tuple(header["columns"]),
             tuple(map(tuple, header["tiles"])),
@@ -77,14 +93,48 @@ class Layout:
         )
 
 
+def _with_delays(circuit: QuantumCircuit, lengths: Iterator[Sequence[Any]]) -> QuantumCircuit:
+    if all(operation.name != "delay" for operation, _ in operations(circuit)):
+        return circuit
+    return rewritten(circuit, lambda op: Delay(*next(lengths)) if op.name == "delay" else None)
+
+
+def _as_simulated(operation: Operation) -> QuantumCircuit | None:
+    """IBM's quicker mid-circuit measurements and resets, as the plain ones that Aer knows."""
+    reads, resets = operation.name.startswith("measure_"), "reset" in operation.name.split("_")
+    if operation.name == "reset" or not (reads or resets) or operation.num_qubits != 1:
+        return None
+    plain = QuantumCircuit(1, operation.num_clbits)
+    if reads:
+        plain.measure(0, 0)
+    if resets:
+        plain.reset(0)
+    return plain
+
+
 def build_layout(
-    circuit: QuantumCircuit, device: Device, calibration: Calibration, options: EngineOptions
+    circuit: QuantumCircuit,
+    device: Device,
+    calibration: Calibration,
+    options: EngineOptions,
+    *,
+    pinned: bool = False,
 ) -> Layout:
-    """Transpile a canonical circuit once, and find every good place for the result."""
-    narrow, home = transpile_narrow(circuit, calibration, device.name, allow_dead=device.simulated)
+    """Transpile a canonical circuit once, and find every good place for the result.
+
+    A `pinned` circuit is not transpiled, and its own qubits are its only tile.
+    """
+    if device.simulated:
+        circuit = rewritten(circuit, _as_simulated)
+    if pinned:
+        narrow = narrowed(circuit, home := active_qubits(circuit))
+    else:
+        narrow, home = transpile_narrow(
+            circuit, calibration, device.name, allow_dead=device.simulated
+        )
     tiles = [home]
     # Branches would make the tiles wait for each other.
-    if not narrow.has_control_flow_op():
+    if not (pinned or narrow.has_control_flow_op()):
         tiles = find_tiles(narrow, home, calibration, options.tile_gap)
     if not options.tiling:
         tiles = tiles[:1]

@@ -1,11 +1,12 @@
 """The layout for a circuit: from memory, the journal or the disk cache, or else built."""
 
+import contextlib
 import math
 from collections import OrderedDict
 
 import anyio
 import qiskit
-from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitError
 
 from qkm_runtime._hashing import digest
 from qkm_runtime._version import __version__
@@ -13,6 +14,7 @@ from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.cache import DiskCache
 from qkm_runtime.engine.compiling.layout import Layout, build_layout
+from qkm_runtime.engine.compiling.structure import Canonical
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
@@ -37,25 +39,27 @@ class LayoutStore:
         self._memory: OrderedDict[tuple[str, str], Layout] = OrderedDict()
         self._building = anyio.Lock()
 
-    async def get(self, circuit: QuantumCircuit, key: str, calibration: Calibration) -> Layout:
-        place = (key, calibration.structure_key)
+    async def get(self, circuit: Canonical, calibration: Calibration) -> Layout:
+        place = (circuit.key, calibration.structure_key)
         if place not in self._memory:
             async with self._building:
                 if place not in self._memory:
-                    self._memory[place] = await self._load(circuit, key, calibration)
+                    self._memory[place] = await self._load(circuit, calibration)
                 if len(self._memory) > _IN_MEMORY:
                     self._memory.popitem(last=False)
         self._memory.move_to_end(place)
         return self._memory[place]
 
-    async def _load(self, circuit: QuantumCircuit, key: str, calibration: Calibration) -> Layout:
+    async def _load(self, circuit: Canonical, calibration: Calibration) -> Layout:
         # A run stays on its qubits while they work, so its probes and rows describe the same ones.
-        if (stored := self._journal.layout(key)) is not None:
-            layout = Layout.from_bytes(stored)
-            if self._device.simulated or layout.runs_on(calibration):
-                return layout
-        layout, stored, built = await in_thread(lambda: self._cached(circuit, key, calibration))
-        self._journal.put_layout(key, stored)
+        if (stored := self._journal.layout(circuit.key)) is not None:
+            # Release 0.1.0 could store a delay that cannot be read back.
+            with contextlib.suppress(CircuitError):
+                layout = Layout.from_bytes(stored)
+                if self._device.simulated or layout.runs_on(calibration):
+                    return layout
+        layout, stored, built = await in_thread(lambda: self._cached(circuit, calibration))
+        self._journal.put_layout(circuit.key, stored)
         self._events.emit(
             "transpiled" if built else "layout_reused",
             qubits=layout.profile.qubits,
@@ -64,12 +68,10 @@ class LayoutStore:
         )
         return layout
 
-    def _cached(
-        self, circuit: QuantumCircuit, key: str, calibration: Calibration
-    ) -> tuple[Layout, bytes, bool]:
+    def _cached(self, circuit: Canonical, calibration: Calibration) -> tuple[Layout, bytes, bool]:
         simulated = self._device.simulated
         entry = digest(
-            key,
+            circuit.key,
             [self._device.name, calibration.rep_delay],
             calibration.exact_key if simulated else calibration.structure_key,
             [bool(self._options.tiling), self._options.tile_gap],
@@ -77,7 +79,9 @@ class LayoutStore:
         )
         if (stored := self._disk.get(entry, math.inf if simulated else _REAL_MAX_AGE)) is not None:
             return Layout.from_bytes(stored), stored, False
-        layout = build_layout(circuit, self._device, calibration, self._options)
+        layout = build_layout(
+            circuit.circuit, self._device, calibration, self._options, pinned=circuit.pinned
+        )
         stored = layout.to_bytes()
         self._disk.put(entry, stored)
         return layout, stored, True

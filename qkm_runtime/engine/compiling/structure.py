@@ -8,35 +8,39 @@ from qiskit.circuit import Clbit, Operation, ParameterVector
 from qiskit.circuit.classical import expr
 
 from qkm_runtime._hashing import digest
-from qkm_runtime.devices.placement import operations
+from qkm_runtime.engine.compiling.inlining import has_misleading_name, inlined
 from qkm_runtime.errors import InputError
 
 _DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
 
 
 class Canonical:
-    """A caller's circuit in its canonical form, with its key."""
+    """A circuit in the form that is transpiled, with its key.
 
-    def __init__(self, circuit: QuantumCircuit) -> None:
-        self.circuit = canonical(circuit)
-        self.key = structure_key(self.circuit)
+    A `pinned` one is already transpiled for the device, and runs on its own qubits.
+    """
+
+    def __init__(self, circuit: QuantumCircuit, *, pinned: bool = False) -> None:
+        tidy = canonical(circuit)
+        self.circuit, self.pinned, self.key = inlined(tidy), pinned, structure_key(tidy)
+        # Release 0.1.0 took such a sub-circuit for its namesake, so its counts must not be reused.
+        if pinned or (self.circuit is not tidy and has_misleading_name(tidy)):
+            self.key = digest(self.key, pinned)
 
 
-def canonical(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit with numbered parameters, and registers that hold its bits in order."""
+def check_circuit(circuit: object) -> None:
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(f"circuit must be a QuantumCircuit; got {type(circuit).__name__}.")
-    measures = "measure" in circuit.count_ops() or any(
-        operation.name == "measure" for operation, _ in operations(circuit)
-    )
-    if not measures:
-        raise InputError("The circuit measures nothing. Add measurements, as with measure_all().")
     # Aer aborts the whole process on a variable.
     if circuit.num_vars or circuit.num_stretches:
         raise InputError(
             "The circuit declares classical variables or stretches, which the engine does not "
             "run. Branch on classical bits, and give delays a length."
         )
+
+
+def canonical(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit with numbered parameters, and registers that hold its bits in order."""
     renamed = circuit.assign_parameters(list(ParameterVector("qkm_angle", circuit.num_parameters)))
     in_order = [bit for register in renamed.cregs for bit in register] == renamed.clbits
     if in_order and all(renamed.cregs):
@@ -56,11 +60,12 @@ def _describe(circuit: QuantumCircuit) -> Iterator[object]:
         if step.is_standard_gate():
             what: object = (step.name, step.label, [str(value) for value in step.params])
         else:
-            what = _describe_value(step.operation, circuit)
+            what = describe_value(step.operation, circuit)
         yield what, [index[bit] for bit in step.qubits], [index[bit] for bit in step.clbits]
 
 
-def _describe_value(value: object, circuit: QuantumCircuit) -> object:
+def describe_value(value: object, circuit: QuantumCircuit) -> object:
+    """An operation, or anything in one, as JSON values that are the same in every process."""
     if isinstance(value, QuantumCircuit):
         return list(_describe(value))
     if isinstance(value, Operation):
@@ -70,9 +75,9 @@ def _describe_value(value: object, circuit: QuantumCircuit) -> object:
     if isinstance(value, Clbit):
         return circuit.find_bit(value).index
     if isinstance(value, ClassicalRegister | list | tuple):
-        return [_describe_value(item, circuit) for item in value]
+        return [describe_value(item, circuit) for item in value]
     if isinstance(value, expr.Expr):
-        return [repr(value), [_describe_value(v.var, circuit) for v in expr.iter_vars(value)]]
+        return [repr(value), [describe_value(v.var, circuit) for v in expr.iter_vars(value)]]
     return str(value)
 
 
@@ -88,4 +93,4 @@ def _describe_operation(operation: Operation, circuit: QuantumCircuit) -> object
             facts["name"] = type(operation).__name__
         elif hasattr(operation, "to_dict"):
             facts["content"] = {k: v for k, v in operation.to_dict().items() if k != "id"}
-    return {name: _describe_value(value, circuit) for name, value in facts.items()}
+    return {name: describe_value(value, circuit) for name, value in facts.items()}

@@ -9,8 +9,7 @@ import rustworkx as rx
 from qiskit import QuantumCircuit
 
 from qkm_runtime.devices.calibration import Calibration
-from qkm_runtime.devices.placement import operations
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.placement import Tile, operations
 
 _WIDEST_TILE = 40
 _MAX_CANDIDATES = 20_000

@@ -7,8 +7,7 @@ from qiskit.transpiler import PassManager, Target, TranspilerError, generate_pre
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
 
 from qkm_runtime.devices.calibration import Calibration, Qubits
-from qkm_runtime.devices.placement import active_qubits, narrowed, operations
-from qkm_runtime.devices.protocol import Tile
+from qkm_runtime.devices.placement import Tile, active_qubits, narrowed, operations
 from qkm_runtime.errors import InputError
 
 SEEDS = 8

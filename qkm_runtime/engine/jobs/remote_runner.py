@@ -134,7 +134,7 @@ class RemoteJobRunner(JobRunner):
             nonlocal polls
             polls += 1
             # `qkm cancel` cannot see a job that was still on its way.
-            if self._cancel_requested():
+            if self._cancel_requested() or self._unwanted(job):
                 with self._caller.optional("cancel a job"):
                     cancel = partial(self._device.cancel, job_id)
                     await self._caller.patiently("cancel a job", cancel, tries=2)
@@ -160,6 +160,10 @@ class RemoteJobRunner(JobRunner):
         status: JobStatus = await polling(poll)
         return status
 
+    def _unwanted(self, job: Job) -> bool:
+        contents = self._journal.contents(job.tag) if self.withdrawn else []
+        return bool(contents) and all(request in self.withdrawn for request, _, _ in contents)
+
     async def _status(self, job_id: str) -> JobStatus:
         # A job that was made a moment ago may not be known everywhere yet.
         asking = AsyncRetrying(
@@ -183,7 +187,9 @@ class RemoteJobRunner(JobRunner):
     async def _explain(self, job: Job, error: DeviceError) -> DeviceError:
         """Tell a job that somebody cancelled from one that its expired session dropped."""
         if isinstance(error, JobCancelledError):
-            by_hand = self._cancel_requested() or "user" in str(error).lower()
+            by_hand = (
+                self._cancel_requested() or self._unwanted(job) or "user" in str(error).lower()
+            )
             if by_hand or not await self._sessions.has_expired(job.session):
                 return JobCancelledError(
                     f"Job {job.id} was cancelled, so the run has stopped. Resume it to submit "

@@ -20,6 +20,8 @@ class JobRunner:
     def __init__(self, device: Device, run: RunContext, budget: float | None) -> None:
         self._device, self._budget = device, budget
         self._journal, self._caller, self._events = run.journal, run.caller, run.events
+        # The keys of requests that their callers have cancelled.
+        self.withdrawn: set[str] = set()
         self._earlier_cancel = run.journal.fact(CANCEL_FACT)
 
     def forget_unfinished(self) -> None:
@@ -70,8 +72,8 @@ class JobRunner:
         """The least that must be done on the way out, even after Ctrl-C."""
 
     async def _store_result(self, job: Job, job_id: str) -> None:
-        tiles = [tile_of_row for _, tile_of_row in self._journal.contents(job.tag)]
-        fetch = partial(self._device.result, job_id, tiles)
+        contents = [(pub, tiles) for _, pub, tiles in self._journal.contents(job.tag)]
+        fetch = partial(self._device.result, job_id, contents)
         counts = await self._caller.patiently("fetch a job's result", fetch, bulk=True)
         job.state, job.ended = "done", time.time()
         self._journal.finish_job(job, counts)

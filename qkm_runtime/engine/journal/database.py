@@ -33,7 +33,7 @@ CREATE TABLE jobs (
 CREATE TABLE pieces (
     job TEXT, position INTEGER, request TEXT NOT NULL, start INTEGER NOT NULL,
     stop INTEGER NOT NULL, shots INTEGER NOT NULL, executions INTEGER NOT NULL,
-    tiles BLOB NOT NULL, counts BLOB, PRIMARY KEY (job, position)
+    tiles BLOB NOT NULL, counts BLOB, pub INTEGER, PRIMARY KEY (job, position)
 );
 CREATE TABLE retries (moment REAL NOT NULL, what TEXT NOT NULL);
 {_LEGENDS}
@@ -45,6 +45,8 @@ COMMIT;
 _FROM_FORMAT_1 = f"""
 BEGIN;
 {_LEGENDS}
+ALTER TABLE pieces ADD COLUMN pub INTEGER;
+UPDATE pieces SET pub = position;
 INSERT INTO facts VALUES ('begun_in_format', '1');
 PRAGMA user_version = 2;
 COMMIT;

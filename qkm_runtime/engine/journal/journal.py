@@ -54,18 +54,19 @@ class SessionRecord:
 
 
 class PieceRecord(NamedTuple):
-    """One PUB of a job: rows `start` to `stop` of a request, and the tiles that decode it."""
+    """Rows `start` to `stop` of a request, in a job, with the PUB and tiles that decode them."""
 
     request: str
     start: int
     stop: int
     shots: int
     executions: int
+    pub: int
     tile_of_row: Ints
 
 
 class Journal:
-    """A run's database as records. A fact is a named JSON value; a piece is a PUB of a job."""
+    """A run's database as records. A fact is a named JSON value; a piece is part of a job."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -111,10 +112,12 @@ class Journal:
 
     def add_job(self, job: Job, pieces: Iterable[PieceRecord]) -> None:
         """Record the intent to send a job, before it is sent."""
-        rows = [(job.tag, i, *p[:-1], _pack(p.tile_of_row)) for i, p in enumerate(pieces)]
+        rows = [(job.tag, i, *p[:-2], _pack(p.tile_of_row), p.pub) for i, p in enumerate(pieces)]
         with self._db.transaction() as connection:
             connection.execute(_replace("jobs", job), astuple(job))
-            connection.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
+            connection.executemany(
+                "INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)", rows
+            )
 
     def drop_job(self, tag: str) -> None:
         with self._db.transaction() as connection:
@@ -135,12 +138,12 @@ class Journal:
         """When each call that had to be repeated failed."""
         return [moment for (moment,) in self._db.read("SELECT moment FROM retries")]
 
-    def contents(self, tag: str) -> list[tuple[str, Ints]]:
-        """The request of each PUB in a job, and the tile of each of its rows."""
-        query = "SELECT request, tiles FROM pieces WHERE job = ? ORDER BY position"
+    def contents(self, tag: str) -> list[tuple[str, int, Ints]]:
+        """Each piece of a job: its request, its PUB, and the tile of each of its rows."""
+        query = "SELECT request, pub, tiles FROM pieces WHERE job = ? ORDER BY position"
         return [
-            (request, np.frombuffer(tiles, dtype="<i2").astype(np.int64))
-            for request, tiles in self._db.read(query, tag)
+            (request, pub, np.frombuffer(tiles, dtype="<i2").astype(np.int64))
+            for request, pub, tiles in self._db.read(query, tag)
         ]
 
     def coverage(self, request: str) -> list[tuple[str, bool, tuple[int, int, int]]]:

@@ -55,7 +55,7 @@ class Tasks:
                 return dict(arrays)
         return None
 
-    def put_legend(self, place: str, request: str, arrays: Arrays) -> None:
+    def put_legend(self, place: str, request: str | None, arrays: Arrays) -> None:
         """A journal in memory serves no resume, and keeps none."""
         if self._db.folder and not self._db.read("SELECT 1 FROM legends WHERE place = ?", place):
             stored = io.BytesIO()

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -11,15 +11,15 @@ from anyio.abc import TaskGroup
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.errors import DeviceError, RedoError, TooLargeError
+from qkm_runtime.devices.errors import DeviceError, InvalidJobError, RedoError, TooLargeError
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import error_of
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.journal import Job
-from qkm_runtime.engine.queue.packing import Limits, next_job
+from qkm_runtime.engine.queue.packing import Limits, next_job, stack_numbers
 from qkm_runtime.engine.queue.requests import Piece, Request
-from qkm_runtime.errors import BudgetError, QkmError
+from qkm_runtime.errors import BudgetError, InputError, QkmError
 
 _LINGER_SECONDS = 0.002
 # Callers that never pause must not keep a job from leaving.
@@ -27,6 +27,8 @@ _LONGEST_LINGER_SECONDS = 10
 _SIZE_FACT = "max_job_executions"
 # Over a half, so that the work of a job that was too large fits in two.
 _SHRINK = 0.6
+# Failures that one request's circuit may have caused. A plain `RedoError` has no known reason.
+_OF_CONTENT = (InvalidJobError, InputError, RedoError)
 
 
 @dataclass
@@ -52,6 +54,9 @@ class Dispatcher:
         self._free_slots = anyio.Semaphore(run.options.max_jobs_in_flight)
         # For each request, the jobs under way that carry a part of it.
         self._flying: Counter[str] = Counter()
+        self._queued: set[str] = set()
+        # Requests that shared a job which failed for what it held. Each now gets jobs of its own.
+        self._suspects: set[str] = set()
         self._followed: set[str] = set()
         self._waiters: dict[str, _Waiter] = {}
         self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
@@ -69,6 +74,10 @@ class Dispatcher:
             yield
         finally:
             self._holds -= 1
+
+    def withdraw(self, keys: Iterable[str]) -> None:
+        """Have any job cancelled that carries nothing but these requests."""
+        self._runner.withdrawn.update(keys)
 
     def unmeasured(self, request: Request) -> list[Piece]:
         return request.missing(span for _, _, span in self._journal.coverage(request.key))
@@ -103,6 +112,7 @@ class Dispatcher:
         )
         turn = self._turns.setdefault(request.key, anyio.Lock(fast_acquire=True))
         async with turn:
+            self._runner.withdrawn.discard(request.key)
             await retrying(self._fill, request)
             return Counts.gather(len(request.rows), self._journal.counts(request.key))
 
@@ -129,22 +139,25 @@ class Dispatcher:
             self._unqueue(key)
 
     def _under_way(self, request: Request) -> bool:
-        return request.key in self._flying or any(p.request is request for p in self._queue)
+        return request.key in self._flying or request.key in self._queued
 
     def _unqueue(self, key: str) -> None:
-        self._queue = [piece for piece in self._queue if piece.request.key != key]
+        if key in self._queued:
+            self._queued.remove(key)
+            self._queue = [piece for piece in self._queue if piece.request.key != key]
 
     def _start(self, request: Request) -> bool:
         """Follow the request's open jobs and queue the rest. False if all its counts are in."""
         awaited = {tag for tag, done, _ in self._journal.coverage(request.key) if not done}
         for tag in awaited - self._followed:
-            keys = {key for key, _ in self._journal.contents(tag)}
+            keys = {key for key, _, _ in self._journal.contents(tag)}
             self._followed.add(tag)
             self._flying.update(keys)
             self._tasks.start_soon(self._reattach, self._journal.jobs(only=tag)[0], keys)
         missing = self.unmeasured(request)
         if missing:
             self._queue += missing
+            self._queued.add(request.key)
             self._arrived.set()
         return bool(awaited or missing)
 
@@ -156,7 +169,7 @@ class Dispatcher:
             keys = {piece.request.key for piece in self._queue[:1]}
             try:
                 limits = self.limits()
-                pieces, self._queue = next_job(self._queue, limits)
+                pieces = self._take_job(limits)
             except Exception as error:
                 for key in keys:
                     self._unqueue(key)
@@ -168,6 +181,20 @@ class Dispatcher:
                 self._tasks.start_soon(self._launch, pieces, limits, keys)
             else:
                 self._free_slots.release()
+
+    def _take_job(self, limits: Limits) -> list[Piece]:
+        """From the head of the queue. A suspect goes with nothing but its own pieces."""
+        if not self._queue:
+            return []
+        first = self._queue[0].request.key
+        parts: tuple[list[Piece], list[Piece]] = [], []
+        for piece in self._queue:
+            key = piece.request.key
+            parts[key != first and not self._suspects.isdisjoint((first, key))].append(piece)
+        job, left = next_job(parts[0], limits)
+        self._queue = left + parts[1]
+        self._queued = {piece.request.key for piece in self._queue}
+        return job
 
     async def _wait_for_work(self) -> None:
         while not self._queue:
@@ -192,13 +219,15 @@ class Dispatcher:
             with self._reporting(keys):
                 job = await self._admit(pieces, limits)
                 with self._following(job):
-                    await self._runner.run(job, [piece.pub() for piece in pieces])
+                    await self._runner.run(job, list(map(Piece.pub, pieces, stack_numbers(pieces))))
         finally:
             self._free_slots.release()
 
     async def _admit(self, pieces: list[Piece], limits: Limits) -> Job:
         forecast = limits.seconds_of(pieces)
-        records = [piece.record(limits.executions_of(piece)) for piece in pieces]
+        records = list(
+            map(Piece.record, pieces, limits.executions_of(pieces), stack_numbers(pieces))
+        )
         while True:
             try:
                 return self._runner.intend(records, forecast, await self._runner.admit(forecast))
@@ -235,6 +264,9 @@ class Dispatcher:
             yield
         except Exception as error:
             failure = error
+            if len(keys) > 1 and type(error) in _OF_CONTENT:
+                self._suspects |= keys
+                failure = RedoError(str(error))
         self._flying -= Counter(keys)
         # Starts the idle time afresh.
         self._arrived.set()

@@ -1,10 +1,13 @@
 """Pieces into as few jobs as IBM's limits allow. Pure functions."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import SECONDS_PER_JOB
 from qkm_runtime.engine.queue.requests import Piece
 from qkm_runtime.errors import InputError
@@ -27,12 +30,34 @@ class Limits:
     # The client holds a result as a byte for each measured bit.
     result_bits: int = 200_000_000
 
-    def executions_of(self, piece: Piece) -> int:
-        return piece.depth * self.shots_run(piece.shots)
+    def executions_of(self, job: Sequence[Piece]) -> list[int]:
+        """Each piece's executions. Those of a stack are divided among its pieces, by their rows."""
+        found: dict[Piece, int] = {}
+        for stack in _stacks(job).values():
+            total = int(np.sum([p.load for p in stack], axis=0).max()) * self.shots_run(
+                stack[0].shots
+            )
+            rows = np.cumsum([0, *(piece.stop - piece.start for piece in stack)])
+            found |= dict(zip(stack, np.diff(rows * total // rows[-1]).tolist(), strict=True))
+        return [found[piece] for piece in job]
 
-    def seconds_of(self, pieces: Iterable[Piece]) -> float:
+    def seconds_of(self, job: Sequence[Piece]) -> float:
         """The forecast for one job."""
-        return SECONDS_PER_JOB + sum(self.executions_of(p) * _seconds_each(p) for p in pieces)
+        shares = zip(job, self.executions_of(job), strict=True)
+        return SECONDS_PER_JOB + sum(n * _seconds_each(piece) for piece, n in shares)
+
+
+def stack_numbers(job: Sequence[Piece]) -> list[int]:
+    """For each piece, the position in the job of the PUB that it travels in."""
+    number = {kind: i for i, kind in enumerate(_stacks(job))}
+    return [number[piece.kind] for piece in job]
+
+
+def _stacks(job: Sequence[Piece]) -> dict[object, list[Piece]]:
+    stacks = defaultdict(list)
+    for piece in job:
+        stacks[piece.kind].append(piece)
+    return stacks
 
 
 @dataclass(frozen=True)
@@ -46,7 +71,7 @@ class Forecast:
 
 def forecast_of(queue: list[Piece], limits: Limits) -> Forecast:
     jobs = list(all_jobs(queue, limits))
-    executions = sum(limits.executions_of(piece) for job in jobs for piece in job)
+    executions = sum(sum(limits.executions_of(job)) for job in jobs)
     return Forecast(len(jobs), executions, sum(map(limits.seconds_of, jobs)))
 
 
@@ -57,7 +82,7 @@ def next_job(queue: Iterable[Piece], limits: Limits) -> tuple[list[Piece], list[
     while waiting:
         piece = waiting.popleft()
         room = job.room_for(piece)
-        if room >= piece.depth:
+        if room >= job.passes_added_by(piece):
             job.add(piece)
         elif room > 0:
             head, tail = piece.split_rows(room)
@@ -98,6 +123,12 @@ class _Job:
         self._common_shots = self._most_shots = 0
         self._executions = self._bits = self._circuit_bytes = self._row_bytes_by_shots = 0
         self._seconds = 0.0
+        self._loads: dict[object, Ints] = {}
+
+    def passes_added_by(self, piece: Piece) -> int:
+        """Fewer than its own, where it fills tiles that its stack leaves idle."""
+        load = self._loads.get(piece.kind)
+        return piece.depth if load is None else int((load + piece.load).max() - load.max())
 
     def executions_left(self, piece: Piece) -> int:
         return int(
@@ -121,15 +152,17 @@ class _Job:
         return min(by_payload, self.executions_left(piece) // self.limits.shots_run(piece.shots))
 
     def add(self, piece: Piece) -> None:
-        executions = self.limits.executions_of(piece)
+        passes = self.passes_added_by(piece)
+        executions = passes * self.limits.shots_run(piece.shots)
         self.pieces.append(piece)
         self._common_shots = math.gcd(self._common_shots, piece.shots)
         self._most_shots = max(self._most_shots, piece.shots)
         self._executions += executions
         self._seconds += executions * _seconds_each(piece)
         self._bits += executions * _bits_each(piece)
-        self._circuit_bytes += _circuit_bytes(piece)
-        self._row_bytes_by_shots += _row_bytes(piece) * piece.depth * piece.shots
+        self._circuit_bytes += _circuit_bytes(piece) * (piece.kind not in self._loads)
+        self._loads[piece.kind] = self._loads.get(piece.kind, 0) + piece.load
+        self._row_bytes_by_shots += _row_bytes(piece) * passes * piece.shots
 
 
 def _seconds_each(piece: Piece) -> float:

@@ -18,7 +18,8 @@ from qkm_runtime.engine.journal.journal import PieceRecord
 class Request:
     """Parameter rows of one circuit, each with its tile, to be run `shots` times.
 
-    The rows are in the order of their passes. Row i is the caller's row `order[i]`.
+    The rows are in the order of their passes. Row i is the caller's row `order[i]`. Rows of
+    `stackable` requests for one circuit may share a pass.
     """
 
     key: str
@@ -28,6 +29,7 @@ class Request:
     shots: int
     seed: int
     order: Ints
+    stackable: bool = False
 
     def missing(self, covered: Iterable[tuple[int, int, int]]) -> list["Piece"]:
         """What is left once each (start, stop, shots) in `covered` is taken away."""
@@ -60,11 +62,23 @@ class Piece:
     @cached_property
     def depth(self) -> int:
         """Its passes, which are the rows of the wide PUB."""
-        return int(np.bincount(self.tile_of_row).max())
+        return int(self.load.max())
 
     @cached_property
     def n_tiles(self) -> int:
-        return len(np.unique(self.tile_of_row))
+        """The tiles that its PUB may use."""
+        everywhere = len(self.request.layout.tiles)
+        return everywhere if self.request.stackable else len(np.unique(self.tile_of_row))
+
+    @cached_property
+    def load(self) -> Ints:
+        """Its rows on each tile."""
+        return np.bincount(self.tile_of_row, minlength=len(self.request.layout.tiles))
+
+    @cached_property
+    def kind(self) -> object:
+        """Pieces of one kind in a job are stacked into one PUB."""
+        return (self.request.layout, self.shots) if self.request.stackable else object()
 
     def split_rows(self, depth: int) -> tuple["Piece", "Piece"]:
         cut = self.start + int(np.argmax(pass_numbers(self.tile_of_row) >= depth))
@@ -74,11 +88,11 @@ class Piece:
         rest = replace(self, shots=self.shots - shots, first_shot=self.first_shot + shots)
         return replace(self, shots=shots), rest
 
-    def record(self, executions: int) -> PieceRecord:
+    def record(self, executions: int, stack: int) -> PieceRecord:
         span = (self.start, self.stop, self.shots)
-        return PieceRecord(self.request.key, *span, executions, self.tile_of_row)
+        return PieceRecord(self.request.key, *span, executions, stack, self.tile_of_row)
 
-    def pub(self) -> Pub:
+    def pub(self, stack: int) -> Pub:
         layout = self.request.layout
         return Pub(
             circuit=layout.circuit,
@@ -89,4 +103,5 @@ class Piece:
             shots=self.shots,
             seed=(self.request.seed, self.first_shot),
             first_row=self.start,
+            stack=stack,
         )

@@ -1,12 +1,14 @@
 """What goes into `Engine.sample`, checked, and what comes out."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.expressions import Expressions
 from qkm_runtime.errors import InputError
 
 
@@ -32,9 +34,11 @@ class Samples:
         return dict(sorted(found.items()))
 
 
-def as_rows(values: ArrayLike | None, width: int) -> Floats:
+def as_rows(values: Any, circuit: QuantumCircuit) -> Floats:
+    """Finite values for `circuit.parameters`, as (rows, parameters)."""
+    width, names = circuit.num_parameters, [parameter.name for parameter in circuit.parameters]
     try:
-        rows = np.array([[]] if values is None else values, dtype=np.float64)
+        rows = np.array([[]] if values is None else _by_name(values, names), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"parameter_rows must be a table of numbers: {error}") from error
     if rows.ndim == 1:
@@ -44,15 +48,22 @@ def as_rows(values: ArrayLike | None, width: int) -> Floats:
             f"The circuit has {width} parameters, so parameter_rows needs the shape "
             f"(rows, {width}), with at least one row; got {rows.shape}."
         )
+    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+        raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
     return rows
 
 
-def check_angles(circuit: QuantumCircuit, rows: Floats) -> None:
-    """Before the rows join a job that other callers share."""
-    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
-        raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
-    for _, row in np.argwhere(~np.isfinite(Expressions.of(circuit).values(rows)))[:1]:
-        raise InputError(f"Parameter row {row} gives one of the circuit's angles no real value.")
+def _by_name(values: Any, names: list[str]) -> Any:
+    """A data frame or a dict whose columns name the parameters is put in their order."""
+    if not hasattr(values, "keys"):
+        return values
+    columns = {str(key): key for key in values.keys()}  # noqa: SIM118
+    if set(names) <= columns.keys():
+        return np.column_stack([values[columns[name]] for name in names]) if names else values
+    if isinstance(values, Mapping) or not columns.keys().isdisjoint(names):
+        missing = next(name for name in names if name not in columns)
+        raise ValueError(f"it names some of the circuit's parameters, but not {missing!r}.")
+    return values
 
 
 def as_groups(groups: ArrayLike | None, n_rows: int) -> Ints:

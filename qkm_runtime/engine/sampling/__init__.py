@@ -1,0 +1,1 @@
+"""Other people's circuits: `Engine.sample` and the Qiskit Sampler."""

@@ -1,0 +1,131 @@
+"""The engine as a Qiskit Sampler."""
+
+import os
+import threading
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+
+from qkm_runtime._checks import check_integer
+from qkm_runtime.devices.backends import IDEAL, Backend
+from qkm_runtime.engine.engine import Engine, ForecastingEngine
+from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.sampling.background import BackgroundEngine
+from qkm_runtime.engine.sampling.job import SamplerJob
+from qkm_runtime.engine.sampling.pubs import checked_pubs, gather_orders
+from qkm_runtime.engine.threads import run_blocking
+
+
+class Sampler(BaseSamplerV2):  # type: ignore[misc]
+    """A Qiskit Sampler that packs, tiles and journals its circuits, within a budget.
+
+    It transpiles circuits itself, and those that differ only in their angles run side by side.
+    One session, journal and budget serve all its calls. `with` is optional.
+
+    Args:
+        backend, run_dir, seed, max_qpu_seconds, options: As for `Engine`.
+        default_shots: For a PUB that gives none, in a call that gives none.
+
+    Raises:
+        InputError: An argument is bad.
+    """
+
+    def __init__(
+        self,
+        backend: Backend = IDEAL,
+        *,
+        run_dir: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        max_qpu_seconds: float | None = None,
+        options: EngineOptions | None = None,
+        default_shots: int = 1024,
+    ) -> None:
+        check_integer("default_shots", default_shots, 1)
+        engine = Engine(
+            backend, run_dir=run_dir, seed=seed, max_qpu_seconds=max_qpu_seconds, options=options
+        )
+        self.default_shots = int(default_shots)
+        self._backend, self._host = backend, BackgroundEngine(engine)
+        self._jobs: weakref.WeakSet[SamplerJob] = weakref.WeakSet()
+        weakref.finalize(self, _close_when_dropped, self._host).atexit = False
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> SamplerJob:
+        """Start on the PUBs, and return their job at once.
+
+        Raises:
+            ValueError, TypeError: A PUB is malformed. Other errors come from the job's `result`.
+        """
+        coerced = checked_pubs(pubs, self.default_shots if shots is None else shots)
+        job = SamplerJob(self, self._host, coerced)
+        self._jobs.add(job)
+        return job
+
+    def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> dict[str, Any]:
+        """The `jobs`, `executions` and `qpu_seconds` that `run` would take. It submits nothing.
+
+        `circuits` has the figures of each distinct circuit, with its `rows` and `shots`.
+        """
+        coerced = checked_pubs(pubs, self.default_shots if shots is None else shots)
+        return run_blocking(partial(self._plan, coerced))
+
+    @property
+    def usage(self) -> dict[str, Any]:
+        """As `Engine.usage`."""
+        engine = self._host.engine
+        return (
+            self._host.portal().call(lambda: engine.usage) if self._host.is_open else engine.usage
+        )
+
+    @property
+    def run_dir(self) -> Path | None:
+        return self._host.engine.run_dir
+
+    def close(self) -> None:
+        """Wait for its jobs, then close its session and its journal."""
+        self.__exit__(None, None, None)
+
+    def __enter__(self) -> Self:
+        self._host.portal()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            for job in list(self._jobs) if error is None else ():
+                job.wait()
+        except BaseException as interrupt:
+            error = interrupt
+            raise
+        finally:
+            self._host.close(error)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # scikit-learn's clone copies a kernel's Sampler, and the copies must share one budget.
+        return self
+
+    async def _plan(self, pubs: Sequence[SamplerPub]) -> dict[str, Any]:
+        async with ForecastingEngine(self._backend, options=self._host.engine.options) as engine:
+            connection = await engine.connect()
+            orders = [
+                g.order for g in gather_orders(pubs, engine.lifter, await connection.calibration())
+            ]
+            each = [await engine.sampling.requests_for(order) for order in orders]
+            forecast = await engine.forecast(*(request for own in each for request in own))
+        circuits = [
+            asdict(own[0].layout.profile) | {"rows": len(order.angles), "shots": order.shots}
+            for order, own in zip(orders, each, strict=True)
+        ]
+        return {"backend": connection.device.name, **asdict(forecast), "circuits": circuits}
+
+
+def _close_when_dropped(host: BackgroundEngine) -> None:
+    # The collector may call this in one of the engine's own threads, which closing waits for.
+    if threading.current_thread() is threading.main_thread():
+        host.close()
+    else:
+        threading.Thread(target=host.close, name="qkm-close").start()

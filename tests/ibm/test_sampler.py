@@ -1,0 +1,79 @@
+"""The Qiskit Sampler against the stand-in."""
+
+import signal
+
+import numpy as np
+import pytest
+
+from qkm_runtime import QkmError, Sampler
+from tests.engine.kernel import IRIS, exact_kernel, kernel_on
+from tests.ibm.helpers import DEVICE, PATIENCE, assert_nothing_open, fast
+from tests.support import rotations, spelling
+
+NEVER_CLOSED = """
+import sys
+from qiskit import QuantumCircuit
+from qkm_runtime import EngineOptions, Sampler
+
+sampler = Sampler("ibm_quito", run_dir=sys.argv[1], options=EngineOptions(retry_delay=0.001))
+angle = 1.0
+for _ in range(3):
+    circuit = QuantumCircuit(1)
+    circuit.ry(angle, 0)
+    circuit.measure_all()
+    angle += sampler.run([circuit]).result()[0].data.meas.array[:500].mean()
+print(angle)
+"""
+
+
+def test_the_kernel_runs_in_one_job(ibm):
+    with Sampler("ibm_kingston", options=fast()) as sampler:
+        kernel = kernel_on(sampler, IRIS[::20])
+    assert np.abs(kernel - exact_kernel(IRIS[::20])).max() < 0.07
+    assert (len(ibm.jobs), sampler.usage["executions"]) == (1, ibm.jobs[0].executions)
+    assert_nothing_open(ibm)
+
+
+def test_calls_that_share_a_pub_get_their_own_rows_after_a_resume(ibm, run_dir):
+    def read():
+        with Sampler("ibm_kingston", run_dir=run_dir, options=fast()) as sampler:
+            jobs = [
+                sampler.run([(rotations(3), spelling([n, 7 - n], 3))], shots=64) for n in range(5)
+            ]
+            return [[job.result()[0].data.meas.get_int_counts(i) for i in (0, 1)] for job in jobs]
+
+    ibm.faults.after("submit", lambda _: setattr(ibm, "usage_limit_reached", True))
+    with pytest.raises(QkmError, match="usage limit"):
+        read()
+    ibm.usage_limit_reached = False
+    assert read() == [[{n: 64}, {7 - n: 64}] for n in range(5)]
+    # One pass for all ten rows, and the check of the tiles.
+    assert [job.executions for job in ibm.jobs] == [64 + 256]
+
+
+def test_a_killed_loop_gets_its_results_back_and_leaves_no_session_open(ibm, python, run_dir):
+    def kill(_request):
+        child.kill()
+        child.wait()
+
+    ibm.faults.after("submit", kill, skip=1)
+    child = python("-c", NEVER_CLOSED, run_dir)
+    assert child.wait(PATIENCE) == -signal.SIGKILL
+    again = python("-c", NEVER_CLOSED, run_dir)
+    assert again.communicate(timeout=PATIENCE)[1] == ""
+    assert (again.returncode, len(ibm.jobs), len(ibm.sessions)) == (0, 3, 1)
+    assert_nothing_open(ibm)
+
+
+def test_cancelling_a_job_cancels_it_at_ibm(ibm):
+    ibm.hold()
+    with Sampler(DEVICE, options=fast()) as sampler:
+        job = sampler.run([(rotations(1), [0])])
+        ibm.wait_for(lambda: ibm.count("status"))
+        assert job.cancel()
+        ibm.wait_for(lambda: not ibm.jobs[0].pending)
+        ibm.release()
+        assert sampler.run([(rotations(1), [np.pi])], shots=3).result()[
+            0
+        ].data.meas.get_counts() == {"1": 3}
+    assert ibm.jobs[0].state == "Cancelled"

@@ -13,6 +13,7 @@ from qkm_runtime.cli.flags import (
     BackendName,
     Budget,
     Folder,
+    InstanceName,
     Out,
     ProblemFlags,
     Scheduler,
@@ -76,13 +77,17 @@ def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
 
 @app.command()
 def resume(
-    folder: Folder, max_qpu_seconds: Budget = None, out: Out = None, as_json: AsJson = False
+    folder: Folder,
+    max_qpu_seconds: Budget = None,
+    instance: InstanceName = None,
+    out: Out = None,
+    as_json: AsJson = False,
 ) -> None:
     """Go on with a stopped run, or show a finished one's result."""
     with exit_codes():
         from qkm_runtime.cli import fitting
 
-        fitting.resume(folder, max_qpu_seconds, out=out, as_json=as_json)
+        fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
 
 
 @app.command()
@@ -171,10 +176,11 @@ def hw_demo(
     out: Annotated[Path, Option(help="Where the plot and any journal go.")] = Path("out/hw-demo"),
     seed: Annotated[int, Option(help="Seeds the start and the simulated shots.")] = 0,
     max_qpu_seconds: Budget = None,
+    instance: InstanceName = None,
     yes: Yes = False,
 ) -> None:
     """Replicate the paper's hardware experiment."""
     with exit_codes():
         from qkm_runtime.cli import demo
 
-        demo.hw_demo(backend, out, seed, max_qpu_seconds, yes=yes)
+        demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -12,16 +12,20 @@ from qkm_runtime.cli.studying import show_exhibits
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.reports import style
-from qkm_runtime.reports.tables import seconds_basis, table
+from qkm_runtime.reports.tables import billing_lines, seconds_basis, table
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.plan import plan
+from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
 
 
-def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bool) -> None:
+def hw_demo(
+    backend: str, out: Path, seed: int, budget: float | None, instance: str | None, *, yes: bool
+) -> None:
     problems = demo_problems(seed)
-    config = RunConfig(backend_name(backend), max_qpu_seconds=budget)
+    config = RunConfig(
+        backend_name(backend), max_qpu_seconds=budget, options=EngineOptions(instance=instance)
+    )
     out.mkdir(parents=True, exist_ok=True)
     if real := is_real(backend):
         folder = out / f"run-{backend}-seed-{seed}"
@@ -32,7 +36,10 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
     runs = []
     with repeatable(), progress_display() as hook:
         # Six fits' iterations at once would only confuse.
-        options = EngineOptions(on_event=lambda e: e["event"] == "iteration" or hook(e))
+        options = replace(
+            config.options or EngineOptions(),
+            on_event=lambda e: e["event"] == "iteration" or hook(e),
+        )
         for place in [RunConfig(IDEAL)] * (backend != IDEAL) + [config]:
             there = replace(place, options=options)
             done, usage = run_blocking(partial(run_together, problems, there))
@@ -44,15 +51,17 @@ def hw_demo(backend: str, out: Path, seed: int, budget: float | None, *, yes: bo
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
 
 
-def _show_forecast(problems: list[Problem], config: RunConfig) -> tuple[str, float]:
-    device = backend_name(config.backend)
-    rows, most = [], 0.0
+def _show_forecast(problems: list[Problem], config: RunConfig) -> list[Plan]:
+    plans, rows = [], []
     for problem in problems:
-        forecast = run_blocking(partial(plan, problem, RunConfig(device), compare=False))
-        device, at_most = forecast["backend"], forecast["at_most"]["qpu_seconds"]
-        most += at_most
-        figures = (f"{forecast['qpu_seconds']:.1f}", f"{at_most:.1f}")
+        plans.append(forecast := run_blocking(partial(plan, problem, config, compare=False)))
+        config = replace(config, backend=forecast["backend"])
+        figures = (f"{forecast[kind]['qpu_seconds']:.1f}" for kind in ("likely", "at_most"))
         rows.append((problem.settings.variant, problem.settings.encoding, *figures))
-    header = ("Variant", "Encoding", "An iteration", "At most")
-    tell(table(f"Forecast QPU seconds on {device}, each fit alone", header, rows, left=2))
-    return device, most
+    header = ("Variant", "Encoding", "Likely", "At most")
+    totals = {
+        key: sum(p["billing"][key] for p in plans) for key in ("session_seconds", "batch_seconds")
+    }
+    tell(table(f"Forecast QPU seconds on {config.backend}, each fit alone", header, rows, left=2))
+    tell(*billing_lines(plans[0]["billing"] | totals), "The fits share jobs, so it should be less.")
+    return plans

@@ -17,10 +17,10 @@ from qkm_runtime.devices.backends import is_named, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.source import Source
-from qkm_runtime.reports.tables import plan_notes, plan_table, summary_tables
+from qkm_runtime.reports.tables import plan_parts, summary_tables
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_alone
-from qkm_runtime.runs.plan import plan
+from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes, StoredRun
 
@@ -45,7 +45,7 @@ def fit(
         # Kept so that a resume can write `--out` with the input file gone.
         notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
         if is_real(config.backend) and not yes and budget is None:
-            config = agreed(config, folder, [problem], partial(_show_forecast, problem))
+            config = agreed(config, folder, [problem], partial(_show_plan, problem))
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
     _run(problem, notes, replace(config, run_dir=folder), dataset, out, as_json)
@@ -57,10 +57,12 @@ def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
     if as_json:
         show_json(forecast)
     else:
-        show(forecast["forecast"], "", plan_table(forecast), *plan_notes(forecast))
+        show(*plan_parts(forecast))
 
 
-def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: bool) -> None:
+def resume(
+    folder: Path, budget: float | None, instance: str | None, *, out: Path | None, as_json: bool
+) -> None:
     run = StoredRun(folder)
     if len(run.fits) != 1 or not is_named(run.backend):
         raise InputError(
@@ -76,14 +78,21 @@ def resume(folder: Path, budget: float | None, *, out: Path | None, as_json: boo
     if out is not None:
         check_output(out, dataset)
     budget = run.max_qpu_seconds if budget is None else budget
-    config = RunConfig(run.backend, run.folder, budget, EngineOptions(**run.engine_options))
+    # The journal has the run's instance, unless the run stopped before it reached IBM.
+    instance = instance or (None if run.instance else run.engine_options.get("instance"))
+    config = RunConfig(
+        run.backend,
+        run.folder,
+        budget,
+        replace(EngineOptions(**run.engine_options), instance=instance),
+    )
     _run(problem, notes, config, dataset, out, as_json)
 
 
-def _show_forecast(problem: Problem, config: RunConfig) -> tuple[str, float]:
+def _show_plan(problem: Problem, config: RunConfig) -> list[Plan]:
     forecast = run_blocking(partial(plan, problem, config))
-    tell(forecast["forecast"], "", plan_table(forecast), *plan_notes(forecast))
-    return forecast["backend"], forecast["at_most"]["qpu_seconds"]
+    tell(*plan_parts(forecast))
+    return [forecast]
 
 
 def _run(

@@ -28,8 +28,9 @@ Out = Annotated[
     Path | None, Option(help="Write the input's rows with cluster and confidence: csv, tsv, xlsx.")
 ]
 Budget = Annotated[float | None, _device("Stop, resumably, before the job that would pass this.")]
-Yes = Annotated[bool, _device("Spend QPU time without asking.", "--yes", "-y")]
+Yes = Annotated[bool, _device("Spend QPU time without asking, and with no cap.", "--yes", "-y")]
 BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME or least-busy.")]
+InstanceName = Annotated[str | None, _device("The IBM instance to bill, by name or CRN.")]
 Workers = Annotated[int | None, Option(help="Processes.", show_default="one for each core")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
@@ -68,6 +69,7 @@ class ProblemFlags:
     standardize: Annotated[bool, _algorithm("Zero mean and unit variance (default: on).")] = True
 
     backend: BackendName = "aer"
+    instance: InstanceName = None
     mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
     tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True
     noise: Annotated[str, _device("calibrated, or rough like a real device.")] = "calibrated"

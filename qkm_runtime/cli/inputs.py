@@ -26,6 +26,7 @@ def config_from(flags: ProblemFlags) -> RunConfig:
         raise InputError(f"--sampler-options must be a JSON object: {error}.") from None
     options = EngineOptions(
         mode=flags.mode,  # type: ignore[arg-type]
+        instance=flags.instance,
         tiling="auto" if flags.tiling else False,
         noise=flags.noise,  # type: ignore[arg-type]
         noise_scale=flags.noise_scale,

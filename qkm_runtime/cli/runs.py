@@ -19,6 +19,7 @@ def status(folder: Path, *, as_json: bool) -> None:
         {
             "state": run.state,
             "backend": run.device or run.backend,
+            "instance": run.instance and run.instance["name"],
             "usage": asdict(run.usage),
             "max_qpu_seconds": run.max_qpu_seconds,
             "fits": [

@@ -57,5 +57,8 @@ class Meter(Protocol):
     async def measure(self, rows: Rows) -> Tallies:
         """Run rows of the prepared circuit."""
 
+    def terms(self) -> Offer:
+        """The offer as it stands now. Its prices may follow the bills."""
+
     def recall(self) -> Arrays | None:
         """The legend of the rows that an earlier attempt at this run measured next, if any."""

@@ -89,11 +89,16 @@ def simulated_device(
     return SimulatedDevice(name, calibration, noise)
 
 
-def real_device(backend: Backend, sampler_options: Mapping[str, Any], timeout: float) -> IbmDevice:
+def real_device(
+    backend: Backend,
+    sampler_options: Mapping[str, Any],
+    timeout: float,
+    instance: str | None = None,
+) -> IbmDevice:
     """Blocks on the network if `backend` is a name."""
     transport = Transport(timeout)
     if isinstance(backend, str):
-        found = transport.call(lambda: find_backend(backend))
+        found = transport.call(lambda: find_backend(backend, instance))
     else:
         found = _unwrapped(backend)
     session = backend if isinstance(backend, Session) else None

@@ -12,13 +12,8 @@ from qiskit.circuit import Operation
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
+from qkm_runtime._tariff import HERON_REP_DELAY
 from qkm_runtime.devices.placement import operations
-
-# IBM's usage formula: a fixed charge a job, and for each execution the repetition delay, the
-# circuit, and a reset that brings a short circuit on Heron to the published 0.35 ms.
-SECONDS_PER_JOB = 2.0
-RESET_SECONDS = 100e-6
-HERON_REP_DELAY = 250e-6
 
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _DEAD_GATE_ERROR = 0.5

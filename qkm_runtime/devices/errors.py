@@ -2,6 +2,11 @@
 
 from qkm_runtime.errors import QkmError, RunStoppedError
 
+QUOTA_MESSAGE = (
+    "The IBM instance has reached its usage limit, so jobs would wait until time is added. "
+    "Resume the run when it has time again."
+)
+
 
 class DeviceError(QkmError):
     """A failure that trying again will not mend, unless a subclass says otherwise."""
@@ -14,6 +19,7 @@ class TransientError(DeviceError):
         super().__init__(message)
         self.in_doubt = in_doubt
         self.retry_after = retry_after
+        self.upload_bytes = 0
 
 
 class UnreadableReplyError(TransientError):
@@ -65,8 +71,18 @@ class TooLargeError(RedoError):
     tries = 16
 
 
+class UploadError(TooLargeError):
+    """A large job could not be sent, several times over."""
+
+    tries = 5
+
+
+class CutShortError(RedoError):
+    """IBM stopped a job before it had had its time. Its work is split, and no other work."""
+
+
 class RanTooLongError(TooLargeError):
-    """IBM stopped the job at its time limit."""
+    """IBM stopped the job, at a limit on its time or at the instance's limit on cost."""
 
     # Each of these is paid for.
     tries = 5

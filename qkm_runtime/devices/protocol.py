@@ -38,6 +38,21 @@ class JobStatus:
 
     state: Literal["queued", "running", "done", "failed", "cancelled"]
     error: DeviceError | None = None
+    # The service's own word, if it is one that we do not know. The job then counts as queued.
+    unknown: str | None = None
+
+
+@dataclass(frozen=True)
+class Instance:
+    """The part of an IBM account that gets the bill. `id` is its CRN."""
+
+    id: str
+    name: str
+    plan: str
+    free: bool
+
+    def __str__(self) -> str:
+        return f"{self.name!r} ({self.plan.title()} plan)"
 
 
 @dataclass(frozen=True)
@@ -66,8 +81,10 @@ class Device(Protocol):
     def shots_run(self, shots: int) -> int:
         """The shots that are run and billed when `shots` are asked for."""
 
-    def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
-        """Send one job, once, and return its id."""
+    def submit(
+        self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
+    ) -> str:
+        """Send one job, once, and return its id. The service stops it after `cap` QPU seconds."""
 
     def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
         """Each `Pub`'s counts, in the order of its rows, given its stack and its rows' tiles."""
@@ -79,6 +96,7 @@ class Device(Protocol):
 class BilledDevice(Device, Protocol):
     """A device that charges for its time."""
 
+    instance: Instance
     callers_session: tuple[str, SessionMode] | None
 
     def find(self, tag: str) -> list[str]:
@@ -92,8 +110,8 @@ class BilledDevice(Device, Protocol):
     def billed_seconds(self, job_id: str) -> float | None:
         """None until the service knows."""
 
-    def check_quota(self) -> None:
-        """Raise `QuotaError` if the account has no time left."""
+    def allowance(self) -> float | None:
+        """The instance's seconds that are left, or None if it has no limit or does not say."""
 
     def open_session(self, mode: SessionMode, max_seconds: int | None) -> str: ...
 

@@ -10,7 +10,7 @@ from qkm_runtime.engine.events import LOGGER_NAME
 from qkm_runtime.engine.jobs.cancel import cancel_run
 from qkm_runtime.engine.jobs.connecting import list_ibm_devices
 from qkm_runtime.engine.journal.identity import library_versions, mismatch, runs_folder
-from qkm_runtime.engine.journal.journal import Job
+from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.engine.journal.snapshot import RunSnapshot
 from qkm_runtime.engine.journal.tasks import Task
 from qkm_runtime.engine.journal.usage import check_budget

@@ -15,6 +15,7 @@ from qkm_runtime.engine.compiling.structure import Canonical
 from qkm_runtime.engine.compiling.tiling import tile_losses
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.runner import JobRunner
+from qkm_runtime.engine.jobs.terms import Terms
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
 from qkm_runtime.errors import InputError, QkmError
 
@@ -68,6 +69,9 @@ class Connection:
 
     async def calibration(self) -> Calibration:
         return await calibration_now(self.device, self._run)
+
+    async def terms(self) -> Terms | None:
+        return await self._runner.terms()
 
     async def settle(self) -> None:
         """Close the session and read the bills, once no more jobs will come."""

@@ -5,7 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,6 +33,7 @@ from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.usage import Usage, usage_of
 from qkm_runtime.engine.options import EngineOptions, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
@@ -218,7 +219,8 @@ class Engine:
         """What the parts of the requests that are not yet paid for would cost, sent together."""
         dispatcher = (await self.connect()).dispatcher
         pieces = [piece for request in requests for piece in dispatcher.unmeasured(request)]
-        return forecast_of(pieces, dispatcher.limits())
+        found = forecast_of(pieces, dispatcher.limits())
+        return replace(found, qpu_seconds=self.prices.seconds(found.qpu_seconds, found.jobs))
 
     async def measure(self, request: Request) -> Counts:
         """The counts in the caller's order of rows, from the journal where it has them."""
@@ -226,6 +228,11 @@ class Engine:
         connection.settled = False
         counts = await connection.dispatcher.collect(request)
         return Counts.gather(counts.n_rows, [(request.order, counts)])
+
+    @property
+    def prices(self) -> Prices:
+        """As this run has learnt them from its bills."""
+        return self._journal.prices
 
     def usage_of(self, requests: Iterable[str] | None) -> Usage:
         """The share of the run's cost that the requests with these keys caused. None is all."""

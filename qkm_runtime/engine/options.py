@@ -19,6 +19,7 @@ class EngineOptions:
 
     Attributes:
         mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
+        instance: The IBM instance to bill, by name or CRN. Simulators ignore it.
         tiling: "auto" runs many rows at once on separate patches of the device. False does not.
         tile_gap: Idle qubits between two patches.
         noise: A fake backend's noise as "calibrated", or "rough" as on a real device.
@@ -35,6 +36,7 @@ class EngineOptions:
     """
 
     mode: Literal["auto", "session", "batch", "job"] = "auto"
+    instance: str | None = None
     tiling: Literal["auto"] | bool = "auto"
     tile_gap: int = 1
     noise: Literal["calibrated", "rough"] = "calibrated"
@@ -60,6 +62,8 @@ class EngineOptions:
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
         checked_options(self.sampler_options)
+        if not isinstance(self.instance, str | None):
+            raise InputError(f"instance must be a name, a CRN or None; got {self.instance!r}.")
         if not isinstance(self.cache_dir, str | os.PathLike | None):
             raise InputError(f"cache_dir must be a path or None; got {self.cache_dir!r}.")
         if not (self.on_event is None or callable(self.on_event)):

@@ -142,7 +142,36 @@ def plan_notes(plan: Plan) -> list[str]:
             "An iteration's figures are for its first round. Labels in doubt get more rounds, "
             "which 'at most' includes."
         )
-    return [*notes, "Retried jobs, top-up shots and a Session's idle time come on top."]
+    return [*notes, "Retried jobs and top-up shots come on top."]
+
+
+def billing_lines(billing: Summary | None) -> list[str]:
+    """Who gets the bill of a real device, and for what."""
+    if billing is None:
+        return []
+    left = billing["allowance"]
+    allowance = "It states no allowance." if left is None else f"It has {left:,.0f} seconds left."
+    how = f"It runs in {billing['mode']} mode, which bills QPU time alone."
+    if billing["mode"] == "session":
+        how = (
+            "It runs in a Session, which bills its whole clock, the gaps between jobs too: about "
+            f"{billing['session_seconds']:,.0f} seconds. A Batch would cost about "
+            f"{billing['batch_seconds']:,.0f}, and may queue for longer (--mode batch)."
+        )
+    payer = (
+        f"The bill goes to the instance {billing['instance']!r} ({billing['plan'].title()} plan)."
+    )
+    return [f"{payer} {allowance}", how]
+
+
+def plan_parts(plan: Plan) -> list[Table | str]:
+    return [
+        plan["forecast"],
+        *billing_lines(plan.get("billing")),
+        "",
+        plan_table(plan),
+        *plan_notes(plan),
+    ]
 
 
 def state_of(job: Job) -> str:
@@ -159,6 +188,7 @@ def status_tables(run: StoredRun) -> list[Table]:
     overview = [
         ("State", run.state),
         ("Backend", run.device or run.backend or "–"),
+        *([("Instance", run.instance["name"])] if run.instance else []),
         *(
             (f"Fit, k={fit.problem.settings.n_clusters}", _progress(fit.iterations, fit.summary))
             for fit in run.fits

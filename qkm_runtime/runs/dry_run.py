@@ -2,27 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
+from qkm_runtime._arrays import Ints
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import Start, iterate
 from qkm_runtime.clustering.meter import Offer, Rows, Workload
+from qkm_runtime.runs.problem import Problem
 
 # Larger data is rehearsed on a sample of this many values, with shots dearer in proportion.
 _MOST_VALUES = 400_000
 _FEWEST_RECORDS_A_CLUSTER = 100
+_MOST_RUNS = 12
 
 
 class _DryMeter:
     """Draws counts from classically computed chances, dimmed to `contrast`. Adds up costs."""
 
-    def __init__(self, offer: Offer, contrast: float) -> None:
+    def __init__(self, offer: Offer, contrast: float, seed: int = 0) -> None:
         self._offer, self._contrast = offer, contrast
-        self._rng = np.random.default_rng(0)
+        self._rng = np.random.default_rng(seed)
         self.jobs = self.executions = 0
 
     async def prepare(self, choices: Sequence[Workload]) -> Offer:
+        return self._offer
+
+    def terms(self) -> Offer:
         return self._offer
 
     def recall(self) -> None:
@@ -38,7 +45,21 @@ class _DryMeter:
         return Tallies(np.stack([landed - ones, ones], axis=-1), lost, lost)
 
 
-async def rehearse(start: Start, offer: Offer, contrast: float) -> tuple[int, int, int]:
+async def rehearsals(problem: Problem, offer: Offer, contrast: float) -> Ints:
+    """A row of iterations, jobs and executions for each dry run. Small data gets several."""
+    settings = problem.settings
+    count = int(
+        np.clip(_MOST_VALUES // (problem.records.size * settings.n_clusters), 1, _MOST_RUNS)
+    )
+    if problem.given_starts is None:
+        # With no seed the start is unknown, and the cost depends on it.
+        n_starts = count if problem.seed is None else min(count, settings.n_init)
+        problem = replace(problem, settings=replace(settings, n_init=n_starts))
+    starts = zip(range(count), cycle(problem.starts()))
+    return np.array([await _rehearse(start, offer, contrast, seed) for seed, start in starts])
+
+
+async def _rehearse(start: Start, offer: Offer, contrast: float, seed: int) -> tuple[int, int, int]:
     """The iterations, jobs and executions of a fit from `start`, on a device of that contrast."""
     n, k = len(start.records), start.settings.n_clusters
     size = min(
@@ -54,7 +75,7 @@ async def rehearse(start: Start, offer: Offer, contrast: float) -> tuple[int, in
         sample = replace(start, records=start.records[chosen], weights=weights)
         scale, start = _n_measured(start) / _n_measured(sample), sample
     meter = _DryMeter(
-        replace(offer, seconds_per_execution=offer.seconds_per_execution * scale), contrast
+        replace(offer, seconds_per_execution=offer.seconds_per_execution * scale), contrast, seed
     )
     iterations = len([step.number async for step in iterate(start, meter)])
     return iterations, meter.jobs, round(meter.executions * scale)

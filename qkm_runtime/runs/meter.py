@@ -2,15 +2,15 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 from qkm_runtime._arrays import Arrays
 from qkm_runtime._hashing import digest
+from qkm_runtime._tariff import SECONDS_PER_JOB
 from qkm_runtime.circuits.angles import angle_rows, n_angles
 from qkm_runtime.circuits.tallies import Tallies, tally
 from qkm_runtime.circuits.templates import rough_cx_count, template
 from qkm_runtime.clustering.meter import Offer, Rows, Workload
-from qkm_runtime.devices.calibration import SECONDS_PER_JOB
 from qkm_runtime.engine import Canonical, Engine, Request, check_budget
 from qkm_runtime.errors import InputError
 
@@ -59,6 +59,7 @@ class EngineMeter:
     ) -> None:
         self.engine = engine
         self.requests: list[str] = []
+        self._factors = [1.0, 1.0]
         self._name, self._place, self._n_records, self._share = name, place, n_records, share
 
     async def prepare(self, choices: Sequence[Workload]) -> Offer:
@@ -74,10 +75,19 @@ class EngineMeter:
         self.prepared = await connection.prepare(circuit, work.rows, work.shots)
         tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
         self.offer = Offer(work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy)
-        return self.offer
+        await self._follow_prices()
+        return self.terms()
+
+    def terms(self) -> Offer:
+        (job, execution), offer = self._factors, self.offer
+        return replace(
+            offer,
+            seconds_per_job=job * offer.seconds_per_job,
+            seconds_per_execution=execution * offer.seconds_per_execution,
+        )
 
     def recall(self) -> Arrays | None:
-        return self.engine.tasks.legend(self._legend_place())
+        return self.engine.tasks.legend(self._next_place())
 
     async def measure(self, rows: Rows) -> Tallies:
         engine, angles = self.engine, angle_rows(self.shape, rows.records, rows.centroids)
@@ -85,14 +95,25 @@ class EngineMeter:
         meaning = None if legend is None else digest(*(legend[name] for name in sorted(legend)))
         request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place, meaning)
         if legend is not None:
-            engine.tasks.put_legend(self._legend_place(), request.key, legend)
+            engine.tasks.put_legend(self._next_place(), request.key, legend)
         self.requests.append(request.key)
         if self._share is not None:
             await self._share.admit(engine, request)
         counts = await engine.measure(request)
+        await self._follow_prices()
         return tally(self.shape, counts.n_rows, counts.rows, counts.values(), counts.counts)
 
-    def _legend_place(self) -> str:
+    async def _follow_prices(self) -> None:
+        """Journalled for each request, since they shape it. Release 0.1.0 kept to the formula."""
+        engine = self.engine
+
+        async def now() -> list[float]:
+            return [engine.prices.job, engine.prices.execution]
+
+        if engine.real and not engine.tasks.begun_in_format_1():
+            self._factors = await engine.remember(f"prices:{self._next_place()}", now)
+
+    def _next_place(self) -> str:
         return f"{self._name}/{len(self.requests)}"
 
     async def _largest_block(self, choices: Sequence[Workload]) -> int:

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from qkm_runtime._tariff import FREE_PLAN_SECONDS
 from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, VARIANTS
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.engine import Engine, Forecast, ForecastingEngine
+from qkm_runtime.engine import Engine, EngineOptions, Forecast, ForecastingEngine
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.dry_run import rehearse
+from qkm_runtime.runs.dry_run import rehearsals
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
@@ -21,18 +22,17 @@ from qkm_runtime.runs.summary import circuit_summary
 
 Plan = dict[str, Any]
 
-FREE_PLAN_SECONDS = 600
-# With no seed the start is unknown, and the cost depends on it.
-_UNSEEDED_REHEARSALS = 3
-
 
 async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> Plan:
     """The chosen variant's figures, and under "variants" those of each, if `compare`."""
     folder = config.folder_for(problem)
-    if run := folder and StoredRun.if_begun(folder):
+    run, options = folder and StoredRun.if_begun(folder), config.options or EngineOptions()
+    if run:
         problem = run.continuing(problem)
+        if run.instance and options.instance is None:
+            options = replace(options, instance=run.instance["id"])
     chosen = problem.settings.variant
-    async with ForecastingEngine(config.backend, options=config.options) as engine:
+    async with ForecastingEngine(config.backend, options=options) as engine:
         own, meter = await _forecast(engine, problem)
         variants = dict.fromkeys(VARIANTS if compare else [chosen], own)
         for other in [variant for variant in variants if variant != chosen]:
@@ -43,7 +43,17 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
                 variants[other], _ = await _forecast(engine, replace(problem, settings=settings))
             except InputError as error:
                 variants[other] = {"error": str(error)}
-    own["likely"] = await _likely(problem, meter, own["at_most"])
+        terms = await (await engine.connect()).terms()
+    likely = own["likely"] = await _likely(problem, meter, own["at_most"])
+    costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
+    if run:
+        for cost in costs:
+            cost["qpu_seconds"] = run.prices.seconds(cost["qpu_seconds"], cost["jobs"])
+    if terms is not None:
+        own = own | {"billing": terms.quote(likely["jobs"], likely["qpu_seconds"])}
+        for cost in costs:
+            cost["qpu_seconds"] = terms.billed(cost["jobs"], cost["qpu_seconds"])
+    likely |= {name: round(likely[name]) for name in ("iterations", "jobs", "executions")}
     sentence = _sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
     return {
         "forecast": sentence,
@@ -98,18 +108,19 @@ async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
     # A real device, like rough noise, loses about twice what its calibration says.
     roughness = engine.options.noise_scale * (1 + (engine.real or engine.options.noise == "rough"))
     contrast = meter.prepared.profile.fidelity**roughness if meter.offer.noisy else 1.0
-    if problem.seed is None and problem.given_starts is None:
-        problem = replace(problem, settings=replace(problem.settings, n_init=_UNSEEDED_REHEARSALS))
-    starts = problem.starts()[:_UNSEEDED_REHEARSALS]
-    runs = np.array([await rehearse(start, meter.offer, contrast) for start in starts])
-    iterations, jobs, executions = np.median(runs, axis=0).astype(int).tolist()
-    jobs, executions = int(runs[:, 1].max()) if n_init > 1 else jobs, executions * n_init
-    jobs = max(jobs, math.ceil(executions / engine.options.max_job_executions))
+    runs = await rehearsals(problem, meter.offer, contrast)
+    iterations, jobs, executions = runs.mean(axis=0).tolist()
+    if n_init > 1:
+        jobs, executions = (
+            float(np.quantile(runs[:, 1], n_init / (n_init + 1))),
+            executions * n_init,
+        )
+    jobs = max(jobs, executions / engine.options.max_job_executions)
     likely = _cost(meter, iterations, jobs, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}
 
 
-def _cost(meter: EngineMeter, iterations: int, jobs: int, executions: int) -> Plan:
+def _cost(meter: EngineMeter, iterations: float, jobs: float, executions: float) -> Plan:
     seconds = jobs * meter.offer.seconds_per_job + executions * meter.offer.seconds_per_execution
     return {
         "iterations": iterations,

@@ -8,7 +8,7 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.tables import table
-from tests.bench import kernel, margins, quality, simulation, speed
+from tests.bench import kernel, margins, quality, service, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
@@ -24,6 +24,8 @@ SECTIONS = {
     "held-out": margins.held_out,
     "kernel": kernel.cost,
     "kernel-speed": kernel.speed,
+    "quotes": service.quotes,
+    "soak": service.soak,
     "ideal": quality.without_noise,
     "kingston": quality.on_kingston,
     "confidence": quality.confidence,

@@ -17,7 +17,11 @@ class FakeMeter:
         self.response, self.tiles, self.rng = response, tiles, np.random.default_rng(seed)
 
     async def prepare(self, choices):
-        return Offer(choices[0].shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
+        self.shape = choices[0].shape
+        return self.terms()
+
+    def terms(self):
+        return Offer(self.shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
 
     def recall(self):
         return None

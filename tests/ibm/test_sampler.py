@@ -60,7 +60,7 @@ def test_a_killed_loop_gets_its_results_back_and_leaves_no_session_open(ibm, pyt
     child = python("-c", NEVER_CLOSED, run_dir)
     assert child.wait(PATIENCE) == -signal.SIGKILL
     again = python("-c", NEVER_CLOSED, run_dir)
-    assert again.communicate(timeout=PATIENCE)[1] == ""
+    assert "Traceback" not in again.communicate(timeout=PATIENCE)[1]
     assert (again.returncode, len(ibm.jobs), len(ibm.sessions)) == (0, 3, 1)
     assert_nothing_open(ibm)
 

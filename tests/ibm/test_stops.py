@@ -14,7 +14,6 @@ from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.reports import plot_timeline
 from tests.ibm.helpers import (
     DEVICE,
-    JOBS,
     assert_paid_once,
     assert_right,
     echo,
@@ -166,7 +165,7 @@ def test_an_exhausted_instance_gets_no_job(ibm, run_dir):
     ibm.usage_limit_seconds = 1
     with pytest.raises(RunStoppedError, match="usage limit"):
         fit(run_dir)
-    assert len(ibm.jobs) == JOBS - 1
+    assert not ibm.jobs
     ibm.usage_limit_seconds = None
     assert_resumes(ibm, run_dir)
 

@@ -19,12 +19,20 @@ Settings, as attributes of `ibm`:
     search_lag = 0               each job is missing from the first N searches that match it
     billing_lag = 0              each ended job's usage is pending for its first N reads
     report_seconds = True        False leaves every seconds field out of the replies
+    latency = 0                  seconds on the clock around each job, which a Session bills
+    submits_a_minute = None      past this a submit gets a 429, and the clock moves on by the wait
+    bill_factor = 1              jobs take this many times the formula's seconds
+    row_seconds = 0              and each row this much more, which makes short rows dear
+    session_refusal = 1352       the code with which the Open Plan refuses a Session
+    own_devices = None           the names that the first instance may use; None is all
 
 Actions:
     hold(), release()            keep jobs queued
     run_queued()                 end every queued job now, with no poll
     cancel(job_id), forget(job_id)
     fail_jobs(code, reason, times=1, seconds=2.0), stop_failing_jobs()
+    relabel(job_id, status)      report any status for a job
+    add_instance(name, open_plan=, devices=)
     advance(seconds)             let wall-clock time pass in the sessions
     expire_sessions(queued_end_as="failed" | "cancelled")
     devices[name].queue_length, devices[name].recalibrate(...)
@@ -48,6 +56,8 @@ Also random(share, seed=0, route="any"), release_stalls() and clear().
 Routes: submit, status, results, metrics, cancel, tags, search, session_create, session_details,
 session_close, session_cancel, usage, backends, configuration, properties, backend_status, and the
 login's iam, account and catalog.
+
+`uplink.install` slows the client's link, and `clock.install` moves its event loop's clock.
 
 The client itself repeats a request up to five times after a 5xx, and a GET after a drop too, so
 such a fault needs `times=6` to reach its caller. The fixture removes the pauses in between.

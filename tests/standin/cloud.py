@@ -3,12 +3,13 @@
 import functools
 import math
 import threading
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass
 
+from . import login
 from .devices import QUEUE_LENGTHS, Device
 from .messages import Refusal
-from .records import Job, Session
+from .records import Instance, Job, Session
 
 MAX_TAGS = 8
 MAX_TAG_LENGTH = 86
@@ -55,6 +56,14 @@ class Cloud:
         self.search_lag = 0
         self.billing_lag = 0
         self.report_seconds = True
+        self.latency = 0.0
+        self.submits_a_minute = None
+        self.bill_factor = 1.0
+        self.row_seconds = 0.0
+        self.session_refusal = NO_SESSIONS_ON_PLAN
+        self.own_devices = None
+        self.other_instances = {}
+        self.now = 0.0
 
         self.devices = {name: Device(name, length) for name, length in QUEUE_LENGTHS.items()}
         self.jobs = []
@@ -62,6 +71,10 @@ class Cloud:
         self.lock = threading.RLock()
         self._held = False
         self._planned_failures = []
+        self._submitted_at = deque(maxlen=100)
+        self._contents = Counter()
+        self._billed_alone = 0.0
+        self._by_id, self._by_tag = {}, defaultdict(list)
 
     # What tests do to the service.
 
@@ -85,6 +98,17 @@ class Cloud:
             raise Refusal(409, f"The job is {job.state} and cannot be cancelled.")
         job.end("Cancelled")
 
+    @_locked
+    def relabel(self, job_id, status):
+        """Report this status for the job, whatever its state. None ends that."""
+        self.job(job_id).label = status
+
+    def add_instance(self, name, *, open_plan, devices):
+        """A further instance of the account, with no usage limit. Returns its CRN."""
+        crn = login.INSTANCE.replace(":instance:", f":{name}:")
+        self.other_instances[crn] = Instance(name, open_plan, devices)
+        return crn
+
     def forget(self, job_id):
         """Answer 404 for this job from now on. It stays on the bill."""
         self.job(job_id).forgotten = True
@@ -102,6 +126,7 @@ class Cloud:
     @_locked
     def advance(self, seconds):
         """Let time pass in the sessions that have run a job. One past its `max_ttl` expires."""
+        self.now += seconds
         for session in self.sessions:
             if session.state != "active":
                 continue
@@ -120,7 +145,10 @@ class Cloud:
     # What tests ask of it.
 
     def job(self, job_id):
-        return {job.id: job for job in self.jobs}[job_id]
+        return self._by_id[job_id]
+
+    def tagged(self, tag):
+        return self._by_tag[tag]
 
     @property
     def completed(self):
@@ -128,13 +156,15 @@ class Cloud:
 
     @property
     def billed_seconds(self):
-        alone = sum(job.seconds for job in self.jobs if job.session is None)
-        return alone + sum(session.elapsed_time for session in self.sessions)
+        return self._billed_alone + sum(session.elapsed_time for session in self.sessions)
 
     @property
     def exhausted(self):
         limit = self.usage_limit_seconds
         return self.usage_limit_reached or (limit is not None and self.billed_seconds >= limit)
+
+    def is_exhausted(self, instance):
+        return instance not in self.other_instances and self.exhausted
 
     def repeated_work(self):
         """The units of work that several jobs completed, each with the number of those jobs."""
@@ -147,11 +177,12 @@ class Cloud:
     # What the routes ask of it.
 
     @_locked
-    def open_session(self, backend, mode, max_ttl):
-        if mode == "dedicated" and self.open_plan:
+    def open_session(self, backend, mode, max_ttl, instance):
+        open_plan = self.other_instances.get(instance, self).open_plan
+        if mode == "dedicated" and open_plan:
             message = "You are not authorized to run a session when using the open plan."
-            raise Refusal(400, message, NO_SESSIONS_ON_PLAN)
-        longest = 600 if self.open_plan else 8 * 3600
+            raise Refusal(400, message, self.session_refusal)
+        longest = 600 if open_plan else 8 * 3600
         session_id = f"session-{len(self.sessions) + 1:04}"
         self.sessions.append(Session(session_id, backend, mode, min(max_ttl or longest, longest)))
         return self.sessions[-1]
@@ -167,20 +198,32 @@ class Cloud:
     def submit(self, **fields):
         job = Job(id=f"job-{len(self.jobs) + 1:04}", **fields)
         self._admit(job)
+        self._keep_to_the_rate()
         self.jobs.append(job)
+        self._by_id[job.id] = job
+        for tag in job.tags:
+            self._by_tag[tag].append(job)
         if job.session:
             job.session.jobs.append(job)
         return job
 
     @_locked
     def poll(self, job):
-        if not job.pending or self._held or self.exhausted:
+        if not job.pending or self._held or job.label or self.is_exhausted(job.instance):
             return
         if job.running_polls < self.running_polls:
             job.running_polls += 1
             job.state = "Running"
         else:
             self._run(job)
+
+    def _keep_to_the_rate(self):
+        """The clock moves on by the wait, so that the client need not really wait."""
+        most, times = self.submits_a_minute, self._submitted_at
+        if most and len(times) >= most and (wait := times[-most] + 60 - self.now) > 1e-9:
+            self.advance(wait)
+            raise Refusal(429, "Too many job submissions.")
+        times.append(self.now)
 
     def _admit(self, job):
         if len(job.tags) > MAX_TAGS or any(len(tag) > MAX_TAG_LENGTH for tag in job.tags):
@@ -189,20 +232,32 @@ class Cloud:
             raise Refusal(400, _CLOSED_REASON, SESSION_CLOSED)
         if job.session and job.session.backend != job.backend:
             raise Refusal(400, "The job's backend is not its session's.", 1002)
-        if self.over_limit == "refuse" and self.exhausted:
+        if self.over_limit == "refuse" and self.is_exhausted(job.instance):
             raise Refusal(409, "The instance has reached its usage limit.")
         if self.oversize == "refuse" and job.executions > self.max_executions:
             raise Refusal(400, _OVERSIZE_REASON, TOO_MANY_EXECUTIONS)
 
     def _run(self, job):
         """Decide a job's end. Its samples are drawn later, outside the lock, if asked for."""
+        if self.latency:
+            if job.session:
+                job.session.started = True
+            self.advance(self.latency)
+            if not job.pending:
+                return
         if failure := self._validation_failure(job) or self._run_failure(job):
             # IBM reports a job that ran too long as cancelled.
             job.end("Cancelled" if failure[0] == RAN_TOO_LONG else "Failed", *failure)
         else:
             content = job.program.content
-            job.repeat = sum(other.program.content == content for other in self.completed)
-            job.end("Completed", seconds=job.full_seconds)
+            job.repeat = self._contents[content]
+            self._contents[content] += 1
+            job.end("Completed", seconds=self._seconds_of(job))
+        self.now += job.seconds
+        self._billed_alone += job.seconds * (job.session is None)
+
+    def _seconds_of(self, job):
+        return self.bill_factor * job.full_seconds + self.row_seconds * len(job.work)
 
     def _validation_failure(self, job):
         if job.executions > self.max_executions:
@@ -221,7 +276,7 @@ class Cloud:
                 planned.remaining -= 1
                 return planned.code, planned.reason, planned.seconds
         allowed = min(self.max_job_seconds, job.max_execution_time or math.inf)
-        if job.full_seconds > allowed:
+        if self._seconds_of(job) > allowed:
             return RAN_TOO_LONG, "RAN TOO LONG", allowed
         return None
 

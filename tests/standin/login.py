@@ -28,19 +28,24 @@ def iam(cloud, request):
     return json_reply({"access_token": access_token, "token_type": "Bearer", "expires_in": 3600})
 
 
-def account(_cloud, _request):
-    instance = {
-        "crn": INSTANCE,
-        "name": "stand-in",
-        "service_plan_unique_id": "plan",
-        "tags": [],
-        "doc": {"extensions": {"backends": ["ANY"]}},
-    }
-    return json_reply({"items": [instance]})
+def account(cloud, _request):
+    plans = {INSTANCE: ("stand-in", cloud.open_plan)}
+    plans |= {crn: (other.name, other.open_plan) for crn, other in cloud.other_instances.items()}
+    items = [
+        {
+            "crn": crn,
+            "name": name,
+            "service_plan_unique_id": "open" if open_plan else "premium",
+            "tags": [],
+            "doc": {"extensions": {"backends": ["ANY"]}},
+        }
+        for crn, (name, open_plan) in plans.items()
+    ]
+    return json_reply({"items": items})
 
 
-def catalog(cloud, _request):
-    name, pricing = ("Open", "free") if cloud.open_plan else ("Premium", "subscription")
+def catalog(_cloud, request):
+    name, pricing = ("Open", "free") if request.subject == "open" else ("Premium", "subscription")
     return json_reply(
         {"overview_ui": {"en": {"display_name": name}}, "metadata": {"pricing": {"type": pricing}}}
     )

@@ -13,6 +13,13 @@ def _now():
     return datetime.now(UTC).isoformat()
 
 
+@dataclass
+class Instance:
+    name: str
+    open_plan: bool
+    devices: list
+
+
 @dataclass(eq=False)
 class Session:
     id: str
@@ -45,12 +52,14 @@ class Job:
     session: Session | None
     max_execution_time: int | None
     private: bool
+    instance: str
     program: Program = field(repr=False)
     state: str = "Queued"  # then "Running", and "Completed", "Failed" or "Cancelled"
     code: int | None = None
     reason: str | None = None
     seconds: float = 0.0  # billed
     created: str = field(default_factory=_now, repr=False)
+    label: str | None = None  # a status to report in place of the state
     forgotten: bool = False
     repeat: int = 0  # how many jobs with the same content were completed before it
     running_polls: int = field(default=0, repr=False)

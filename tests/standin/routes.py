@@ -1,6 +1,7 @@
 """The REST API: one function for each route, named as faults and the request log name it."""
 
 import re
+from contextlib import suppress
 
 from . import login
 from .messages import Refusal, Reply, json_reply
@@ -17,8 +18,8 @@ def _device(cloud, name):
 
 
 def _job(cloud, job_id):
-    for job in cloud.jobs:
-        if job.id == job_id and not job.forgotten:
+    with suppress(KeyError):
+        if not (job := cloud.job(job_id)).forgotten:
             return job
     raise Refusal(404, f"Job not found: {job_id}.")
 
@@ -34,7 +35,13 @@ def _seconds_fields(cloud, **fields):
     return {k: v for k, v in fields.items() if cloud.report_seconds and v is not None}
 
 
-def backends(cloud, _request):
+def _instance(request):
+    return request.headers.get("Service-CRN")
+
+
+def backends(cloud, request):
+    other = cloud.other_instances.get(_instance(request))
+    names = other.devices if other else cloud.own_devices or cloud.devices
     devices = [
         {
             "name": device.name,
@@ -42,7 +49,7 @@ def backends(cloud, _request):
             "qubits": device.configuration["n_qubits"],
             "queue_length": device.queue_length,
         }
-        for device in cloud.devices.values()
+        for device in map(cloud.devices.get, names)
     ]
     return json_reply({"devices": devices})
 
@@ -63,7 +70,9 @@ def backend_status(cloud, request):
     )
 
 
-def usage(cloud, _request):
+def usage(cloud, request):
+    if (instance := _instance(request)) in cloud.other_instances:
+        return json_reply({"instance_id": instance, "usage_limit_reached": False})
     seconds = _seconds_fields(
         cloud,
         usage_consumed_seconds=cloud.billed_seconds,
@@ -93,7 +102,9 @@ def _session_reply(cloud, session):
 def session_create(cloud, request):
     payload = request.json()
     device = _device(cloud, payload["backend"])
-    session = cloud.open_session(device.name, payload["mode"], payload.get("max_ttl"))
+    session = cloud.open_session(
+        device.name, payload["mode"], payload.get("max_ttl"), _instance(request)
+    )
     return _session_reply(cloud, session)
 
 
@@ -121,6 +132,7 @@ def submit(cloud, request):
         session=_session(cloud, payload["session_id"]) if "session_id" in payload else None,
         max_execution_time=payload.get("cost"),
         private=payload.get("private", False),
+        instance=_instance(request),
         program=Program(payload["params"]),
     )
     return json_reply({"id": job.id, "backend": job.backend, "session_id": job.session_id})
@@ -137,8 +149,8 @@ def _job_view(cloud, job):
             "tags": job.tags,
             "session_id": job.session_id,
             "private": job.private,
-            "status": job.state,
-            "state": {"status": job.state, **reason},
+            "status": job.label or job.state,
+            "state": {"status": job.label or job.state, **reason},
         }
 
 
@@ -160,7 +172,9 @@ def _matches(job, request):
 
 
 def search(cloud, request):
-    matching = [job for job in cloud.jobs if not job.forgotten and _matches(job, request)]
+    tags = request.query.get("tags")
+    candidates = cloud.tagged(tags[0]) if tags else cloud.jobs
+    matching = [job for job in candidates if not job.forgotten and _matches(job, request)]
     offset, limit = int(request.parameter("offset", 0)), int(request.parameter("limit", 200))
     if offset == 0:  # later pages belong to the same search
         for job in matching:

@@ -149,7 +149,7 @@ class DistanceStrategy:
         self._evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
         alive = np.setdiff1d(self._policy.tiles, round_.tiles[response.contrast == 0])
         self._signal_lost = not len(alive)
-        self._policy = replace(self._policy, tiles=alive)
+        self._policy = replace(self._policy, tiles=alive, offer=self._meter.terms())
 
         vectors = rows.records[:n], rows.centroids[:n]
         expected = expected_ledger(shape, *vectors, samples, both_branches=both)

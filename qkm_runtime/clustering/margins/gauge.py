@@ -92,7 +92,7 @@ class Gauge:
         x, delta = legend.vectors(self.points, self._rng("rotations"))
         rows = Rows(x[:, None], delta[:, None], legend.tile, int(legend.shots), vars(legend))
         counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], legend.question == PROBE
-        self.jobs += 1
+        self.jobs, self.offer = self.jobs + 1, self._meter.terms()
         self.executions += int(np.bincount(legend.tile).max() * legend.shots)
         contrast = None
         if probe.any():

@@ -33,14 +33,17 @@ class Planner:
     def __init__(self, gauge: Gauge, settings: Settings) -> None:
         self._gauge, self._points, self._max_iter = gauge, gauge.points, settings.max_iter
         self._rivals, offer = max(settings.n_clusters - 1, 1), gauge.offer
-        # The executions that cost as much as a job does by itself.
-        self._job = offer.seconds_per_job / offer.seconds_per_execution
         n_points, n_slices = self._points.slice_norms.shape
         one_look = n_points * n_slices * self._rivals * FEWEST_SHOTS
         shots = 4 * one_look + _MOST_SHOTS_A_POINT * n_points * math.sqrt(n_slices)
         self._most_executions = shots / offer.tiles + _SPARE_JOBS * self._job
         self._most_jobs = _JOBS_AN_ITERATION * settings.max_iter + _SPARE_JOBS
         self._most_jobs += math.ceil(shots / (MOST_ROWS * FEWEST_SHOTS))
+
+    @property
+    def _job(self) -> float:
+        """The executions that cost as much as a job does by itself."""
+        return self._gauge.offer.seconds_per_job / self._gauge.offer.seconds_per_execution
 
     def outlook(self, kept: KeptMargins) -> Outlook:
         first = self._first_look(kept)

@@ -21,17 +21,20 @@ from qkm_runtime.devices.calibration import Calibration, calibration_of
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
     JobCancelledError,
-    QuotaError,
+    RanTooLongError,
     SessionClosedError,
     TransientError,
 )
-from qkm_runtime.devices.ibm import options, programs
-from qkm_runtime.devices.ibm.failures import QUOTA_MESSAGE, job_failure
+from qkm_runtime.devices.ibm import account, options, programs
+from qkm_runtime.devices.ibm.failures import job_failure
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import JobStatus, Pub, SessionMode, SessionStatus
 
 _CALIBRATION_SECONDS = 1800
 _MAX_COPIES = 20
+# The client's object for an older job is fetched again if it is needed.
+_JOBS_KEPT = 200
+_WAITING = ("QUEUED", "INITIALIZING", "VALIDATING", "PENDING")
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -70,6 +73,8 @@ class IbmDevice:
         self._calibration: Calibration | None = None
         self._calibrated_at = 0.0
         transport.adopt(backend)
+        self.instance = transport.call(lambda: account.instance_of(backend))
+        transport.call(lambda: options.check_rep_delay(sampler_options, backend))
         if callers_session is not None:
             mode: SessionMode = "batch" if isinstance(callers_session, Batch) else "session"
             self.callers_session = (callers_session.session_id, mode)
@@ -94,18 +99,19 @@ class IbmDevice:
         return options.shots_run(self._options, shots)
 
     @_remote
-    def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
+    def submit(
+        self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
+    ) -> str:
         wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
         mode = self._backend if session is None else self._session(session)
-        sampler = Sampler(mode=mode, options=options.tagged(self._options, tag))
+        sampler = Sampler(mode=mode, options=options.for_job(self._options, tag, cap))
         return self._keep(sampler.run(wide_pubs, shots=shots))
 
     @_remote
     def find(self, tag: str) -> list[str]:
         # A service with several instances would search the one that it used last.
-        instance = getattr(self._backend, "_instance", None)
         found = self._backend.service.jobs(
-            limit=_MAX_COPIES, instance=instance, job_tags=[tag], descending=False
+            limit=_MAX_COPIES, instance=self.instance.id, job_tags=[tag], descending=False
         )
         return [self._keep(job) for job in found if tag in (job.tags or [])]
 
@@ -115,16 +121,23 @@ class IbmDevice:
         state = job.status()
         if state == "ERROR":
             return JobStatus("failed", job_failure(job_id, self._failure_reason(job)))
-        if state == "CANCELLED":
-            # The client offers no public way to the reason of a cancelled job.
+        # The client passes on a status that it does not know, such as "CANCELLED - RAN TOO LONG".
+        if state.startswith(("CANCEL", "FAIL", "ERROR")) and not state.startswith(
+            ("CANCELLING", "CANCELING")
+        ):
+            # It offers no public way to the reason of a cancelled job.
             reason = self.transport.redacted(getattr(job, "_reason", None) or "")
+            reason = reason if state == "CANCELLED" else f"{state}. {reason}".strip()
             error = job_failure(job_id, reason)
-            if not isinstance(error, SessionClosedError):
-                error = JobCancelledError(reason)
-            return JobStatus("cancelled", error)
+            if not state.startswith("CANCEL") or isinstance(error, RanTooLongError):
+                return JobStatus("failed", error)
+            closed = isinstance(error, SessionClosedError)
+            return JobStatus("cancelled", error if closed else JobCancelledError(reason))
         if state == "DONE":
             return JobStatus("done")
-        return JobStatus("running" if state == "RUNNING" else "queued")
+        if state == "RUNNING":
+            return JobStatus("running")
+        return JobStatus("queued", unknown=None if state in _WAITING else state)
 
     @_remote
     def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
@@ -149,9 +162,8 @@ class IbmDevice:
         return None if pending or seconds is None else float(seconds)
 
     @_remote
-    def check_quota(self) -> None:
-        if self._backend.service.usage().get("usage_limit_reached"):
-            raise QuotaError(QUOTA_MESSAGE)
+    def allowance(self) -> float | None:
+        return account.allowance_of(self._backend)
 
     @_remote
     def open_session(self, mode: SessionMode, max_seconds: int | None) -> str:
@@ -173,12 +185,14 @@ class IbmDevice:
 
     def _keep(self, job: RuntimeJobV2) -> str:
         self._jobs.setdefault(job.job_id(), job)
+        for old in list(self._jobs)[:-_JOBS_KEPT]:
+            self._jobs.pop(old, None)
         return str(job.job_id())
 
     def _job(self, job_id: str) -> RuntimeJobV2:
-        if job_id not in self._jobs:
-            self._jobs[job_id] = self._backend.service.job(job_id)
-        return self._jobs[job_id]
+        job = self._jobs.get(job_id) or self._backend.service.job(job_id)
+        self._keep(job)
+        return job
 
     def _session(self, session: str) -> Session:
         if session not in self._sessions:

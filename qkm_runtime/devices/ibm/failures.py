@@ -14,6 +14,7 @@ from qiskit_ibm_runtime.exceptions import (
 from requests import RequestException
 
 from qkm_runtime.devices.errors import (
+    QUOTA_MESSAGE,
     DeviceError,
     InvalidJobError,
     JobNotFoundError,
@@ -31,9 +32,9 @@ from qkm_runtime.errors import InputError, QkmError
 
 _BY_CODE: dict[int, type[DeviceError]] = {
     1217: SessionClosedError,
-    1352: SessionsRefusedError,
+    **dict.fromkeys((1211, 1352), SessionsRefusedError),
     1305: RanTooLongError,
-    **dict.fromkeys((1520, 5302), TooLargeError),
+    **dict.fromkeys((1520, 5302, 6073), TooLargeError),
     **dict.fromkeys((9701, 9707, 1004, 1006), TemporaryJobError),
     **dict.fromkeys((1002, 1003, 1005, 1007, 1517, 6057), InvalidJobError),
 }
@@ -43,15 +44,12 @@ ACCOUNT_HELP = (
     "Save an account with QiskitRuntimeService.save_account(token=..., instance=...), "
     "or set QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE."
 )
-QUOTA_MESSAGE = (
-    "The IBM instance has reached its usage limit, so jobs would wait until time is added. "
-    "Resume the run when it has time again."
-)
 
 
 def job_failure(job_id: str, reason: str) -> DeviceError:
     """The error for a job that ended without counts. An unknown code gets a few more tries."""
-    return _BY_CODE.get(error_code(reason) or 0, RedoError)(f"IBM's job {job_id} failed: {reason}")
+    otherwise = RanTooLongError if "ran too long" in reason.lower() else RedoError
+    return _BY_CODE.get(error_code(reason) or 0, otherwise)(f"IBM's job {job_id} failed: {reason}")
 
 
 def error_code(text: str) -> int | None:

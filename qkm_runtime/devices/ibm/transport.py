@@ -10,6 +10,7 @@ from qiskit_ibm_runtime import IBMBackend
 from requests import PreparedRequest, Response
 from requests.adapters import BaseAdapter, HTTPAdapter
 
+from qkm_runtime.devices.errors import TransientError
 from qkm_runtime.devices.ibm.failures import call_failure
 from qkm_runtime.errors import QkmError
 
@@ -17,6 +18,8 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 5.0
 _UPLOAD_FACTOR = 4
+# An upload is given the time that it would take at half a megabit a second.
+SLOWEST_BYTES_A_SECOND = 62_500
 
 
 @dataclass
@@ -25,6 +28,7 @@ class _Call:
 
     timeout: float
     requests: int = 0
+    upload_bytes: int = 0
 
 
 _current_call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("qkm", default=None)
@@ -50,6 +54,8 @@ class Transport:
         except Exception as error:
             local = self._sees_requests and not call.requests
             failure = call_failure(error, self.redacted(str(error)), local=local)
+        if isinstance(failure, TransientError):
+            failure.upload_bytes = call.upload_bytes
         # Raised out here so that the original, whose text may hold the token, is not attached.
         raise failure
 
@@ -87,5 +93,9 @@ class _SendOnce(HTTPAdapter):
             return self._usual.send(request, *args, **options)
         call.requests += 1
         timeout = call.timeout * (_UPLOAD_FACTOR if request.method == "POST" else 1)
-        options["timeout"] = (_CONNECT_SECONDS, timeout)
+        size = len(request.body) if isinstance(request.body, str | bytes) else 0
+        call.upload_bytes = max(call.upload_bytes, size)
+        # In `requests` the first timeout covers sending the whole body, and not just connecting.
+        sending = size / SLOWEST_BYTES_A_SECOND
+        options["timeout"] = (_CONNECT_SECONDS + sending, timeout + sending)
         return super().send(request, *args, **options)

@@ -62,7 +62,9 @@ class SimulatedDevice:
     def shots_run(self, shots: int) -> int:
         return shots
 
-    def submit(self, pubs: Sequence[Pub], tag: str, session: str | None) -> str:
+    def submit(
+        self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
+    ) -> str:
         job_id = f"simulated-{tag[-10:]}"
         self._jobs[job_id] = pubs
         return job_id

@@ -14,7 +14,8 @@ from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.circuit import Delay, Operation
 from qiskit.circuit.library import MCXGate
 
-from qkm_runtime.devices.calibration import RESET_SECONDS, Calibration
+from qkm_runtime._tariff import RESET_SECONDS
+from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.placement import (
     Tile,
     active_qubits,

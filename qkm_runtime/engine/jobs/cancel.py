@@ -16,7 +16,8 @@ from qkm_runtime.engine.jobs.runner import CANCEL_FACT
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
 from qkm_runtime.engine.journal.database import Database
-from qkm_runtime.engine.journal.journal import OPEN_STATES, Job, Journal
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.records import OPEN_STATES, Job
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import QkmError
 
@@ -33,7 +34,10 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
         backend = journal.fact("device")
         if not (backend and is_real(backend) and (jobs or sessions)):
             return 0, 0
-        options, events = EngineOptions(**journal.fact("engine_options")), Events()
+        options, events = (
+            EngineOptions(**journal.fact("engine_options") | {"instance": None}),
+            Events(),
+        )
         run = RunContext(journal, Caller(options, events, simulated=False), events, options)
         device = await connect(backend, run)
         cancelled = [await _cancel_job(job, device, run) for job in jobs]

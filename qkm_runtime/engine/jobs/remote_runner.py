@@ -1,35 +1,32 @@
 """The life of one job on a paid service, which outlives this process."""
 
-import contextlib
 import time
 from collections.abc import Sequence
-from functools import partial
-
-import anyio
-from tenacity import AsyncRetrying, retry_if_exception_type, retry_if_result, stop_after_attempt
 
 from qkm_runtime.devices.errors import (
+    QUOTA_MESSAGE,
+    CutShortError,
     DeviceError,
     JobCancelledError,
     JobNotFoundError,
+    QuotaError,
+    RanTooLongError,
     RedoError,
     SessionClosedError,
     SessionsRefusedError,
 )
-from qkm_runtime.devices.protocol import BilledDevice, JobStatus, Pub
+from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.bill_reader import BillReader
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import OutageError
+from qkm_runtime.engine.jobs.polling import Poller
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
-from qkm_runtime.engine.journal import usage
-from qkm_runtime.engine.journal.journal import OPEN_STATES, Job
-from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.engine.jobs.terms import Terms, read_terms
+from qkm_runtime.engine.journal.records import Job
+from qkm_runtime.errors import BudgetError, InputError, QkmError
 
-# In units of `retry_delay`. Each second that a finished job waits for a poll, a Session bills.
-_SESSION_POLL = 6
-_POLLS_PER_QUOTA_CHECK = 10
+_NEARLY = 0.9
 
 
 class RemoteJobRunner(JobRunner):
@@ -39,18 +36,25 @@ class RemoteJobRunner(JobRunner):
 
     def __init__(self, device: BilledDevice, run: RunContext, budget: float | None) -> None:
         super().__init__(device, run, budget)
+        self._run = run
         self._sessions = Sessions(device, run)
         self._submitter = Submitter(device, run)
-        self._bills = BillReader(device, run)
+        self._bills = BillReader(device, run, urgent=budget is not None)
+        self._poller = Poller(device, run, self._unwanted)
+        self._allowance: float | None = None
+        self._payer_is_known = run.options.instance is not None or device.instance.free
 
     async def admit(self, forecast: float) -> str | None:
-        await self._caller.patiently("read the instance's usage", self._device.check_quota)
-        left = None
+        allowance = await self._caller.patiently(
+            "read the instance's usage", self._device.allowance
+        )
+        self._allowance, left = allowance, None
+        await self._bills.read_due()
         if self._budget is not None:
-            await self._bills.read_due()
             await self._sessions.read_bills()
-            left = self._budget - usage.spent(self._journal)
+            left = self._budget - self._journal.spent()
         self._check_may_spend(forecast)
+        self._name_the_payer()
         return await self._sessions.current(left)
 
     async def run(self, job: Job, pubs: Sequence[Pub]) -> None:
@@ -72,6 +76,9 @@ class RemoteJobRunner(JobRunner):
                 raise
             # It was made for an earlier calibration, whose qubits may have died since.
             raise RedoError(str(error)) from None
+
+    async def terms(self) -> Terms:
+        return await read_terms(self._device, self._run)
 
     async def rest(self) -> None:
         await self._sessions.close(dedicated_only=True)
@@ -113,7 +120,9 @@ class RemoteJobRunner(JobRunner):
         else:
             self._events.emit("job_reattached", job=job_id)
             await self._submitter.cancel_copies(job)
-        status = await self._wait(job, job_id)
+        status = await self._poller.wait(
+            job, job_id, hurry=self._sessions.is_dedicated(job.session)
+        )
         if status.error is not None:
             error = await self._explain(job, status.error)
             # Until IBM's bill says otherwise, a failed job is taken to have run.
@@ -121,75 +130,65 @@ class RemoteJobRunner(JobRunner):
                 job.started = job.started or time.time()
             self._end(job, status.state, str(error))
             await self._submitter.cancel_copies(job)
+            if isinstance(error, RanTooLongError):
+                raise await self._why_stopped(job, error)
+            self._bills.expect(job)
             raise error
         job.started = job.started or max(job.sent or job.created, time.time() - job.forecast)
         await self._store_result(job, job_id)
         await self._submitter.cancel_copies(job)
         await self._bills.read(job)
 
-    async def _wait(self, job: Job, job_id: str) -> JobStatus:
-        polls = 0
-
-        async def poll() -> JobStatus:
-            nonlocal polls
-            polls += 1
-            # `qkm cancel` cannot see a job that was still on its way.
-            if self._cancel_requested() or self._unwanted(job):
-                with self._caller.optional("cancel a job"):
-                    cancel = partial(self._device.cancel, job_id)
-                    await self._caller.patiently("cancel a job", cancel, tries=2)
-            status = await self._status(job_id)
-            if status.state == "running" and job.state != "running":
-                job.state, job.started = "running", time.time()
-                self._journal.put_job(job)
-                self._events.emit("job_running", job=job_id)
-            # At its usage limit an instance keeps jobs queued, and says nothing.
-            if status.state == "queued" and polls % _POLLS_PER_QUOTA_CHECK == 1:
-                with contextlib.suppress(OutageError):
-                    check = self._device.check_quota
-                    await self._caller.patiently("read the instance's usage", check, tries=2)
-            return status
-
-        hurry = self._sessions.is_dedicated(job.session)
-        backoff = partial(self._caller.backoff, growth=1.3)
-        polling = AsyncRetrying(
-            sleep=anyio.sleep,
-            retry=retry_if_result(lambda status: status.state in OPEN_STATES),
-            wait=backoff(longest=_SESSION_POLL) if hurry else backoff(),
-        )
-        status: JobStatus = await polling(poll)
-        return status
-
     def _unwanted(self, job: Job) -> bool:
+        # `qkm cancel` cannot see a job that was still on its way.
+        if self._cancel_requested():
+            return True
         contents = self._journal.contents(job.tag) if self.withdrawn else []
         return bool(contents) and all(request in self.withdrawn for request, _, _ in contents)
 
-    async def _status(self, job_id: str) -> JobStatus:
-        # A job that was made a moment ago may not be known everywhere yet.
-        asking = AsyncRetrying(
-            sleep=anyio.sleep,
-            retry=retry_if_exception_type(JobNotFoundError),
-            wait=self._caller.backoff(growth=2),
-            stop=stop_after_attempt(5),
-            reraise=True,
+    def _check_may_spend(self, forecast: float) -> None:
+        """Also against the instance's allowance, and against what the jobs under way could cost."""
+        super()._check_may_spend(forecast)
+        prices, totals = self._journal.prices, self._journal.totals
+        needed = prices.seconds(forecast)
+        if self._allowance == 0:
+            raise QuotaError(QUOTA_MESSAGE)
+        if (
+            self._allowance is not None
+            and (left := self._allowance - totals.promised(prices)) < needed
+        ):
+            raise QuotaError(
+                f"The IBM instance {self._device.instance} has {max(left, 0):,.0f} seconds left "
+                f"under its usage limit, and the next job needs about {needed:,.0f}, so it was not "
+                "sent. Resume the run when the instance has time again, or with --instance."
+            )
+        # So that, whatever the bills, only the last job can pass the budget.
+        room = sum(prices.cap(job.forecast) for job in totals.open.values()) - totals.promised(
+            prices
         )
-        ask = partial(self._device.status, job_id)
-        try:
-            status: JobStatus = await asking(self._caller.patiently, "read a job's status", ask)
-        except JobNotFoundError:
-            raise JobNotFoundError(
-                f"IBM does not know job {job_id}, which this run submitted. Check that the account "
-                "and instance are the same as before. To give the job up and pay for it again, "
-                "run `qkm cancel` on the run's folder, then resume."
-            ) from None
-        return status
+        if self._budget is not None and self._journal.spent() + room + needed > self._budget:
+            raise BudgetError(
+                "Stopped within the budget, since the jobs that are under way could use the rest. "
+                "Raise max_qpu_seconds to go on, or run `qkm cancel`."
+            )
+
+    def _name_the_payer(self) -> None:
+        if not self._payer_is_known:
+            self._payer_is_known, instance = True, self._device.instance
+            message = f"IBM bills this run to the instance {instance}."
+            self._events.notice("instance", message, instance=instance.name, plan=instance.plan)
+
+    async def _why_stopped(self, job: Job, error: RanTooLongError) -> DeviceError:
+        """IBM has one code for a job that ran too long and for an instance that ran out."""
+        expected = self._journal.prices.seconds(job.forecast)
+        await self._bills.read(job)
+        await self._poller.check_quota()
+        return error if (job.seconds or 0) >= _NEARLY * expected else CutShortError(str(error))
 
     async def _explain(self, job: Job, error: DeviceError) -> DeviceError:
         """Tell a job that somebody cancelled from one that its expired session dropped."""
         if isinstance(error, JobCancelledError):
-            by_hand = (
-                self._cancel_requested() or self._unwanted(job) or "user" in str(error).lower()
-            )
+            by_hand = self._unwanted(job) or "user" in str(error).lower()
             if by_hand or not await self._sessions.has_expired(job.session):
                 return JobCancelledError(
                     f"Job {job.id} was cancelled, so the run has stopped. Resume it to submit "

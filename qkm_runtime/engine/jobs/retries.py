@@ -57,8 +57,9 @@ class Caller:
         first = self._options.retry_delay
         return wait_exponential(first / 2, first * longest, growth) + wait_random(0, first)
 
-    async def once(self, function: Callable[[], T], *, bulk: bool = False) -> T:
-        deadline = self._options.call_timeout * (_BULK_FACTOR if bulk else 2)
+    async def once(self, function: Callable[[], T], *, bulk: bool = False, extra: float = 0) -> T:
+        """One try. A `bulk` call moves a whole job, and an upload gets `extra` seconds."""
+        deadline = self._options.call_timeout * (_BULK_FACTOR if bulk else 2) + extra
         with anyio.move_on_after(None if self._simulated else deadline):
             return await in_thread(function)
         raise TransientError(f"IBM did not answer within {deadline:g} seconds.")

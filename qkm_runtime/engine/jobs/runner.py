@@ -7,8 +7,9 @@ from functools import partial
 
 from qkm_runtime.devices.protocol import Device, Pub
 from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.jobs.terms import Terms
 from qkm_runtime.engine.journal import usage
-from qkm_runtime.engine.journal.journal import Job, JobState, PieceRecord
+from qkm_runtime.engine.journal.records import Job, JobState, PieceRecord
 from qkm_runtime.errors import QkmError
 
 CANCEL_FACT = "cancelled_at"
@@ -26,9 +27,8 @@ class JobRunner:
 
     def forget_unfinished(self) -> None:
         """A simulated job dies with its process, and has cost nothing."""
-        for job in self._journal.jobs():
-            if job.ended is None:
-                self._journal.drop_job(job.tag)
+        for tag in list(self._journal.totals.open):
+            self._journal.drop_job(tag)
 
     async def admit(self, forecast: float) -> str | None:
         """Raise if the job may not go. Otherwise return the session that it goes in."""
@@ -62,6 +62,10 @@ class JobRunner:
         """Follow a job that the journal holds as open, from an earlier attempt."""
         self._end(job, "unsent", "Its counts could not be stored.")
 
+    async def terms(self) -> Terms | None:
+        """None where nobody is billed."""
+        return None
+
     async def rest(self) -> None:
         """There has been no work for a while."""
 
@@ -81,7 +85,10 @@ class JobRunner:
 
     def _announce(self, job: Job) -> None:
         self._events.emit(
-            "job_submitted", job=job.id, executions=job.executions, forecast=round(job.forecast, 2)
+            "job_submitted",
+            job=job.id,
+            executions=job.executions,
+            forecast=round(self._journal.prices.seconds(job.forecast), 2),
         )
 
     def _end(self, job: Job, state: JobState, reason: str) -> None:
@@ -93,7 +100,9 @@ class JobRunner:
         if self._cancel_requested():
             raise QkmError("The run was cancelled with `qkm cancel`. Resume it to go on.")
         if self._budget is not None:
-            usage.check_budget(usage.spent(self._journal), forecast, self._budget)
+            usage.check_budget(
+                self._journal.spent(), self._journal.prices.seconds(forecast), self._budget
+            )
 
     def _cancel_requested(self) -> bool:
         return bool(self._journal.fact(CANCEL_FACT) != self._earlier_cancel)

@@ -10,7 +10,7 @@ import anyio
 from qkm_runtime.devices.errors import JobNotFoundError, SessionClosedError, SessionsRefusedError
 from qkm_runtime.devices.protocol import BilledDevice, SessionMode
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.journal.journal import SessionRecord
+from qkm_runtime.engine.journal.records import SessionRecord
 from qkm_runtime.errors import InputError, RunStoppedError
 
 _LONGEST_SESSION = 8 * 3600

@@ -8,17 +8,22 @@ from functools import partial
 import anyio
 from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt, stop_after_delay
 
-from qkm_runtime.devices.errors import DeviceError, TransientError
+from qkm_runtime.devices.errors import DeviceError, TransientError, UploadError
+from qkm_runtime.devices.ibm.transport import SLOWEST_BYTES_A_SECOND
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import OutageError
-from qkm_runtime.engine.journal.journal import OPEN_STATES, Job, JobState
+from qkm_runtime.engine.journal.records import OPEN_STATES, Job, JobState
 from qkm_runtime.errors import InputError
 
 # In units of `retry_delay`: how far the service's index of tags may lag, 20 seconds by default.
 _INDEX_LAG = 80
 _FEWEST_SEARCHES = 3
 _DOUBTFUL_TRIES = 8
+# A job over this size is split once it has failed to arrive so many times.
+_LARGE_BYTES, _UPLOAD_TRIES = 200_000, 3
+# What base64 makes of an angle.
+_ENCODED = 4 / 3
 
 
 class Submitter:
@@ -33,21 +38,28 @@ class Submitter:
 
         A plain refusal leaves the job "unsent". Any other error leaves it in doubt.
         """
-        doubtful = 0
+        doubtful, cap = 0, self._journal.prices.cap(job.forecast)
+        upload = _ENCODED * sum(pub.rows.nbytes for pub in pubs) / SLOWEST_BYTES_A_SECOND
 
         async def attempt() -> str:
             nonlocal doubtful
             job.tries, job.sent = job.tries + 1, time.time()
             self._journal.put_job(job)
-            send = partial(self._device.submit, pubs, job.tag, job.session)
+            send = partial(self._device.submit, pubs, job.tag, job.session, cap)
             try:
-                return await self._caller.once(send, bulk=True)
+                return await self._caller.once(send, bulk=True, extra=upload)
             except TransientError as error:
                 if not error.in_doubt:
                     raise
                 if (found := await self.search(job)) is not None:
                     return found
                 doubtful += 1
+                if (
+                    doubtful == _UPLOAD_TRIES
+                    and max(error.upload_bytes, upload * SLOWEST_BYTES_A_SECOND) > _LARGE_BYTES
+                ):
+                    job.state = "unsent"
+                    raise UploadError(f"A large job could not be sent to IBM: {error}") from error
                 if doubtful == _DOUBTFUL_TRIES:
                     raise OutageError(
                         f"IBM took no job in {doubtful} tries: {error} Resume the run later."

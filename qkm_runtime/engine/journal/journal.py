@@ -1,68 +1,24 @@
 """All that a run must remember: its inputs, each job before it is sent, and every count."""
 
 import json
+import sqlite3
 import time
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass, fields
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.protocol import SessionMode
 from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.prices import Prices
+from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
 from qkm_runtime.engine.journal.tasks import Tasks
+from qkm_runtime.engine.journal.totals import Totals
 
 T = TypeVar("T")
-
-JobState = Literal["intended", "queued", "running", "done", "failed", "cancelled", "unsent"]
-OPEN_STATES = ("intended", "queued", "running")
-
-
-@dataclass
-class Job:
-    """A job from its intent to its bill. A `copy_of` is one that the transport made twice."""
-
-    tag: str
-    executions: int
-    forecast: float
-    session: str | None
-    created: float
-    state: JobState = "intended"
-    id: str | None = None
-    copy_of: str | None = None
-    tries: int = 0
-    sent: float | None = None
-    started: float | None = None
-    ended: float | None = None
-    seconds: float | None = None
-    reason: str | None = None
-
-
-@dataclass
-class SessionRecord:
-    """A Session or Batch that the run used. One that is not `ours` is the caller's."""
-
-    id: str
-    mode: SessionMode
-    ours: bool
-    opened: float
-    ended: float | None = None
-    expired: bool = False
-    seconds: float | None = None
-
-
-class PieceRecord(NamedTuple):
-    """Rows `start` to `stop` of a request, in a job, with the PUB and tiles that decode them."""
-
-    request: str
-    start: int
-    stop: int
-    shots: int
-    executions: int
-    pub: int
-    tile_of_row: Ints
 
 
 class Journal:
@@ -72,6 +28,21 @@ class Journal:
         self._db = database
         self.folder = database.folder
         self.tasks = Tasks(database)
+        self.totals = Totals(self.jobs())
+        stored = self.fact("prices")
+        self.prices = Prices() if stored is None else Prices(*stored)
+
+    def learn(self, job: Job, billed: float) -> None:
+        """Let a job's bill inform later forecasts."""
+        self.prices = self.prices.after(job.forecast, billed)
+        self.put_fact("prices", astuple(self.prices))
+
+    def spent(self) -> float:
+        """The seconds that are used or promised, jobs in the queue included."""
+        return self.totals.spent(self.prices, self.sessions())
+
+    def has_work_under_way(self) -> bool:
+        return bool(self.totals.open) or any(s.ours and not s.ended for s in self.sessions())
 
     def close(self) -> None:
         self._db.close()
@@ -108,28 +79,38 @@ class Journal:
         return [Job(*row) for row in self._db.read(query, *filter(None, [only]))]
 
     def put_job(self, job: Job) -> None:
-        self._db.write(_replace("jobs", job), *astuple(job))
+        with self._changing(job.tag, job):
+            pass
 
     def add_job(self, job: Job, pieces: Iterable[PieceRecord]) -> None:
         """Record the intent to send a job, before it is sent."""
         rows = [(job.tag, i, *p[:-2], _pack(p.tile_of_row), p.pub) for i, p in enumerate(pieces)]
-        with self._db.transaction() as connection:
-            connection.execute(_replace("jobs", job), astuple(job))
+        with self._changing(job.tag, job) as connection:
             connection.executemany(
                 "INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)", rows
             )
 
     def drop_job(self, tag: str) -> None:
-        with self._db.transaction() as connection:
+        with self._changing(tag, None) as connection:
             connection.execute("DELETE FROM pieces WHERE job = ?", (tag,))
-            connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
 
     def finish_job(self, job: Job, counts: Sequence[Counts]) -> None:
         rows = [(part.to_bytes(), job.tag, i) for i, part in enumerate(counts)]
         update = "UPDATE pieces SET counts = ? WHERE job = ? AND position = ?"
-        with self._db.transaction() as connection:
+        with self._changing(job.tag, job) as connection:
             connection.executemany(update, rows)
-            connection.execute(_replace("jobs", job), astuple(job))
+
+    @contextmanager
+    def _changing(self, tag: str, job: Job | None) -> Iterator[sqlite3.Connection]:
+        """One transaction that writes or drops a job. The totals follow only if it succeeds."""
+        old = next(iter(self.jobs(only=tag)), None)
+        with self._db.transaction() as connection:
+            yield connection
+            if job is None:
+                connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
+            else:
+                connection.execute(_replace("jobs", job), astuple(job))
+        self.totals.change(old, job)
 
     def add_retry(self, what: str) -> None:
         self._db.write("INSERT INTO retries VALUES (?, ?)", time.time(), what)

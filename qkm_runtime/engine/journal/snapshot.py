@@ -33,6 +33,8 @@ class RunSnapshot:
             self.live = has_writer(self.folder)
             self.backend: str | None = journal.fact("backend")
             self.device: str | None = journal.fact("device")
+            self.instance: dict[str, Any] | None = journal.fact("instance")
+            self.prices = journal.prices
             self.engine_options: dict[str, Any] = journal.fact("engine_options") or {}
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")

@@ -3,7 +3,7 @@
 import contextlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
 import anyio
@@ -11,12 +11,20 @@ from anyio.abc import TaskGroup
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.errors import DeviceError, InvalidJobError, RedoError, TooLargeError
+from qkm_runtime.devices.errors import (
+    CutShortError,
+    DeviceError,
+    InvalidJobError,
+    QuotaError,
+    RedoError,
+    TooLargeError,
+)
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import error_of
 from qkm_runtime.engine.jobs.runner import JobRunner
-from qkm_runtime.engine.journal.journal import Job
+from qkm_runtime.engine.journal.records import Job
+from qkm_runtime.engine.queue.job_size import JobSize, smaller_than
 from qkm_runtime.engine.queue.packing import Limits, next_job, stack_numbers
 from qkm_runtime.engine.queue.requests import Piece, Request
 from qkm_runtime.errors import BudgetError, InputError, QkmError
@@ -24,9 +32,6 @@ from qkm_runtime.errors import BudgetError, InputError, QkmError
 _LINGER_SECONDS = 0.002
 # Callers that never pause must not keep a job from leaving.
 _LONGEST_LINGER_SECONDS = 10
-_SIZE_FACT = "max_job_executions"
-# Over a half, so that the work of a job that was too large fits in two.
-_SHRINK = 0.6
 # Failures that one request's circuit may have caused. A plain `RedoError` has no known reason.
 _OF_CONTENT = (InvalidJobError, InputError, RedoError)
 
@@ -47,6 +52,7 @@ class Dispatcher:
     ) -> None:
         self._device, self._runner, self._tasks = device, runner, tasks
         self._journal, self._caller, self._options = run.journal, run.caller, run.options
+        self._size = JobSize(run.journal, run.options.max_job_executions)
         self._queue: list[Piece] = []
         self._arrived = anyio.Event()
         self._job_ended = anyio.Event()
@@ -55,16 +61,16 @@ class Dispatcher:
         # For each request, the jobs under way that carry a part of it.
         self._flying: Counter[str] = Counter()
         self._queued: set[str] = set()
-        # Requests that shared a job which failed for what it held. Each now gets jobs of its own.
-        self._suspects: set[str] = set()
+        # Requests that shared a job which failed for what it held. Each now gets jobs of its own,
+        # of up to so many executions.
+        self._suspects: dict[str, int] = {}
         self._followed: set[str] = set()
         self._waiters: dict[str, _Waiter] = {}
         self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
         tasks.start_soon(self._dispatch)
 
     def limits(self) -> Limits:
-        most = self._options.max_job_executions
-        return Limits(min(most, self._journal.fact(_SIZE_FACT) or most), self._device.shots_run)
+        return Limits(self._size.executions, self._device.shots_run)
 
     @contextlib.contextmanager
     def holding(self) -> Iterator[None]:
@@ -114,6 +120,7 @@ class Dispatcher:
         async with turn:
             self._runner.withdrawn.discard(request.key)
             await retrying(self._fill, request)
+            self._suspects.pop(request.key, None)
             return Counts.gather(len(request.rows), self._journal.counts(request.key))
 
     async def _sleep_holding(self, seconds: float) -> None:
@@ -190,8 +197,9 @@ class Dispatcher:
         parts: tuple[list[Piece], list[Piece]] = [], []
         for piece in self._queue:
             key = piece.request.key
-            parts[key != first and not self._suspects.isdisjoint((first, key))].append(piece)
-        job, left = next_job(parts[0], limits)
+            parts[key != first and (first in self._suspects or key in self._suspects)].append(piece)
+        most = min(limits.executions, self._suspects.get(first, limits.executions))
+        job, left = next_job(parts[0], replace(limits, executions=most))
         self._queue = left + parts[1]
         self._queued = {piece.request.key for piece in self._queue}
         return job
@@ -231,7 +239,7 @@ class Dispatcher:
         while True:
             try:
                 return self._runner.intend(records, forecast, await self._runner.admit(forecast))
-            except BudgetError:
+            except (BudgetError, QuotaError):
                 if not self._followed:
                     raise
             # Jobs under way are paid for either way, and their bills may leave room.
@@ -248,9 +256,15 @@ class Dispatcher:
         try:
             yield
         except TooLargeError:
-            smaller = max(1, int(job.executions * _SHRINK))
-            self._journal.put_fact(_SIZE_FACT, min(smaller, self.limits().executions))
+            self._size.was_too_large(job.executions)
             raise
+        except CutShortError:
+            keys = (key for key, _, _ in self._journal.contents(job.tag))
+            self._suspects |= dict.fromkeys(keys, smaller_than(job.executions))
+            raise
+        else:
+            if job.state == "done":
+                self._size.succeeded()
         finally:
             self._followed.discard(job.tag)
             self._job_ended.set()
@@ -265,7 +279,7 @@ class Dispatcher:
         except Exception as error:
             failure = error
             if len(keys) > 1 and type(error) in _OF_CONTENT:
-                self._suspects |= keys
+                self._suspects |= dict.fromkeys(keys - self._suspects.keys(), self._size.executions)
                 failure = RedoError(str(error))
         self._flying -= Counter(keys)
         # Starts the idle time afresh.

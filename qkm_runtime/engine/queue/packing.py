@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qkm_runtime._arrays import Ints
-from qkm_runtime.devices.calibration import SECONDS_PER_JOB
+from qkm_runtime._tariff import SECONDS_PER_JOB
 from qkm_runtime.engine.queue.requests import Piece
 from qkm_runtime.errors import InputError
 

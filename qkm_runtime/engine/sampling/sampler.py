@@ -116,11 +116,15 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             ]
             each = [await engine.sampling.requests_for(order) for order in orders]
             forecast = await engine.forecast(*(request for own in each for request in own))
+            terms = await connection.terms()
+        cost, figures = (forecast.jobs, forecast.qpu_seconds), asdict(forecast)
+        if terms is not None:
+            figures |= {"qpu_seconds": terms.billed(*cost), "billing": terms.quote(*cost)}
         circuits = [
             asdict(own[0].layout.profile) | {"rows": len(order.angles), "shots": order.shots}
             for order, own in zip(orders, each, strict=True)
         ]
-        return {"backend": connection.device.name, **asdict(forecast), "circuits": circuits}
+        return {"backend": connection.device.name, **figures, "circuits": circuits}
 
 
 def _close_when_dropped(host: BackgroundEngine) -> None:

@@ -1,0 +1,119 @@
+"""The real client against the stand-in: a long soak, and a Session's bill against its quote."""
+
+import logging
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import deque
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+
+import anyio
+import pytest
+
+from qkm_runtime import Engine, EngineOptions, QKMeans
+from tests.bench.speed import peak_megabytes
+from tests.bench.targets import Figure
+from tests.ibm.helpers import DEVICE, echo
+from tests.standin import StandIn, backoff, guard
+from tests.support import ROOT, standardised
+
+JOBS, CALLERS = 10_000, 4
+TENTH = JOBS // 10
+KILLS = (1100, 1400, 1700, 2000)
+
+
+@contextmanager
+def service(folder):
+    """As in the tests, nothing past loopback can be reached."""
+    with StandIn() as ibm, pytest.MonkeyPatch.context() as patch:
+        guard.install(patch.setattr)
+        for name, value in (ibm.environment | {"XDG_DATA_HOME": folder}).items():
+            patch.setenv(name, value)
+        yield ibm
+
+
+def soak():
+    accepted, children = [], []
+
+    def on_submit(_request):
+        if len(ibm.jobs) > len(accepted):
+            accepted.append(time.perf_counter())
+            if len(accepted) in KILLS:
+                children[-1].kill()
+
+    with tempfile.TemporaryDirectory() as folder, service(folder) as ibm:
+        # The stand-in's log would hold every body.
+        ibm.requests, faults = deque(maxlen=20_000), ibm.faults
+        faults.after("submit", on_submit, times=None)
+        faults.random(0.2, seed=0)
+        while not children or children[-1].returncode == -signal.SIGKILL:
+            command = [sys.executable, "-m", "tests.bench.service", folder]
+            children.append(subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True))
+            output = children[-1].communicate()[0]
+        assert children[-1].returncode == 0
+        early, late, counted = map(float, output.split())
+        first, last = (accepted[stop - 1] - accepted[stop - TENTH] for stop in (TENTH, JOBS))
+        faulted = sum(bool(request.fault) for request in ibm.requests) / len(ibm.requests)
+        rows = [
+            ["Kills; requests with a fault", f"{len(children) - 1}; {faulted:.0%}"],
+            ["Jobs completed", Figure(len(ibm.completed), ",", JOBS, JOBS)],
+            ["Jobs sent", Figure(len(ibm.jobs), ",", most=JOBS)],
+            ["Work done twice", Figure(len(ibm.repeated_work()), "d", most=0)],
+            ["Our seconds over the bill", Figure(counted / ibm.billed_seconds, ".3f", 0.99, 1.01)],
+            ["First and last thousand jobs, s", f"{first:.0f}, {last:.0f}"],
+            ["Last over first", Figure(last / first, ".2f", most=1.5)],
+            ["Peak MB at 3,000 jobs and at the end", f"{early:.0f}, {late:.0f}"],
+            ["End over 3,000", Figure(late / early, ".2f", most=1.1)],
+        ]
+    return f"A soak of {JOBS:,} jobs, under a budget", ["", ""], rows
+
+
+async def soak_client(folder):
+    """Each `echo` checks its own counts, so a lost or mixed-up result fails the process."""
+    peaks = []
+
+    async def work_through(numbers):
+        for number in numbers:
+            await echo(engine, number)
+            if number == 3 * TENTH:
+                peaks.append(peak_megabytes())
+
+    options = EngineOptions(
+        mode="job", retry_delay=0.0002, max_job_executions=100, max_jobs_in_flight=CALLERS
+    )
+    engine = Engine(DEVICE, run_dir=Path(folder, "run"), max_qpu_seconds=1e6, options=options)
+    async with engine, anyio.create_task_group() as tasks:
+        for first in range(CALLERS):
+            tasks.start_soon(work_through, range(first, JOBS, CALLERS))
+    print(*peaks, peak_megabytes(), engine.usage["qpu_seconds"])
+
+
+def quotes():
+    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    rows, (records, _) = [], standardised("iris")
+    for label, submits in (("4.5 s a job", None), ("and five submits a minute", 5)):
+        ratios = []
+        for seed in range(10):
+            with tempfile.TemporaryDirectory() as folder, service(folder) as ibm:
+                ibm.latency, ibm.submits_a_minute = 4.5, submits
+                model = QKMeans(
+                    backend="ibm_kingston" if not submits else DEVICE, random_state=seed
+                )
+                model.set_params(engine_options=EngineOptions(retry_delay=0.001), max_iter=5)
+                quote = model.plan(records)["likely"]["qpu_seconds"]
+                model.fit(records)
+                ratios.append(ibm.billed_seconds / quote)
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        rows.append([f"{model.backend}, {label}", Figure(median(ratios), ".2f", 0.7, 1.3), spread])
+    return "Iris in a Session: the bill over the quote", ["", "Median", "Ten seeds"], rows
+
+
+if __name__ == "__main__":
+    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    guard.install(setattr)
+    backoff.install(setattr)
+    anyio.run(soak_client, sys.argv[1])

@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.data.dataset import Dataset
 from qkm_runtime.data.limits import MAX_ROWS
 from qkm_runtime.errors import InputError, suggestion
 
-BUILTIN_NAMES = ("aniso", "blobs", "blobs2", "moon", "blobs3", "iris", "wine")
-_MEASURED_NAMES = ("iris", "wine")
+_RECIPES: dict[str, dict[str, object]] = {
+    "aniso": {"random_state": 170},
+    "blobs": {"random_state": 8},
+    "blobs2": {"random_state": 170, "cluster_std": [1.0, 2.5, 0.5]},
+    "moon": {"random_state": 170, "noise": 0.05},
+    "blobs3": {"random_state": 9, "centers": 2},
+}
+BUILTIN_NAMES = (*_RECIPES, "iris", "wine")
 _WINE_FEATURES = 7
 
 
@@ -19,7 +24,7 @@ def builtin_dataset(name: str, n_records: int | None = None) -> Dataset:
             f"There is no built-in data set {name!r}.{suggestion(name, BUILTIN_NAMES)} "
             f"The names are {', '.join(BUILTIN_NAMES)}."
         )
-    if name in _MEASURED_NAMES:
+    if name not in _RECIPES:
         if n_records is not None:
             raise InputError(f"{name} has a fixed size; n_records is for the synthetic sets.")
         return _measured(name)
@@ -27,28 +32,14 @@ def builtin_dataset(name: str, n_records: int | None = None) -> Dataset:
         n_records = 16 if name == "blobs3" else 1500
     if not 3 <= n_records <= MAX_ROWS:
         raise InputError(f"n_records must be from 3 to {MAX_ROWS:,}, not {n_records}.")
-    features, classes = _synthetic(name, n_records)
-    truth = tuple(map(str, classes))
-    return Dataset(name, features, ("x", "y"), truth, n_clusters=len(set(truth)))
-
-
-def _synthetic(name: str, n_records: int) -> tuple[Floats, Ints]:
     # Imported late: scikit-learn takes a second, and `--help` needs only the names.
     from sklearn.datasets import make_blobs, make_moons
 
-    match name:
-        case "aniso":
-            features, classes = make_blobs(n_records, random_state=170)
-            features = features @ np.array([[0.6, -0.6], [-0.4, 0.8]])
-        case "blobs":
-            features, classes = make_blobs(n_records, random_state=8)
-        case "blobs2":
-            features, classes = make_blobs(n_records, cluster_std=[1.0, 2.5, 0.5], random_state=170)
-        case "blobs3":
-            features, classes = make_blobs(n_records, centers=2, random_state=9)
-        case _:
-            features, classes = make_moons(n_records, noise=0.05, random_state=170)
-    return features, classes
+    features, classes = (make_moons if name == "moon" else make_blobs)(n_records, **_RECIPES[name])
+    if name == "aniso":
+        features = features @ np.array([[0.6, -0.6], [-0.4, 0.8]])
+    truth = tuple(map(str, classes))
+    return Dataset(name, features, ("x", "y"), truth, n_clusters=len(set(truth)))
 
 
 def _measured(name: str) -> Dataset:

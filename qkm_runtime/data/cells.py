@@ -2,12 +2,18 @@
 
 import re
 
-from qkm_runtime.data.dataset import Cell
+from qkm_runtime.data.dataset import Cell, Row
 
 _MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+    | {"..", "...", "…", ":"}  # as statistics offices write it
 )
+TRUTHS = {"true": 1, "false": 0}
+# A code must stand clear of what follows, or the id EUR001 would be an amount.
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr|Rs|zł|Kč"
+_SIGN = rf"%|[A-Z]{{0,2}}\$|[¢£¥฿円元\u20a0-\u20c0\uffe5]|(?:{_CODES})\.?(?![\w-])"
+_UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=\)?$)")
 # Typeset minus signs, spaces and apostrophes, and the invisible marks that pasted text carries.
 _TO_ASCII = str.maketrans(
     "\u2212\u2013\u00a0\u2009\u202f\u2019", "--   '", "\u200b\u200e\u200f\ufeff"
@@ -33,15 +39,29 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell)
     text = cell if cell.isascii() else cell.translate(_TO_ASCII)
-    match = _NUMBER[decimal].fullmatch(text)
+    if not (match := _NUMBER[decimal].fullmatch(text)) and _UNIT.search(text):
+        # Accountants put a loss in brackets.
+        text = re.sub(r"^\((.*)\)$", r"-\1", _UNIT.sub("", text, count=1))
+        match = _NUMBER[decimal].fullmatch(text)
     if match is None or (match["lakh"] and decimal == ","):
         return None
     return float(text.translate(_TO_PYTHON[decimal]))
 
 
+def to_value(cell: Cell) -> float | None:
+    """The cell's value with either decimal mark, the point first."""
+    value = to_number(cell, ".")
+    return to_number(cell, ",") if value is None else value
+
+
+def unit_of(cell: Cell) -> str:
+    """The currency or percent sign of a number, or "" if it has none."""
+    found = _UNIT.search(str(cell).translate(_TO_ASCII))
+    return found[0].strip() if found and is_number(cell) else ""
+
+
 def is_number(cell: Cell) -> bool:
-    """Whether the cell is a number with either decimal mark."""
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    return to_value(cell) is not None
 
 
 def is_missing(cell: Cell) -> bool:
@@ -52,12 +72,10 @@ def is_word(cell: Cell) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def to_integer(cell: Cell) -> int | None:
-    """The cell's value if it is a whole number, however it is written."""
-    value = to_number(cell, ".")
-    if value is None:
-        value = to_number(cell, ",")
-    return int(value) if value is not None and value.is_integer() else None
+def is_truths(cells: Row) -> bool:
+    """Whether a column holds True and False, and nothing else but missing values."""
+    words = {str(cell).lower() for cell in cells} - _MISSING
+    return bool(words) and words <= TRUTHS.keys()
 
 
 def to_text(cell: Cell) -> str:

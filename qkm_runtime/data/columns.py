@@ -1,11 +1,10 @@
 """Which columns of a table are features, and what to tell the user about the others."""
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
 
+from qkm_runtime._checks import MAX_FEATURES
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_missing, is_word, quoted
+from qkm_runtime.data.cells import is_missing, is_truths, is_word, quoted, unit_of
 from qkm_runtime.data.identifiers import counts_rows, is_identifier
 from qkm_runtime.data.names import find_columns, find_name, fold
 from qkm_runtime.data.options import ReadOptions
@@ -17,15 +16,8 @@ _DATE_NAME = re.compile(r"(^|[ _])(date|timestamp)($|[ _])")
 _OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1")
 
 
-class Choice(NamedTuple):
-    """Which columns are features and which holds the true classes, by position."""
-
-    features: list[int]
-    label: int | None
-    notices: list[str]
-
-
-def choose_columns(table: Table, options: ReadOptions) -> Choice:
+def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int | None]:
+    """The positions of the features, and of the true classes."""
     label = None
     if options.label_column is not None:
         label = find_name(options.label_column, table.names, "--label-column")
@@ -38,36 +30,36 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
         if label in features:
             raise InputError(f"{options.label_column!r} is in both --columns and --label-column.")
         reasons = dict.fromkeys(set(others) - set(features), "not in --columns")
-    limits.check_features(len(features))
-    left_out = list(_left_out(table, reasons))
+    advice = f"Of its {len(features):,} features, choose up to {MAX_FEATURES:,} with --columns."
+    limits.check(len(features), MAX_FEATURES, "features", advice)
+    left_out = _left_out(table, reasons)
     if not features:
         flags = "--delimiter, --skip-rows" if table.delimiter else "--sheet"
-        raise InputError(
-            " ".join(
-                [
-                    "no column holds features.",
-                    *left_out,
-                    *table.notices,
-                    f"See {flags} and --columns.",
-                ]
-            )
-        )
-    notices = [f"Columns used: {listing([quoted(table.names[i]) for i in features])}.", *left_out]
+        told = " ".join(["no column holds features.", *left_out, *table.notices])
+        raise InputError(f"{told} See {flags} and --columns.")
+    used = listing([quoted(table.names[column]) for column in features])
+    table.notices.extend([f"Columns used: {used}.", *left_out])
     if label is not None:
-        notices.append(f"True labels: {quoted(table.names[label])}.")
+        table.notices.append(f"True labels: {quoted(table.names[label])}.")
     if options.columns is None:
-        notices += _doubts(table, features)
-    return Choice(features, label, notices)
+        table.notices.extend(filter(None, (_doubt(table, column) for column in features)))
+    return features, label
 
 
 def _reason_to_leave_out(table: Table, column: int) -> str | None:
     cells = [cell for cell in table.columns[column] if not is_missing(cell)]
     if not cells:
         return "empty"
+    if is_truths(table.columns[column]):
+        return "true or false; --columns can include it"
     # A few words do not make a text column: they are reported later, each with its place.
     words = list(filter(is_word, cells))
     if len(words) > len(cells) / 2:
         return f"text, such as {quoted(words[0])}"
+    if column in table.declared_text:
+        return "not declared numeric; --columns can include it"
+    if len(set(map(unit_of, cells)) - {""}) > 1:
+        return "in several currencies or units"
     if is_identifier(table, column):
         return "row numbers or ids; --columns can include it"
     pairs = (table.names[max(start, 0) : start + 2] for start in (column - 1, column))
@@ -76,22 +68,21 @@ def _reason_to_leave_out(table: Table, column: int) -> str | None:
     return None
 
 
-def _left_out(table: Table, reasons: dict[int, str | None]) -> Iterator[str]:
+def _left_out(table: Table, reasons: dict[int, str | None]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for column, reason in sorted(reasons.items()):
         if reason is not None:
             by_reason.setdefault(reason, []).append(quoted(table.names[column]))
-    if by_reason:
-        parts = [f"{listing(names)} ({reason})" for reason, names in by_reason.items()]
-        yield f"Left out: {listing(parts, most=30)}."
+    parts = [f"{listing(names)} ({reason})" for reason, names in by_reason.items()]
+    return [f"Left out: {listing(parts, most=30)}."] if parts else []
 
 
-def _doubts(table: Table, features: list[int]) -> Iterator[str]:
-    for column in features:
-        name, cells = table.names[column], table.columns[column]
-        if len(cells) > 2 and counts_rows(cells):
-            yield f"{quoted(name)} counts up by one. If it is no feature, choose with --columns."
-        elif _DATE_NAME.search(fold(name)):
-            yield f"{quoted(name)} is used as a number. If it is no feature, choose with --columns."
-        elif fold(name) in _LABEL_NAMES:
-            yield f"{quoted(name)} is used as a feature. If it holds classes, give --label-column."
+def _doubt(table: Table, column: int) -> str | None:
+    name, cells = table.names[column], table.columns[column]
+    if len(cells) > 2 and counts_rows(cells):
+        return f"{quoted(name)} counts up by one. If it is no feature, choose with --columns."
+    if _DATE_NAME.search(fold(name)):
+        return f"{quoted(name)} is used as a number. If it is no feature, choose with --columns."
+    if fold(name) in _LABEL_NAMES:
+        return f"{quoted(name)} is used as a feature. If it holds classes, give --label-column."
+    return None

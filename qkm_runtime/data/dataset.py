@@ -1,6 +1,6 @@
 """The records to cluster, and the table that they came from."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -24,13 +24,6 @@ class Origin:
     delimiter: str = ","
     decimal: str = "."
 
-    def to_json(self) -> dict[str, Any]:
-        return {field.name: _as_lists(getattr(self, field.name)) for field in fields(self)}
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{name: _as_tuples(value) for name, value in stored.items()})
-
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -49,32 +42,20 @@ class Dataset:
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON values, from which `from_json` rebuilds an equal data set."""
-        return {
-            "name": self.name,
-            "features": self.features.tolist(),
-            "feature_names": list(self.feature_names),
-            "truth": _as_lists(self.truth),
-            "n_clusters": self.n_clusters,
-            "notices": list(self.notices),
-            "origin": self.origin and self.origin.to_json(),
-        }
+        origin = self.origin and _each(vars(self.origin), list)
+        return _each(vars(self), list) | {"features": self.features.tolist(), "origin": origin}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        return cls(
-            name=stored["name"],
-            features=np.array(stored["features"], dtype=np.float64),
-            feature_names=tuple(stored["feature_names"]),
-            truth=_as_tuples(stored["truth"]),
-            n_clusters=stored["n_clusters"],
-            notices=tuple(stored["notices"]),
-            origin=stored["origin"] and Origin.from_json(stored["origin"]),
-        )
+        features = np.array(stored["features"], dtype=np.float64)
+        origin = stored["origin"] and Origin(**_each(stored["origin"], tuple))
+        return cls(**_each(stored | {"features": features, "origin": origin}, tuple))
 
 
-def _as_lists(value: Any) -> Any:
-    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value
+def _each(fields: dict[str, Any], kind: type) -> dict[str, Any]:
+    """The fields with every sequence in them made a list, for JSON, or a tuple again."""
 
+    def convert(value: Any) -> Any:
+        return kind(map(convert, value)) if isinstance(value, list | tuple) else value
 
-def _as_tuples(value: Any) -> Any:
-    return tuple(_as_tuples(item) for item in value) if isinstance(value, list) else value
+    return {name: convert(value) for name, value in fields.items()}

@@ -1,118 +1,79 @@
 """Columns of cells to numbers, once it is settled whether `1,234` is above or below two."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime.data.cells import is_missing, quoted, to_number
+from qkm_runtime._arrays import Bools, Floats
+from qkm_runtime.data.cells import TRUTHS, is_missing, is_truths, quoted, to_number, unit_of
 from qkm_runtime.data.table import Table
-from qkm_runtime.errors import InputError
+
+# One column read with each decimal mark. NaN where that gives no number.
+_Readings = dict[str, Floats]
+_OTHER = {".": ",", ",": "."}
 
 
-class Numbers(NamedTuple):
-    """A table's cells as numbers, with the decimal mark that they were read with."""
-
-    values: Floats  # (rows, columns), NaN where missing
-    decimal: str
-    notices: list[str]
-
-
-@dataclass(frozen=True)
-class _Readings:
-    """One column read with each decimal mark. NaN where that gives no number."""
-
-    column: int
-    by_mark: dict[str, Floats]
-
-    def first_needing(self, mark: str) -> int | None:
-        """The first row that is a number with this mark only."""
-        other = self.by_mark["," if mark == "." else "."]
-        rows = np.flatnonzero(~np.isnan(self.by_mark[mark]) & np.isnan(other))
-        return int(rows[0]) if len(rows) else None
-
-    def first_ambiguous(self) -> int | None:
-        point, comma = self.by_mark["."], self.by_mark[","]
-        rows = np.flatnonzero((point < comma) | (point > comma))
-        return int(rows[0]) if len(rows) else None
-
-    def evident_marks(self) -> set[str]:
-        return {mark for mark in ".," if self.first_needing(mark) is not None}
-
-
-def read_numbers(table: Table, columns: list[int], decimal: str | None) -> Numbers:
-    readings = [_read(table, column) for column in columns]
-    in_table = {mark for reading in readings for mark in reading.evident_marks()}
-    marks = [decimal or _settle(table, reading, in_table) for reading in readings]
-    for reading, mark in zip(readings, marks, strict=True):
-        _check_fits(table, reading, mark)
-    values = [reading.by_mark[mark] for reading, mark in zip(readings, marks, strict=True)]
-    notices = [] if decimal else list(_assumptions(table, readings, in_table))
-    return Numbers(np.column_stack(values), "," if set(marks) == {","} else ".", notices)
-
-
-def _assumptions(table: Table, readings: list[_Readings], in_table: set[str]) -> Iterator[str]:
-    if "," in in_table:
-        yield "Read commas in numbers as decimal commas."
-    ambiguous = any(reading.first_ambiguous() is not None for reading in readings)
-    if ambiguous and not in_table and table.delimiter != ",":
-        yield "Read points as decimal. If they mark thousands, give --decimal ','."
+def read_numbers(table: Table, columns: list[int], decimal: str | None) -> tuple[Floats, str]:
+    """The values (rows, columns), NaN where missing, and the decimal mark they were read with."""
+    readings = {column: _read(table, column) for column in columns}
+    evident = {mark for each in readings.values() for mark in ".," if _needs(each, mark).any()}
+    values, marks = [], set()
+    for column, each in readings.items():
+        mark = decimal or _settle(table, column, each, evident)
+        problem = f"{{}} is not a number when the decimal mark is {mark!r}. Use one mark per column"
+        table.refuse(column, _needs(each, _OTHER[mark]), f"{problem}; --decimal says which.")
+        values.append(each[mark])
+        marks.add(mark)
+    if not decimal and "," in evident:
+        table.notices.append("Read commas in numbers as decimal commas.")
+    guessed = not (decimal or evident) and any(_differs(each).any() for each in readings.values())
+    if guessed and table.delimiter != ",":
+        table.notices.append("Read points as decimal. If they mark thousands, give --decimal ','.")
+    return np.column_stack(values), "," if marks == {","} else "."
 
 
 def _read(table: Table, column: int) -> _Readings:
-    point, comma = [], []
-    for row, cell in enumerate(table.columns[column]):
-        as_point, as_comma = to_number(cell, "."), to_number(cell, ",")
-        if as_point is None and as_comma is None and not is_missing(cell):
-            raise InputError(
-                f"{table.place(row, column)}: {quoted(cell)} is not a number. "
-                "Correct it, or leave the column out with --columns."
-                + (
-                    " If this is the header, give --skip-rows; if units, remove them."
-                    if row == 0
-                    else ""
-                )
-            )
-        if math.isinf(as_point or as_comma or 0):
-            raise InputError(
-                f"{table.place(row, column)}: {quoted(cell)} is not finite. "
-                "Correct it, or empty the cell and give --drop-missing."
-            )
-        point.append(as_point)
-        comma.append(as_comma)
-    return _Readings(column, {".": np.array(point, float), ",": np.array(comma, float)})
+    cells, name = table.columns[column], quoted(table.names[column])
+    if is_truths(cells):
+        table.notices.append(f"Read {name} as 1 for true and 0 for false.")
+        cells = tuple(TRUTHS.get(str(cell).lower(), cell) for cell in cells)
+    point, comma = (np.array([to_number(cell, mark) for cell in cells], float) for mark in ".,")
+    words = np.isnan(point) & np.isnan(comma) & ~np.array(list(map(is_missing, cells)))
+    advice = "Correct it, or leave the column out with --columns."
+    top = " If this is the header, give --skip-rows; if units, --header." if words[0] else ""
+    table.refuse(column, words, f"{{}} is not a number. {advice}{top}")
+    infinite = np.isinf(point) | np.isinf(comma)
+    table.refuse(column, infinite, "{} is not finite. Correct it, or empty it for --drop-missing.")
+    units = np.array(list(map(unit_of, cells)))
+    if unit := next(filter(None, units), ""):
+        # Beside 12%, a bare 0.5 may be 50%. Beside $12, a bare 5 can only be dollars.
+        unlike = (units != unit) & ((units != "") | ((unit == "%") & (np.fmax(point, comma) > 0)))
+        table.refuse(column, unlike, f"{{}} is not in {unit}, as other values are. {advice}")
+        table.notices.append(f"Read {name} as numbers, without the {unit}.")
+    return {".": point, ",": comma}
 
 
-def _settle(table: Table, reading: _Readings, in_table: set[str]) -> str:
+def _needs(readings: _Readings, mark: str) -> Bools:
+    """The rows that are numbers with this mark only."""
+    return ~np.isnan(readings[mark]) & np.isnan(readings[_OTHER[mark]])
+
+
+def _differs(readings: _Readings) -> Bools:
+    """The rows that are one number with a decimal point, and another with a decimal comma."""
+    return np.abs(readings["."] - readings[","]) > 0
+
+
+def _settle(table: Table, column: int, readings: _Readings, evident: set[str]) -> str:
     """The column's own cells decide; failing that, the other columns."""
-    if own := reading.evident_marks():
-        return min(own, key=lambda mark: reading.first_needing(mark) or 0)
-    if len(in_table) == 1:
-        return next(iter(in_table))
-    cells = table.columns[reading.column]
-    row = reading.first_ambiguous()
-    if row is None:
-        return "."
-    # Points mark thousands only where commas are decimal, and semicolons hint at that.
-    with_comma = next((i for i, cell in enumerate(cells) if "," in str(cell)), None)
-    if with_comma is None and not in_table and table.delimiter != ";":
-        return "."
-    row = row if with_comma is None else with_comma
-    point, comma = (reading.by_mark[mark][row] for mark in ".,")
-    raise InputError(
-        f"{table.place(row, reading.column)}: {quoted(cells[row])} is ambiguous. "
-        f"Give --decimal '.' to read it as {point:g}, or --decimal ',' to read it as {comma:g}."
-    )
-
-
-def _check_fits(table: Table, reading: _Readings, mark: str) -> None:
-    row = reading.first_needing("," if mark == "." else ".")
-    if row is not None:
-        raise InputError(
-            f"{table.place(row, reading.column)}: {quoted(table.columns[reading.column][row])} "
-            f"is not a number when the decimal mark is {mark!r}. "
-            "Use one mark in the whole column; --decimal says which."
-        )
+    if own := [mark for mark in ".," if _needs(readings, mark).any()]:
+        return min(own, key=lambda mark: int(_needs(readings, mark).argmax()))
+    if len(evident) == 1:
+        return next(iter(evident))
+    rows = _differs(readings)
+    point, comma = (readings[mark][rows.argmax()] for mark in ".,")
+    cells = table.columns[column]
+    has_comma = any("," in str(cell) for cell in cells)
+    is_money = unit_of(cells[rows.argmax()]) not in ("", "%")
+    # Semicolons hint at decimal commas. Without them 1.234 is small, but money is likely $1,234.
+    if evident or table.delimiter == ";" or has_comma != is_money:
+        advice = f"Give --decimal '.' to read it as {point:g}, or --decimal ',' as {comma:g}."
+        table.refuse(column, rows, f"{{}} is ambiguous. {advice}")
+    return "."

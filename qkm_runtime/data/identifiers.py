@@ -1,10 +1,9 @@
 """Telling row numbers and ids from features that happen to be whole numbers."""
 
 import re
-from collections.abc import Sequence
 
-from qkm_runtime.data.cells import is_missing, to_integer
-from qkm_runtime.data.dataset import Cell
+from qkm_runtime.data.cells import is_missing, to_value
+from qkm_runtime.data.dataset import Row
 from qkm_runtime.data.table import Table
 
 # The vaguer the name, the more the values have to prove.
@@ -24,20 +23,17 @@ def is_identifier(table: Table, column: int) -> bool:
         return column == 0 and len(cells) >= _ROWS_TO_TRUST_A_COUNT and counts_rows(cells)
     name = _words(table.header[column])
     is_first_unnamed = not name and all(not any(before) for before in table.columns[:column])
+    values = (value for value in map(to_value, cells) if value is not None and value.is_integer())
     if is_first_unnamed or _ID_NAME.fullmatch(name) or _SAVED_INDEX_NAME.fullmatch(name):
-        return all(is_missing(cell) or to_integer(cell) is not None for cell in cells)
+        return len(list(values)) + sum(map(is_missing, cells)) == len(cells)
     if _DISTINCT_NAME.fullmatch(name):
-        values = set(map(to_integer, cells))
-        return None not in values and len(values) == len(cells)
+        return len(set(values)) == len(cells)
     return bool(_COUNTER_NAME.fullmatch(name)) and counts_rows(cells)
 
 
-def counts_rows(cells: Sequence[Cell]) -> bool:
+def counts_rows(cells: Row) -> bool:
     """Whether the cells run 0, 1, 2, ... or 1, 2, 3, ..."""
-    first = to_integer(cells[0])
-    return first in (0, 1) and all(
-        to_integer(cell) == count for count, cell in enumerate(cells, start=first or 0)
-    )
+    return any(all(to_value(c) == n for n, c in enumerate(cells, first)) for first in (0, 1))
 
 
 def _words(name: str) -> str:

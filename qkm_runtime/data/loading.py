@@ -22,15 +22,12 @@ def load_dataset(source: str, options: ReadOptions = _DETECT_ALL) -> Dataset:
     """Load a built-in set by name, a file by path, or standard input for "-"."""
     if source in BUILTIN_NAMES:
         return _builtin(source, options)
+    # Path's own expanduser raises for "~$book.xlsx".
+    path = None if source == "-" else Path(os.path.expanduser(source))  # noqa: PTH111
     try:
-        if source == "-":
-            return to_dataset(read_table(_standard_input(), options), options, "stdin", None)
-        path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for "~$book.xlsx")
-        table = read_table(_file_content(path), options)
-        return to_dataset(table, options, path.name, str(path.resolve()))
+        return to_dataset(read_table(_content(path), options), options, path)
     except InputError as error:
-        shown = "Standard input" if source == "-" else source
-        raise InputError(f"{shown}: {error}") from error.__cause__
+        raise InputError(f"{source if path else 'Standard input'}: {error}") from error.__cause__
 
 
 def _builtin(name: str, options: ReadOptions) -> Dataset:
@@ -46,21 +43,16 @@ def _builtin(name: str, options: ReadOptions) -> Dataset:
     return dataset
 
 
-def _standard_input() -> bytes:
-    if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("nothing is piped in. Pipe a table in, or name a file.")
-    content = sys.stdin.buffer.read(limits.MAX_FILE_BYTES + 1)
-    limits.check_bytes(len(content))
-    return content
-
-
-def _file_content(path: Path) -> bytes:
+def _content(path: Path | None) -> bytes:
+    if path is None:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("nothing is piped in. Pipe a table in, or name a file.")
+        return limits.read_bounded(sys.stdin.buffer)
     try:
         if path.is_dir():
             raise InputError("this is a folder. Name a file in it.")
-        limits.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
-            content = file.read(limits.MAX_FILE_BYTES + 1)  # a pipe declares no size
+            return limits.read_bounded(file, path.stat().st_size)
     except FileNotFoundError:
         raise InputError(
             f"there is no such file or built-in set.{_similar_name(path)} "
@@ -68,8 +60,6 @@ def _file_content(path: Path) -> bytes:
         ) from None
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
-    limits.check_bytes(len(content))
-    return content
 
 
 def _similar_name(path: Path) -> str:

@@ -4,15 +4,8 @@ from dataclasses import dataclass, fields
 
 from qkm_runtime.errors import InputError
 
-_DELIMITER_NAMES = {
-    "tab": "\t",
-    "\\t": "\t",
-    "space": " ",
-    "whitespace": " ",
-    "comma": ",",
-    "semicolon": ";",
-}
-_DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
+_BLANK_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+_MARK_NAMES = _BLANK_NAMES | {"comma": ",", "semicolon": ";", "point": ".", "dot": "."}
 
 
 @dataclass(frozen=True)
@@ -30,10 +23,13 @@ class ReadOptions:
     skip_rows: int | None = None
 
     def __post_init__(self) -> None:
-        if self.delimiter is not None:
-            object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
-        if self.decimal is not None:
-            object.__setattr__(self, "decimal", _decimal(self.decimal))
+        for flag in ("delimiter", "decimal"):
+            if given := getattr(self, flag):
+                object.__setattr__(self, flag, _MARK_NAMES.get(given.lower(), given))
+        if (mark := self.delimiter) is not None and (len(mark) != 1 or mark in '"\r\n'):
+            raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {mark!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise InputError(f"--skip-rows must be 0 or more, not {self.skip_rows}.")
         if self.columns is not None and not self.columns:
@@ -45,17 +41,3 @@ class ReadOptions:
             if field.name not in allowed and getattr(self, field.name) != field.default:
                 flag = "no-header" if field.name == "header" and not self.header else field.name
                 raise InputError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
-
-
-def _delimiter(given: str) -> str:
-    mark = _DELIMITER_NAMES.get(given.lower(), given)
-    if len(mark) != 1 or mark in '"\r\n':
-        raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {given!r}.")
-    return mark
-
-
-def _decimal(given: str) -> str:
-    mark = _DECIMAL_NAMES.get(given.lower(), given)
-    if mark not in (".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not {given!r}.")
-    return mark

@@ -57,7 +57,7 @@ def _problem(path: Path, dataset: Dataset) -> str | None:
     target = path.resolve()
     if target.is_dir():
         return "this is a folder. Name a file in it."
-    if target.exists() and _is_input(target, dataset.origin):
+    if dataset.origin and target.exists() and _is_input(target, dataset.origin):
         return "this is the input file, which is never overwritten. Choose another name."
     if path.suffix.lower() not in _SUFFIXES:
         return f"the name must end in one of {', '.join(_SUFFIXES)}."
@@ -70,9 +70,7 @@ def _problem(path: Path, dataset: Dataset) -> str | None:
     return None
 
 
-def _is_input(target: Path, origin: Origin | None) -> bool:
-    if origin is None:
-        return False
+def _is_input(target: Path, origin: Origin) -> bool:
     try:
         # Standard input may be redirected from the very file.
         source = Path(origin.path).stat() if origin.path else os.fstat(sys.stdin.fileno())
@@ -104,17 +102,13 @@ def _results(dataset: Dataset, labels: ArrayLike, confidence: ArrayLike) -> list
 
 
 def _labelled_rows(origin: Origin, results: list[Row]) -> Iterator[Row]:
-    yield origin.header + _result_names(origin.header)
+    taken = set(map(fold, origin.header))
+    endings = (f"_{number}" if number > 1 else "" for number in count(1))
+    pairs = ((f"cluster{ending}", f"confidence{ending}") for ending in endings)
+    yield origin.header + next(pair for pair in pairs if taken.isdisjoint(pair))
     by_row = dict(zip(origin.record_rows, results, strict=True))
     for index, row in enumerate(origin.rows):
         yield row + by_row.get(index, ("", ""))
-
-
-def _result_names(header: tuple[str, ...]) -> tuple[str, str]:
-    taken = set(map(fold, header))
-    endings = (f"_{number}" if number > 1 else "" for number in count(1))
-    pairs = ((f"cluster{ending}", f"confidence{ending}") for ending in endings)
-    return next(pair for pair in pairs if taken.isdisjoint(pair))
 
 
 def _with_numbers(origin: Origin, dataset: Dataset) -> Origin:

@@ -1,16 +1,19 @@
-"""A file's cells on their way to a data set: first a grid, then a table with a header."""
+"""A file's cells on their way to a data set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from qkm_runtime.data.cells import quoted
-from qkm_runtime.data.dataset import Cell, Row
+from qkm_runtime._arrays import Bools
+from qkm_runtime.data import limits
+from qkm_runtime.data.cells import is_word, quoted, to_value
+from qkm_runtime.data.dataset import Row
+from qkm_runtime.errors import InputError
 
 
 class Line(NamedTuple):
-    """A row that is not empty, with the number that the user's editor shows for it."""
+    """A row of cells, with the number that the user's editor shows for it."""
 
     number: int
     cells: Row
@@ -23,27 +26,35 @@ class Line(NamedTuple):
             width -= 1
         return width
 
+    @property
+    def filled(self) -> Row:
+        return tuple(cell for cell in self.cells if cell != "")
 
-@dataclass(frozen=True)
-class Grid:
-    """All that a text file or a worksheet holds: titles, comments, header and records."""
+    @property
+    def numbers(self) -> list[float]:
+        return [value for value in map(to_value, self.cells) if value is not None]
 
-    lines: list[Line]
-    delimiter: str | None = None  # None for a worksheet; " " for any run of blanks
-    notices: tuple[str, ...] = ()
+    @property
+    def has_words(self) -> bool:
+        return any(map(is_word, self.cells))
+
+    def fitted(self, width: int) -> "Line":
+        return Line(self.number, self.cells[:width] + ("",) * (width - len(self.cells)))
 
 
 @dataclass(frozen=True)
 class Table:
-    """Records that are all as wide as the header."""
+    """Records as wide as their header or, as a grid, all the lines of a text file or sheet."""
 
-    header: tuple[str, ...] | None
     lines: list[Line]
-    delimiter: str | None = None
-    notices: tuple[str, ...] = ()
+    delimiter: str | None = None  # None if the file is not text; " " for any run of blanks
+    notices: list[str] = field(default_factory=list)  # each step adds what it assumed
+    header: tuple[str, ...] | None = None
+    declared_text: tuple[int, ...] = ()  # columns that the file itself says are no quantities
+    quotes_labels: bool = False  # first cells are in quotes and numbers are not, as R writes
 
     @cached_property
-    def columns(self) -> list[tuple[Cell, ...]]:
+    def columns(self) -> list[Row]:
         return list(zip(*(line.cells for line in self.lines), strict=True))
 
     @cached_property
@@ -57,22 +68,31 @@ class Table:
             names[name] = None
         return tuple(names)
 
-    def place(self, row: int, column: int) -> str:
-        unit = row_unit(self.delimiter)
-        return f"{unit} {self.lines[row].number}, column {quoted(self.names[column])}"
+    def where(self, *lines: Line) -> str:
+        """For example "line 3" of a text file, or "rows 3, 8" of a sheet."""
+        unit = ("line" if self.delimiter else "row") + ("s" if len(lines) > 1 else "")
+        return f"{unit} {listing([str(line.number) for line in lines])}"
+
+    def refuse(self, column: int, faulty: Bools, problem: str) -> None:
+        """Stop at the column's first faulty row, if any. Its cell fills the {} in `problem`."""
+        if faulty.any():
+            line, name = self.lines[faulty.argmax()], quoted(self.names[column])
+            cell = quoted(line.cells[column]) if line.cells[column] != "" else "empty"
+            raise InputError(f"{self.where(line)}, column {name}: {problem.format(cell)}")
 
 
-def row_unit(delimiter: str | None) -> str:
-    """What the user calls a row: text files have lines."""
-    return "row" if delimiter is None else "line"
+def collect(lines: Iterable[Line]) -> list[Line]:
+    """The lines that are not empty, held to the limits as they are read."""
+    kept: list[Line] = []
+    widest = 0
+    for line in lines:
+        if line.width:
+            widest = max(widest, len(line.cells))
+            limits.check_shape(len(kept), widest)
+            kept.append(line)
+    return kept
 
 
 def listing(items: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
-
-
-def line_listing(lines: Sequence[Line], delimiter: str | None) -> str:
-    """For example "line 3" or "rows 3, 8"."""
-    unit = row_unit(delimiter) + ("s" if len(lines) > 1 else "")
-    return f"{unit} {listing([str(line.number) for line in lines])}"

@@ -1,6 +1,7 @@
 """Workbooks, .npy and Parquet."""
 
 import gzip
+import lzma
 import pickle
 import sys
 from datetime import datetime
@@ -10,8 +11,10 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 from openpyxl import Workbook
 
+from qkm_runtime.data import limits, load_dataset, write_labelled
 from qkm_runtime.errors import InputError
 
 VALUES = [[1.234, 20], [-3.5, 7]]
@@ -26,6 +29,21 @@ def workbook(**sheets):
             sheet.append(row)
     book.save(buffer)
     return buffer.getvalue()
+
+
+def old_workbook(**sheets):
+    book, buffer = xlwt.Workbook(), BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.add_sheet(title)
+        for r, row in enumerate(rows):
+            for c, value in enumerate(row):
+                shown = "yyyy-mm-dd" if isinstance(value, datetime) else "general"
+                sheet.write(r, c, value, xlwt.easyxf(num_format_str=shown))
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+both_workbooks = pytest.mark.parametrize("workbook", [workbook, old_workbook])
 
 
 def npy(array):
@@ -44,14 +62,26 @@ def npy(array):
         [["on", "ok", "x", "y"], *([datetime(2024, 1, 5), True, *row] for row in VALUES)],
         [["x", "y"], [1.234, 20, None, "check this"], [-3.5, 7]],
         [*TABLE, ["Total", "=SUM(B2:B3)"]],
+        [["x", "y"], ["m", "kg"], *VALUES, [], ["Source: ours"]],
     ],
-    ids=["plain", "no header", "title and margin", "text numbers", "dates", "side note", "totals"],
+    ids=[
+        "plain",
+        "no header",
+        "title and margin",
+        "text numbers",
+        "dates",
+        "side note",
+        "totals",
+        "notes",
+    ],
 )
-def test_worksheets(load, rows):
+@both_workbooks
+def test_worksheets(load, workbook, rows):
     assert load(workbook(data=rows), "in.xlsx").features.tolist() == VALUES
 
 
-def test_choice_of_sheet(load):
+@both_workbooks
+def test_choice_of_sheet(load, workbook):
     content = workbook(Cover=[["Read me"]], Spring=TABLE, Autumn=[["z"], [5]])
     dataset = load(content)
     assert dataset.features.tolist() == VALUES
@@ -61,7 +91,8 @@ def test_choice_of_sheet(load):
         load(content, sheet="Winter")
 
 
-def test_faults_are_placed_by_worksheet_row(load):
+@both_workbooks
+def test_faults_are_placed_by_worksheet_row(load, workbook):
     with pytest.raises(InputError, match="row 5, column 'y': '2024-05-01' is not a number"):
         load(workbook(data=[[], *TABLE, [1, datetime(2024, 5, 1)]]))
 
@@ -93,6 +124,31 @@ def test_parquet_without_its_extra(load, monkeypatch):
         load(b"PAR1\0")
 
 
+FORMATS = {
+    "csv": b"x,y\n1.234,20\n-3.5,7\n",
+    "arff": b"@relation r\n@attribute x real\n@attribute y real\n@data\n1.234,20\n-3.5,7\n",
+    "xlsx": workbook(data=TABLE),
+    "xls": old_workbook(data=TABLE),
+    "npy": npy(np.array(VALUES)),
+    "parquet": pd.DataFrame(VALUES, columns=["x", "y"]).to_parquet(),
+}
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.parametrize("out", ["out.csv", "out.xlsx"])
+def test_every_format_is_read_gzipped_and_written_back(load, tmp_path, kind, out):
+    dataset = load(gzip.compress(FORMATS[kind]))
+    assert dataset.features.tolist() == VALUES
+    write_labelled(tmp_path / out, dataset, [0, 1], [1, 1])
+    assert load_dataset(str(tmp_path / out)).features.tolist() == VALUES
+
+
+def test_gzip_is_bounded_as_it_unpacks(load, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", limits.MIB)
+    with pytest.raises(InputError, match="limit of 1 MiB once unpacked"):
+        load(gzip.compress(b"1" * 2 * limits.MIB))
+
+
 def other_archive():
     buffer = BytesIO()
     with ZipFile(buffer, "w") as archive:
@@ -111,8 +167,9 @@ REFUSED = {
     "workbook is damaged": workbook(data=TABLE)[:-200],
     "Parquet file is damaged": b"PAR1\0\0",
     "no .xlsx workbook": other_archive(),
-    "old .xls": b"\xd0\xcf\x11\xe0\xa1\xb1",
-    "compressed": gzip.compress(b"1,2"),
+    "has a password": b"\xd0\xcf\x11\xe0\xa1\xb1",
+    "compressed": lzma.compress(b"1,2"),
+    "gzip file is damaged": gzip.compress(b"1,2")[:-9],
 }
 
 

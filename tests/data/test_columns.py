@@ -130,3 +130,48 @@ def test_names_that_are_alike(load):
 def test_bad_choices(load, options, message):
     with pytest.raises(InputError, match=message):
         load(PLANTS, **options)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["12.5%", "-3 %", "0"], [12.5, -3, 0]),
+        (["12,5\u00a0%", "7 %"], [12.5, 7]),
+        (["$1,200.50", "-$5", "$-6", "($7.25)", "8"], [1200.5, -5, -6, -7.25, 8]),
+        (["$1,200", "$950"], [1200, 950]),
+        (["1.200,50 €", "-3 €"], [1200.5, -3]),
+        (["£ 4.5", "£6"], [4.5, 6]),
+        (["R$ 1.200,50", "R$ 3,00"], [1200.5, 3]),
+        (["₹12,34,567", "₹5"], [1234567, 5]),
+        (["CHF 1'200.50", "CHF 3"], [1200.5, 3]),
+        (["12 kr", "7,5 kr"], [12, 7.5]),
+    ],
+)
+def test_money_and_percentages(load, cells, values):
+    dataset = load("shop,x\n" + "".join(f'a,"{cell}"\n' for cell in cells))
+    assert dataset.features[:, 0].tolist() == values
+    assert "Read 'x' as numbers, without the" in " ".join(dataset.notices)
+
+
+@pytest.mark.parametrize("cells", [["$5", "€6"], ["EUR001", "EUR002"], ["CAD-12", "CAD-13"]])
+def test_mixed_currencies_and_codes_are_left_out(load, cells):
+    assert load(with_first_column("a", cells)).feature_names == ("x",)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["12%", "0.5"], "line 3.*not in %"),
+        (["$5", "€6"], r"line 3.*not in \$"),
+        (["1.200 €", "950 €"], "ambiguous.*--decimal"),
+    ],
+)
+def test_doubtful_amounts_stop(load, cells, message):
+    with pytest.raises(InputError, match=message):
+        load(with_first_column("a", cells), columns=("a",))
+
+
+def test_true_and_false_are_features_when_named(load):
+    text = with_first_column("member", ["True", "FALSE", "", "true"])
+    assert load(text).feature_names == ("x",)
+    assert load(text, columns=("member",), drop_missing=True).features.tolist() == [[1], [0], [1]]

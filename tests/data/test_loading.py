@@ -2,6 +2,8 @@
 
 import io
 import json
+import subprocess
+import sys
 import tracemalloc
 from zipfile import ZipFile
 
@@ -37,6 +39,19 @@ def test_bad_sources(tmp_path, monkeypatch, source, message):
     (tmp_path / "plants.csv").touch()
     with pytest.raises(InputError, match=message):
         load_dataset(source)
+
+
+def test_a_mistyped_name_is_told_without_heavy_imports():
+    script = """
+import sys
+from qkm_runtime.data import load_dataset
+try:
+    load_dataset("no such file.csv")
+except ValueError:
+    heavy = {"sklearn", "scipy", "matplotlib", "qiskit", "pandas", "openpyxl", "xlrd", "pyarrow"}
+    print(sorted(heavy & set(sys.modules)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
 def test_a_file_named_like_a_builtin_is_pointed_out(tmp_path, monkeypatch):

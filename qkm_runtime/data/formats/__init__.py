@@ -1,9 +1,17 @@
 """Bytes to a table. The content tells the format, since suffixes often lie and pipes have none."""
 
+import gzip
+from io import BytesIO
+from typing import IO, cast
+
+from qkm_runtime.data import limits
+from qkm_runtime.data.formats.arff import is_arff, read_arff
 from qkm_runtime.data.formats.arrays import read_npy, read_parquet
+from qkm_runtime.data.formats.decoding import decode
 from qkm_runtime.data.formats.layout import find_table
 from qkm_runtime.data.formats.text import read_text
-from qkm_runtime.data.formats.workbook import read_workbook
+from qkm_runtime.data.formats.typed import reporting_damage
+from qkm_runtime.data.formats.workbook import XLS, XLSX, read_workbook
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
@@ -11,8 +19,7 @@ from qkm_runtime.errors import InputError
 _ANY_FORMAT = ("columns", "label_column", "drop_missing", "decimal")
 _ANY_GRID = (*_ANY_FORMAT, "header", "skip_rows")
 _NOT_READ = {
-    (b"\xd0\xcf\x11\xe0",): "an old .xls or a password-protected workbook. Save it as plain .xlsx",
-    (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "a compressed file. Unpack it first",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "a compressed file. Unpack it first",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "a pickle, which could run code and is never read. Save the table as CSV or .npy"
     ),
@@ -21,6 +28,9 @@ _NOT_READ = {
 
 
 def read_table(content: bytes, options: ReadOptions) -> Table:
+    if content.startswith(b"\x1f\x8b"):
+        with reporting_damage("gzip file"), gzip.open(BytesIO(content)) as file:
+            content = limits.read_bounded(cast(IO[bytes], file), unit="MiB once unpacked")
     for signatures, description in _NOT_READ.items():
         if content.startswith(signatures):
             raise InputError(f"this is {description}.")
@@ -30,8 +40,13 @@ def read_table(content: bytes, options: ReadOptions) -> Table:
     if content.startswith(b"PAR1") and b"\0" in content:
         options.allow_only(*_ANY_FORMAT, kind="a Parquet file")
         return read_parquet(content)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((XLS, XLSX)):
         options.allow_only(*_ANY_GRID, "sheet", kind="a workbook")
         return find_table(read_workbook(content, options), options)
+    lines, notices = decode(content, options.text_encoding)
+    # With --skip-rows past its declarations, an ARFF file is plain CSV.
+    if is_arff(lines[options.skip_rows :]):
+        options.allow_only(*_ANY_FORMAT, "text_encoding", kind="an ARFF file")
+        return read_arff(lines, notices)
     options.allow_only(*_ANY_GRID, "delimiter", "text_encoding", kind="a text file")
-    return find_table(read_text(content, options), options)
+    return find_table(read_text(lines, notices, options), options)

@@ -69,6 +69,4 @@ def _parquet_rows(file: Any) -> Iterator[tuple[object, ...]]:
 
 def _table(header: tuple[str, ...] | None, rows: Iterable[Iterable[object]]) -> Table:
     lines = [Line(number, tuple(map(to_cell, row))) for number, row in enumerate(rows, start=1)]
-    if not lines or not lines[0].cells:
-        raise InputError("there are no records.")
-    return Table(header, lines)
+    return Table(lines, header=header)

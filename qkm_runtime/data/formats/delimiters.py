@@ -5,8 +5,8 @@
 
 import csv
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from statistics import mode
+from typing import NamedTuple
 
 from qkm_runtime.data.cells import is_number, is_word
 
@@ -14,19 +14,12 @@ _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 100_000
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """How the start of a file looks when split at one delimiter."""
+class _Trial(NamedTuple):
+    """How the start of a file looks when split at one delimiter. Higher is better, in order."""
 
-    delimiter: str
     digits: int = 0  # in cells that are numbers
     header_fits: bool = False
     splits: bool = False
-    words: str = ""  # all the text in rows that have numbers
-
-    @property
-    def rank(self) -> tuple[int, bool, bool]:
-        return self.digits, self.header_fits, self.splits
 
 
 def split_lines(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -39,12 +32,20 @@ def split_lines(lines: Iterable[str], delimiter: str, strict: bool = False) -> I
 
 def detect_delimiter(lines: Iterable[str], decimal: str | None) -> str:
     sample = _sample(lines)
-    # The first of equals wins.
-    best = max((_try(sample, mark) for mark in "\t;,|"), key=lambda trial: trial.rank)
-    if decimal == "," and best.delimiter == ",":
-        unsplit = _try(sample, ";")
-        best = unsplit if unsplit.digits >= best.digits else best
-    return " " if _blanks_fit_better(_try(sample, " "), best) else best.delimiter
+    rows = {mark: _split(sample, mark) for mark in "\t;,| "}
+    trials = {mark: _try(rows[mark]) for mark in rows}
+    mark = max("\t;,|", key=trials.__getitem__)  # the first of equals wins
+    if decimal == "," == mark and trials[";"].digits >= trials[","].digits:
+        mark = ";"
+    best, blanks = trials[mark], trials[" "]
+    if blanks <= best or not (best.splits and best.digits):
+        return mark if blanks <= best else " "
+    # Blanks need more evidence than other marks, as text like "Room 12" has them too.
+    records = (row for row in rows[" "] if any(map(is_number, row)))
+    words = "".join(cell for row in records for cell in row if is_word(cell))
+    if blanks.header_fits != best.header_fits:
+        return " " if blanks.header_fits and mark not in words else mark
+    return mark if mark in words or (mark == "\t" and words) else " "
 
 
 def _sample(lines: Iterable[str]) -> list[str]:
@@ -59,32 +60,18 @@ def _sample(lines: Iterable[str]) -> list[str]:
     return sample
 
 
-def _try(sample: list[str], delimiter: str) -> _Trial:
+def _split(sample: list[str], delimiter: str) -> list[list[str]]:
     try:
-        rows = list(split_lines(sample, delimiter))
+        return list(split_lines(sample, delimiter))
     except csv.Error:
-        return _Trial(delimiter)
-    numbers = [list(filter(is_number, row)) for row in rows]
-    records = [row for row, found in zip(rows, numbers, strict=True) if found]
+        return []
+
+
+def _try(rows: list[list[str]]) -> _Trial:
+    records = [row for row in rows if any(map(is_number, row))]
     if not records:
-        return _Trial(delimiter, splits=any(len(row) > 1 for row in rows))
-    width = mode(map(len, records))
-    first = rows.index(records[0])
-    return _Trial(
-        delimiter,
-        digits=sum(char.isdigit() for found in numbers for cell in found for char in cell),
-        header_fits=first > 0 and len(rows[first - 1]) == width,
-        splits=width > 1,
-        words="".join(cell for row in records for cell in row if is_word(cell)),
-    )
-
-
-def _blanks_fit_better(blanks: _Trial, best: _Trial) -> bool:
-    """Blanks need more evidence than other marks, as text like "Room 12" has them too."""
-    if blanks.rank <= best.rank:
-        return False
-    if not (best.splits and best.digits):
-        return True
-    if blanks.header_fits != best.header_fits:
-        return blanks.header_fits and best.delimiter not in blanks.words
-    return not blanks.words if best.delimiter == "\t" else best.delimiter not in blanks.words
+        return _Trial(splits=any(len(row) > 1 for row in rows))
+    width, first = mode(map(len, records)), rows.index(records[0])
+    numbers = "".join(cell for row in records for cell in row if is_number(cell))
+    header_fits = first > 0 and len(rows[first - 1]) == width
+    return _Trial(sum(map(str.isdigit, numbers)), header_fits, splits=width > 1)

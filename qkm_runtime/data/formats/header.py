@@ -1,121 +1,71 @@
-"""Where the records of a grid begin, and which line above them is the header."""
+"""Which line of a grid is the header, and where the records begin."""
 
-from dataclasses import dataclass
-from itertools import pairwise, takewhile
-from statistics import mode
-from typing import NamedTuple, Self
+from itertools import takewhile
 
-from qkm_runtime.data.cells import is_missing, is_number, is_word, quoted, to_integer
-from qkm_runtime.data.dataset import Cell
+from qkm_runtime.data.cells import quoted
+from qkm_runtime.data.formats.numbered import are_names, may_be_names, steps_of
+from qkm_runtime.data.formats.shape import SAMPLE_LINES, RecordShape
 from qkm_runtime.data.options import ReadOptions
-from qkm_runtime.data.table import Grid, Line, row_unit
+from qkm_runtime.data.table import Line, Table
 from qkm_runtime.errors import InputError
 
-_SAMPLE_LINES = 200
 
-
-class Start(NamedTuple):
-    """Where a table begins: its header line, if it has one, and its first record."""
-
-    header: Line | None
-    first_record: int  # an index into the grid's lines
-
-
-@dataclass(frozen=True)
-class RecordShape:
-    """What a record looks like, learnt from lines well below any title."""
-
-    numeric: tuple[int, ...]
-    width: int  # the usual one, without trailing empty cells
-    max_cells: int
-
-    @classmethod
-    def of(cls, grid: Grid) -> Self:
-        lines = [line for line in grid.lines if not str(line.cells[0]).startswith("# ")]
-        lines = lines[:_SAMPLE_LINES]
-        lines = [line for line in lines if any(map(is_number, line.cells))] or lines or grid.lines
-        # Of two or three lines, the last may be the odd one; a tie goes to the wider.
-        lines = lines[(len(lines) - 1) // 2 :]
-        width = mode(sorted((line.width for line in lines), reverse=True))
-        numeric = []
-        for column in range(width):
-            cells = [line.cells[column] for line in lines if column < len(line.cells)]
-            if sum(map(is_number, cells)) >= max(1, sum(map(is_word, cells))):
-                numeric.append(column)
-        return cls(tuple(numeric), width, max(len(line.cells) for line in lines))
-
-    def values(self, line: Line) -> list[Cell]:
-        """The line's cells in the columns where records have numbers."""
-        return [line.cells[i] if i < len(line.cells) else "" for i in self.numeric]
-
-    def has_numbers(self, line: Line) -> bool:
-        return any(map(is_number, self.values(line)))
-
-    def is_complete(self, line: Line) -> bool:
-        return bool(self.numeric) and all(map(is_number, self.values(line)))
-
-    def could_be_header(self, line: Line) -> bool:
-        return (
-            self.width <= line.width <= self.max_cells
-            and any(map(is_word, self.values(line)))
-            and not self.has_numbers(line)
-            and not self.is_comment(line)
-        )
-
-    def is_comment(self, line: Line) -> bool:
-        first = str(line.cells[0])
-        # "#N/A" and "#ff0000" can begin a record.
-        if not first.startswith("#") or is_missing(first) or self.is_complete(line):
-            return False
-        return first.startswith("# ") or first == "#" or not self.has_numbers(line)
-
-
-def find_start(grid: Grid, shape: RecordShape, options: ReadOptions) -> Start:
-    lines = grid.lines
-    detect_titles = options.skip_rows is None
-    if detect_titles and options.header is not False:
-        index = _evident_header(lines, shape)
-        if index is not None:
-            return Start(lines[index], index + 1)
+def find_header(grid: Table, shape: RecordShape, options: ReadOptions) -> tuple[Line | None, int]:
+    """The header, if there is one, and the index of the line that follows it."""
+    lines, search = grid.lines, options.skip_rows is None
     index = 0
     while index < len(lines) - 1 and (
-        shape.is_comment(lines[index]) or (detect_titles and _is_title(lines[index], grid, shape))
+        shape.is_comment(lines[index]) or (search and _is_title(lines[index], grid, shape))
     ):
         index += 1
-    commented = _commented_header(lines[index - 1], grid, shape) if index else None
     if options.header is False:
-        return Start(None, index)
-    if commented and shape.has_numbers(lines[index]):
-        return Start(commented, index)
-    if options.header or _is_header(lines[index], grid, shape):
-        return Start(lines[index], index + 1)
-    return Start(None, index)
+        return None, index
+    found = _below_titles(lines[: index + SAMPLE_LINES], shape) if search else None
+    index = index if found is None else found
+    commented = _commented_header(lines[index - 1], grid, shape) if index else None
+    if commented and shape.count_numbers(lines[index]) and not shape.words(lines[index]):
+        return commented, index
+    if options.header or _is_header(grid, index, shape):
+        return lines[index], index + 1
+    where = grid.where(lines[index])
+    grid.notices.append(f"Found no header: {where} is a record. If it holds names, give --header.")
+    return None, index
 
 
-def _evident_header(lines: list[Line], shape: RecordShape) -> int | None:
-    """The first line of words as wide as the records: a later one may be a faulty record."""
-    above = list(takewhile(lambda line: not shape.is_complete(line), lines[:_SAMPLE_LINES]))
-    found = [index for index, line in enumerate(above) if shape.could_be_header(line)]
-    if len(found) > 1 and found[-1] + 1 < len(lines):
-        before, last, record = (line.number for line in lines[found[-1] - 1 : found[-1] + 2])
-        # An empty line above it and none below sets a header apart from wordy titles.
-        if last - before > 1 and record - last == 1:
-            return found[-1]
-    return found[0] if found else None
+def _below_titles(lines: list[Line], shape: RecordShape) -> int | None:
+    """The line that looks like names, of words or of numbers. All above it are titles."""
+    head = list(takewhile(lambda line: not shape.is_complete(line), lines))
+    wordy = [i for i, line in enumerate(head) if shape.is_wordy(line)]
+    wide = [i for i in wordy if shape.width <= head[i].width <= shape.max_cells]
+    # The first is the header, as a later one may be units or a faulty record. But an empty line
+    # above it and none below sets a header apart from wordy titles. R's header is one cell short.
+    found = wide[:1] or [i for i in wordy[-1:] if 1 < head[i].width == shape.width - 1]
+    if len(wide) > 1 and wide[-1] + 1 < len(lines):
+        before, last, record = (line.number for line in lines[wide[-1] - 1 : wide[-1] + 2])
+        found = wide[-1:] if last - before > 1 and record - last == 1 else found
+    # The line that is a header of numbers, if any is: titles have words, and one number at most.
+    figures = [i for i, line in enumerate(head) if len(line.numbers) > 1 or not line.has_words]
+    top = next((i for i in figures if not shape.is_comment(head[i])), len(head))
+    if top == len(lines) or not may_be_names(lines[top], lines[top + 1 :]):
+        return found[0] if found else None
+    # Under a full set of names, only a run of single years is no record.
+    named = wide and len(set(shape.words(head[found[0]]))) == len(shape.numeric)
+    yearly = steps_of(lines[top]) in ({1}, {-1}) and lines[top].numbers[0] > 100
+    wins = are_names(lines[top], lines[top + 1 :]) and (yearly or not named)
+    return top if not found or (wins and top > found[0]) else found[0]
 
 
-def _is_title(line: Line, grid: Grid, shape: RecordShape) -> bool:
-    filled = [cell for cell in line.cells if cell != ""]
-    if shape.has_numbers(line) or shape.could_be_header(line) or not any(map(is_word, filled)):
+def _is_title(line: Line, grid: Table, shape: RecordShape) -> bool:
+    if shape.count_numbers(line) or not line.has_words:
         return False
-    if grid.delimiter == " ":
-        return line.width not in (shape.width, shape.width - 1) or line.width == 1 < shape.width
-    return len(filled) == 1 and shape.width > 1
+    if grid.delimiter == " " and line.width > 1:
+        return line.width not in (shape.width, shape.width - 1)
+    return len(line.filled) == 1 and shape.width > (2 if grid.quotes_labels else 1)
 
 
-def _commented_header(line: Line, grid: Grid, shape: RecordShape) -> Line | None:
+def _commented_header(line: Line, grid: Table, shape: RecordShape) -> Line | None:
     """The names in a comment such as `# x y`, which `numpy.savetxt` writes."""
-    if not shape.is_comment(line) or any(map(is_number, line.cells)):
+    if not shape.is_comment(line) or line.numbers:
         return None
     first, rest = str(line.cells[0]), line.cells[1:]
     if first == "#" and grid.delimiter == " " and len(rest) == shape.width:
@@ -125,37 +75,20 @@ def _commented_header(line: Line, grid: Grid, shape: RecordShape) -> Line | None
     return line if shape.width <= line.width <= shape.max_cells else None
 
 
-def _is_header(line: Line, grid: Grid, shape: RecordShape) -> bool:
+def _is_header(grid: Table, index: int, shape: RecordShape) -> bool:
     """Judge the first line of the table by its cells, and stop if it could be either."""
-    values = shape.values(line)
-    words = list(filter(is_word, values))
-    numbers = [to_integer(cell) for cell in values if is_number(cell)]
-    if not numbers:
-        return bool(words) or not shape.numeric
-    # A data frame without names calls its columns 0, 1, 2.
-    counts = numbers == list(range(len(numbers)))
-    if counts and line.cells[0] == "" and len(numbers) == line.width - 1:
+    line, *below = grid.lines[index : index + SAMPLE_LINES]
+    words, numbered = shape.words(line), may_be_names(line, below)
+    if not shape.count_numbers(line):
+        return bool(words) or not shape.numeric or line.width == shape.width - 1 == len(line.cells)
+    if numbered and are_names(line, below):
+        grid.notices.append(f"Took {grid.where(line)} as the header. If not, give --no-header.")
         return True
-    if words:
-        doubt = f"has {quoted(words[0])} among numbers"
-    elif len(numbers) > 1 and ((counts and _is_bare(values)) or _is_scale(numbers)):
-        doubt = f"counts {numbers[0]}, {numbers[1]}, ... as column names may"
-    else:
+    if not words and not numbered:
         return False
+    shown = ", ".join(f"{number:g}" for number in line.numbers[:2])
+    doubt = f"has {quoted(words[0])} among numbers" if words else f"counts {shown}, as names may"
     raise InputError(
-        f"{row_unit(grid.delimiter)} {line.number} {doubt}. Give --header if it names the "
-        "columns, --no-header if it is a record, or --skip-rows if it is a title."
+        f"{grid.where(line)} {doubt}. Give --header if it names the columns, "
+        f"--no-header if it is a record, or --skip-rows {line.number} if it is a title."
     )
-
-
-def _is_bare(values: list[Cell]) -> bool:
-    return all(str(cell).isdigit() for cell in values)
-
-
-def _is_scale(numbers: list[int | None]) -> bool:
-    """Years, or evenly spaced readings such as wavelengths."""
-    whole = [number for number in numbers if number is not None and number >= 100]
-    steps = {after - before for before, after in pairwise(whole)}
-    if len(whole) < len(numbers) or min(steps) <= 0:
-        return False
-    return (whole[0] >= 1900 and whole[-1] <= 2100) or (len(whole) > 2 and len(steps) == 1)

@@ -30,7 +30,7 @@ def to_cell(value: object) -> Cell:
 
 
 @contextmanager
-def reporting_damage(kind: str) -> Iterator[None]:
+def reporting_damage(kind: str, other_cause: str = "") -> Iterator[None]:
     """These readers have no error type of their own: a damaged file can raise anything."""
     try:
         yield
@@ -38,5 +38,5 @@ def reporting_damage(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(
-            f"this {kind} is damaged or cut short ({error}). Save or copy it again."
+            f"this {kind} is damaged or cut short{other_cause} ({error}). Save or copy it again."
         ) from error

@@ -14,6 +14,7 @@ TRUTHS = {"true": 1, "false": 0}
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr|Rs|zł|Kč"
 _SIGN = rf"%|[A-Z]{{0,2}}\$|[¢£¥฿円元\u20a0-\u20c0\uffe5]|(?:{_CODES})\.?(?![\w-])"
 _UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=\)?$)")
+_PLAIN = re.compile(r"[-\d.,]*")  # a quick test that spares most cells the search for a sign
 # Typeset minus signs, spaces and apostrophes, and the invisible marks that pasted text carries.
 _TO_ASCII = str.maketrans(
     "\u2212\u2013\u00a0\u2009\u202f\u2019", "--   '", "\u200b\u200e\u200f\ufeff"
@@ -39,10 +40,10 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell)
     text = cell if cell.isascii() else cell.translate(_TO_ASCII)
-    if not (match := _NUMBER[decimal].fullmatch(text)) and _UNIT.search(text):
+    if not _PLAIN.fullmatch(text) and _UNIT.search(text):
         # Accountants put a loss in brackets.
         text = re.sub(r"^\((.*)\)$", r"-\1", _UNIT.sub("", text, count=1))
-        match = _NUMBER[decimal].fullmatch(text)
+    match = _NUMBER[decimal].fullmatch(text)
     if match is None or (match["lakh"] and decimal == ","):
         return None
     return float(text.translate(_TO_PYTHON[decimal]))
@@ -56,7 +57,7 @@ def to_value(cell: Cell) -> float | None:
 
 def unit_of(cell: Cell) -> str:
     """The currency or percent sign of a number, or "" if it has none."""
-    found = _UNIT.search(str(cell).translate(_TO_ASCII))
+    found = not _PLAIN.fullmatch(text := str(cell)) and _UNIT.search(text.translate(_TO_ASCII))
     return found[0].strip() if found and is_number(cell) else ""
 
 
@@ -74,8 +75,8 @@ def is_word(cell: Cell) -> bool:
 
 def is_truths(cells: Row) -> bool:
     """Whether a column holds True and False, and nothing else but missing values."""
-    words = {str(cell).lower() for cell in cells} - _MISSING
-    return bool(words) and words <= TRUTHS.keys()
+    known = (str(cell).lower() in TRUTHS or is_missing(cell) for cell in cells)
+    return all(known) and any(map(is_word, cells))
 
 
 def to_text(cell: Cell) -> str:

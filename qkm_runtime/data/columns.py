@@ -18,9 +18,8 @@ _OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1")
 
 def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int | None]:
     """The positions of the features, and of the true classes."""
-    label = None
-    if options.label_column is not None:
-        label = find_name(options.label_column, table.names, "--label-column")
+    wanted = options.label_column
+    label = None if wanted is None else find_name(wanted, table.names, "--label-column")
     others = [column for column in range(len(table.names)) if column != label]
     if options.columns is None:
         reasons = {column: _reason_to_leave_out(table, column) for column in others}
@@ -28,15 +27,14 @@ def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int |
     else:
         features = find_columns(options.columns, table.names)
         if label in features:
-            raise InputError(f"{options.label_column!r} is in both --columns and --label-column.")
+            raise InputError(f"{wanted!r} is in both --columns and --label-column.")
         reasons = dict.fromkeys(set(others) - set(features), "not in --columns")
     advice = f"Of its {len(features):,} features, choose up to {MAX_FEATURES:,} with --columns."
     limits.check(len(features), MAX_FEATURES, "features", advice)
     left_out = _left_out(table, reasons)
     if not features:
-        flags = "--delimiter, --skip-rows" if table.delimiter else "--sheet"
         told = " ".join(["no column holds features.", *left_out, *table.notices])
-        raise InputError(f"{told} See {flags} and --columns.")
+        raise InputError(f"{told} See --columns, or --delimiter, --skip-rows and --sheet.")
     used = listing([quoted(table.names[column]) for column in features])
     table.notices.extend([f"Columns used: {used}.", *left_out])
     if label is not None:

@@ -15,19 +15,18 @@ def read_numbers(table: Table, columns: list[int], decimal: str | None) -> tuple
     """The values (rows, columns), NaN where missing, and the decimal mark they were read with."""
     readings = {column: _read(table, column) for column in columns}
     evident = {mark for each in readings.values() for mark in ".," if _needs(each, mark).any()}
-    values, marks = [], set()
-    for column, each in readings.items():
-        mark = decimal or _settle(table, column, each, evident)
+    marks = {i: decimal or _settle(table, i, each, evident) for i, each in readings.items()}
+    for column, mark in marks.items():
         problem = f"{{}} is not a number when the decimal mark is {mark!r}. Use one mark per column"
-        table.refuse(column, _needs(each, _OTHER[mark]), f"{problem}; --decimal says which.")
-        values.append(each[mark])
-        marks.add(mark)
+        misfits = _needs(readings[column], _OTHER[mark])
+        table.refuse(column, misfits, f"{problem}; --decimal says which.")
     if not decimal and "," in evident:
         table.notices.append("Read commas in numbers as decimal commas.")
     guessed = not (decimal or evident) and any(_differs(each).any() for each in readings.values())
     if guessed and table.delimiter != ",":
         table.notices.append("Read points as decimal. If they mark thousands, give --decimal ','.")
-    return np.column_stack(values), "," if marks == {","} else "."
+    values = np.column_stack([readings[column][mark] for column, mark in marks.items()])
+    return values, "," if set(marks.values()) == {","} else "."
 
 
 def _read(table: Table, column: int) -> _Readings:

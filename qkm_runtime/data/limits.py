@@ -1,6 +1,6 @@
 """How large an input may be. Readers check these before they take the memory."""
 
-from typing import IO
+from collections.abc import Callable
 
 from qkm_runtime.errors import InputError
 
@@ -18,10 +18,10 @@ def check(count: float, limit: int, unit: str, advice: str = "Cluster a part of 
         raise InputError(f"the input is over the limit of {limit:,} {unit}. {advice}")
 
 
-def read_bounded(file: IO[bytes], declared_size: int = 0, unit: str = "MiB") -> bytes:
+def read_bounded(read: Callable[[int], bytes], declared_size: int = 0, unit: str = "MiB") -> bytes:
     """All that a stream holds. A pipe or a gzip stream declares no size, so it is counted."""
     check(declared_size / MIB, MAX_FILE_BYTES // MIB, unit)
-    content = file.read(MAX_FILE_BYTES + 1)
+    content = read(MAX_FILE_BYTES + 1)
     check(len(content) / MIB, MAX_FILE_BYTES // MIB, unit)
     return content
 

@@ -47,23 +47,19 @@ def _content(path: Path | None) -> bytes:
     if path is None:
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("nothing is piped in. Pipe a table in, or name a file.")
-        return limits.read_bounded(sys.stdin.buffer)
+        return limits.read_bounded(sys.stdin.buffer.read)
     try:
         if path.is_dir():
             raise InputError("this is a folder. Name a file in it.")
         with path.open("rb") as file:
-            return limits.read_bounded(file, path.stat().st_size)
+            return limits.read_bounded(file.read, path.stat().st_size)
     except FileNotFoundError:
+        known = list(BUILTIN_NAMES) if path.parent == Path() else []
+        with suppress(OSError):
+            known += [entry.name for entry in path.parent.iterdir() if entry.is_file()]
         raise InputError(
-            f"there is no such file or built-in set.{_similar_name(path)} "
+            f"there is no such file or built-in set.{suggestion(path.name, known)} "
             f"The built-in sets are {', '.join(BUILTIN_NAMES)}."
         ) from None
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
-
-
-def _similar_name(path: Path) -> str:
-    known = list(BUILTIN_NAMES) if path.parent == Path() else []
-    with suppress(OSError):
-        known += [entry.name for entry in path.parent.iterdir() if entry.is_file()]
-    return suggestion(path.name, known)

@@ -18,9 +18,8 @@ def find_name(wanted: str, names: Sequence[str], flag: str, kind: str = "column"
     if matches:
         alike = listing([quoted(names[index]) for index in matches])
         raise InputError(f"{flag} {wanted!r} fits {alike}. Give it in its exact letter case.")
-    positions = [str(position) for position in range(1, len(names) + 1)]
-    if wanted.strip() in positions:
-        return positions.index(wanted.strip())
+    if wanted.strip() in map(str, range(1, len(names) + 1)):
+        return int(wanted) - 1
     raise InputError(
         f"{flag} names no {kind} {wanted!r}.{suggestion(wanted, map(fold, names))} "
         f"The {kind}s are {listing([quoted(name) for name in names], most=30)}."

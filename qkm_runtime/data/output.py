@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -38,15 +37,15 @@ def write_labelled(
     check_output(path, dataset)
     path = Path(path)
     origin = dataset.origin or _origin_of_builtin(dataset)
-    results = _results(dataset, labels, confidence)
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
-        content = workbook_bytes(_labelled_rows(_with_numbers(origin, dataset), results))
+        content = workbook_bytes(_labelled_rows(_with_numbers(origin, dataset), labels, confidence))
     else:
         # The input's conventions are those of the spreadsheet that will open the output.
         comma = ";" if origin.delimiter == ";" or origin.decimal == "," else ","
         delimiter = "\t" if suffix == ".tsv" else comma
-        content = delimited_bytes(_labelled_rows(origin, results), delimiter, origin.decimal)
+        rows = _labelled_rows(origin, labels, confidence)
+        content = delimited_bytes(rows, delimiter, origin.decimal)
     try:
         write_atomically(path.resolve(), content)
     except OSError as error:
@@ -88,27 +87,20 @@ def _origin_of_builtin(dataset: Dataset) -> Origin:
     return Origin(None, header, tuple(rows), tuple(range(n_records)), tuple(range(n_features)))
 
 
-def _results(dataset: Dataset, labels: ArrayLike, confidence: ArrayLike) -> list[Row]:
+def _labelled_rows(origin: Origin, labels: ArrayLike, confidence: ArrayLike) -> list[Row]:
     labels, confidence = np.asarray(labels, dtype=np.int64), np.asarray(confidence, dtype=float)
-    if not labels.shape == confidence.shape == (len(dataset.features),):
+    if not labels.shape == confidence.shape == (len(origin.record_rows),):
         raise InputError(
-            f"{len(dataset.features)} records need as many labels and confidences, "
+            f"{len(origin.record_rows)} records need as many labels and confidences, "
             f"not shapes {labels.shape} and {confidence.shape}."
         )
-    return [
-        (label, round(sure, 6) if np.isfinite(sure) else "")
-        for label, sure in zip(labels.tolist(), confidence.tolist(), strict=True)
-    ]
-
-
-def _labelled_rows(origin: Origin, results: list[Row]) -> Iterator[Row]:
     taken = set(map(fold, origin.header))
     endings = (f"_{number}" if number > 1 else "" for number in count(1))
     pairs = ((f"cluster{ending}", f"confidence{ending}") for ending in endings)
-    yield origin.header + next(pair for pair in pairs if taken.isdisjoint(pair))
-    by_row = dict(zip(origin.record_rows, results, strict=True))
-    for index, row in enumerate(origin.rows):
-        yield row + by_row.get(index, ("", ""))
+    header = origin.header + next(pair for pair in pairs if taken.isdisjoint(pair))
+    shown = [round(sure, 6) if np.isfinite(sure) else "" for sure in confidence.tolist()]
+    results = dict(zip(origin.record_rows, zip(labels.tolist(), shown, strict=True), strict=True))
+    return [header, *(row + results.get(index, ("", "")) for index, row in enumerate(origin.rows))]
 
 
 def _with_numbers(origin: Origin, dataset: Dataset) -> Origin:
@@ -122,10 +114,7 @@ def _with_numbers(origin: Origin, dataset: Dataset) -> Origin:
 
 def _typed(cell: Cell, decimal: str) -> Cell:
     """Codes such as 007, and ids too long for a spreadsheet's numbers, stay text."""
-    text = str(cell)
-    if isinstance(cell, float):
-        return cell
-    plain = re.fullmatch(rf"-?(0|[1-9][0-9]*)([{decimal}][0-9]+)?", text)
+    plain = re.fullmatch(rf"-?(0|[1-9][0-9]*)([{decimal}][0-9]+)?", str(cell))
     if plain and len(plain[1]) <= _SPREADSHEET_DIGITS:
-        return float(text.replace(",", "."))
-    return text
+        return float(plain[0].replace(",", "."))
+    return cell if isinstance(cell, float) else str(cell)

@@ -48,16 +48,16 @@ def _missing_labels(cells: Row) -> Bools:
 def _complete_rows(table: Table, missing: dict[int, Bools], may_drop: bool) -> list[int]:
     incomplete = np.any(list(missing.values()), axis=0)
     share = f"{incomplete.sum():,} of {len(incomplete):,} rows"
-    if incomplete.all() and may_drop:
+    if not may_drop:
+        column = max(missing, key=lambda column: missing[column][incomplete.argmax()])
+        advice = f"--drop-missing to leave out incomplete rows ({share}), or other --columns"
+        table.refuse(column, incomplete, f"the value is missing ({{}}). Give {advice}.")
+    if incomplete.all():
         emptiest = table.names[max(missing, key=lambda column: missing[column].sum())]
         raise InputError(
             f"every row has a missing value, most of them in {quoted(emptiest)}. "
             "Leave that column out with --columns."
         )
-    if not may_drop:
-        column = max(missing, key=lambda column: missing[column][incomplete.argmax()])
-        advice = f"--drop-missing to leave out incomplete rows ({share}), or other --columns"
-        table.refuse(column, incomplete, f"the value is missing ({{}}). Give {advice}.")
     if dropped := [table.lines[row] for row in np.flatnonzero(incomplete)]:
         table.notices.append(f"Dropped {share} for missing values: {table.where(*dropped)}.")
     return np.flatnonzero(~incomplete).tolist()

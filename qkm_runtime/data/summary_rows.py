@@ -41,8 +41,7 @@ def _fits(cell: Cell, above: Row, labelled: bool) -> bool:
         value = to_number(cell, decimal)
         numbers = [n for n in (to_number(each, decimal) for each in above) if n is not None]
         if value is not None and numbers and (labelled or value != 0):
-            totals = (sum(numbers), sum(numbers) / len(numbers)) if labelled else (sum(numbers),)
-            tolerance = _ROUNDED if labelled else _EXACT
-            if any(math.isclose(value, total, rel_tol=tolerance) for total in totals):
+            shares, tolerance = ((1, len(numbers)), _ROUNDED) if labelled else ((1,), _EXACT)
+            if any(math.isclose(value, sum(numbers) / n, rel_tol=tolerance) for n in shares):
                 return True
     return False

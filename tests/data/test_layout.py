@@ -50,6 +50,11 @@ def test_an_office_export_with_gaps(load):
     assert load(text, drop_missing=True).features.tolist() == [[1.5, 2, 3], [4, 5, 6]]
 
 
+def test_one_and_two_above_a_column_of_fractions_may_be_names(load):
+    with pytest.raises(InputError, match=r"line 1 counts 1, 2.*--header"):
+        load("1,2\n1.1,2\n1.2,3\n7.1,8\n7.2,9\n")
+
+
 def test_a_repeated_header_of_years_is_no_record(load):
     header = "land,2019,2020,2021\n"
     assert load(header + lines(ROWS[:3]) + header + lines(ROWS[3:])).features.tolist() == VALUES
@@ -60,6 +65,7 @@ def test_a_repeated_header_of_years_is_no_record(load):
     [
         "pupil,1,2,3\n" + BODY,
         "Source,School\n\npupil,1,2,3\n" + BODY,
+        "Source,Our,School\n\npupil,1,2,3\n" + BODY,
         "dose,10,20,30\n" + BODY,
         "month,202311,202312,202401\n" + BODY,
         "nm,400.5,401.7,402.8\n" + BODY,
@@ -116,6 +122,11 @@ def test_r_with_one_column_or_years_for_names(load):
     assert (dataset.features.tolist(), dataset.feature_names[0]) == (VALUES, "2019")
 
 
+def test_r_with_nothing_for_a_missing_value(load):
+    dataset = load('"a","b"\n"p",1,\n"q",3,4\n', drop_missing=True)
+    assert (dataset.features.tolist(), dataset.feature_names) == ([[3, 4]], ("a", "b"))
+
+
 def test_a_row_name_or_a_number_split_at_its_comma(load):
     text = "a,b\np,1,200\nq,3,450\n"
     with pytest.raises(InputError, match="row name, give --delimiter"):
@@ -158,6 +169,8 @@ def test_unknown_units_need_the_flag(load):
     "footer",
     [
         "the end\n",
+        "Provisional figures only,,,\n",
+        "Source,Our survey,,\n",
         "\nSource: our survey\n",
         "Source: our survey,,,\n* provisional,,,\n",
         ",,,\nProvisional,,,\n",

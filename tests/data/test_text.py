@@ -106,6 +106,8 @@ def test_without_a_header_the_first_record_is_kept(load, text):
         ("1,05\n2,25\n", {"delimiter": ","}, [[1, 5], [2, 25]]),
         ("x:y\n1:2\n", {"delimiter": ":"}, [[1, 2]]),
         ("x\ty\n1\t2\n", {"delimiter": "tab"}, [[1, 2]]),
+        (",0\n0,5\n1,7\n", {}, [[5], [7]]),
+        ("x,y\n1,5\n2,25\n\nSource: survey 2020\n", {}, [[1, 5], [2, 25]]),
         (",0,1\n0,5,6\n1,7,8\n", {}, [[5, 6], [7, 8]]),
         ("0,1\n5.5,6\n", {"header": True}, [[5.5, 6]]),
         ("0,1\n5.5,6\n", {"header": False}, [[0, 1], [5.5, 6]]),

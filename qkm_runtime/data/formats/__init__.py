@@ -2,7 +2,6 @@
 
 import gzip
 from io import BytesIO
-from typing import IO, cast
 
 from qkm_runtime.data import limits
 from qkm_runtime.data.formats.arff import is_arff, read_arff
@@ -30,7 +29,7 @@ _NOT_READ = {
 def read_table(content: bytes, options: ReadOptions) -> Table:
     if content.startswith(b"\x1f\x8b"):
         with reporting_damage("gzip file"), gzip.open(BytesIO(content)) as file:
-            content = limits.read_bounded(cast(IO[bytes], file), unit="MiB once unpacked")
+            content = limits.read_bounded(file.read, unit="MiB once unpacked")
     for signatures, description in _NOT_READ.items():
         if content.startswith(signatures):
             raise InputError(f"this is {description}.")

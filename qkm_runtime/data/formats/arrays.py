@@ -1,7 +1,7 @@
 """.npy and Parquet files to a table. They declare their shape, so limits are checked first."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from io import BytesIO
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.formats.typed import reporting_damage, to_cell
-from qkm_runtime.data.table import Line, Table
+from qkm_runtime.data.formats.typed import reporting_damage, typed_lines
+from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
 
 
@@ -18,11 +18,10 @@ def read_npy(content: bytes) -> Table:
     with reporting_damage(".npy file"):
         _check_npy_header(BytesIO(content))
         array = np.load(BytesIO(content), allow_pickle=False)
-    if array.dtype.names:
-        return _table(array.dtype.names, array.tolist())
     if array.dtype.kind == "b" or array.dtype == np.longdouble:
         array = array.astype(np.float64)
-    return _table(None, (array[:, None] if array.ndim == 1 else array).tolist())
+    rows = array if array.dtype.names or array.ndim == 2 else array[:, None]
+    return Table(list(typed_lines(rows.tolist())), header=array.dtype.names)
 
 
 def _check_npy_header(file: BytesIO) -> None:
@@ -55,7 +54,7 @@ def read_parquet(content: bytes) -> Table:
         limits.check_shape(about.num_rows, about.num_columns)
         groups = map(about.row_group, range(about.num_row_groups))
         limits.check_unpacked_bytes(sum(group.total_byte_size for group in groups))
-        return _table(tuple(file.schema_arrow.names), _parquet_rows(file))
+        return Table(list(typed_lines(_parquet_rows(file))), header=tuple(file.schema_arrow.names))
 
 
 def _parquet_rows(file: Any) -> Iterator[tuple[object, ...]]:
@@ -65,8 +64,3 @@ def _parquet_rows(file: Any) -> Iterator[tuple[object, ...]]:
         unpacked += batch.nbytes
         limits.check_unpacked_bytes(unpacked)
         yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
-
-
-def _table(header: tuple[str, ...] | None, rows: Iterable[Iterable[object]]) -> Table:
-    lines = [Line(number, tuple(map(to_cell, row))) for number, row in enumerate(rows, start=1)]
-    return Table(lines, header=header)

@@ -4,11 +4,14 @@
 """
 
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import accumulate, islice
 from statistics import mode
 from typing import NamedTuple
 
 from qkm_runtime.data.cells import is_number, is_word
+from qkm_runtime.data.table import Line
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 100_000
@@ -22,18 +25,23 @@ class _Trial(NamedTuple):
     splits: bool = False
 
 
-def split_lines(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
-    """Rows of trimmed cells. The delimiter " " stands for any run of spaces and tabs."""
+def split_lines(lines: list[str], delimiter: str, strict: bool = False) -> Iterator[Line]:
+    """Rows of trimmed cells, numbered by their last line. " " stands for any run of blanks."""
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict):
-        yield [cell.strip() for cell in cells]
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return (Line(reader.line_num, tuple(map(str.strip, cells))) for cells in reader)
 
 
-def detect_delimiter(lines: Iterable[str], decimal: str | None) -> str:
-    sample = _sample(lines)
-    rows = {mark: _split(sample, mark) for mark in "\t;,| "}
-    trials = {mark: _try(rows[mark]) for mark in rows}
+def detect_delimiter(lines: list[str], decimal: str | None) -> str:
+    sample = list(islice((x for x in lines if x.strip() and not x.startswith("# ")), _SAMPLE_LINES))
+    fitting = sum(size <= _SAMPLE_CHARACTERS for size in accumulate(map(len, sample)))
+    sample = sample[: max(fitting + 1, 5)]
+    rows: dict[str, list[Line]] = {mark: [] for mark in "\t;,| "}
+    for mark in rows:
+        with suppress(csv.Error):
+            rows[mark] = list(split_lines(sample, mark))
+    trials = {mark: _try(rows[mark], mark) for mark in rows}
     mark = max("\t;,|", key=trials.__getitem__)  # the first of equals wins
     if decimal == "," == mark and trials[";"].digits >= trials[","].digits:
         mark = ";"
@@ -41,37 +49,19 @@ def detect_delimiter(lines: Iterable[str], decimal: str | None) -> str:
     if blanks <= best or not (best.splits and best.digits):
         return mark if blanks <= best else " "
     # Blanks need more evidence than other marks, as text like "Room 12" has them too.
-    records = (row for row in rows[" "] if any(map(is_number, row)))
-    words = "".join(cell for row in records for cell in row if is_word(cell))
+    words = "".join(str(c) for row in rows[" "] if row.numbers for c in row.cells if is_word(c))
     if blanks.header_fits != best.header_fits:
         return " " if blanks.header_fits and mark not in words else mark
     return mark if mark in words or (mark == "\t" and words) else " "
 
 
-def _sample(lines: Iterable[str]) -> list[str]:
-    sample: list[str] = []
-    size = 0
-    for line in lines:
-        if line.strip() and not line.startswith("# "):
-            sample.append(line)
-            size += len(line)
-        if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 4):
-            break
-    return sample
-
-
-def _split(sample: list[str], delimiter: str) -> list[list[str]]:
-    try:
-        return list(split_lines(sample, delimiter))
-    except csv.Error:
-        return []
-
-
-def _try(rows: list[list[str]]) -> _Trial:
-    records = [row for row in rows if any(map(is_number, row))]
+def _try(rows: list[Line], delimiter: str) -> _Trial:
+    records = [row for row in rows if row.numbers]
     if not records:
-        return _Trial(splits=any(len(row) > 1 for row in rows))
-    width, first = mode(map(len, records)), rows.index(records[0])
-    numbers = "".join(cell for row in records for cell in row if is_number(cell))
-    header_fits = first > 0 and len(rows[first - 1]) == width
+        return _Trial(splits=any(len(row.cells) > 1 for row in rows))
+    width, first = mode(len(row.cells) for row in records), rows.index(records[0])
+    if delimiter == " ":  # blanks also lay bare the numbers in titles and notes
+        records = [row for row in records if len(row.cells) == width]
+    numbers = "".join(str(cell) for row in records for cell in row.cells if is_number(cell))
+    header_fits = first > 0 and len(rows[first - 1].cells) == width
     return _Trial(sum(map(str.isdigit, numbers)), header_fits, splits=width > 1)

@@ -1,6 +1,6 @@
 """Which line of a grid is the header, and where the records begin."""
 
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from qkm_runtime.data.cells import quoted
 from qkm_runtime.data.formats.numbered import are_names, may_be_names, steps_of
@@ -37,22 +37,28 @@ def _below_titles(lines: list[Line], shape: RecordShape) -> int | None:
     head = list(takewhile(lambda line: not shape.is_complete(line), lines))
     wordy = [i for i, line in enumerate(head) if shape.is_wordy(line)]
     wide = [i for i in wordy if shape.width <= head[i].width <= shape.max_cells]
-    # The first is the header, as a later one may be units or a faulty record. But an empty line
-    # above it and none below sets a header apart from wordy titles. R's header is one cell short.
+    # The first is the header, as a later one may be units or a faulty record. R's is a cell short.
     found = wide[:1] or [i for i in wordy[-1:] if 1 < head[i].width == shape.width - 1]
-    if len(wide) > 1 and wide[-1] + 1 < len(lines):
-        before, last, record = (line.number for line in lines[wide[-1] - 1 : wide[-1] + 2])
-        found = wide[-1:] if last - before > 1 and record - last == 1 else found
+    if wide and _is_set_apart(lines, wide[-1]):
+        found = wide[-1:]
     # The line that is a header of numbers, if any is: titles have words, and one number at most.
     figures = [i for i, line in enumerate(head) if len(line.numbers) > 1 or not line.has_words]
     top = next((i for i in figures if not shape.is_comment(head[i])), len(head))
     if top == len(lines) or not may_be_names(lines[top], lines[top + 1 :]):
         return found[0] if found else None
+    if not found or _is_set_apart(lines, top):
+        return top
     # Under a full set of names, only a run of single years is no record.
     named = wide and len(set(shape.words(head[found[0]]))) == len(shape.numeric)
     yearly = steps_of(lines[top]) in ({1}, {-1}) and lines[top].numbers[0] > 100
     wins = are_names(lines[top], lines[top + 1 :]) and (yearly or not named)
-    return top if not found or (wins and top > found[0]) else found[0]
+    return max(top, found[0]) if wins else found[0]
+
+
+def _is_set_apart(lines: list[Line], index: int) -> bool:
+    """An empty line above it and none below sets a header apart from wordy titles."""
+    gaps = [b.number - a.number for a, b in pairwise(lines[max(index - 1, 0) : index + 2])]
+    return len(gaps) == 2 and gaps[0] > gaps[1] == 1
 
 
 def _is_title(line: Line, grid: Table, shape: RecordShape) -> bool:

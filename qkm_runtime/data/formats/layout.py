@@ -37,10 +37,7 @@ def find_table(grid: Table, options: ReadOptions) -> Table:
     names = tuple(map(to_text, header.cells)) if header else ()
     if names and _has_row_names(table, len(names), options):
         names = ("", *names)
-    width = _width(table, names, shape)
-    _check_short_lines(table, width, options)
-    records = [line.fitted(width) for line in table.lines]
-    return replace(table, lines=records, header=names[:width] or None)
+    return _fitted(table, names, shape.width, options)
 
 
 def _tell(grid: Table, skipped: list[Line], kind: str) -> None:
@@ -66,7 +63,9 @@ def _check_whole_number_pairs(table: Table) -> None:
 
 def _has_row_names(table: Table, n_names: int, options: ReadOptions) -> bool:
     """R, and a printed data frame, give the column of row names no cell in the header."""
-    if table.delimiter is None or any(line.width != n_names + 1 for line in table.lines):
+    # R may write nothing for a missing value, so with its quotes not every line need be full.
+    full = (any if table.quotes_labels else all)(line.width == n_names + 1 for line in table.lines)
+    if not (table.delimiter and full and all(len(line.cells) > n_names for line in table.lines)):
         return False
     rows = [line.cells for line in table.lines]
     firsts = tuple(row[0] for row in rows)
@@ -84,11 +83,11 @@ def _has_row_names(table: Table, n_names: int, options: ReadOptions) -> bool:
     return True
 
 
-def _width(table: Table, names: tuple[str, ...], shape: RecordShape) -> int:
-    """The table's width without trailing separators. A record that overflows it is an error."""
+def _fitted(table: Table, names: tuple[str, ...], least: int, options: ReadOptions) -> Table:
+    """Records of one width, without trailing separators. One that overflows it is an error."""
     # A worksheet's rows are all equally long; of lines without a header, believe the majority.
     usual = median_low(len(line.cells) for line in table.lines)
-    room = len(names) if names else max(shape.width, usual)
+    room = len(names) if names else max(least, usual)
     for line in table.lines:
         if line.width > room:
             raise InputError(
@@ -96,17 +95,16 @@ def _width(table: Table, names: tuple[str, ...], shape: RecordShape) -> int:
                 f"Quote cells that contain {table.delimiter!r}, or give --delimiter, "
                 "or --skip-rows if a title was taken for the header."
             )
-    return max(line.width for line in [Line(0, names), *table.lines])
-
-
-def _check_short_lines(table: Table, width: int, options: ReadOptions) -> None:
-    """Nothing tells which cell a short line lacks, so the user has to hear of it."""
-    if not (short := [line for line in table.lines if len(line.cells) < width]):
-        return
-    if table.delimiter == " " and not options.drop_missing and short[0].numbers:
+    width = max(line.width for line in [Line(0, names), *table.lines])
+    # Nothing tells which cell a short line lacks, so the user has to hear of it.
+    short = [line for line in table.lines if len(line.cells) < width]
+    if short and table.delimiter == " " and not options.drop_missing and short[0].numbers:
         raise InputError(
             f"line {short[0].number} has {len(short[0].cells)} cells, but the table has {width} "
             "columns. Write NA for a missing value and quote text with spaces, "
             "or give --delimiter or --drop-missing."
         )
-    table.notices.append(f"Too few cells in {table.where(*short)}: the last were taken as empty.")
+    if short:
+        table.notices.append(f"Too few cells in {table.where(*short)}: the last count as empty.")
+    records = [line.fitted(width) for line in table.lines]
+    return replace(table, lines=records, header=names[:width] or None)

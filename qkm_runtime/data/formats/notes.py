@@ -16,7 +16,7 @@ _UNIT_OR_TYPE = re.compile(
     re.IGNORECASE,
 )
 _CREDIT = re.compile(r"©|(data )?(source|note|footnote)s? ?:", re.IGNORECASE)
-_PROSE = re.compile(r"^[*†(_]|:( |$)|( \S+){3}")
+_PROSE = re.compile(r"^[*†(_]|:( |$)|( \S+){3}|( [a-z]+){2}")
 
 
 def count_units(lines: list[Line], shape: RecordShape, header_is_certain: bool) -> int:
@@ -39,7 +39,8 @@ def count_notes(lines: list[Line], shape: RecordShape) -> int:
         if not credit and (shape.is_complete(line) or not sparse or not shape.numeric):
             break
         apart = line.number - lines[index - 1].number > lines[1].number - lines[0].number
-        prose = len(line.cells) < shape.width or _PROSE.search(str(line.filled[0]))
+        short = (line.width if shape.words(line) else len(line.cells)) < shape.width
+        prose = short or _PROSE.search(str(line.filled[0]))
         if credit or (line.has_words and (apart or (prose and not numbers))):
             count = len(lines) - index
     return count

@@ -1,5 +1,6 @@
 """Telling a header of numbers, such as years or 1, 2, 3, from a first record."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 from qkm_runtime.data.cells import is_number, to_text, to_value
@@ -7,25 +8,27 @@ from qkm_runtime.data.dataset import Cell
 from qkm_runtime.data.table import Line
 
 _FEWEST_TO_COMPARE = 4
+_YEARS = frozenset(range(1800, 2101))
 
 
 def may_be_names(line: Line, below: list[Line]) -> bool:
     """Whether the numbers are years, run in even steps, or are in order and unlike the records."""
     numbers, steps = line.numbers, steps_of(line)
+    rising, falling = all(step > 0 for step in steps), all(step < 0 for step in steps)
     # Short runs happen by chance. A word beside one, as in `pupil,1,2`, counts as one more.
-    length = len(numbers) + line.has_words
-    if length > 1 and _are_years(line):
-        return not _mostly_years(below) or min(steps, default=0) > 0
-    if not steps or min(steps) <= 0 <= max(steps):
-        return False
-    if len(steps) == 1 and all(map(_is_bare, filter(is_number, line.cells))):
-        if steps == {1} and numbers[0] in (0, 1):
-            counts_on = bool(below) and below[0].numbers == [n + len(numbers) for n in numbers]
-            return numbers[0] == 0 or (length > 2 and not counts_on) or _stands_apart(line, below)
-        usual = all(len(steps_of(record)) == 1 for record in below)
-        if len(numbers) > 2 and (numbers[0] >= 100 or (length > 3 and not usual)):
+    length = len(numbers) + (line.has_words or line.cells[0] == "")
+    if not numbers or (length > 1 and _are_years([line])):
+        return bool(numbers) and (not _are_years(below) or (rising and bool(steps)))
+    if rising and len(steps) < 2 and all(map(_is_bare, filter(is_number, line.cells))):
+        # In a made-up table, such as 1,2,3 above 4,5,6, the first record runs as all others do.
+        like_all = not line.has_words and all(steps_of(record) == steps for record in below)
+        from_zero = numbers == list(range(len(numbers))) and (steps or line.cells[0] == "")
+        long = length > (2 if numbers[:2] == [1, 2] else 3) and not like_all
+        if from_zero or long or (len(numbers) > 2 and numbers[0] >= 100):
             return True
-    return _stands_apart(line, below)
+    lone = not steps and numbers != [0] and not _are_years([line])
+    odd = (any if numbers == [1, 2] else all)(_oddities(line, below))
+    return (rising or falling) and not lone and odd
 
 
 def are_names(line: Line, below: list[Line]) -> bool:
@@ -33,35 +36,30 @@ def are_names(line: Line, below: list[Line]) -> bool:
     if line.cells[0] == "" and all(record.cells[0] != "" for record in below):
         return len(line.numbers) == line.width - 1
     close = 0 < max(map(abs, steps_of(line)), default=0) <= 10
-    enough = len(line.numbers) > 2 or line.number > 1  # a title above is evidence too
-    return close and enough and _are_years(line) and not _mostly_years(below)
+    enough = bool(below) and (len(line.numbers) > 2 or line.number > 1)  # a title counts too
+    return close and enough and _are_years([line]) and not _are_years(below)
 
 
 def steps_of(line: Line) -> set[float]:
     return {after - before for before, after in pairwise(line.numbers)}
 
 
-def _are_years(line: Line) -> bool:
-    return all(1800 <= number <= 2100 and number.is_integer() for number in line.numbers)
-
-
-def _mostly_years(lines: list[Line]) -> bool:
-    return sum(1 if _are_years(line) else -1 for line in lines if line.numbers) > 0
+def _are_years(lines: list[Line]) -> bool:
+    """Whether most of the lines that have numbers have only years."""
+    rows = filter(None, (line.numbers for line in lines))
+    return sum(1 if all(number in _YEARS for number in row) else -1 for row in rows) > 0
 
 
 def _is_bare(cell: Cell) -> bool:
     return to_text(cell).isdigit()
 
 
-def _stands_apart(line: Line, below: list[Line]) -> bool:
-    """Whether each number is far outside its column's range, or the only whole one in it."""
-    columns = zip(*(each.fitted(line.width).cells for each in [line, *below]), strict=True)
-    return all(_is_odd(cell, Line(0, tuple(rest))) for cell, *rest in columns if is_number(cell))
-
-
-def _is_odd(cell: Cell, column: Line) -> bool:
-    if len(others := column.numbers) < _FEWEST_TO_COMPARE:
-        return False
-    low, high = min(others), max(others)
-    near = 2 * low - high <= (to_value(cell) or 0) <= 2 * high - low
-    return not near or (_is_bare(cell) and not any(map(_is_bare, column.cells)))
+def _oddities(line: Line, below: list[Line]) -> Iterator[bool]:
+    """For each number, whether it is far outside its column's range, or the only whole one."""
+    for cell, *column in zip(*(r.fitted(line.width).cells for r in [line, *below]), strict=True):
+        if (value := to_value(cell)) is not None:
+            others = Line(0, tuple(column)).numbers
+            low, high = min(others, default=0), max(others, default=0)
+            far = not 2 * low - high <= value <= 2 * high - low or 0 < 10 * value < low
+            only_whole = _is_bare(cell) and not any(map(_is_bare, column))
+            yield len(others) >= _FEWEST_TO_COMPARE and (far or only_whole)

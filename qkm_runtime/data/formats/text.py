@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import deque
 from collections.abc import Iterator
 
 from qkm_runtime.data.formats.delimiters import detect_delimiter, split_lines
@@ -37,22 +36,15 @@ def _tabs_only_align(rows: list[Line]) -> bool:
     return uneven and not any(row.numbers for row in rows if len(row.filled) < most)
 
 
-def _rows(lines: list[str], delimiter: str, start: int) -> Iterator[Line]:
-    end = start  # a quoted cell may span several lines, so the reader says how far it has come
-
-    def feed() -> Iterator[str]:
-        nonlocal end
-        for line in lines[start:]:
-            end += 1
-            yield line
-
+def _rows(lines: list[str], delimiter: str, skipped: int) -> Iterator[Line]:
+    start = skipped  # of the current row: a quoted cell may span several lines
     try:
-        for cells in split_lines(feed(), delimiter):
-            if end - start > 1:
+        for last, cells in split_lines(lines[skipped:], delimiter):
+            if skipped + last - start > 1:
                 # The lenient reader, needed for padding, lets a stray quote swallow later rows.
-                deque(split_lines(lines[start:end], delimiter, strict=True), maxlen=0)
-            yield Line(start + 1, tuple(cells))
-            start = end
+                list(split_lines(lines[start : skipped + last], delimiter, strict=True))
+            yield Line(start + 1, cells)
+            start = skipped + last
     except csv.Error as error:
         raise InputError(
             f"line {start + 1} has a quote that is not closed, or a very long cell ({error}). "

@@ -1,16 +1,21 @@
 """What the binary formats share: typed values, and readers that fail in many ways."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, time
 from decimal import Decimal
 
 from qkm_runtime.data.dataset import Cell
+from qkm_runtime.data.table import Line
 from qkm_runtime.errors import InputError
 
 
-def to_cell(value: object) -> Cell:
+def typed_lines(rows: Iterable[Iterable[object]]) -> Iterator[Line]:
+    return (Line(number, tuple(map(_to_cell, row))) for number, row in enumerate(rows, start=1))
+
+
+def _to_cell(value: object) -> Cell:
     match value:
         case None:
             return ""
@@ -25,8 +30,7 @@ def to_cell(value: object) -> Cell:
             return value.date().isoformat()
         case bytes():
             return value.decode(errors="replace").strip()
-        case _:
-            return str(value).strip()
+    return str(value).strip()
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from zipfile import ZipFile
 
 from qkm_runtime.data import limits
 from qkm_runtime.data.cells import quoted
-from qkm_runtime.data.formats.typed import reporting_damage, to_cell
+from qkm_runtime.data.formats.typed import reporting_damage, typed_lines
 from qkm_runtime.data.names import find_name
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Line, Table, collect, listing
@@ -31,11 +31,10 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
         title, lines = "", list[Line]()
         for name, visible, rows in sheets:
             found = _lines(rows, options.skip_rows or 0) if visible or options.sheet else []
-            is_table = sum(bool(line.numbers) for line in found) > 1
-            if is_table or not lines:
+            if sum(bool(line.numbers) for line in found) > 1:
                 title, lines = name, found
-            if is_table:
                 break
+            title, lines = (title, lines) if lines else (name, found)
     others = [quoted(other) for other in titles if other != title]
     notice = f"Read sheet {quoted(title)}; --sheet can choose {listing(others)}."
     return Table(lines, notices=[notice] if others and options.sheet is None else [])
@@ -80,7 +79,7 @@ def _xls_sheets(content: bytes) -> Iterator[_Sheet]:
 
 
 def _lines(rows: Iterable[Sequence[object]], skipped: int) -> list[Line]:
-    numbered = (Line(n, tuple(map(to_cell, row))) for n, row in enumerate(rows, 1) if n > skipped)
-    lines = collect(line.fitted(line.width) for line in numbered)
+    rows = (() if row.count(None) == len(row) else row for row in rows)  # styled, but empty
+    lines = collect(line.fitted(line.width) for line in typed_lines(rows) if line.number > skipped)
     widest = max((line.width for line in lines), default=0)
     return [line.fitted(widest) for line in lines]

@@ -36,7 +36,6 @@ def main() -> int:
     features, species = load_iris(return_X_y=True)
     model = QKMeans(
         n_clusters=3,
-        max_iter=5,
         random_state=0,
         backend=arguments.backend,
         run_dir=arguments.run_dir,
@@ -56,8 +55,7 @@ def main() -> int:
 
     summary = model.summary()
     usage = summary["usage"]
-    print(f"{summary['backend']}: {model.n_iter_} iterations, SSE {model.inertia_:.1f}")
-    print(f"{summary['agreement']:.1%} of the labels name the nearest centroid")
+    print(f"{summary['backend']}: {summary['verdict']}")
     print(f"{usage['jobs']} jobs, {usage['qpu_seconds']:.1f} QPU seconds")
     return 0
 

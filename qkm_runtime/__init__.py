@@ -1,8 +1,8 @@
 """Hybrid quantum k-means on IBM quantum devices and their Aer noise models."""
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from qkm_runtime._lazy import lazy_names as _lazy_names
 from qkm_runtime._qiskit_import import import_qiskit as _import_qiskit
 from qkm_runtime._version import __version__ as __version__
 from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
@@ -26,23 +26,21 @@ __all__ = [
     "UnreliableLabelsWarning",
 ]
 
-# Imported on first use, so that `qkm --help` does not wait for Qiskit.
-_HOMES = {
-    "DegenerateClustersWarning": "clustering.warnings",
-    "DeltaKMeans": "runs.delta",
-    "Engine": "engine",
-    "EngineOptions": "engine",
-    "QKMeans": "runs.estimator",
-    "Sampler": "engine",
-    "UnreliableLabelsWarning": "clustering.warnings",
-}
+_find = _lazy_names(
+    __name__,
+    {
+        "clustering.warnings": "DegenerateClustersWarning UnreliableLabelsWarning",
+        "engine": "Engine EngineOptions Sampler",
+        "runs.delta": "DeltaKMeans",
+        "runs.estimator": "QKMeans",
+    },
+)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    _import_qiskit()
-    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        _import_qiskit()
+    return _find(name)
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,6 @@
 """The `qkm` command."""
 
+import io
 import os
 import signal
 import sys
@@ -11,6 +12,10 @@ from qkm_runtime.cli.exits import INTERRUPTED
 def main() -> None:
     # A scheduler's SIGTERM gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected output on Windows has a code page that lacks most scripts.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="qkm")
     except SystemExit as leaving:

@@ -1,17 +1,20 @@
 """The commands. Each imports its work when it runs, so that `--help` needs no Qiskit."""
 
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from qkm_runtime._version import __version__
+from qkm_runtime.cli.console import working
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,
     BackendName,
     Budget,
+    FileFlags,
     Folder,
     InstanceName,
     Out,
@@ -19,8 +22,11 @@ from qkm_runtime.cli.flags import (
     Scheduler,
     Workers,
     Yes,
-    with_problem_flags,
+    with_flags_gathered,
 )
+
+if TYPE_CHECKING:
+    from qkm_runtime.data import Dataset
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -37,6 +43,21 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _read(flags: ProblemFlags) -> "Dataset":
+    with working("Reading the data") if flags.data != "-" else nullcontext():
+        from qkm_runtime.cli.reading import dataset_from
+
+        return dataset_from(flags.data, flags)
+
+
+def _run_in(folder: Path) -> Path:
+    """A folder that holds no run is refused before anything slow is loaded."""
+    from qkm_runtime.cli.reading import run_folder
+    from qkm_runtime.engine import RunSnapshot
+
+    return RunSnapshot(run_folder(folder)).folder
+
+
 @app.callback()
 def qkm(
     version: Annotated[
@@ -47,7 +68,7 @@ def qkm(
 
 
 @app.command()
-@with_problem_flags
+@with_flags_gathered
 def fit(
     flags: ProblemFlags,
     run_dir: Annotated[
@@ -58,21 +79,25 @@ def fit(
     out: Out = None,
     as_json: AsJson = False,
 ) -> None:
-    """Cluster a file or a built-in data set."""
+    """Cluster a file or a built-in data set. With a range for -k, choose k too."""
     with exit_codes():
-        from qkm_runtime.cli import fitting
+        dataset = _read(flags)
+        with working():
+            from qkm_runtime.cli import fitting
 
-        fitting.fit(flags, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
+        fitting.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
 
 
 @app.command()
-@with_problem_flags
+@with_flags_gathered
 def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
     """Forecast a fit's circuits and QPU seconds. Submits nothing."""
     with exit_codes():
-        from qkm_runtime.cli import fitting
+        dataset = _read(flags)
+        with working():
+            from qkm_runtime.cli import fitting
 
-        fitting.show_plan(flags, as_json=as_json)
+        fitting.show_plan(flags, dataset, as_json=as_json)
 
 
 @app.command()
@@ -85,9 +110,82 @@ def resume(
 ) -> None:
     """Go on with a stopped run, or show a finished one's result."""
     with exit_codes():
-        from qkm_runtime.cli import fitting
+        folder = _run_in(folder)
+        with working():
+            from qkm_runtime.cli import fitting
 
         fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
+
+
+@app.command()
+@with_flags_gathered
+def predict(
+    flags: FileFlags,
+    folder: Folder,
+    file: Annotated[str, Argument(help="The new records, with the run's columns.")],
+    out: Out = None,
+    n_clusters: Annotated[
+        int | None, Option("-k", help="Which of the run's fits, if several.")
+    ] = None,
+    max_qpu_seconds: Budget = None,
+    instance: InstanceName = None,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Label new records with a finished run's clusters, on its backend and within its budget."""
+    with exit_codes():
+        from qkm_runtime.data import load_dataset
+
+        folder = _run_in(folder)
+        if file != "-" and not Path(file).expanduser().exists():
+            # A built-in set, or else a mistake, which is then told at once.
+            load_dataset(file)
+        with working():
+            from qkm_runtime.cli import predicting
+
+        predicting.predict(
+            folder,
+            file,
+            flags,
+            n_clusters,
+            max_qpu_seconds,
+            instance,
+            yes=yes,
+            out=out,
+            as_json=as_json,
+        )
+
+
+@app.command()
+@with_flags_gathered
+def circuit(
+    flags: ProblemFlags,
+    transpiled: Annotated[bool, Option("--transpiled", help="As the backend runs it.")] = False,
+    out: Annotated[
+        Path | None, Option(help="Save it: .qasm, .qpy, .txt, .png, .svg or .pdf.")
+    ] = None,
+) -> None:
+    """Draw the circuit that a fit runs, or save it. Submits nothing."""
+    with exit_codes():
+        dataset = _read(flags)
+        with working():
+            from qkm_runtime.cli import drawing
+
+        drawing.circuit(flags, dataset, out, transpiled=transpiled)
+
+
+@app.command("runs")
+def list_runs(
+    parent: Annotated[
+        Path | None, Argument(metavar="[DIR]", help="A folder of runs, if not the default one.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the runs in the default folder, where those on real devices go."""
+    with exit_codes():
+        from qkm_runtime.cli import runs
+
+        runs.list_runs(parent, as_json=as_json)
 
 
 @app.command()
@@ -95,17 +193,20 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     """Show a run's progress, jobs and cost, even while it is live."""
     with exit_codes():
         from qkm_runtime.cli import runs
+        from qkm_runtime.cli.reading import run_folder
 
-        runs.status(folder, as_json=as_json)
+        runs.status(run_folder(folder), as_json=as_json)
 
 
 @app.command()
 def cancel(folder: Folder) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
     with exit_codes():
-        from qkm_runtime.cli import runs
+        folder = _run_in(folder)
+        with working():
+            from qkm_runtime.cli import cancelling
 
-        runs.cancel(folder)
+        cancelling.cancel(folder)
 
 
 @app.command()
@@ -115,7 +216,8 @@ def backends(
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
     with exit_codes():
-        from qkm_runtime.cli import listing
+        with working():
+            from qkm_runtime.cli import listing
 
         listing.backends(ibm=ibm, as_json=as_json)
 
@@ -128,10 +230,13 @@ def report(
     ] = None,
 ) -> None:
     """Write one self-contained HTML page for a run or a study."""
-    with exit_codes():
-        from qkm_runtime.cli import studying
+    from qkm_runtime.cli.reading import run_folder
 
-        studying.report(folder, out)
+    with exit_codes():
+        with working():
+            from qkm_runtime.cli import studying
+
+        studying.report(run_folder(folder), out)
 
 
 @app.command()
@@ -143,8 +248,10 @@ def study(
     as_json: AsJson = False,
 ) -> None:
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
-    with exit_codes():
-        from qkm_runtime.cli import studying
+    # A study's keys are named as Python's parameters are.
+    with exit_codes(reword=str):
+        with working():
+            from qkm_runtime.cli import studying
 
         studying.study(file, out, workers, scheduler, as_json=as_json)
 
@@ -165,7 +272,8 @@ def paper(
 ) -> None:
     """Make the paper's tables and figures again, ours beside the published ones."""
     with exit_codes():
-        from qkm_runtime.cli import studying
+        with working():
+            from qkm_runtime.cli import studying
 
         studying.paper(name, out, workers, scheduler, quick=quick)
 
@@ -181,6 +289,7 @@ def hw_demo(
 ) -> None:
     """Replicate the paper's hardware experiment."""
     with exit_codes():
-        from qkm_runtime.cli import demo
+        with working():
+            from qkm_runtime.cli import demo
 
         demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -1,16 +1,14 @@
 """Results go to stdout; progress, notices and errors go to stderr."""
 
 import json
-import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console, RenderableType
 
-# Wide enough that no table in a file or a pipe is folded.
-_UNLIMITED = 200
-
 
 def show(*parts: RenderableType) -> None:
-    _print(Console(width=None if sys.stdout.isatty() else _UNLIMITED), parts)
+    _print(Console(), parts)
 
 
 def show_json(value: object) -> None:
@@ -21,7 +19,19 @@ def tell(*parts: RenderableType) -> None:
     _print(Console(stderr=True), parts)
 
 
+@contextmanager
+def working(what: str = "Loading Qiskit") -> Iterator[None]:
+    """In a terminal, show that a slow step is under way."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield
+        return
+    with console.status(what):
+        yield
+
+
 def _print(console: Console, parts: tuple[RenderableType, ...]) -> None:
     for part in parts:
-        text = isinstance(part, str)
-        console.print(part, markup=False, highlight=False, emoji=False, soft_wrap=text)
+        # A terminal gets sentences folded between words. A log, and a command to copy, stay whole.
+        whole = isinstance(part, str) and (not console.is_terminal or ": qkm " in part)
+        console.print(part, markup=False, highlight=False, emoji=False, soft_wrap=whole)

@@ -7,15 +7,13 @@ from pathlib import Path
 from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
-from qkm_runtime.cli.progress import progress_display
 from qkm_runtime.cli.studying import show_exhibits
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.reports import style
-from qkm_runtime.reports.tables import billing_lines, seconds_basis, table
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.plan import Plan, plan
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.progress import progress_display
+from qkm_runtime.runs.wording import seconds_basis
 from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
 
 
@@ -32,7 +30,7 @@ def hw_demo(
         tell(f"The run's journal is in {folder}")
         config = replace(config, run_dir=folder)
         if not yes and budget is None:
-            config = agreed(config, folder, problems, partial(_show_forecast, problems))
+            config = agreed(config, folder, problems)
     runs = []
     with repeatable(), progress_display() as hook:
         # Six fits' iterations at once would only confuse.
@@ -49,19 +47,3 @@ def hw_demo(
     device = runs[-1].summary["backend"]
     show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
     tell(f"Wrote {style.save(demo_figure(runs, len(problems)), out / 'clusters.png')}")
-
-
-def _show_forecast(problems: list[Problem], config: RunConfig) -> list[Plan]:
-    plans, rows = [], []
-    for problem in problems:
-        plans.append(forecast := run_blocking(partial(plan, problem, config, compare=False)))
-        config = replace(config, backend=forecast["backend"])
-        figures = (f"{forecast[kind]['qpu_seconds']:.1f}" for kind in ("likely", "at_most"))
-        rows.append((problem.settings.variant, problem.settings.encoding, *figures))
-    header = ("Variant", "Encoding", "Likely", "At most")
-    totals = {
-        key: sum(p["billing"][key] for p in plans) for key in ("session_seconds", "batch_seconds")
-    }
-    tell(table(f"Forecast QPU seconds on {config.backend}, each fit alone", header, rows, left=2))
-    tell(*billing_lines(plans[0]["billing"] | totals), "The fits share jobs, so it should be less.")
-    return plans

@@ -1,32 +1,34 @@
 """From errors to messages and exit codes."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import typer
 
 from qkm_runtime.cli.console import tell
+from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.errors import BudgetError, InputError, QkmError, RunStoppedError
 
 FAILED, BAD_INPUT, STOPPED, INTERRUPTED = 1, 2, 3, 130
 
 
 @contextmanager
-def exit_codes() -> Iterator[None]:
+def exit_codes(reword: Callable[[str], str] = with_flags) -> Iterator[None]:
+    """`reword` puts a message into the words of the command."""
     try:
         yield
     except KeyboardInterrupt as interrupt:
         tell("Interrupted.", *getattr(interrupt, "__notes__", ()))
         raise typer.Exit(INTERRUPTED) from None
     except RunStoppedError as error:
-        tell(str(error), *getattr(error, "__notes__", ()))
+        tell(reword(str(error)), *getattr(error, "__notes__", ()))
         raise typer.Exit(STOPPED) from None
     except (QkmError, OSError) as error:
         if isinstance(error, BrokenPipeError):
             raise
-        tell(f"Error: {error}", *getattr(error, "__notes__", ()))
+        tell(f"Error: {reword(str(error))}", *getattr(error, "__notes__", ()))
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
 
 

@@ -4,29 +4,34 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from qkm_runtime.cli.consent import agreed
-from qkm_runtime.cli.console import show, show_json, tell
+from qkm_runtime.cli.consent import agreed, show_plans
+from qkm_runtime.cli.console import show, show_json, tell, working
 from qkm_runtime.cli.exits import resumable
+from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.cli.inputs import config_from, dataset_from, problem_from
-from qkm_runtime.cli.progress import progress_display
+from qkm_runtime.cli.inputs import config_from, problems_from
+from qkm_runtime.cli.reading import data_arguments
+from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
-from qkm_runtime.reports.source import Source
-from qkm_runtime.reports.tables import plan_parts, summary_tables
+from qkm_runtime.reports.repeating import to_repeat
+from qkm_runtime.reports.tables import summary_parts, sweep_rows
+from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_alone
-from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.progress import progress_display
+from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredRun
+from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.sweep import sweep, swept_fits
 
 
 def fit(
     flags: ProblemFlags,
+    dataset: Dataset,
     run_dir: Path | None,
     budget: float | None,
     *,
@@ -35,41 +40,39 @@ def fit(
     as_json: bool,
 ) -> None:
     config = replace(config_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
-    dataset = dataset_from(flags)
-    problem, source = problem_from(flags, dataset)
-    notes = source.as_notes()
+    problems, source = problems_from(flags, dataset)
+    notes = source.as_notes() | {"arguments": data_arguments(flags)}
     if out is not None:
         check_output(out, dataset)
-    folder = config.folder_for(problem)
+    folder = config.folder_for(*problems)
     if folder is not None:
         # Kept so that a resume can write `--out` with the input file gone.
         notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
         if is_real(config.backend) and not yes and budget is None:
-            config = agreed(config, folder, [problem], partial(_show_plan, problem))
+            config = agreed(config, folder, problems)
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
-    _run(problem, notes, replace(config, run_dir=folder), dataset, out, as_json)
+    _run(problems, notes, replace(config, run_dir=folder), dataset, out, as_json)
 
 
-def show_plan(flags: ProblemFlags, *, as_json: bool) -> None:
-    config = config_from(flags)
-    forecast = run_blocking(partial(plan, problem_from(flags, dataset_from(flags))[0], config))
+def show_plan(flags: ProblemFlags, dataset: Dataset, *, as_json: bool) -> None:
+    problems, _ = problems_from(flags, dataset)
+    plans = show_plans(problems, config_from(flags), (lambda *parts: None) if as_json else show)
     if as_json:
-        show_json(forecast)
-    else:
-        show(*plan_parts(forecast))
+        show_json(plans if len(plans) > 1 else plans[0])
 
 
 def resume(
     folder: Path, budget: float | None, instance: str | None, *, out: Path | None, as_json: bool
 ) -> None:
     run = StoredRun(folder)
-    if len(run.fits) != 1 or not is_named(run.backend):
+    fits = swept_fits(run) or run.fits[: len(run.fits) == 1]
+    if not fits or not is_named(run.backend):
         raise InputError(
             f"{run.folder} does not hold one fit on a named backend, so the command line cannot "
             "rebuild it. Run the script that made it again, which resumes it."
         )
-    problem, notes = run.fits[0].problem, run.fits[0].notes
+    problem, notes = fits[0].problem, fits[0].notes
     stored = notes.get("dataset")
     names = tuple(Source.of(problem, notes).feature_names)
     dataset = Dataset.from_json(stored) if stored else Dataset("data", problem.records, names)
@@ -77,42 +80,73 @@ def resume(
         out = Path(notes["out"])
     if out is not None:
         check_output(out, dataset)
-    budget = run.max_qpu_seconds if budget is None else budget
-    # The journal has the run's instance, unless the run stopped before it reached IBM.
-    instance = instance or (None if run.instance else run.engine_options.get("instance"))
-    config = RunConfig(
-        run.backend,
-        run.folder,
-        budget,
-        replace(EngineOptions(**run.engine_options), instance=instance),
+    _run(
+        [each.problem for each in fits],
+        notes,
+        config_of(run, budget, instance),
+        dataset,
+        out,
+        as_json,
     )
-    _run(problem, notes, config, dataset, out, as_json)
 
 
-def _show_plan(problem: Problem, config: RunConfig) -> list[Plan]:
-    forecast = run_blocking(partial(plan, problem, config))
-    tell(*plan_parts(forecast))
-    return [forecast]
+def config_of(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
+    """The run's own terms, but for those that the user now gives."""
+    config = RunConfig.of_run(run)
+    options = config.options or EngineOptions()
+    config = replace(config, options=replace(options, instance=instance or options.instance))
+    return config if budget is None else replace(config, max_qpu_seconds=budget)
 
 
 def _run(
-    problem: Problem,
+    problems: list[Problem],
     notes: Notes,
     config: RunConfig,
     dataset: Dataset,
     out: Path | None,
     as_json: bool,
 ) -> None:
-    folder = config.folder_for(problem)
-    with resumable(folder), progress_display() as hook:
-        options = replace(config.options or EngineOptions(), on_event=hook)
-        summary = run_blocking(partial(fit_alone, problem, notes, replace(config, options=options)))
-    summary = Source.of(problem, notes).presented(summary)
-    tell(*(f"Warning: {message}" for message in summary["warnings"].values()))
+    folder, options = config.folder_for(*problems), config.options or EngineOptions()
+    with resumable(folder), progress_display(sweep=len(problems) > 1) as hook:
+        config = replace(config, options=replace(options, on_event=hook))
+        if len(problems) > 1:
+            summary = run_blocking(partial(sweep, problems, notes, config))
+        else:
+            summary = run_blocking(partial(fit_alone, problems[0], notes, config)).summary
+    summary = Source.of(problems[0], notes).presented(summary)
+    # The file first: whatever goes wrong with the display, the result has been paid for.
+    try:
+        if out is not None:
+            write_labelled(out, dataset, summary["labels"], summary["confidence"])
+    finally:
+        _show(summary, as_json)
+    if out is not None:
+        tell(f"Wrote {out}")
+    if "choice" in summary:
+        _save_elbow(summary["choice"], folder, out, dataset)
+    kept = replace(problems[0], settings=Settings(**summary["settings"]))
+    command = to_repeat(kept, notes, summary["backend"], vars(options), summary["seed"])
+    tell(f"To repeat this run: {command}")
+
+
+def _show(summary: Summary, as_json: bool) -> None:
+    tell(*(f"Warning: {with_flags(message)}" for message in summary["warnings"].values()))
     if as_json:
         show_json(summary)
-    else:
-        show(*summary_tables(summary))
-    if out is not None:
-        write_labelled(out, dataset, np.array(summary["labels"]), np.array(summary["confidence"]))
-        tell(f"Wrote {out}")
+        return
+    if choice := summary.get("choice"):
+        show(choice["reason"], "", table("The fits", *sweep_rows(choice), left=2))
+    show(*summary_parts(summary))
+
+
+def _save_elbow(choice: Summary, folder: Path | None, out: Path | None, dataset: Dataset) -> None:
+    with working("Drawing"):
+        from qkm_runtime.reports import style
+        from qkm_runtime.reports.fit_plots import draw_elbow
+
+        figure = style.new_figure(6, 3.6)
+        draw_elbow(choice, figure.subplots())
+        beside = out or Path(Path(dataset.name).name)
+        path = folder / "elbow.png" if folder else beside.with_name(f"{beside.stem}-elbow.png")
+        style.save(figure, path)
+    tell(f"Wrote {path}")

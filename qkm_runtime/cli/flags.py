@@ -22,7 +22,10 @@ def _file(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Input file", show_default=False)
 
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="A run's folder.", show_default=False)]
+Folder = Annotated[
+    Path,
+    Argument(metavar="DIR", help="A run's folder, or its name in `qkm runs`.", show_default=False),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 Out = Annotated[
     Path | None, Option(help="Write the input's rows with cluster and confidence: csv, tsv, xlsx.")
@@ -35,8 +38,23 @@ Workers = Annotated[int | None, Option(help="Processes.", show_default="one for 
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
-@dataclass(frozen=True)
-class ProblemFlags:
+@dataclass(frozen=True, kw_only=True)
+class FileFlags:
+    """The flags that say how to read a file."""
+
+    columns: Annotated[str | None, _file('The features, by name or position: a,"b, c",4')] = None
+    label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
+    drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
+    delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
+    decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
+    text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None
+    header: Annotated[bool | None, _file("Whether the first row holds names.")] = None
+    sheet: Annotated[str | None, _file("A worksheet, by name or position.")] = None
+    skip_rows: Annotated[int | None, _file("Lines above the table.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemFlags(FileFlags):
     """The flags that say what to cluster, how and where."""
 
     data: Annotated[
@@ -47,7 +65,8 @@ class ProblemFlags:
         ),
     ]
     n_clusters: Annotated[
-        int | None, _algorithm("The number of clusters.", "-k", "--n-clusters")
+        str | None,
+        _algorithm("The number of clusters, or a range to choose from: 2-8.", "-k", "--n-clusters"),
     ] = None
     paper: Annotated[bool, _algorithm("Start from the paper's settings.", "--paper")] = False
     variant: Annotated[
@@ -62,7 +81,7 @@ class ProblemFlags:
     init: Annotated[str | None, _algorithm("k-means++ (default) or random.")] = None
     n_init: Annotated[int | None, _algorithm("Starts to try; the best is kept (default 1).")] = None
     max_iter: Annotated[int | None, _algorithm("The most iterations (default 20).")] = None
-    tol: Annotated[float | None, _algorithm("Relative change to stop at (default 1e-4).")] = None
+    tol: Annotated[float | None, _algorithm("The least gain worth a step (default 1e-4).")] = None
     random_state: Annotated[
         int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")
     ] = None
@@ -76,27 +95,19 @@ class ProblemFlags:
     noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
 
-    columns: Annotated[str | None, _file('The features, by name or position: a,"b, c",4')] = None
-    label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
-    drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
-    delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
-    decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
-    text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None
-    header: Annotated[bool | None, _file("Whether the first row holds names.")] = None
-    sheet: Annotated[str | None, _file("A worksheet, by name or position.")] = None
-    skip_rows: Annotated[int | None, _file("Lines above the table.")] = None
 
-
-def with_problem_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of `ProblemFlags` in place of the command's first parameter."""
-    shared = inspect.signature(ProblemFlags).parameters
-    own = list(inspect.signature(command).parameters.values())[1:]
+def with_flags_gathered(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of the command's first parameter, a dataclass, in that one's place."""
+    first, *own = inspect.signature(command).parameters.values()
+    shared = inspect.signature(first.annotation).parameters
 
     @wraps(command)
     def gathered(**given: Any) -> None:
-        command(ProblemFlags(**{name: given.pop(name) for name in shared}), **given)
+        command(first.annotation(**{name: given.pop(name) for name in shared}), **given)
 
-    parameters = [*shared.values(), *own]
+    # A class's own flags come before those of its base in the help.
+    ordered = sorted(shared.values(), key=lambda p: p.name in FileFlags.__annotations__)
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*ordered, *own]]
     gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return gathered

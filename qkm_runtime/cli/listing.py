@@ -6,7 +6,7 @@ from qkm_runtime.cli.console import show, show_json
 from qkm_runtime.devices.backends import IDEAL, fake_backends
 from qkm_runtime.devices.simulation.device import MAX_QUBITS
 from qkm_runtime.engine import list_ibm_devices, run_blocking
-from qkm_runtime.reports.tables import table
+from qkm_runtime.reports.text_table import table
 
 
 def backends(*, ibm: bool, as_json: bool) -> None:

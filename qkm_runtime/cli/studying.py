@@ -11,7 +11,7 @@ from qkm_runtime.reports.run_page import run_page
 from qkm_runtime.reports.study_page import study_page
 from qkm_runtime.reports.study_plots import overview_figure
 from qkm_runtime.reports.study_rows import failures, median_table
-from qkm_runtime.reports.tables import table
+from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.studies import run_study
 from qkm_runtime.studies.paper.exhibits import Exhibit

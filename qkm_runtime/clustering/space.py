@@ -1,6 +1,7 @@
 """From records to unit vectors, and from what is measured on the sphere back to distances."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,13 @@ _TYPICAL_NORM = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A shift and one scale for all features, which changes no Euclidean label."""
+    """A shift and one scale for all features, which changes no Euclidean label.
+
+    A scale for each feature serves too, to standardise.
+    """
 
     centre: Floats
-    scale: float
+    scale: Any
 
     @classmethod
     def around(cls, records: Floats) -> "Frame":
@@ -48,10 +52,10 @@ class Frame:
         )
 
     def into(self, records: Floats) -> Floats:
-        return (records - self.centre) / self.scale
+        return np.asarray((records - self.centre) / self.scale)
 
     def out_of(self, points: Floats) -> Floats:
-        return points * self.scale + self.centre
+        return np.asarray(points * self.scale + self.centre)
 
 
 def fingerprint(records: Floats) -> str:

@@ -34,7 +34,7 @@ from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.prices import Prices
-from qkm_runtime.engine.journal.usage import Usage, usage_of
+from qkm_runtime.engine.journal.usage import Usage, history_of, usage_of
 from qkm_runtime.engine.options import EngineOptions, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
 from qkm_runtime.engine.queue.requests import Request
@@ -234,6 +234,10 @@ class Engine:
         """As this run has learnt them from its bills."""
         return self._journal.prices
 
+    def history(self, requests: Iterable[str] | None) -> dict[str, Any]:
+        """The device's map, and the jobs of these requests or of all, as plain values for plots."""
+        return history_of(self._journal, requests)
+
     def usage_of(self, requests: Iterable[str] | None) -> Usage:
         """The share of the run's cost that the requests with these keys caused. None is all."""
         return usage_of(self._journal, requests)
@@ -321,7 +325,8 @@ class Engine:
         run.journal.put_fact("device", device.name)
         calibration = await calibration_now(device, run)
         run.journal.remember("provenance", lambda: identity.provenance(calibration))
-        run.events.emit("device", name=device.name, simulated=device.simulated)
+        before = {"jobs": run.journal.totals.jobs, "qpu_seconds": run.journal.spent()}
+        run.events.emit("device", name=device.name, simulated=device.simulated, **before)
         return Connection(device, runner, run, self._workers)
 
 

@@ -1,8 +1,9 @@
 """One event feeds both the log and the caller's hook."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import structlog
@@ -25,6 +26,16 @@ class Events:
     """Tells the log, and the user's `hook`, what a run is doing."""
 
     hook: Callable[[dict[str, Any]], object] | None = None
+    _listeners: list[Callable[[dict[str, Any]], object]] = field(default_factory=list)
+
+    @contextmanager
+    def heard_by(self, listener: Callable[[dict[str, Any]], object]) -> Iterator[None]:
+        """A further hook, for a while."""
+        self._listeners.append(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)
 
     def emit(self, event: str, **fields: Any) -> None:
         self._send(logging.INFO, event, fields)
@@ -36,10 +47,10 @@ class Events:
     def _send(self, level: int, event: str, fields: dict[str, Any]) -> None:
         log = structlog.get_logger(LOGGER_NAME) if structlog.is_configured() else _through_logging
         (log.warning if level == logging.WARNING else log.info)(event, **fields)
-        if self.hook is None:
-            return
-        try:
-            self.hook({"event": event, **fields})
-        except Exception as error:
-            # A broken progress display must not cost a paid job.
-            log.warning("hook_failed", error=repr(error))
+        own = [] if self.hook is None else [self.hook]
+        for hook in own + self._listeners:
+            try:
+                hook({"event": event, **fields})
+            except Exception as error:
+                # A broken progress display must not cost a paid job.
+                log.warning("hook_failed", error=repr(error))

@@ -1,9 +1,24 @@
 """Plots of runs and studies. Each takes a matplotlib `ax`, or makes one, and returns it."""
 
-from qkm_runtime.reports.device_map import plot_tiles
-from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
-from qkm_runtime.reports.study_plots import plot_study
-from qkm_runtime.reports.timeline import plot_timeline
+from typing import TYPE_CHECKING
+
+from qkm_runtime._lazy import lazy_names
+
+if TYPE_CHECKING:
+    from qkm_runtime.reports.device_map import plot_tiles
+    from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
+    from qkm_runtime.reports.study_plots import plot_study
+    from qkm_runtime.reports.timeline import plot_timeline
+else:
+    __getattr__ = lazy_names(
+        __name__,
+        {
+            "device_map": "plot_tiles",
+            "fit_plots": "plot_clusters plot_convergence plot_ledger",
+            "study_plots": "plot_study",
+            "timeline": "plot_timeline",
+        },
+    )
 
 __all__ = [
     "plot_clusters",

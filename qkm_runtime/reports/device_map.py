@@ -1,6 +1,5 @@
 """A run's tiles on the map of its device."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,18 +11,17 @@ from matplotlib.collections import LineCollection
 from qkm_runtime._arrays import Floats
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
-from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.reports.fitted import history_of
 
 Groups = Sequence[Sequence[int]]
 
 
-def plot_tiles(run_dir: str | os.PathLike[str], *, ax: Axes | None = None) -> Axes:
-    """The tiles of the run's first fit, each in a colour, on the device's qubits and couplers."""
-    run = StoredRun(run_dir)
-    summary = next((fit.summary for fit in run.fits if fit.summary), None)
-    if not (summary and run.provenance and run.provenance["couplers"]):
-        raise InputError(f"{run.folder} has no finished fit on a device with a map of couplers.")
-    return draw_tiles(run.provenance, summary["circuit"]["layout"], ax)
+def plot_tiles(run_dir: Any, *, ax: Axes | None = None) -> Axes:
+    """The tiles of a fitted model, or of a run folder's first fit, on the map of the device."""
+    history, summary = history_of(run_dir)
+    if not (summary and history["provenance"] and history["provenance"]["couplers"]):
+        raise InputError("This plot needs a finished fit on a device with a map of couplers.")
+    return draw_tiles(history["provenance"], summary["circuit"]["layout"], ax)
 
 
 def draw_tiles(provenance: dict[str, Any], tiles: Groups, ax: Axes | None) -> Axes:

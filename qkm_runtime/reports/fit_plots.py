@@ -1,4 +1,4 @@
-"""Plots of one fit, from its summary."""
+"""Plots of one fit, from a fitted model or its summary."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
-from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.decomposition import PCA
 
 from qkm_runtime._arrays import Floats
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
-from qkm_runtime.reports.tables import DOUBTFUL_BELOW
+from qkm_runtime.reports.fitted import is_model, summary_of
+from qkm_runtime.runs.source import Source
+from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.wording import DOUBTFUL_BELOW
 
 _NAMED_CLUSTERS = 12
 _LEDGER_COLOURS = {
@@ -26,15 +29,24 @@ _LEDGER_COLOURS = {
 
 
 def plot_clusters(
-    X: ArrayLike,
-    summary: Summary,
+    X: Any,
+    summary: Any = None,
     *,
     feature_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The records by cluster, with doubtful ones ringed; above two features, on principal axes."""
+    """The records by cluster, with doubtful ones ringed; above two features, on principal axes.
+
+    `summary` is a fitted model or its summary. A model that has a run folder needs no records.
+    """
+    if is_model(X):
+        X, summary = summary, X
+    summary = summary_of(summary, "labels")
+    if X is None:
+        X, feature_names = _stored_records(summary, feature_names)
     ax = style.axes(ax)
-    records, labels = np.asarray(X, dtype=float), np.array(_part(summary, "labels"))
+    records = np.asarray(X.toarray() if issparse(X) else X, dtype=float)
+    labels = np.array(summary["labels"])
     if records.shape != (wanted := (len(labels), len(summary["centroids"][0]))):
         raise InputError(f"X must be the records of that fit, {wanted}; got {records.shape}.")
     if feature_names is None:
@@ -61,10 +73,10 @@ def plot_clusters(
     return ax
 
 
-def plot_convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
+def plot_convergence(summary: Any, *, ax: Axes | None = None) -> Axes:
     """The SSE after each iteration, and how many labels that iteration changed."""
     ax = style.axes(ax)
-    steps = _part(summary, "iterations")
+    steps = summary_of(summary, "iterations")["iterations"]
     numbers, sse = [step["iteration"] for step in steps], [step["sse"] for step in steps]
     ax.plot(numbers, sse, "o-", color=style.colour(0), label="SSE (numbers: labels changed)")
     for step in steps[1:]:
@@ -80,10 +92,10 @@ def plot_convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_ledger(summary: Summary, *, ax: Axes | None = None) -> Axes:
+def plot_ledger(summary: Any, *, ax: Axes | None = None) -> Axes:
     """Where each iteration's samples went."""
     ax = style.axes(ax)
-    steps = _part(summary, "iterations")
+    steps = summary_of(summary, "iterations")["iterations"]
     numbers, bottom = [step["iteration"] for step in steps], np.zeros(len(steps))
     for name, colour in _LEDGER_COLOURS.items():
         samples = np.array([step["ledger"][name] for step in steps])
@@ -97,10 +109,33 @@ def plot_ledger(summary: Summary, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _part(summary: Summary, key: str) -> Any:
-    if not isinstance(summary, dict) or key not in summary:
-        raise InputError(f"This plot needs a summary with {key!r}, as from QKMeans.summary().")
-    return summary[key]
+def draw_elbow(choice: Summary, ax: Axes) -> Axes:
+    """The SSE and the silhouette of a sweep over k, with the k that was kept."""
+    ax, fits = style.axes(ax), choice["fits"]
+    ks, twin = [fit["k"] for fit in fits], style.axes(ax.twinx())
+    for index, (own, key, name) in enumerate(
+        ((ax, "sse", "SSE"), (twin, "silhouette", "silhouette"))
+    ):
+        own.plot(
+            ks, np.array([fit[key] for fit in fits], dtype=float), "o-", color=style.colour(index)
+        )
+        own.set_ylabel(name, color=style.colour(index))
+    ax.axvline(choice["kept"], color=style.GREY, linestyle="--", label=f"kept, k={choice['kept']}")
+    ax.set(xlabel="clusters, k", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.legend_above(ax, 1)
+    return ax
+
+
+def _stored_records(summary: Summary, names: Sequence[str] | None) -> tuple[Floats, Sequence[str]]:
+    fits = StoredRun(summary["run_dir"]).fits if summary.get("run_dir") else []
+    for fit in fits:
+        if fit.summary and fit.summary["labels"] == summary["labels"]:
+            source = Source.of(fit.problem, fit.notes)
+            return source.own_units(fit.problem.records), names or source.feature_names
+    raise InputError(
+        "This model has no run folder with its records, so give them: plot_clusters(X, model)."
+    )
 
 
 def _plane(

@@ -14,7 +14,7 @@ from qkm_runtime.reports.style import png
 
 @dataclass(frozen=True)
 class Card:
-    """A heading with a figure, a table, or both. The first `left` columns hold words."""
+    """A heading with any of a figure, a table and `code`. The first `left` columns hold words."""
 
     title: str
     note: str = ""
@@ -23,6 +23,7 @@ class Card:
     rows: Sequence[Sequence[object]] = ()
     left: int = 1
     wide: bool = False
+    code: str = ""
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Page:
     cards: Sequence[Card]
     headlines: Sequence[tuple[str, str]] = ()
     alerts: Sequence[str] = ()
+    verdict: str = ""
 
     def write(self, path: Path) -> Path:
         templates = Environment(

@@ -2,50 +2,69 @@
 
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qkm_runtime.circuits.angles import n_angles
+from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.device_map import draw_tiles
-from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
+from qkm_runtime.reports.fit_plots import draw_elbow, plot_clusters, plot_convergence, plot_ledger
 from qkm_runtime.reports.page import Card, Page
-from qkm_runtime.reports.source import Source
+from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.timeline import draw_timeline
+from qkm_runtime.runs import wording
+from qkm_runtime.runs.circuit import DRAWING, shape_of
+from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
+from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.sweep import choose, kept_fit, swept_fits
 
-_ENGINE_OPTIONS = ("mode", "tiling", "tile_gap", "noise", "noise_scale", "sampler_options")
+_MOST_ANGLES_DRAWN = 64
 
 
 def run_page(run: StoredRun) -> Page:
-    summaries = [fit.summary for fit in run.fits if fit.summary]
-    alerts = [message for summary in summaries for message in summary["warnings"].values()]
+    fits, cards = run.fits, []
+    summaries = [fit.summary for fit in fits if fit.summary]
+    if run.finished and (swept := swept_fits(run)):
+        choice, fits = choose([fit.summary or {} for fit in swept]), [kept_fit(run)]
+        header, rows = tables.sweep_rows(choice)
+        cards.append(Card("Choosing k", choice["reason"], _drawn(partial(draw_elbow, choice), 3.2)))
+        cards.append(
+            Card("The fits", header=[header[0], *header[2:]], rows=[[r[0], *r[2:]] for r in rows])
+        )
+    alerts = [
+        message for fit in fits if fit.summary for message in fit.summary["warnings"].values()
+    ]
     if len(summaries) < len(run.fits):
         alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
-    cards = [card for fit in run.fits for card in _fit_cards(run, fit)]
-    name = run.fits[0].notes.get("name", "data") if run.fits else run.folder.name
+    cards += [card for fit in fits for card in _fit_cards(run, fit)]
+    only = fits[0].summary if len(fits) == 1 else None
     simulated = not is_real(run.backend or "")
     return Page(
-        title=f"Quantum k-means: {name}",
+        title=f"Quantum k-means: {fits[0].notes.get('name', 'data') if fits else run.folder.name}",
         subtitle=f"On {run.device or run.backend}."
         + " Simulated: no quantum device was used, and QPU seconds are a forecast." * simulated,
-        cards=[*cards, *_run_cards(run)],
-        headlines=_headlines(run),
+        cards=[*cards, *_run_cards(run, fits)],
+        headlines=_headlines(run, only),
         alerts=alerts,
+        verdict=only["verdict"] if only else "",
     )
 
 
-def _headlines(run: StoredRun) -> list[tuple[str, str]]:
+def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]:
     cost = [
-        (f"{run.usage.qpu_seconds:,.1f}", f"QPU seconds, {tables.seconds_basis(vars(run.usage))}"),
+        (f"{run.usage.qpu_seconds:,.1f}", f"QPU seconds, {wording.seconds_basis(vars(run.usage))}"),
         (f"{run.usage.jobs:,}", "jobs"),
     ]
-    if len(run.fits) != 1 or (summary := run.fits[0].summary) is None:
+    if summary is None:
         return cost
     return [
         (f"{len(summary['centroids'])}", f"clusters of {len(summary['labels']):,} records"),
-        (f"{tables.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
+        (f"{wording.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
         *cost,
     ]
 
@@ -63,10 +82,10 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
         )
         yield Card(
             f"Where the shots went{which}",
-            "A sample is one shot on one tile.",
+            tables.LEDGER_NOTE,
             _drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if fit.summary else 3.2),
-            header=["", "Samples", "Observed", "Theory"],
-            rows=[r for r in tables.ledger_rows(fit.summary) if r[1] != "0"] if fit.summary else [],
+            header=tables.LEDGER_HEADER,
+            rows=tables.ledger_rows(fit.summary) if fit.summary else [],
         )
     if fit.summary and (provenance := run.provenance) and provenance["couplers"]:
         circuit = fit.summary["circuit"]
@@ -76,6 +95,22 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
             f"{circuit['two_qubit_gates']:,} two-qubit gates.",
             _drawn(lambda ax: draw_tiles(provenance, circuit["layout"], ax), 4.2),
         )
+
+
+def _circuit_card(summary: Summary, which: str) -> Card:
+    shape = shape_of(summary)
+    note = (
+        "Before transpiling. The angles θ load two or more vectors, and the chance that qubit 0 "
+        "reads 1 tells how far apart they are."
+    )
+    if n_angles(shape) > _MOST_ANGLES_DRAWN or shape.encoding == "ffqram-literal":
+        return Card(f"The circuit{which}", "It is too long to draw here. `qkm circuit` draws it.")
+    return Card(
+        f"The circuit{which}",
+        note,
+        code=str(template(shape).draw("text", fold=130, **DRAWING)),
+        wide=True,
+    )
 
 
 def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
@@ -91,7 +126,12 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
         "Rings mark the labels that shot noise or device noise leaves in doubt.",
         _drawn(lambda ax: plot_clusters(points, shown, feature_names=names, ax=ax), 4.2),
     )
-    yield Card(f"Result and cost{which}", rows=tables.result_rows(summary), left=2)
+    yield Card(
+        f"Result and cost{which}",
+        summary["verdict"] * bool(which),
+        rows=wording.result_rows(summary),
+        left=2,
+    )
     yield Card(
         f"Centroids{which}",
         "In the input's own units.",
@@ -99,15 +139,16 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
         rows=tables.cluster_rows(presented),
         wide=True,
     )
+    yield _circuit_card(summary, which)
 
 
-def _run_cards(run: StoredRun) -> Iterator[Card]:
+def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:
     jobs = [job for job, _ in run.jobs]
     if jobs:
         yield Card(
             "Jobs",
             f"{tables.job_counts(run)}. Times are this machine's clock, not QPU time.",
-            _drawn(lambda ax: draw_timeline(run, ax), 4.2),
+            _drawn(lambda ax: draw_timeline(run.history, ax), 4.2),
         )
     troubled = [
         (i, tables.state_of(job), job.reason) for i, job in enumerate(jobs, start=1) if job.reason
@@ -122,17 +163,10 @@ def _run_cards(run: StoredRun) -> Iterator[Card]:
             ("Backend", run.device),
             ("Calibrated", run.provenance["calibrated"] or "no calibration"),
             ("Versions", _listed(run.provenance["versions"], " ")),
-            *(("Settings", _settings(fit)) for fit in run.fits),
-            (
-                "Engine",
-                _listed({k: v for k, v in run.engine_options.items() if k in _ENGINE_OPTIONS}, "="),
-            ),
         ]
-        yield Card("To repeat this run", rows=rows, left=2, wide=True)
-
-
-def _settings(fit: StoredFit) -> str:
-    return _listed(vars(fit.problem.settings) | {"random_state": fit.problem.seed}, "=")
+        backend, options = run.device or "", run.engine_options
+        lines = (to_repeat(f.problem, f.notes, backend, options, f.problem.seed or 0) for f in fits)
+        yield Card("To repeat this run", rows=rows, left=2, wide=True, code="\n".join(lines))
 
 
 def _listed(values: dict[str, object], between: str) -> str:

@@ -1,79 +1,23 @@
-"""Tables for the terminal."""
+"""Results, plans and runs as tables for the terminal."""
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
 
-from rich import box
-from rich.table import Table
-from rich.text import Text
+from qkm_runtime.engine import Job, RunSnapshot
+from qkm_runtime.reports.text_table import TextTable, table
+from qkm_runtime.runs.wording import Summary, billing_lines, figure, result_rows, seconds_basis
 
-from qkm_runtime.engine import Job
-from qkm_runtime.runs.plan import Plan
-from qkm_runtime.runs.stored import StoredRun
-from qkm_runtime.runs.summary import Summary
-
-DOUBTFUL_BELOW = 0.9
+LEDGER_HEADER = ["", "Samples", "Share", "With no noise"]
+LEDGER_NOTE = "A sample is one shot on one tile. Shares are of the samples that were not probes."
+_FATES = {
+    "kept": "used for labels",
+    "register": "lost to the register",
+    "ancilla": "lost to the ancilla",
+    "padding": "lost to padding",
+    "probes": "spent on probes",
+    "total": "in all",
+}
 _RECENT_JOBS = 10
-# In a table this narrow, the words can take all the wrapping and leave the figures whole.
-_FEW_COLUMNS = 5
-
-
-def table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1
-) -> Table:
-    """Every cell is plain text, never markup. The first `left` columns are aligned left."""
-    made = Table(
-        title=Text(title, style="bold"),
-        title_justify="left",
-        box=box.SIMPLE_HEAD,
-        show_header=any(header),
-        min_width=len(title),
-        collapse_padding=True,
-        pad_edge=False,
-    )
-    for i, name in enumerate(header):
-        made.add_column(
-            Text(name),
-            justify="left" if i < left else "right",
-            overflow="fold",
-            no_wrap=i >= left and len(header) <= _FEW_COLUMNS,
-        )
-    for row in rows:
-        made.add_row(*(Text(str(cell)) for cell in row))
-    return made
-
-
-def figure(value: float | None, form: str) -> str:
-    return "–" if value is None else format(value, form)
-
-
-def seconds_basis(usage: Summary) -> str:
-    return "billed by IBM" if usage["billed"] else "forecast"
-
-
-def nearest_share(summary: Summary) -> float:
-    """For 1:2, of the final labels. For the paper's variants, their mean over iterations."""
-    return float(summary["nearest" if summary["settings"]["variant"] == "1:2" else "agreement"])
-
-
-def result_rows(summary: Summary) -> list[tuple[str, str]]:
-    usage, settings = summary["usage"], summary["settings"]
-    doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
-    choices = f", {settings['encoding']}, {settings['rule']} rule"
-    return [
-        ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
-        ("Circuit", settings["variant"] + choices * (settings["variant"] != "1:2")),
-        ("Iterations", f"{summary['n_iter']} (stopped by {summary['stopped']})"),
-        ("SSE", f"{summary['sse']:.5g}"),
-        ("Silhouette", figure(summary["silhouette"], ".3f")),
-        ("V-measure", figure(summary["v_measure"], ".3f")),
-        ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),
-        (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
-        ("Jobs", f"{usage['jobs']:,}"),
-        ("Executions", f"{usage['executions']:,}"),
-        ("QPU seconds", f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
-    ]
 
 
 def cluster_rows(summary: Summary) -> list[list[str]]:
@@ -85,28 +29,47 @@ def cluster_rows(summary: Summary) -> list[list[str]]:
 
 
 def ledger_rows(summary: Summary) -> list[list[str]]:
+    """Only the fates that some sample met."""
     ledger, rates = summary["ledger"], summary["post_selection"]
     return [
-        [name, f"{ledger[name]:,}", *(figure(rates[kind].get(name), ".1%") for kind in rates)]
-        for name in ("kept", "register", "ancilla", "padding", "probes", "total")
+        [fate, f"{ledger[name]:,}", *(figure(rates[kind].get(name), ".1%") for kind in rates)]
+        for name, fate in _FATES.items()
+        if ledger[name] or name == "total"
     ]
 
 
-def summary_tables(summary: Summary) -> list[Table]:
+def summary_parts(summary: Summary) -> list[TextTable | str]:
     columns = summary["columns"]
     header, rows = ["Cluster", "Records", *columns], cluster_rows(summary)
     if len(columns) > len(rows):
         header, *rows = (list(column) for column in zip(header, *rows, strict=True))
     return [
+        summary["verdict"],
+        "",
         table("Result", ["", ""], result_rows(summary), left=2),
         table("Centroids", header, rows),
-        table(
-            "Where the samples went", ["", "Samples", "Observed", "Theory"], ledger_rows(summary)
-        ),
+        table("Where the samples went", LEDGER_HEADER, ledger_rows(summary)),
+        LEDGER_NOTE,
     ]
 
 
-def plan_table(plan: Plan) -> Table:
+def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of a sweep over k. The bars draw the SSE, so that its elbow shows."""
+    largest = max(fit["sse"] for fit in choice["fits"]) or 1.0
+    rows = [
+        [
+            f"{fit['k']}" + " (kept)" * (fit["k"] == choice["kept"]),
+            "#" * round(24 * fit["sse"] / largest),
+            f"{fit['sse']:.5g}",
+            figure(fit["silhouette"], ".3f"),
+            f"{fit['qpu_seconds']:,.1f}",
+        ]
+        for fit in choice["fits"]
+    ]
+    return ["k", "", "SSE", "Silhouette", "QPU seconds"], rows
+
+
+def plan_table(plan: Summary) -> TextTable:
     lines = (
         ("Qubits", "qubits"),
         ("Two-qubit gates", "two_qubit_gates"),
@@ -135,7 +98,7 @@ def plan_table(plan: Plan) -> Table:
     return table(f"Forecast for {plan['backend']} (* the chosen variant)", header, rows)
 
 
-def plan_notes(plan: Plan) -> list[str]:
+def plan_notes(plan: Summary) -> list[str]:
     notes = [f"{name}: {v['error']}" for name, v in plan["variants"].items() if "error" in v]
     if plan["rounds"] > 1:
         notes.append(
@@ -145,26 +108,7 @@ def plan_notes(plan: Plan) -> list[str]:
     return [*notes, "Retried jobs and top-up shots come on top."]
 
 
-def billing_lines(billing: Summary | None) -> list[str]:
-    """Who gets the bill of a real device, and for what."""
-    if billing is None:
-        return []
-    left = billing["allowance"]
-    allowance = "It states no allowance." if left is None else f"It has {left:,.0f} seconds left."
-    how = f"It runs in {billing['mode']} mode, which bills QPU time alone."
-    if billing["mode"] == "session":
-        how = (
-            "It runs in a Session, which bills its whole clock, the gaps between jobs too: about "
-            f"{billing['session_seconds']:,.0f} seconds. A Batch would cost about "
-            f"{billing['batch_seconds']:,.0f}, and may queue for longer (--mode batch)."
-        )
-    payer = (
-        f"The bill goes to the instance {billing['instance']!r} ({billing['plan'].title()} plan)."
-    )
-    return [f"{payer} {allowance}", how]
-
-
-def plan_parts(plan: Plan) -> list[Table | str]:
+def plan_parts(plan: Summary) -> list[TextTable | str]:
     return [
         plan["forecast"],
         *billing_lines(plan.get("billing")),
@@ -178,20 +122,20 @@ def state_of(job: Job) -> str:
     return {"intended": "submitting", "unsent": "not sent"}.get(job.state, job.state)
 
 
-def job_counts(run: StoredRun) -> str:
+def job_counts(run: RunSnapshot) -> str:
     states = Counter(state_of(job) for job, _ in run.jobs)
     return ", ".join(f"{n} {state}" for state, n in states.items()) or "none"
 
 
-def status_tables(run: StoredRun) -> list[Table]:
+def status_tables(run: RunSnapshot) -> list[TextTable]:
     usage = run.usage
     overview = [
         ("State", run.state),
         ("Backend", run.device or run.backend or "–"),
         *([("Instance", run.instance["name"])] if run.instance else []),
         *(
-            (f"Fit, k={fit.problem.settings.n_clusters}", _progress(fit.iterations, fit.summary))
-            for fit in run.fits
+            (f"Fit, k={task.settings['identity']['n_clusters']}", _progress(steps, task.result))
+            for task, steps in run.tasks
         ),
         ("Jobs", job_counts(run)),
         ("QPU seconds", f"{usage.qpu_seconds:,.1f} ({seconds_basis(vars(usage))})"),
@@ -207,6 +151,7 @@ def status_tables(run: StoredRun) -> list[Table]:
 
 
 def _progress(iterations: list[Summary], summary: Summary | None) -> str:
+    iterations = summary["iterations"] if summary else iterations
     latest = f", SSE {iterations[-1]['sse']:.5g}" if iterations else ""
     return (
         f"{'finished after' if summary else 'unfinished,'} {len(iterations)} iteration(s){latest}"

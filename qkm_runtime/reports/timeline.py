@@ -1,24 +1,25 @@
 """A run's jobs against the clock."""
 
-import os
 from bisect import bisect
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qkm_runtime.engine import Job
 from qkm_runtime.reports import style
-from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.reports.fitted import history_of
 
 _UNITS = (("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0))
 
 
-def plot_timeline(run_dir: str | os.PathLike[str], *, ax: Axes | None = None) -> Axes:
-    """Each job's wait and run, as our polls saw them, with failures and retries marked."""
-    return draw_timeline(StoredRun(run_dir), ax)
+def plot_timeline(run_dir: Any, *, ax: Axes | None = None) -> Axes:
+    """Each job's wait and run, as our polls saw them, for a fitted model or a run's folder."""
+    return draw_timeline(history_of(run_dir)[0], ax)
 
 
-def draw_timeline(run: StoredRun, ax: Axes | None) -> Axes:
-    ax, jobs = style.axes(ax), [job for job, _ in run.jobs]
+def draw_timeline(history: dict[str, Any], ax: Axes | None) -> Axes:
+    ax, jobs = style.axes(ax), [Job(**job) for job in history["jobs"]]
     if not jobs:
         return ax
     begin = min(job.created for job in jobs)
@@ -51,7 +52,9 @@ def draw_timeline(run: StoredRun, ax: Axes | None) -> Axes:
     )
     # A call's retry is drawn on the job that was made last before it.
     created = [job.created for job in jobs]
-    retried = [(bisect(created, moment), moment) for moment in run.retries if moment >= begin]
+    retried = [
+        (bisect(created, moment), moment) for moment in history["retries"] if moment >= begin
+    ]
     marks(retried, "|", style.INK, "call retried")
     ax.set(xlabel=f"{name} since the first job", ylabel="job", ylim=(len(jobs) + 0.6, 0.4))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 from qkm_runtime._hashing import digest
 from qkm_runtime.devices.backends import Backend
@@ -27,6 +28,14 @@ class RunConfig:
     options: EngineOptions | None = None
     planned_device: str | None = None
 
+    @classmethod
+    def of_run(cls, run: StoredRun) -> Self:
+        """The terms that a stored run last had. Its backend must be one that has a name."""
+        options = EngineOptions(**run.engine_options)
+        # Once the run has reached IBM, its journal has the instance.
+        options = replace(options, instance=None) if run.instance else options
+        return cls(run.device or run.backend, run.folder, run.max_qpu_seconds, options)
+
     def engine(self) -> Engine:
         """Not yet open. Making it checks the arguments."""
         budget = self.max_qpu_seconds
@@ -45,18 +54,20 @@ class RunConfig:
                 engine.hold_to_device(self.planned_device)
             yield engine
 
-    def folder_for(self, problem: Problem) -> Path | None:
+    def folder_for(self, problem: Problem, *more: Problem) -> Path | None:
         """A real device always has a journal, and by default one that the same call resumes."""
         engine = self.engine()
         if engine.run_dir is not None or not engine.real:
             return engine.run_dir
+        if more:
+            return _default_folder(engine, problem, *more)
         older = _default_folder(engine, problem.as_one_to_one())
         run = StoredRun.if_begun(older)
         return older if run and run.begun_in_format_1 else _default_folder(engine, problem)
 
 
-def _default_folder(engine: Engine, problem: Problem) -> Path:
-    call = digest(problem.identity, engine.options.measuring())[:10]
+def _default_folder(engine: Engine, *problems: Problem) -> Path:
+    call = digest(*(problem.identity for problem in problems), engine.options.measuring())[:10]
     folders = (runs_folder() / f"{engine.backend_name}-{call}-{n}" for n in itertools.count(1))
     return next(filter(_can_go_on, folders))
 

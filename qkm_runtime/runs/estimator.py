@@ -1,13 +1,18 @@
 """`QKMeans`: validates, holds state, and leaves the loop to `fit`."""
 
+import os
 import warnings
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from html import escape
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -19,29 +24,29 @@ from sklearn.utils import Tags
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime._checks import check_number
-from qkm_runtime._hashing import digest
-from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.margins.ranging import measure_distances
 from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
-from qkm_runtime.clustering.space import Frame, fingerprint
-from qkm_runtime.clustering.strategy import Assignment
+from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
-from qkm_runtime.devices.ibm.account import LEAST_BUSY
-from qkm_runtime.engine import Engine, EngineOptions, run_blocking, runs_folder
-from qkm_runtime.errors import InputError
+from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
+from qkm_runtime.engine import Engine, EngineOptions, run_blocking
+from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.runs import validation
+from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.config import Folder, RunConfig
-from qkm_runtime.runs.fit import fit_alone, fit_shared
-from qkm_runtime.runs.meter import EngineMeter
+from qkm_runtime.runs.display import ShownPlan, ShownSummary
+from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
 from qkm_runtime.runs.plan import Plan, plan
+from qkm_runtime.runs.predicting import Predictor
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes
+from qkm_runtime.runs.progress import progress_display
+from qkm_runtime.runs.source import Source
+from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.sweep import kept_fit
 
-T = TypeVar("T")
-
+# For a fit whose records were clustered as they came.
+_UNSCALED = Frame(np.zeros(1), 1.0)
 _WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 
 
@@ -74,6 +79,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         run_dir: The journal's folder. The same call on the same folder resumes.
         max_qpu_seconds: Raise `RunStoppedError` before the job that would pass this.
         engine_options: How jobs are run.
+        verbose: Show progress, in a terminal or in Jupyter.
 
     Attributes:
         labels_: Each record's cluster.
@@ -104,6 +110,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         run_dir: Folder = None,
         max_qpu_seconds: float | None = None,
         engine_options: EngineOptions | None = None,
+        verbose: bool | int = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -122,11 +129,50 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.run_dir = run_dir
         self.max_qpu_seconds = max_qpu_seconds
         self.engine_options = engine_options
+        self.verbose = verbose
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
         """The paper's algorithm: FF-QRAM, its rule and its shots, for five iterations."""
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
+
+    @classmethod
+    def load(cls, run_dir: str | os.PathLike[str], n_clusters: int | None = None) -> Self:
+        """The fitted model in a run's folder, with the run's backend and budget. Needs no network.
+
+        A run that `qkm fit` standardised takes records, and gives centres, in the file's own units.
+
+        Args:
+            run_dir: The folder of a finished run.
+            n_clusters: Which fit, if it holds several. A sweep over k gives the one that it kept.
+
+        Raises:
+            QkmError: The folder holds no such finished fit.
+        """
+        run = StoredRun(run_dir)
+        fit, named = kept_fit(run, n_clusters), is_named(run.backend)
+        problem, source = fit.problem, Source.of(fit.problem, fit.notes)
+        params = vars(problem.settings).copy()
+        if problem.given_starts is not None:
+            params["init"] = problem.given_starts[0]
+        if named:
+            config = RunConfig.of_run(run)
+            params |= {"backend": config.backend, "run_dir": config.run_dir}
+            params |= {"max_qpu_seconds": config.max_qpu_seconds, "engine_options": config.options}
+        else:
+            message = (
+                f"The run used your own backend, {run.backend}. Set it again, or this "
+                "model measures on 'aer'."
+            )
+            warnings.warn(message, QkmWarning, stacklevel=2)
+        summary = (fit.summary or {}) | {"run_dir": str(run.folder)}
+        if "mean" in fit.notes:
+            summary = source.presented(summary)
+        model = cls(**params)._keep(problem, Outcome(summary, run.history))
+        model._scaling, model.n_features_in_ = Frame(source.mean, source.scale), len(source.mean)
+        if "feature_names" in fit.notes:
+            model.feature_names_in_ = np.array(source.feature_names, dtype=object)
+        return model
 
     def fit(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -146,8 +192,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             RunStoppedError: A budget, a quota or an outage stopped the run. It can resume.
         """
         problem = problem_of(self, X, y, sample_weight)
-        fitting = partial(fit_alone, problem, self._notes(), self._config())
-        return self._keep(problem, run_blocking(fitting))
+        with self._running() as config:
+            return self._keep(
+                problem, run_blocking(partial(fit_alone, problem, self._notes(), config))
+            )
 
     async def afit(
         self,
@@ -160,27 +208,28 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """`fit` as a coroutine. Fits on one `engine` share its backend, journal and jobs."""
         problem = problem_of(self, X, y, sample_weight)
         if engine is None:
-            return self._keep(problem, await fit_alone(problem, self._notes(), self._config()))
+            with self._running() as config:
+                return self._keep(problem, await fit_alone(problem, self._notes(), config))
         self._check_agrees_with(engine)
-        summary = await fit_shared(problem, self._notes(), engine, self.max_qpu_seconds)
-        return self._keep(problem, summary)
+        with ExitStack() as shown:
+            if self.verbose:
+                k = self.n_clusters
+                hook = shown.enter_context(progress_display(stderr=False, sweep=True))
+                # Other fits' iterations pass through the same engine.
+                shown.enter_context(
+                    engine.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
+                )
+            outcome = await fit_shared(problem, self._notes(), engine, self.max_qpu_seconds)
+        return self._keep(problem, outcome)
 
     def predict(self, X: ArrayLike) -> Ints:
         """The cluster of each record of `X`, measured on this estimator's `backend`.
 
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
         """
-        validation.check_fitted(self)
-        records = validation.checked_records(self, X, reset=False)
-        settings = Settings(**self._summary["settings"])
-        validation.check_embeddable(records, settings.embedding)
-
-        async def assign(
-            meter: EngineMeter, points: Floats, centres: Floats, seed: object
-        ) -> Assignment:
-            return await (await open_strategy(meter, settings, points, None, seed)).assign(centres)
-
-        assignment = run_blocking(partial(self._measure, "predict", assign, records))
+        records = self._new_records(X)
+        with self._running() as config:
+            assignment = run_blocking(partial(self._predictor().assign, records, config))
         if assignment.caution:
             warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
         return assignment.labels
@@ -191,11 +240,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         It costs QPU time. A squared distance's error is about 2 ‖x‖ ‖c‖ / √shots, with norms taken
         from the data's middle, and 256 to 8,192 shots. It raises as `fit` does.
         """
-        validation.check_fitted(self)
-        records = validation.checked_records(self, X, reset=False)
-        return self._frame.scale * run_blocking(
-            partial(self._measure, "transform", measure_distances, records)
-        )
+        records = self._new_records(X)
+        with self._running() as config:
+            return run_blocking(partial(self._predictor().distances, records, config))
 
     def fit_transform(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -207,21 +254,38 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> float:
         """Minus the SSE of `X` under its measured labels, as a search over settings needs."""
-        validation.check_fitted(self)
-        records = validation.checked_records(self, X, reset=False)
+        records = self._new_records(X)
         weights = validation.checked_weights(sample_weight, len(records))
-        return -sse(records, self.cluster_centers_, self.predict(X), weights)
+        return -sse(records, self._predictor().centres, self.predict(X), weights)
 
     def summary(self) -> Summary:
         """The result, its quality, its cost and its ledger, as plain JSON values."""
         validation.check_fitted(self)
-        return deepcopy(self._summary)
+        return ShownSummary(deepcopy(self._summary))
 
     def plan(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Plan:
         """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing."""
-        return run_blocking(
-            partial(plan, problem_of(clone(self), X, None, sample_weight), self._config())
-        )
+        problem = problem_of(clone(self), X, None, sample_weight)
+        return ShownPlan(run_blocking(partial(plan, problem, self._config())))
+
+    def circuit(self, X: ArrayLike, transpiled: bool = False) -> QuantumCircuit:
+        """The circuit that a fit of `X` runs, with a parameter for each angle that holds data.
+
+        It needs no fit and submits nothing. With `transpiled`, it is in the device's own gates, on
+        the best of its tiles.
+        """
+        problem = problem_of(clone(self), X)
+        return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+        if not self.__sklearn_is_fitted__():
+            return dict(super()._repr_mimebundle_(**options))
+        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
+
+    def _repr_html_inner(self) -> str:
+        if not self.__sklearn_is_fitted__():
+            return str(super()._repr_html_inner())
+        return f"<pre>{escape(repr(self))}</pre>{ShownSummary(self._summary)._repr_html_()}"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -245,12 +309,14 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What a pickle from release 0.1.0 lacks.
-        super().__setstate__({"n_init": 1} | state)
+        super().__setstate__({"n_init": 1, "verbose": False} | state)
         if "cluster_centers_" in state:
             self._n_features_out = len(self.cluster_centers_)
+            self._scaling = state.get("_scaling", _UNSCALED)
 
-    def _keep(self, problem: Problem, summary: Summary) -> Self:
-        self._summary = summary
+    def _keep(self, problem: Problem, outcome: Outcome) -> Self:
+        self._summary, self._history = summary, _ = outcome
+        self._scaling = _UNSCALED
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
@@ -277,29 +343,25 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         for name in filter(conflicts.__getitem__, conflicts):
             raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
 
-    def _prediction_folder(self) -> Folder:
-        """One for the model, so that its paid predictions share a journal and a budget."""
-        if not is_real(self.backend):
-            return None
-        if self.run_dir is not None:
-            return self.run_dir
-        name = backend_name(self.backend)
-        if not self._summary["simulated"] and name in (self._summary["backend"], LEAST_BUSY):
-            return self.run_dir_
-        return runs_folder() / f"{name}-predict-{digest(self.cluster_centers_)[:10]}"
+    def _new_records(self, X: ArrayLike) -> Floats:
+        validation.check_fitted(self)
+        return np.asarray(self._scaling.into(validation.checked_records(self, X, reset=False)))
 
-    async def _measure(
-        self,
-        purpose: str,
-        work: Callable[[EngineMeter, Floats, Floats, object], Awaitable[T]],
-        records: Floats,
-    ) -> T:
-        """Do `work` on new records and the fitted centres, both in the frame of the fit."""
-        place, centres = [purpose, self._summary["seed"]], self._frame.into(self.cluster_centers_)
-        name = f"{purpose}/{digest(place, fingerprint(records), centres)}"
-        async with self._config().open(self._prediction_folder()) as engine:
-            meter = EngineMeter(engine, name, place, len(records))
-            return await work(meter, self._frame.into(records), centres, place)
+    def _predictor(self) -> Predictor:
+        return Predictor(self._summary, self._scaling.into(self.cluster_centers_), self._frame)
+
+    @contextmanager
+    def _running(self) -> Iterator[RunConfig]:
+        """The config, with a progress display behind it if the user has asked for one."""
+        config = self._config()
+        if not self.verbose:
+            yield config
+            return
+        with progress_display(stderr=False) as show:
+            options = config.engine().options
+            hooks = [hook for hook in (show, options.on_event) if hook is not None]
+            both = replace(options, on_event=lambda event: [hook(event) for hook in hooks])
+            yield replace(config, options=both)
 
     def _config(self) -> RunConfig:
         return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,15 @@ from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes, StoredFit, checkpoint, identities
-from qkm_runtime.runs.summary import Finished, Summary, fit_summary, iteration_summary
+from qkm_runtime.runs.summary import Finished, Summary, completed, fit_summary, iteration_summary
+
+
+class Outcome(NamedTuple):
+    """A fit's summary, and the `Engine.history` of its jobs."""
+
+    summary: Summary
+    history: dict[str, Any]
+
 
 _Bill = Callable[[list[str]], Awaitable[Summary]]
 """From the keys of a fit's requests to its usage."""
@@ -22,19 +31,22 @@ _Bill = Callable[[list[str]], Awaitable[Summary]]
 
 async def fit_shared(
     problem: Problem, notes: Notes, engine: Engine, budget: float | None = None
-) -> Summary:
+) -> Outcome:
     """Fit on an open engine that others may use too. Its usage and `budget` are its own share."""
 
     async def own_share(requests: list[str]) -> Summary:
+        own.extend(requests)
         return asdict(engine.usage_of(requests))
 
+    own: list[str] = []
     problem = problem.continuing(identities(engine), engine.tasks.begun_in_format_1())
-    return await _fit(
-        problem, notes, engine, None if budget is None else BudgetShare(budget), own_share
+    share = None if budget is None else BudgetShare(budget)
+    return Outcome(
+        await _fit(problem, notes, engine, share, own_share), engine.history(own or None)
     )
 
 
-async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Summary:
+async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Outcome:
     """Fit on an engine and in a folder of its own. Its usage is the whole folder's."""
 
     async def whole_bill(requests: list[str]) -> Summary:
@@ -49,7 +61,9 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Summar
                 engine.run_dir, {"n_init": 1} | held[0], {"n_init": 1} | problem.identity
             )
         try:
-            return await _fit(problem, notes, engine, None, whole_bill)
+            return Outcome(
+                await _fit(problem, notes, engine, None, whole_bill), engine.history(None)
+            )
         except InputError:
             engine.tasks.forget_unless_paid()
             raise
@@ -59,7 +73,9 @@ async def _fit(
     problem: Problem, notes: Notes, engine: Engine, share: BudgetShare | None, bill: _Bill
 ) -> Summary:
     with checkpoint(engine, problem, notes) as stored:
-        summary = stored.summary or await _run(stored, engine, share, bill)
+        summary = completed(
+            stored.summary or await _run(stored, engine, share, bill), stored.problem
+        )
     # This call's true classes may not be those that the result was stored with.
     scores = against_truth(problem.truth, np.array(summary["labels"]))
     return summary | scores | {"run_dir": engine.run_dir and str(engine.run_dir)}
@@ -79,7 +95,8 @@ async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: 
             if number == 0:
                 engine.tasks.put_step(fit.id, iteration.number, step)
             told = {name: step[name] for name in ("iteration", "changed", "sse", "agreement")}
-            engine.events.emit("iteration", **told, start=number)
+            k, n_init = problem.settings.n_clusters, problem.settings.n_init
+            engine.events.emit("iteration", **told, n_clusters=k, start=number, starts=n_init)
 
         return Finished(await cluster(start, meter, record), meter, requests)
 
@@ -89,7 +106,7 @@ async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: 
     )
     # The bill first, since IBM's figures for each iteration arrive with it.
     usage = await bill([key for start in starts for key in start.meter.requests])
-    summary = {"usage": usage, **fit_summary(problem, starts)}
+    summary = completed({"usage": usage, **fit_summary(problem, starts)}, problem)
     summary |= against_truth(problem.truth, np.array(summary["labels"]))
     engine.tasks.finish(fit.id, summary)
     return summary

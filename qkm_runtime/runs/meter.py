@@ -128,13 +128,19 @@ class EngineMeter:
 
     async def _likely_fidelity(self, work: Workload) -> float:
         """Raises, before anything is built, if the work is past a limit."""
+        check_size(work)
         shape, gates = work.shape, rough_cx_count(work.shape)
-        if gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
-            raise InputError(
-                f"An assignment needs {work.rows:,} circuit(s) of {shape.n_qubits} qubits, "
-                f"{n_angles(shape):,} angles and about {gates:,} two-qubit gates, which is too "
-                f"costly: the limits are {_MAX_CX_GATES:,} gates a circuit and {_MAX_ANGLES:,} "
-                "angles in all."
-            )
         connection = await self.engine.connect()
         return await connection.likely_fidelity(shape.n_qubits, gates, work.rows, work.shots)
+
+
+def check_size(work: Workload) -> None:
+    """Refuse work that would take too long to build, on any device."""
+    shape, gates = work.shape, rough_cx_count(work.shape)
+    if gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
+        raise InputError(
+            f"An assignment needs {work.rows:,} circuit(s) of {shape.n_qubits} qubits, "
+            f"{n_angles(shape):,} angles and about {gates:,} two-qubit gates, which is too "
+            f"costly: the limits are {_MAX_CX_GATES:,} gates a circuit and {_MAX_ANGLES:,} "
+            "angles in all."
+        )

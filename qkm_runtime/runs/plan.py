@@ -54,9 +54,9 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
         for cost in costs:
             cost["qpu_seconds"] = terms.billed(cost["jobs"], cost["qpu_seconds"])
     likely |= {name: round(likely[name]) for name in ("iterations", "jobs", "executions")}
-    sentence = _sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
+    opening = sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
     return {
-        "forecast": sentence,
+        "forecast": opening,
         "backend": meter.device,
         "variant": chosen,
         **own,
@@ -64,9 +64,9 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
     }
 
 
-def _sentence(device: str, likely: float, most: float) -> str:
+def sentence(device: str, likely: float, most: float, what: str = "this fit") -> str:
     return (
-        f"On {device} this fit will likely take about {likely:,.0f} QPU seconds, which is "
+        f"On {device} {what} will likely take about {likely:,.0f} QPU seconds, which is "
         f"{likely / FREE_PLAN_SECONDS:,.0%} of the free plan's {FREE_PLAN_SECONDS}, and at most "
         f"{most:,.0f}."
     )

@@ -14,7 +14,7 @@ from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.engine import Engine, RunSnapshot, Task
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.summary import Summary, completed
 
 _SETTINGS = {field.name for field in fields(Settings)}
 _ARRAYS = ("truth", "weights", "given_starts")
@@ -48,7 +48,8 @@ class StoredRun(RunSnapshot):
 
     @cached_property
     def fits(self) -> list[StoredFit]:
-        return [StoredFit.of(task, steps) for task, steps in self.tasks]
+        fits = [StoredFit.of(task, steps) for task, steps in self.tasks]
+        return [replace(f, summary=f.summary and completed(f.summary, f.problem)) for f in fits]
 
     def continuing(self, problem: Problem) -> Problem:
         held = (task.settings["identity"] for task, _ in self.tasks)
@@ -57,14 +58,6 @@ class StoredRun(RunSnapshot):
     def has_finished(self, problem: Problem) -> bool:
         done = [task.settings["identity"] for task, _ in self.tasks if task.result is not None]
         return self.continuing(problem).identity in done
-
-    @property
-    def finished(self) -> bool:
-        return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
-
-    @property
-    def state(self) -> str:
-        return "running" if self.live else "finished" if self.finished else "stopped"
 
 
 def identities(engine: Engine) -> list[dict[str, Any]]:

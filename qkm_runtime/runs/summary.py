@@ -4,10 +4,14 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qkm_runtime.clustering.lloyd import Iteration, Result
+from qkm_runtime.clustering.metrics import against_classical
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.wording import verdict
 
 Summary = dict[str, Any]
 
@@ -62,6 +66,18 @@ def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
         "stopped": last.stopped,
         "warnings": result.warnings,
     }
+
+
+def completed(summary: Summary, problem: Problem) -> Summary:
+    """With the comparison to classical k-means and its sentence, which older runs did not store."""
+    if "verdict" in summary:
+        return summary
+    labels, best = np.array(summary["labels"]), int(np.argmin(summary.get("starts", [0])))
+    start = problem.starts()[best].centroids
+    summary = summary | {
+        "classical": against_classical(problem.records, problem.weights, start, labels)
+    }
+    return {"verdict": verdict(summary), **summary}
 
 
 def circuit_summary(meter: EngineMeter) -> Summary:

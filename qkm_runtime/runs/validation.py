@@ -35,6 +35,7 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
     if reset:
         # A fit that stops must not leave the last one's result beside this one's features.
         vars(estimator).pop("labels_", None)
+    _check_columns(X)
     try:
         table = validate_data(
             estimator,
@@ -59,6 +60,26 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
             f"{LARGEST_VALUE:g}: drop, fill in or rescale them."
         )
     return records
+
+
+def _check_columns(X: Any) -> None:
+    """A data frame's column of dates or text is refused by its name."""
+    for position, name in enumerate(getattr(X, "columns", ()) if hasattr(X, "dtypes") else ()):
+        column = X.iloc[:, position] if hasattr(X, "iloc") else X[name]
+        values, kind = np.asarray(column), None
+        if values.dtype.kind in "mM":
+            kind = "dates or times"
+        elif values.dtype.kind in "OUS":
+            present = np.asarray(column.dropna()) if hasattr(column, "dropna") else values
+            try:
+                present.astype(np.float64)
+            except (TypeError, ValueError):
+                kind = "text, dates or other values that are no numbers"
+        if kind:
+            raise InputError(
+                f"X must be a table of numbers, and its column {name!r} holds {kind}. Drop that "
+                "column, or turn it into numbers."
+            )
 
 
 def _dense(table: Any) -> Floats:

@@ -7,7 +7,7 @@ import tempfile
 
 from rich.console import Console
 
-from qkm_runtime.reports.tables import table
+from qkm_runtime.reports.text_table import table
 from tests.bench import kernel, margins, quality, service, simulation, speed
 
 SECTIONS = {

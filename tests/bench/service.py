@@ -95,25 +95,33 @@ async def soak_client(folder):
 def quotes():
     logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
     rows, (records, _) = [], standardised("iris")
-    for label, submits in (("4.5 s a job", None), ("and five submits a minute", 5)):
+    for variant, submits in (("1:2", None), ("1:1", 5)):
         ratios = []
         for seed in range(10):
             with tempfile.TemporaryDirectory() as folder, service(folder) as ibm:
                 ibm.latency, ibm.submits_a_minute = 4.5, submits
-                model = QKMeans(
-                    backend="ibm_kingston" if not submits else DEVICE, random_state=seed
-                )
-                model.set_params(engine_options=EngineOptions(retry_delay=0.001), max_iter=5)
+                model = QKMeans(variant=variant, backend="ibm_kingston", random_state=seed)
+                model.set_params(engine_options=EngineOptions(retry_delay=0.001))
                 quote = model.plan(records)["likely"]["qpu_seconds"]
                 model.fit(records)
                 ratios.append(ibm.billed_seconds / quote)
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        rows.append([f"{model.backend}, {label}", Figure(median(ratios), ".2f", 0.7, 1.3), spread])
-    return "Iris in a Session: the bill over the quote", ["", "Median", "Ten seeds"], rows
+        rows.append(
+            [
+                variant + ", five submits a minute" * bool(submits),
+                Figure(median(ratios), ".2f", 0.7, 1.3),
+                spread,
+            ]
+        )
+    return (
+        "Iris in a Session, with 4.5 s around each job: the bill over the quote",
+        ["", "Median", "Ten seeds"],
+        rows,
+    )
 
 
 if __name__ == "__main__":
-    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    logging.disable(logging.WARNING)
     guard.install(setattr)
     backoff.install(setattr)
     anyio.run(soak_client, sys.argv[1])

@@ -156,7 +156,7 @@ def test_the_shot_policy_follows_the_bills_and_a_resume_repeats_it(ibm, run_dir)
             fitting.set_params(engine_options=fast(mode="job"), **params).fit(IRIS[::5]).summary()
         )
 
-    ibm.row_seconds = 0.1
+    ibm.execution_factor = 4
     summary = cluster(run_dir=run_dir)
     first, second = (step["rounds"][0] for step in summary["iterations"][:2])
     assert first["circuits"] == second["circuits"]

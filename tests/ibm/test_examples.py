@@ -42,7 +42,7 @@ def test_the_device_script_stops_at_its_budget_and_goes_on_with_more(ibm, run_ex
     assert 0 < ibm.billed_seconds <= 6
     status, printed = run_example(*command)
     assert status == 0
-    assert float(re.search(r"([\d.]+)% of the labels", printed)[1]) > 95
+    assert float(re.search(r"([\d.]+)% of the records", printed)[1]) > 95
     assert f"{len(ibm.jobs)} jobs, {ibm.billed_seconds:.1f} QPU seconds" in printed
     assert not ibm.repeated_jobs()
     assert_nothing_open(ibm)

@@ -69,8 +69,9 @@ def test_an_unfinished_run_has_a_report_too(tmp_path):
 
 
 def test_doubtful_records_are_ringed_on_principal_axes(model, ax):
-    assert reports.plot_clusters(IRIS, model.summary(), ax=ax) is ax
-    assert len(ax.collections[3].get_offsets()) == np.sum(model.confidence_ < 0.9) > 0
+    summary = model.summary() | {"confidence": [0.89] * 7 + [0.9] * 143}
+    assert reports.plot_clusters(IRIS, summary, ax=ax) is ax
+    assert len(ax.collections[3].get_offsets()) == 7
     assert ax.get_xlabel().startswith("principal component 1")
 
 

@@ -22,7 +22,7 @@ Settings, as attributes of `ibm`:
     latency = 0                  seconds on the clock around each job, which a Session bills
     submits_a_minute = None      past this a submit gets a 429, and the clock moves on by the wait
     bill_factor = 1              jobs take this many times the formula's seconds
-    row_seconds = 0              and each row this much more, which makes short rows dear
+    execution_factor = 1         the same, for the executions' part alone
     session_refusal = 1352       the code with which the Open Plan refuses a Session
     own_devices = None           the names that the first instance may use; None is all
 

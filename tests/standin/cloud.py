@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from . import login
 from .devices import QUEUE_LENGTHS, Device
 from .messages import Refusal
-from .records import Instance, Job, Session
+from .records import SECONDS_PER_JOB, Instance, Job, Session
 
 MAX_TAGS = 8
 MAX_TAG_LENGTH = 86
@@ -59,7 +59,7 @@ class Cloud:
         self.latency = 0.0
         self.submits_a_minute = None
         self.bill_factor = 1.0
-        self.row_seconds = 0.0
+        self.execution_factor = 1.0
         self.session_refusal = NO_SESSIONS_ON_PLAN
         self.own_devices = None
         self.other_instances = {}
@@ -257,7 +257,8 @@ class Cloud:
         self._billed_alone += job.seconds * (job.session is None)
 
     def _seconds_of(self, job):
-        return self.bill_factor * job.full_seconds + self.row_seconds * len(job.work)
+        shots = job.full_seconds - SECONDS_PER_JOB
+        return self.bill_factor * (job.full_seconds + (self.execution_factor - 1) * shots)
 
     def _validation_failure(self, job):
         if job.executions > self.max_executions:

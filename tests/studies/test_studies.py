@@ -174,6 +174,7 @@ def test_the_noise_study_example(tmp_path):
 
 def test_the_small_version_of_the_paper(tmp_path):
     output = qkm("paper", "all", "--quick", "--workers", 1, "--out", tmp_path).stdout
+    assert "…" not in output
     assert "63.48 (63.48, +0.0%)" in output
     figures = {"datasets", "projection", "post-selection", "elbow", "hardware"}
     assert {path.stem for path in tmp_path.glob("*.png")} == figures

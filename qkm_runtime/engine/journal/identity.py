@@ -8,21 +8,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from qkm_runtime._version import __version__
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.snapshot import runs_folder
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
 
 _HASHED = ("data", "noise model", "sampler_options", "sample_weight", "starts")
 _LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
-
-
-def runs_folder() -> Path:
-    """Where runs on real devices go when the user names no folder."""
-    return platformdirs.user_data_path("qkm_runtime") / "runs"
 
 
 def fresh_run_dir(backend: str) -> Path:

@@ -5,10 +5,17 @@ import os
 from pathlib import Path
 from typing import Any, Self
 
+import platformdirs
+
 from qkm_runtime.engine.journal.database import FILE_NAME, Database, has_writer
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.usage import charges, usage_of
+from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
+
+
+def runs_folder() -> Path:
+    """Where runs on real devices go when the user names no folder."""
+    return platformdirs.user_data_path("qkm_runtime") / "runs"
 
 
 class RunSnapshot:
@@ -19,7 +26,7 @@ class RunSnapshot:
         backend: The name that the user gave, and `device` the one that it stood for.
         tasks: Each task with the steps that it has finished.
         jobs: Each job with the seconds charged for it.
-        retries: When each call that had to be repeated failed.
+        history: The same as `Engine.history` gives.
 
     Raises:
         InputError: The folder holds no run, or one in a newer format.
@@ -41,9 +48,17 @@ class RunSnapshot:
             self.tasks = [(task, journal.tasks.steps(task.id)) for task in journal.tasks.find()]
             self.begun_in_format_1 = journal.tasks.begun_in_format_1()
             self.jobs = charges(journal)
-            self.retries = journal.retries()
+            self.history = history_of(journal)
             self.sessions = journal.sessions()
             self.usage = usage_of(journal)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
+
+    @property
+    def state(self) -> str:
+        return "running" if self.live else "finished" if self.finished else "stopped"
 
     @classmethod
     def if_begun(cls, folder: Path) -> Self | None:

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job
@@ -58,3 +59,10 @@ def check_budget(used: float, forecast: float, budget: float) -> None:
             f"Stopped within the budget: {used:.1f} QPU seconds are used, the next job needs about "
             f"{forecast:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on."
         )
+
+
+def history_of(journal: Journal, requests: Iterable[str] | None = None) -> dict[str, Any]:
+    """The run's `provenance`, its `retries`, and its `jobs` or those that carried `requests`."""
+    own = None if requests is None else journal.executions_by_job(requests)
+    jobs = [asdict(job) for job in journal.jobs() if own is None or (job.copy_of or job.tag) in own]
+    return {"provenance": journal.fact("provenance"), "jobs": jobs, "retries": journal.retries()}

@@ -13,12 +13,12 @@ from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fit_plots import plot_clusters
-from qkm_runtime.reports.tables import figure as number
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.estimator import QKMeans, problem_of
 from qkm_runtime.runs.fit import fit_shared
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.wording import figure as number
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import Exhibit
 from qkm_runtime.studies.paper.hardware import ENCODINGS, SSE_NOTE, VARIANTS
@@ -60,7 +60,7 @@ async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list
     """The fits share an engine, and so its jobs. Also returns the usage of them all."""
     async with config.open(config.run_dir) as engine:
         fits = [partial(fit_shared, problem, {"name": _DATA}, engine) for problem in problems]
-        summaries = await gather(fits)
+        summaries = [outcome.summary for outcome in await gather(fits)]
     return list(map(DemoRun, problems, summaries)), engine.usage
 
 

@@ -33,12 +33,16 @@ _BISECTIONS = 12
 
 def synthetic(seeds: int, quick: bool) -> Experiment:
     names = ("blobs",) if quick else SYNTHETIC
-    return _against_baselines("synthetic", "Synthetic data", names, ("1:1", "1:k"), seeds)
+    return _against_baselines(
+        "synthetic", "Blobs" if quick else "Synthetic data", names, ("1:1", "1:k"), seeds
+    )
 
 
 def real(seeds: int, quick: bool) -> Experiment:
     names = ("iris",) if quick else ("iris", "wine")
-    return _against_baselines("real", "Iris and wine", names, PAPER_VARIANTS, seeds)
+    return _against_baselines(
+        "real", "Iris" if quick else "Iris and wine", names, PAPER_VARIANTS, seeds
+    )
 
 
 def _against_baselines(

@@ -41,6 +41,10 @@ class Source:
     def own_units(self, values: Any) -> Floats:
         return np.asarray(np.asarray(values) * self.scale + self.mean)
 
+    def clustered(self, values: Any) -> Floats:
+        """From the input's own units to the space that was clustered."""
+        return np.asarray((np.asarray(values) - self.mean) / self.scale)
+
     def presented(self, summary: Summary) -> Summary:
         """The summary with its centroids in the input's own units."""
 

@@ -1,6 +1,7 @@
 """The engine's events as a live line in a terminal, and as plain lines anywhere else."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,8 +11,8 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from qkm_runtime.engine import LOGGER_NAME
 
+_ITERATION = "Iteration {iteration}{which}: SSE {sse:.5g}, {moved}{seconds:,.0f} QPU s so far"
 _LINES = {
-    "iteration": "Iteration {iteration}: SSE {sse:.5g}, {changed} label(s) changed",
     "session_opened": "Opened {mode} {session}",
     "session_expired": "Session {session} expired",
     "job_reattached": "Re-attached to job {job}",
@@ -25,16 +26,26 @@ _ACTIVITIES = {
     "job_done": "Reading the counts",
     "retry": "Could not {what}; try {attempt} failed, waiting {wait} s",
 }
-_QUIET = logging.NullHandler()
 
 Hook = Callable[[dict[str, Any]], None]
 
 
 @contextmanager
-def progress_display() -> Iterator[Hook]:
+def progress_display(*, stderr: bool = True, sweep: bool = False) -> Iterator[Hook]:
+    """Gives the hook to pass the events to. In a `sweep`, each iteration says which k it is of."""
     # The hook shows the notices, which Python's last-resort handler would print again.
-    logging.getLogger(LOGGER_NAME).addHandler(_QUIET)
-    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    logger, quiet = logging.getLogger(LOGGER_NAME), logging.NullHandler()
+    logger.addHandler(quiet)
+    # Rich's live display would need a widget in Jupyter, where plain lines always work.
+    live = (sys.stderr if stderr else sys.stdout).isatty() and "ipykernel" not in sys.modules
+    console = Console(
+        stderr=stderr,
+        force_jupyter=False,
+        force_terminal=live,
+        markup=False,
+        highlight=False,
+        emoji=False,
+    )
     columns = (SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     task = progress.add_task("Starting")
@@ -45,6 +56,14 @@ def progress_display() -> Iterator[Hook]:
         kind = event["event"]
         simulated = event.get("simulated", simulated)
         line = event.get("message") or _LINES.get(kind, "").format(**event)
+        if kind == "device":
+            # What an earlier attempt paid for.
+            jobs, seconds = event["jobs"], event["qpu_seconds"]
+        if kind == "iteration":
+            which = f" of k={event['n_clusters']}" * sweep
+            which += f", start {event['start'] + 1}" * (event["starts"] > 1)
+            moved = f"{event['changed']:,} label(s) changed, " * (event["iteration"] > 1)
+            line = _ITERATION.format(**event, which=which, moved=moved, seconds=seconds)
         if kind in _ACTIVITIES:
             activity = _ACTIVITIES[kind].format(**event)
             jobs, seconds = jobs + (kind == "job_submitted"), seconds + event.get("forecast", 0)
@@ -62,5 +81,6 @@ def progress_display() -> Iterator[Hook]:
     try:
         yield on_event
     finally:
+        logger.removeHandler(quiet)
         if console.is_terminal:
             progress.stop()

@@ -1,0 +1,35 @@
+"""Messages that name Python's parameters, reworded to name the flags."""
+
+import re
+
+_FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
+_UNMISTAKABLE = (
+    "n_clusters|random_state|max_iter|n_init|block_size|max_qpu_seconds|run_dir|noise_scale|"
+    "sampler_options"
+)
+_WORDS = "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling"
+# Not inside a path, a quoted name or a flag.
+_ALONE = r"(?<![\w/\\.'\"`-])"
+_WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS})=(?:'([^']*)'|([\w.]*\w))")
+_BARE = re.compile(rf"{_ALONE}({_UNMISTAKABLE})(?![\w/\\'])|^({_WORDS})(?= must | changes )")
+_OTHERS = {", or with EngineOptions(instance=...)": "", "n_samples=": ""}
+
+
+def with_flags(message: str) -> str:
+    for python, flags in _OTHERS.items():
+        message = message.replace(python, flags)
+    message = _WITH_VALUE.sub(lambda found: _given(found[1], found[2] or found[3]), message)
+    return _BARE.sub(lambda found: flag_of(found[1] or found[2]), message)
+
+
+def flag_of(parameter: str) -> str:
+    return _FLAGS.get(parameter, "--" + parameter.replace("_", "-"))
+
+
+def _given(parameter: str, value: str) -> str:
+    switch = {
+        "True": flag_of(parameter),
+        "False": f"--no-{parameter}",
+        "None": f"no {flag_of(parameter)}",
+    }
+    return switch.get(value, f"{flag_of(parameter)} {value}")

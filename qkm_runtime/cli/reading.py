@@ -1,0 +1,72 @@
+"""What a command can check at once, before it waits for Qiskit: its file, its k and its run."""
+
+import csv
+import re
+from dataclasses import fields
+from pathlib import Path
+
+from qkm_runtime.cli.console import tell
+from qkm_runtime.cli.flag_names import flag_of
+from qkm_runtime.cli.flags import FileFlags, ProblemFlags
+from qkm_runtime.data import Dataset, ReadOptions, load_dataset
+from qkm_runtime.engine import runs_folder
+from qkm_runtime.errors import InputError
+
+_MOST_IN_A_SWEEP = 50
+
+
+def dataset_from(source: str, flags: FileFlags, columns: tuple[str, ...] | None = None) -> Dataset:
+    """`columns` serve where the flags name none."""
+    given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
+    if flags.columns is not None:
+        names = next(csv.reader([flags.columns], skipinitialspace=True), [])
+        columns = tuple(name.strip() for name in names if name.strip())
+    given["columns"] = columns
+    dataset = load_dataset(source, ReadOptions(**given))
+    tell(*dataset.notices)
+    return dataset
+
+
+def data_arguments(flags: ProblemFlags) -> list[str]:
+    """The part of the command line that says what was read, and how."""
+    words = [flags.data, *["--no-standardize"] * (not flags.standardize)]
+    for field in fields(FileFlags):
+        value, flag = getattr(flags, field.name), flag_of(field.name)
+        if value is not field.default:
+            words += (
+                [flag]
+                if value is True
+                else [f"--no-{flag[2:]}"]
+                if value is False
+                else [flag, str(value)]
+            )
+    return words
+
+
+def cluster_counts(flags: ProblemFlags, dataset: Dataset) -> list[int]:
+    """From "3", "2-8" or "2,4,8", or else the built-in set's own."""
+    if flags.n_clusters is None:
+        if dataset.n_clusters is None:
+            raise InputError("Say how many clusters to find, with -k, or give a range: -k 2-8.")
+        return [dataset.n_clusters]
+    counts: set[int] = set()
+    for part in flags.n_clusters.split(","):
+        found = re.fullmatch(r"\s*\+?(\d{1,4})\s*(?:(?:-|–|\.\.)\s*(\d{1,4})\s*)?", part)
+        if not found or not (span := range(int(found[1]), int(found[2] or found[1]) + 1)):
+            raise InputError(
+                f"-k must be a number, or a rising range such as 2-8; got {flags.n_clusters!r}."
+            )
+        counts.update(span)
+    if len(counts) > _MOST_IN_A_SWEEP:
+        raise InputError(f"-k names {len(counts)} values, and the limit is {_MOST_IN_A_SWEEP}.")
+    return sorted(counts)
+
+
+def run_folder(given: Path) -> Path:
+    """A bare name that is no folder here may be one of those that `qkm runs` lists."""
+    listed = runs_folder() / given
+    return (
+        listed
+        if len(given.parts) == 1 and not given.exists() and listed.is_dir()
+        else given.expanduser()
+    )

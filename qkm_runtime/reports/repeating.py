@@ -1,0 +1,54 @@
+"""The command, or the Python call, that repeats a fit."""
+
+import json
+import shlex
+from typing import Any
+
+from qkm_runtime.engine import EngineOptions
+from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes
+
+_OPTIONS = ("mode", "tiling", "tile_gap", "noise", "noise_scale", "sampler_options")
+
+
+def to_repeat(
+    problem: Problem, notes: Notes, backend: str, options: dict[str, Any], seed: int
+) -> str:
+    """A command if the command line made the fit, and else Python. Defaults are left out."""
+    defaults, usual = QKMeans().get_params(), EngineOptions()
+    settings = vars(problem.settings) | {"random_state": seed, "backend": backend}
+    settings = {name: value for name, value in settings.items() if value != defaults[name]}
+    k = settings.pop("n_clusters", defaults["n_clusters"])
+    options = {
+        n: options[n] for n in _OPTIONS if options.get(n, getattr(usual, n)) != getattr(usual, n)
+    }
+    if (arguments := notes.get("arguments") or _arguments_of_release_0_1_0(notes)) is not None:
+        flags = [word for item in (settings | options).items() for word in _flag(*item)]
+        return shlex.join(["qkm", "fit", *arguments, "-k", str(k), *flags])
+    given = [str(k), *(f"{name}={_short(value)}" for name, value in settings.items())]
+    if options:
+        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        given.append(f"engine_options=EngineOptions({listed})")
+    weights = ", sample_weight=weights" * (problem.weights is not None)
+    return f"QKMeans({', '.join(given)}).fit(X{weights})"
+
+
+def _arguments_of_release_0_1_0(notes: Notes) -> list[str] | None:
+    if "dataset" not in notes:
+        return None
+    origin, columns = notes["dataset"]["origin"], ",".join(notes["feature_names"])
+    raw = not any(notes["mean"]) and set(notes["scale"]) == {1}
+    data = [origin["path"] or "-", "--columns", columns] if origin else [notes["name"]]
+    return data + ["--no-standardize"] * raw
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    flag = "seed" if name == "random_state" else name.replace("_", "-")
+    if isinstance(value, bool):
+        return [f"--{flag}" if value else f"--no-{flag}"]
+    return [f"--{flag}", json.dumps(value) if isinstance(value, dict) else str(value)]
+
+
+def _short(value: Any) -> str:
+    return "..." if isinstance(value, list) or value == "callable" else repr(value)

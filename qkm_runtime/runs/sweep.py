@@ -1,0 +1,90 @@
+"""Choosing k: fits for several values in shared jobs, and which of them to keep."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from qkm_runtime.engine import gather, mismatch
+from qkm_runtime.errors import InputError
+from qkm_runtime.runs.config import RunConfig
+from qkm_runtime.runs.fit import fit_shared
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, identities
+from qkm_runtime.runs.summary import Summary
+
+
+async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) -> Summary:
+    """The kept fit's summary, with the whole folder's usage, and the others under "choice".
+
+    The problems differ only in k. A folder may hold them for other values of k.
+    """
+    async with config.open(config.run_dir) as engine:
+        held, older = identities(engine), engine.tasks.begun_in_format_1()
+        wanted = problems[0].continuing(held, older).identity
+        for other in (identity | {"n_clusters": wanted["n_clusters"]} for identity in held):
+            if other != wanted:
+                raise mismatch(engine.run_dir, {"n_init": 1} | other, {"n_init": 1} | wanted)
+        notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
+        try:
+            outcomes = await gather([partial(fit_shared, p, notes, engine) for p in problems])
+        except InputError:
+            engine.tasks.forget_unless_paid()
+            raise
+    summaries = {len(each.summary["centroids"]): each.summary for each in outcomes}
+    choice = choose(list(summaries.values()))
+    return summaries[choice["kept"]] | {"usage": engine.usage, "choice": choice}
+
+
+def choose(summaries: Sequence[Summary]) -> Summary:
+    """The k that is `kept`, the `reason`, and each of the `fits` in a few figures."""
+    fits = [
+        {
+            "k": len(s["centroids"]),
+            "sse": s["sse"],
+            "silhouette": s["silhouette"],
+            "qpu_seconds": s["usage"]["qpu_seconds"],
+        }
+        for s in sorted(summaries, key=lambda summary: len(summary["centroids"]))
+    ]
+    scored = [fit for fit in fits if fit["silhouette"] is not None]
+    if not scored:
+        return {
+            "kept": fits[0]["k"],
+            "reason": f"Kept k={fits[0]['k']}, the least, since none has a silhouette.",
+            "fits": fits,
+        }
+    best = max(scored, key=lambda fit: fit["silhouette"])
+    reason = (
+        f"Kept k={best['k']}, since its silhouette of {best['silhouette']:.3f} is the highest: its "
+        "clusters are the most distinct. The SSE falls with every k, so look there for an elbow."
+    )
+    return {"kept": best["k"], "reason": reason, "fits": fits}
+
+
+def swept_fits(run: StoredRun) -> list[StoredFit]:
+    """The fits of the run's widest sweep, or none if it has no sweep."""
+    ks: list[int] = max((fit.notes.get("sweep", []) for fit in run.fits), key=len, default=[])
+    return [fit for fit in run.fits if fit.problem.settings.n_clusters in ks]
+
+
+def kept_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
+    """The run's one fit, the one that its sweep kept, or the one with `n_clusters`.
+
+    Raises:
+        InputError: There is no such fit, there are several, or it is unfinished.
+    """
+    fits, swept = run.fits, swept_fits(run)
+    if n_clusters is None and swept:
+        fits = [fit for fit in swept if fit.summary is None][:1] or swept
+        if fits is swept:
+            n_clusters = choose([fit.summary or {} for fit in swept])["kept"]
+    fits = [fit for fit in fits if n_clusters in (None, fit.problem.settings.n_clusters)]
+    if len(fits) != 1:
+        held = ", ".join(str(fit.problem.settings.n_clusters) for fit in run.fits)
+        raise InputError(
+            f"{run.folder} holds fits with k = {held}. Choose one with n_clusters."
+            if held
+            else f"{run.folder} holds no fit."
+        )
+    if fits[0].summary is None:
+        raise InputError(f"The fit in {run.folder} is unfinished. Resume it first.")
+    return fits[0]

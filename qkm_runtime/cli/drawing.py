@@ -15,7 +15,7 @@ from qkm_runtime.cli.inputs import config_from, problems_from
 from qkm_runtime.data import Dataset
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
-from qkm_runtime.runs.circuit import DRAWING, circuit_for
+from qkm_runtime.runs.circuit import circuit_for, draw
 
 _PICTURES = (".png", ".svg", ".pdf")
 _SUFFIXES = (".qasm", ".qasm3", ".qpy", ".txt", *_PICTURES)
@@ -49,7 +49,7 @@ def circuit(flags: ProblemFlags, dataset: Dataset, out: Path | None, *, transpil
 
 def _as_text(found: QuantumCircuit, width: int) -> str:
     _check_drawable(found)
-    return str(found.draw("text", fold=width, **DRAWING))
+    return str(draw(found, "text", fold=width))
 
 
 def _as_file(found: QuantumCircuit, suffix: str) -> bytes:
@@ -65,7 +65,7 @@ def _as_file(found: QuantumCircuit, suffix: str) -> bytes:
         figure.set_figheight(
             (1 + found.depth() // 22) * (1.5 + 0.7 * len({q for s in found.data for q in s.qubits}))
         )
-        found.draw("mpl", ax=figure.subplots(), **DRAWING)
+        draw(found, "mpl", ax=figure.subplots())
         figure.savefig(content, format=suffix[1:], bbox_inches="tight")
     else:
         content.write((_as_text(found, 100) if suffix == ".txt" else qasm3.dumps(found)).encode())

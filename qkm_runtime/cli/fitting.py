@@ -125,6 +125,7 @@ def _run(
     if "choice" in summary:
         _save_elbow(summary["choice"], folder, out, dataset)
     kept = replace(problems[0], settings=Settings(**summary["settings"]))
+    notes = notes | {"sweep": [fit["k"] for fit in summary.get("choice", {}).get("fits", [])]}
     command = to_repeat(kept, notes, summary["backend"], vars(options), summary["seed"])
     tell(f"To repeat this run: {command}")
 

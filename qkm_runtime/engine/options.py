@@ -80,6 +80,11 @@ class EngineOptions:
             **({} if self.noise == "calibrated" else {"noise": self.noise}),
         }
 
+    def __repr__(self) -> str:
+        usual = vars(EngineOptions())
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value != usual[name])
+        return f"EngineOptions({', '.join(given)})"
+
     def __deepcopy__(self, memo: object) -> "EngineOptions":
         # scikit-learn's clone would otherwise copy the object behind `on_event`.
         return self

@@ -25,7 +25,8 @@ def to_repeat(
     }
     if (arguments := notes.get("arguments") or _arguments_of_release_0_1_0(notes)) is not None:
         flags = [word for item in (settings | options).items() for word in _flag(*item)]
-        return shlex.join(["qkm", "fit", *arguments, "-k", str(k), *flags])
+        ks = f"{min(swept)}-{max(swept)}" if (swept := notes.get("sweep")) else str(k)
+        return shlex.join(["qkm", "fit", *arguments, "-k", ks, *flags])
     given = [str(k), *(f"{name}={_short(value)}" for name, value in settings.items())]
     if options:
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())

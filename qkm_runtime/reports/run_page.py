@@ -17,7 +17,7 @@ from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.timeline import draw_timeline
 from qkm_runtime.runs import wording
-from qkm_runtime.runs.circuit import DRAWING, shape_of
+from qkm_runtime.runs.circuit import draw, shape_of
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
@@ -80,12 +80,13 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
             "The sum of squared distances, in the space that was clustered.",
             _drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
         )
+        header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")
         yield Card(
-            f"Where the shots went{which}",
-            tables.LEDGER_NOTE,
+            f"Where the samples went{which}",
+            f"This is the ledger. {note}",
             _drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if fit.summary else 3.2),
-            header=tables.LEDGER_HEADER,
-            rows=tables.ledger_rows(fit.summary) if fit.summary else [],
+            header=header,
+            rows=rows,
         )
     if fit.summary and (provenance := run.provenance) and provenance["couplers"]:
         circuit = fit.summary["circuit"]
@@ -108,7 +109,7 @@ def _circuit_card(summary: Summary, which: str) -> Card:
     return Card(
         f"The circuit{which}",
         note,
-        code=str(template(shape).draw("text", fold=130, **DRAWING)),
+        code=str(draw(template(shape), "text", fold=130)),
         wide=True,
     )
 
@@ -166,7 +167,9 @@ def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:
         ]
         backend, options = run.device or "", run.engine_options
         lines = (to_repeat(f.problem, f.notes, backend, options, f.problem.seed or 0) for f in fits)
-        yield Card("To repeat this run", rows=rows, left=2, wide=True, code="\n".join(lines))
+        yield Card(
+            "To repeat this run", rows=rows, left=2, wide=True, code="\n".join(dict.fromkeys(lines))
+        )
 
 
 def _listed(values: dict[str, object], between: str) -> str:

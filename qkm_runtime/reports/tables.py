@@ -7,8 +7,6 @@ from qkm_runtime.engine import Job, RunSnapshot
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import Summary, billing_lines, figure, result_rows, seconds_basis
 
-LEDGER_HEADER = ["", "Samples", "Share", "With no noise"]
-LEDGER_NOTE = "A sample is one shot on one tile. Shares are of the samples that were not probes."
 _FATES = {
     "kept": "used for labels",
     "register": "lost to the register",
@@ -28,14 +26,20 @@ def cluster_rows(summary: Summary) -> list[list[str]]:
     ]
 
 
-def ledger_rows(summary: Summary) -> list[list[str]]:
-    """Only the fates that some sample met."""
+def ledger_table(summary: Summary) -> tuple[list[str], list[list[str]], str]:
+    """Its header, its rows and a note. It has only the fates that some sample met."""
     ledger, rates = summary["ledger"], summary["post_selection"]
-    return [
-        [fate, f"{ledger[name]:,}", *(figure(rates[kind].get(name), ".1%") for kind in rates)]
+    header, base = ["", "Samples", "Share", "With no noise"], "the samples that were not probes"
+    shares = [rates["observed"], rates["theory"]]
+    if ledger["kept"] + ledger["probes"] == ledger["total"]:
+        header, base = header[:-1], "all samples"
+        shares = [{name: count / (ledger["total"] or 1) for name, count in ledger.items()}]
+    rows = [
+        [fate, f"{ledger[name]:,}", *(figure(share.get(name), ".1%") for share in shares)]
         for name, fate in _FATES.items()
         if ledger[name] or name == "total"
     ]
+    return header, rows, f"A sample is one shot on one tile. Shares are of {base}."
 
 
 def summary_parts(summary: Summary) -> list[TextTable | str]:
@@ -43,13 +47,14 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
     header, rows = ["Cluster", "Records", *columns], cluster_rows(summary)
     if len(columns) > len(rows):
         header, *rows = (list(column) for column in zip(header, *rows, strict=True))
+    ledger_header, ledger_rows, ledger_note = ledger_table(summary)
     return [
         summary["verdict"],
         "",
         table("Result", ["", ""], result_rows(summary), left=2),
         table("Centroids", header, rows),
-        table("Where the samples went", LEDGER_HEADER, ledger_rows(summary)),
-        LEDGER_NOTE,
+        table("The ledger: where the samples went", ledger_header, ledger_rows),
+        ledger_note,
     ]
 
 

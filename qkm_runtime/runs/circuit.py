@@ -1,6 +1,7 @@
 """A fit's circuit, to look at or to save."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
@@ -16,9 +17,6 @@ from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import EngineMeter, check_size
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
-
-# Pushed to the right, the measurements come last, as a reader expects.
-DRAWING = {"idle_wires": False, "justify": "right"}
 
 
 class _ShapeFinder(EngineMeter):
@@ -51,6 +49,19 @@ async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) 
         if calibration.couplers
         else named
     )
+
+
+def draw(circuit: QuantumCircuit, output: str, **options: Any) -> Any:
+    """As `QuantumCircuit.draw`, but with the measurements last, where a reader expects them."""
+    ordered = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.name != "measure":
+            ordered.append(step)
+    ordered.barrier(*{qubit for step in circuit.data for qubit in step.qubits})
+    for step in circuit.data:
+        if step.name == "measure":
+            ordered.append(step)
+    return ordered.draw(output, idle_wires=False, plot_barriers=False, **options)
 
 
 def shape_of(summary: Summary) -> Shape:

@@ -38,7 +38,7 @@ def test_a_users_file_gives_centroids_in_its_own_units_and_its_rows_back(table):
 
 def test_results_go_to_stdout_and_progress_to_stderr():
     result = qkm("fit", "-", "-k", 2, "--seed", 0, stdin=TABLE)
-    assert "Where the samples went" in result.stdout
+    assert "where the samples went" in result.stdout
     assert "Iteration 1" in result.stderr
     assert "Iteration 1" not in result.stdout
     assert "Name" in result.stderr

@@ -131,6 +131,7 @@ def test_a_stopped_sweep_resumes_and_counts_what_was_paid_before(birds, tmp_path
     keys = query(tmp_path / "run", "SELECT tag FROM jobs")
     resumed = qkm("resume", "run", "--max-qpu-seconds", 1000)
     assert "Kept k=4" in resumed.stdout
+    assert "qkm fit birds.csv -k 2-6 " in resumed.stderr
     assert set(keys) < set(query(tmp_path / "run", "SELECT tag FROM jobs"))
     shown = [int(seconds) for seconds in re.findall(r"(\d+) QPU s so far", resumed.stderr)]
     assert min(shown) >= round(paid) > 0

@@ -44,7 +44,7 @@ class EngineMeter:
     """Turns vectors into requests, and keeps their keys so that their cost can be looked up.
 
     Args:
-        name: Tells this piece of work from all others in the journal.
+        name: Tells this piece of work, and its data, from all others in the journal.
         place: Goes into the keys of its requests, and so seeds them. Any JSON value.
         n_records: The size of the data, which is part of the name of a journalled choice.
     """
@@ -95,6 +95,8 @@ class EngineMeter:
         meaning = None if legend is None else digest(*(legend[name] for name in sorted(legend)))
         request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place, meaning)
         if legend is not None:
+            # A legend holds the records' numbers, so other data could have the very same one.
+            request = replace(request, key=digest(request.key, self._name))
             engine.tasks.put_legend(self._next_place(), request.key, legend)
         self.requests.append(request.key)
         if self._share is not None:

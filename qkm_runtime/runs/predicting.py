@@ -31,6 +31,7 @@ class Predictor:
         settings = Settings(**self.summary["settings"])
         validation.check_embeddable(records, settings.embedding)
         async with config.open(self._folder(config)) as engine:
+            await engine.connect()
             meter, place = self._meter(engine, "predict", records)
             strategy = await open_strategy(meter, settings, self.frame.into(records), None, place)
             return await strategy.assign(self.frame.into(self.centres))
@@ -50,7 +51,8 @@ class Predictor:
 
     def _meter(self, engine: Engine, purpose: str, records: Floats) -> tuple[EngineMeter, object]:
         place = [purpose, self.summary["seed"]]
-        content = digest(place, fingerprint(records), rounded(self.frame.into(self.centres)))
+        points, centres = self.frame.into(records), self.frame.into(self.centres)
+        content = digest(place, fingerprint(points), rounded(centres))
         return EngineMeter(engine, f"{purpose}/{content}", place, len(records)), place
 
     def _folder(self, config: RunConfig) -> Folder:

@@ -1,10 +1,12 @@
 """`max_qpu_seconds`, held against the service's own bill."""
 
 import anyio
+import numpy as np
 import pytest
 
-from qkm_runtime import RunStoppedError
+from qkm_runtime import QKMeans, RunStoppedError
 from tests.ibm.helpers import (
+    DEVICE,
     JOB_SECONDS,
     JOBS,
     RECORDS,
@@ -13,6 +15,7 @@ from tests.ibm.helpers import (
     assert_right,
     echo,
     engine,
+    fast,
     fit,
     model,
     qkm,
@@ -157,3 +160,16 @@ def test_paid_predictions_of_a_simulated_fit_share_a_journal_and_a_budget(ibm, t
     with pytest.raises(RunStoppedError, match="budget"):
         fitted.predict(RECORDS + 1)
     assert len(ibm.jobs) == 1
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_one_records_paid_counts_never_answer_for_another(offset, ibm, run_dir):
+    records = np.vstack([RECORDS, [[9, 0], [9.2, 0.3], [8.7, 0.1]]]) + offset
+    fitted = QKMeans(3, backend=DEVICE, random_state=0, run_dir=run_dir, engine_options=fast())
+    fitted.fit(records)
+    for i in (0, 3, 6, 1, 7):
+        assert fitted.predict(records[[i]]) == fitted.labels_[i]
+        assert fitted.transform(records[[i]]).argmin() == fitted.labels_[i]
+    jobs = len(ibm.jobs)
+    assert fitted.predict(records[[3]]) == fitted.labels_[3]
+    assert len(ibm.jobs) == jobs

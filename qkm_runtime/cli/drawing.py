@@ -13,6 +13,7 @@ from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from, problems_from
 from qkm_runtime.data import Dataset
+from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.circuit import circuit_for, draw
@@ -40,6 +41,8 @@ def circuit(flags: ProblemFlags, dataset: Dataset, out: Path | None, *, transpil
         f"{found.num_parameters:,} angles that hold the data, and "
         f"{found.num_nonlocal_gates():,} gate(s) on several qubits."
     )
+    if transpiled and flags.backend == IDEAL:
+        tell("The ideal simulator has no gates of its own. Try --backend fake_kingston.")
     if out is None:
         print(_as_text(found, shutil.get_terminal_size().columns))
         return

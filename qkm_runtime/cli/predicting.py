@@ -1,12 +1,15 @@
 """`qkm predict`."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from qkm_runtime._arrays import Floats
 from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
@@ -26,6 +29,9 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
+
+# As a share of the range that the run saw.
+_SLACK = 0.05
 
 
 def predict(
@@ -48,15 +54,24 @@ def predict(
     if out is not None:
         check_output(out, dataset)
     problem, summary = fit.problem, fit.summary or {}
-    records = Source.of(problem, fit.notes).clustered(dataset.features)
+    source = Source.of(problem, fit.notes)
+    tell(*_strange_columns(dataset, source.own_units(problem.records)))
+    records = source.clustered(dataset.features)
     frame = Frame.for_settings(problem.records, problem.settings)
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
 
     config = config_of(run, budget, instance)
     if is_real(config.backend) and not yes and config.max_qpu_seconds is None:
         config = agreed(config, run.folder, [predictor.as_problem(records)])
+    forecasts: list[float] = []
     with repeatable(), progress_display() as hook:
-        options = replace(config.options or EngineOptions(), on_event=hook)
+
+        def on_event(event: dict[str, Any]) -> None:
+            hook(event)
+            if event["event"] == "job_submitted":
+                forecasts.append(event["forecast"])
+
+        options = replace(config.options or EngineOptions(), on_event=on_event)
         found = run_blocking(partial(predictor.assign, records, replace(config, options=options)))
     if out is not None:
         write_labelled(out, dataset, found.labels, found.confidence)
@@ -66,8 +81,9 @@ def predict(
     else:
         doubtful = int(np.sum(found.confidence < DOUBTFUL_BELOW))
         show(
-            f"Labelled {len(records):,} record(s) on {summary['backend']}, {doubtful:,} of them "
-            f"with under {DOUBTFUL_BELOW:.0%} confidence.",
+            f"Labelled {len(records):,} record(s) with the fit for k={len(predictor.centres)}, on "
+            f"{summary['backend']}. {doubtful:,} have under {DOUBTFUL_BELOW:.0%} confidence. It "
+            f"took {len(forecasts)} new job(s), forecast at {sum(forecasts):,.0f} QPU seconds.",
             "",
             table(
                 "Records", ["Cluster", "Records"], sorted(Counter(found.labels.tolist()).items())
@@ -88,9 +104,26 @@ def _read_like(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
         raise InputError(
             f"{message} If they have other names here, list them with --columns."
         ) from None
-    if len(dataset.feature_names) != width:
+    given = dataset.feature_names
+    if names and flags.columns is not None and sorted(given) == sorted(names):
+        return dataset_from(file, replace(flags, columns=None), tuple(names))
+    if len(given) != width:
         raise InputError(
-            f"The run has {width} feature(s), and {file} gives {len(dataset.feature_names)}. "
+            f"The run has {width} feature(s), and {file} gives {len(given)}. "
             "Choose them with --columns."
         )
+    if names and flags.columns is not None:
+        pairs = (f"{new!r} for {old!r}" for new, old in zip(given, names, strict=True))
+        tell(f"Using {', '.join(pairs)}.")
     return dataset
+
+
+def _strange_columns(dataset: Dataset, seen: Floats) -> Iterator[str]:
+    """A warning for each column whose values mostly lie well outside those that the run saw."""
+    for name, new, old in zip(dataset.feature_names, dataset.features.T, seen.T, strict=True):
+        slack = _SLACK * np.ptp(old) + 1e-9 * np.abs(old).max()
+        if np.mean((new < old.min() - slack) | (new > old.max() + slack)) > 0.5:
+            yield (
+                f"Warning: {name!r} runs from {new.min():.4g} to {new.max():.4g} here, but from "
+                f"{old.min():.4g} to {old.max():.4g} in the run. Is it in the same units?"
+            )

@@ -41,6 +41,8 @@ def plot_clusters(
     """
     if is_model(X):
         X, summary = summary, X
+    # A model loaded from a run of `qkm fit` clustered its records standardised.
+    scaling = getattr(summary, "_scaling", None)
     summary = summary_of(summary, "labels")
     if X is None:
         X, feature_names = _stored_records(summary, feature_names)
@@ -52,7 +54,10 @@ def plot_clusters(
     if feature_names is None:
         feature_names = [str(name) for name in getattr(X, "columns", [])]
     names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
-    points, centroids, (x_label, y_label) = _plane(records, np.array(summary["centroids"]), names)
+    centroids = np.array(summary["centroids"])
+    if scaling is not None and len(names) > 2:
+        records, centroids = scaling.into(records), scaling.into(centroids)
+    points, centroids, (x_label, y_label) = _plane(records, centroids, names)
     size = float(np.clip(4000 / len(points), 4, 36))
     for label in range(len(centroids)):
         marker = style.MARKERS[label // len(style.COLOURS) % len(style.MARKERS)]

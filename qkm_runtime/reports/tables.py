@@ -48,12 +48,14 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
     if len(columns) > len(rows):
         header, *rows = (list(column) for column in zip(header, *rows, strict=True))
     ledger_header, ledger_rows, ledger_note = ledger_table(summary)
+    # A sweep's cost is that of all its fits, and the rest is the kept one's.
+    whose = f" of k={len(summary['centroids'])} alone" * ("choice" in summary)
     return [
         summary["verdict"],
         "",
         table("Result", ["", ""], result_rows(summary), left=2),
         table("Centroids", header, rows),
-        table("The ledger: where the samples went", ledger_header, ledger_rows),
+        table(f"The ledger{whose}: where the samples went", ledger_header, ledger_rows),
         ledger_note,
     ]
 

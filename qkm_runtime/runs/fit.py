@@ -100,6 +100,7 @@ async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: 
 
         return Finished(await cluster(start, meter, record), meter, requests)
 
+    await engine.connect()
     # Side by side, so that the starts share jobs.
     starts = await gather(
         [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]

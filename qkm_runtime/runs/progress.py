@@ -11,7 +11,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from qkm_runtime.engine import LOGGER_NAME
 
-_ITERATION = "Iteration {iteration}{which}: SSE {sse:.5g}, {moved}{seconds:,.0f} QPU s so far"
+_ITERATION = "Iteration {iteration}{which}: SSE {sse:.5g}, {moved}{seconds:,.0f} {unit} so far"
 _LINES = {
     "session_opened": "Opened {mode} {session}",
     "session_expired": "Session {session} expired",
@@ -55,6 +55,7 @@ def progress_display(*, stderr: bool = True, sweep: bool = False) -> Iterator[Ho
         nonlocal simulated, jobs, seconds
         kind = event["event"]
         simulated = event.get("simulated", simulated)
+        unit = "simulated " * simulated + "QPU s"
         line = event.get("message") or _LINES.get(kind, "").format(**event)
         if kind == "device":
             # What an earlier attempt paid for.
@@ -63,11 +64,11 @@ def progress_display(*, stderr: bool = True, sweep: bool = False) -> Iterator[Ho
             which = f" of k={event['n_clusters']}" * sweep
             which += f", start {event['start'] + 1}" * (event["starts"] > 1)
             moved = f"{event['changed']:,} label(s) changed, " * (event["iteration"] > 1)
-            line = _ITERATION.format(**event, which=which, moved=moved, seconds=seconds)
+            line = _ITERATION.format(**event, which=which, moved=moved, seconds=seconds, unit=unit)
         if kind in _ACTIVITIES:
             activity = _ACTIVITIES[kind].format(**event)
             jobs, seconds = jobs + (kind == "job_submitted"), seconds + event.get("forecast", 0)
-            so_far = f"{jobs} job(s), about {seconds:,.0f} QPU s. " * (jobs > 0)
+            so_far = f"{jobs} job(s), about {seconds:,.0f} {unit}. " * (jobs > 0)
             progress.update(task, description=so_far + activity)
             # A log of a paid run should show each job and each retry.
             if not simulated and kind == "job_submitted":

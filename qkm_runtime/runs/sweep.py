@@ -61,8 +61,8 @@ def choose(summaries: Sequence[Summary]) -> Summary:
 
 
 def swept_fits(run: StoredRun) -> list[StoredFit]:
-    """The fits of the run's widest sweep, or none if it has no sweep."""
-    ks: list[int] = max((fit.notes.get("sweep", []) for fit in run.fits), key=len, default=[])
+    """The fits of all the run's sweeps, which count as one. Empty if it has no sweep."""
+    ks = {k for fit in run.fits for k in fit.notes.get("sweep", [])}
     return [fit for fit in run.fits if fit.problem.settings.n_clusters in ks]
 
 

@@ -50,6 +50,7 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
     usage, settings = summary["usage"], summary["settings"]
     doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
     choices = f", {settings['encoding']}, {settings['rule']} rule"
+    whose = ", for all k" * ("choice" in summary)
     classical, truth = summary.get("classical"), summary["v_measure"]
     return [
         ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
@@ -61,9 +62,9 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
         *([] if truth is None else [("V-measure against the true classes", f"{truth:.3f}")]),
         ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),
         (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
-        ("Jobs", f"{usage['jobs']:,}"),
-        ("Executions", f"{usage['executions']:,}"),
-        ("QPU seconds", f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
+        ("Jobs" + whose, f"{usage['jobs']:,}"),
+        ("Executions" + whose, f"{usage['executions']:,}"),
+        ("QPU seconds" + whose, f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
         ("Seed", f"{summary['seed']}"),
     ]
 

@@ -80,6 +80,17 @@ def test_predict_finds_columns_by_name_and_scales_them_as_the_run_did(birds, tmp
     assert "beak" in qkm("predict", "run", "other.csv", code=2).stderr
     renamed = qkm_json("predict", "run", "other.csv", "--columns", "bill,mass")
     assert renamed["labels"] == own_labels(summary)
+    shuffled = qkm_json("predict", "run", "new.csv", "--columns", "mass,beak")
+    assert shuffled["labels"] == own_labels(summary)[:2]
+
+
+def test_predict_warns_of_a_column_in_other_units(birds, tmp_path):
+    qkm("fit", "birds.csv", "-k", 4, "--seed", 0, "--run-dir", "run")
+    assert "same units" not in qkm("predict", "run", "birds.csv").stderr
+    write_table(tmp_path / "kilos.csv", ["beak", "mass"], CENTRES / [1, 1000])
+    told = qkm("predict", "run", "kilos.csv").stderr
+    assert "'mass' runs from 1 to 3 here" in told
+    assert "'beak' runs" not in told
 
 
 def test_predict_on_a_device_keeps_the_budget_and_pays_once(birds, ibm, tmp_path):
@@ -133,8 +144,18 @@ def test_a_stopped_sweep_resumes_and_counts_what_was_paid_before(birds, tmp_path
     assert "Kept k=4" in resumed.stdout
     assert "qkm fit birds.csv -k 2-6 " in resumed.stderr
     assert set(keys) < set(query(tmp_path / "run", "SELECT tag FROM jobs"))
-    shown = [int(seconds) for seconds in re.findall(r"(\d+) QPU s so far", resumed.stderr)]
+    shown = [
+        int(seconds) for seconds in re.findall(r"(\d+) simulated QPU s so far", resumed.stderr)
+    ]
     assert min(shown) >= round(paid) > 0
+
+
+def test_a_second_sweep_in_a_folder_resumes_too(birds):
+    qkm("fit", "birds.csv", "-k", "2-4", "--run-dir", "run")
+    qkm("fit", "birds.csv", "-k", "5-6", "--run-dir", "run", "--max-qpu-seconds", 1, code=3)
+    choice = qkm_json("resume", "run", "--max-qpu-seconds", 1000)["choice"]
+    assert [fit["k"] for fit in choice["fits"]] == [2, 3, 4, 5, 6]
+    assert qkm_json("status", "run")["state"] == "finished"
 
 
 @pytest.mark.parametrize("k", ["5-2", "2-", "two", "0-3", "2-999"])

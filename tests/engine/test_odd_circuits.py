@@ -125,8 +125,10 @@ def test_named_columns_are_bound_by_name():
         commonest("aer", circuit, pd.DataFrame(rows)) == commonest("aer", circuit, rows) == ["10"]
     )
     assert commonest("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["x", "y"])) == ["01"]
-    with pytest.raises(ValueError, match="but not 'a'"):
-        commonest("aer", circuit, pd.DataFrame([[0, 0]], columns=["b", "A"]))
+    with pytest.warns(UserWarning, match="but not 'b'"):
+        assert commonest("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["a", "x"])) == ["01"]
+    with pytest.raises(ValueError, match="parameter 'a'"):
+        commonest("aer", circuit, {"b": [0]})
 
 
 @pytest.mark.anyio

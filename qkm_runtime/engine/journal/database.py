@@ -90,7 +90,7 @@ class Database:
     def _connect(self, writer: bool) -> sqlite3.Connection:
         path = self.folder / FILE_NAME if self.folder else None
         nothing_here = InputError(
-            f"{self.folder} holds no run. Give the folder that a fit had as run_dir."
+            f"{self.folder} holds no run. Give the folder that has a run's {FILE_NAME}."
         )
         if path and not writer and not path.is_file():
             raise nothing_here

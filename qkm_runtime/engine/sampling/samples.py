@@ -1,5 +1,6 @@
 """What goes into `Engine.sample`, checked, and what comes out."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from qiskit import QuantumCircuit
 
 from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.errors import InputError
+from qkm_runtime.errors import InputError, QkmWarning
 
 
 class Samples:
@@ -60,9 +61,15 @@ def _by_name(values: Any, names: list[str]) -> Any:
     columns = {str(key): key for key in values.keys()}  # noqa: SIM118
     if set(names) <= columns.keys():
         return np.column_stack([values[columns[name]] for name in names]) if names else values
-    if isinstance(values, Mapping) or not columns.keys().isdisjoint(names):
-        missing = next(name for name in names if name not in columns)
-        raise ValueError(f"it names some of the circuit's parameters, but not {missing!r}.")
+    missing = next(name for name in names if name not in columns)
+    if isinstance(values, Mapping):
+        raise ValueError(f"it does not name the circuit's parameter {missing!r}.")
+    if not columns.keys().isdisjoint(names):
+        message = (
+            f"parameter_rows names some of the circuit's parameters, but not {missing!r}, so its "
+            "columns are taken in order."
+        )
+        warnings.warn(message, QkmWarning, stacklevel=4)
     return values
 
 

@@ -152,14 +152,14 @@ def each_method():
     cases = {
         "the paper's settings": PAPER,
         **{f"paper + {name}": PAPER | {name: value} for name, value in ours.items()},
-        "all five (the defaults)": ours,
-        **{f"defaults − {name}": ours | {name: PAPER[name]} for name in ours},
+        "all five (ours)": ours,
+        **{f"ours − {name}": ours | {name: PAPER[name]} for name in ours},
     }
     rows = []
     for label, params in cases.items():
         m = medians("iris", **noisy("kingston"), **params)
         rows.append(cost_row(label, m))
-    for label, probes in (("defaults", True), ("defaults − probes", False)):
+    for label, probes in (("ours", True), ("ours − probes", False)):
         m = medians("iris", **noisy("quito"), probes=probes)
         rows.append(cost_row(f"on fake_quito: {label}", m))
     return "What each method adds: iris, 1:1, fake_kingston, five iterations", COST_HEADER, rows

@@ -68,14 +68,14 @@ def large_iteration():
 def fits():
     found = []
     small = partial(fit_seconds, n_records=None, variant="1:1")
-    for name, case, most in (
-        ("One iteration of 100,000 records", (large_iteration,), 0.2),
-        ("Iris, cold", (small, "iris"), 1),
-        ("Wine, cold", (small, "wine"), 1),
+    for name, case, most, repeats in (
+        ("One iteration of 100,000 records", (large_iteration,), 0.2, 1),
+        ("Iris, cold", (small, "iris"), 1, 5),
+        ("Wine, cold", (small, "wine"), 1, 5),
     ):
         # So that neither path pays for transpiling.
         in_new_process(*case)
-        ours, peak, aer = on_both_paths(*case)
+        ours, peak, aer = np.median([on_both_paths(*case) for _ in range(repeats)], axis=0)
         share, memory = Figure(ours / aer, ".2f", most=most), Figure(peak, ".0f", most=1000)
         found.append([name, f"{ours:.1f}", f"{aer:.1f}", share, memory])
     return "1:1 fits on fake_kingston", ["", "Seconds", "On Aer", "Share", "Peak MB"], found

@@ -106,9 +106,9 @@ class _Fuser:
         """The block so far, with the pairs that the rotation turns in its output's second half."""
         if qubit in self._waiting:
             self._multiply(self._waiting.pop(qubit), (qubit,))
-        order = _turned_last(len(self._shape), qubit, _TURNS[name])
-        block = self._block.reshape(len(order), -1)[order].T.copy()
-        self._block = np.eye(len(order))[:, order].reshape(*self._shape, -1)
+        order, back = _turned_last(len(self._shape), qubit, _TURNS[name])
+        block = self._block.reshape(len(order), -1)[order].T
+        self._block = back.reshape(*self._shape, -1)
         return block
 
     def cut_at_measurement(self, measured: list[int]) -> Floats:
@@ -140,11 +140,15 @@ def _as_rotations(step: Operation | NDArray[Any], qubits: tuple[int, ...]) -> It
 
 
 @cache
-def _turned_last(n_qubits: int, qubit: int, turn: tuple[int, int]) -> Ints:
-    """An order of the Pauli strings: first those that a rotation keeps, then its pairs."""
+def _turned_last(n_qubits: int, qubit: int, turn: tuple[int, int]) -> tuple[Ints, Floats]:
+    """An order of the Pauli strings, and the matrix that undoes it.
+
+    First come the strings that the rotation keeps, and then its pairs.
+    """
     strings = np.moveaxis(np.arange(4**n_qubits).reshape((4,) * n_qubits), qubit, -1)
     kept = [pauli for pauli in range(4) if pauli not in turn]
-    return np.concatenate([strings[..., kept].ravel(), strings[..., list(turn)].ravel()])
+    order = np.concatenate([strings[..., kept].ravel(), strings[..., list(turn)].ravel()])
+    return order, np.ascontiguousarray(np.eye(len(order))[:, order])
 
 
 def _transfer_matrix(step: Operation | NDArray[Any]) -> Floats:

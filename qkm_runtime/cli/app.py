@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from qkm_runtime._version import __version__
-from qkm_runtime.cli.console import working
+from qkm_runtime.cli.console import loading, working
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,
@@ -82,7 +82,7 @@ def fit(
     """Cluster a file or a built-in data set. With a range for -k, choose k too."""
     with exit_codes():
         dataset = _read(flags)
-        with working():
+        with loading():
             from qkm_runtime.cli import fitting
 
         fitting.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
@@ -94,7 +94,7 @@ def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
     """Forecast a fit's circuits and QPU seconds. Submits nothing."""
     with exit_codes():
         dataset = _read(flags)
-        with working():
+        with loading():
             from qkm_runtime.cli import fitting
 
         fitting.show_plan(flags, dataset, as_json=as_json)
@@ -111,7 +111,7 @@ def resume(
     """Go on with a stopped run, or show a finished one's result."""
     with exit_codes():
         folder = _run_in(folder)
-        with working():
+        with loading():
             from qkm_runtime.cli import fitting
 
         fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
@@ -140,7 +140,7 @@ def predict(
         if file != "-" and not Path(file).expanduser().exists():
             # A built-in set, or else a mistake, which is then told at once.
             load_dataset(file)
-        with working():
+        with loading():
             from qkm_runtime.cli import predicting
 
         predicting.predict(
@@ -168,7 +168,7 @@ def circuit(
     """Draw the circuit that a fit runs, or save it. Submits nothing."""
     with exit_codes():
         dataset = _read(flags)
-        with working():
+        with loading():
             from qkm_runtime.cli import drawing
 
         drawing.circuit(flags, dataset, out, transpiled=transpiled)
@@ -203,7 +203,7 @@ def cancel(folder: Folder) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
     with exit_codes():
         folder = _run_in(folder)
-        with working():
+        with loading():
             from qkm_runtime.cli import cancelling
 
         cancelling.cancel(folder)
@@ -216,7 +216,7 @@ def backends(
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
     with exit_codes():
-        with working():
+        with loading():
             from qkm_runtime.cli import listing
 
         listing.backends(ibm=ibm, as_json=as_json)
@@ -233,7 +233,7 @@ def report(
     from qkm_runtime.cli.reading import run_folder
 
     with exit_codes():
-        with working():
+        with loading():
             from qkm_runtime.cli import studying
 
         studying.report(run_folder(folder), out)
@@ -250,7 +250,7 @@ def study(
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
     # A study's keys are named as Python's parameters are.
     with exit_codes(reword=str):
-        with working():
+        with loading():
             from qkm_runtime.cli import studying
 
         studying.study(file, out, workers, scheduler, as_json=as_json)
@@ -272,7 +272,7 @@ def paper(
 ) -> None:
     """Make the paper's tables and figures again, ours beside the published ones."""
     with exit_codes():
-        with working():
+        with loading():
             from qkm_runtime.cli import studying
 
         studying.paper(name, out, workers, scheduler, quick=quick)
@@ -289,7 +289,7 @@ def hw_demo(
 ) -> None:
     """Replicate the paper's hardware experiment."""
     with exit_codes():
-        with working():
+        with loading():
             from qkm_runtime.cli import demo
 
         demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 from rich.console import Console, RenderableType
 
+from qkm_runtime._collector import lasting_imports
+
 
 def show(*parts: RenderableType) -> None:
     _print(Console(), parts)
@@ -20,13 +22,20 @@ def tell(*parts: RenderableType) -> None:
 
 
 @contextmanager
-def working(what: str = "Loading Qiskit") -> Iterator[None]:
+def working(what: str) -> Iterator[None]:
     """In a terminal, show that a slow step is under way."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield
         return
     with console.status(what):
+        yield
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For a command's import of the large libraries."""
+    with working("Loading Qiskit"), lasting_imports():
         yield
 
 

@@ -4,10 +4,12 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
+from qkm_runtime._collector import import_lasting
 from qkm_runtime.errors import InputError, RunStoppedError
 from qkm_runtime.studies.cells import Cell, Outcome, failure, run_cell
 
@@ -43,7 +45,8 @@ def run_cells(
 
 def _in_pool(waiting: deque[Cell], workers: int) -> Generator[Finished, None, list[Cell]]:
     """Take cells from `waiting`. If a process dies, return those that were under way."""
-    pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+    start = partial(import_lasting, run_cell.__module__)
+    pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=start, env=_ONE_THREAD)
     running: dict[Future[Outcome], Cell] = {}
     try:
         while waiting or running:

@@ -13,8 +13,10 @@ install: .venv/installed
 hw-demo: install
 	$(BIN)/qkm hw-demo --out out/hw-demo $(if $(BACKEND),--backend $(BACKEND)) $(ARGS)
 
+# Where Python is set to keep no bytecode, each process that a test starts would compile it again.
 test: install
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/python -m compileall -q qkm_runtime
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

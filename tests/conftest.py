@@ -1,5 +1,6 @@
 """Keeps every test away from the network and the user's files, and provides the IBM stand-in."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -10,8 +11,9 @@ import qiskit  # noqa: F401
 import qiskit_aer  # noqa: F401
 import qiskit_ibm_runtime.accounts.management as saved_accounts
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
-from tests.standin import StandIn, backoff, guard
+from tests.standin import StandIn, guard, hurry
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -43,6 +45,20 @@ def _isolated_session(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _one_core_each():
+    """The workers of `pytest -n` fill the cores, so a library's threads would only spin."""
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        yield
+
+
+def pytest_collection_finish():
+    # What is imported by now stays, so the garbage collector need not walk it.
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _isolated_test(tmp_path_factory):
     # Not the monkeypatch fixture, which a test may undo.
@@ -60,8 +76,8 @@ def ibm(monkeypatch):
     with StandIn() as standin:
         for name, value in standin.environment.items():
             monkeypatch.setenv(name, value)
-        backoff.install(monkeypatch.setattr)
-        monkeypatch.setenv("STANDIN_NO_BACKOFF", "1")
+        hurry.install(monkeypatch.setattr)
+        monkeypatch.setenv("STANDIN_HURRY", "1")
         yield standin
 
 

@@ -18,7 +18,7 @@ from qkm_runtime import Engine, EngineOptions, QKMeans
 from tests.bench.speed import peak_megabytes
 from tests.bench.targets import Figure
 from tests.ibm.helpers import DEVICE, echo
-from tests.standin import StandIn, backoff, guard
+from tests.standin import StandIn, guard, hurry
 from tests.support import ROOT, standardised
 
 JOBS, CALLERS = 10_000, 4
@@ -123,5 +123,5 @@ def quotes():
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     guard.install(setattr)
-    backoff.install(setattr)
+    hurry.install(setattr)
     anyio.run(soak_client, sys.argv[1])

@@ -1,5 +1,7 @@
 """Python runs this at start-up in each child of a test, whose PYTHONPATH has this folder."""
 
+import atexit
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -14,7 +16,11 @@ def _load(name):
     return module
 
 
+# A child lives for seconds, and would spend a quarter of them collecting garbage.
+gc.set_threshold(100_000)
+atexit.register(gc.freeze)
+
 guard = _load("guard")
 guard.install()
-if os.environ.get("STANDIN_NO_BACKOFF"):
-    _load("backoff").install()
+if os.environ.get("STANDIN_HURRY"):
+    _load("hurry").install()

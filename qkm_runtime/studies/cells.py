@@ -56,6 +56,16 @@ class Cell:
         given = {k: v for k, v in self.factors.items() if v not in (None, "calibrated")}
         return digest(given, self.data.key)
 
+    @property
+    def effort(self) -> tuple[bool, bool, int]:
+        """A rough sort key for the time that it takes. 1:k and M:k have the widest circuits."""
+        factors = self.factors
+        return (
+            factors["method"] == "quantum",
+            factors["variant"] in ("1:k", "M:k"),
+            self.data.records.size * factors["k"],
+        )
+
     def model(self) -> QKMeans | DeltaKMeans:
         factors = self.factors
         shared = {

@@ -34,7 +34,8 @@ def run_cells(
     elif workers <= 1:
         yield from ((cell, run_cell(cell)) for cell in cells)
     else:
-        waiting = deque(cells)
+        # The slowest go first, so that no core waits for a long cell at the end.
+        waiting = deque(sorted(cells, key=lambda cell: cell.effort, reverse=True))
         while waiting:
             suspects = yield from _in_pool(waiting, workers)
             # Each gets a process of its own, so that only the one at fault is recorded as failed.

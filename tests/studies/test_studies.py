@@ -118,6 +118,14 @@ def test_a_failed_cell_is_recorded_and_stops_nothing_else(tmp_path):
     assert "fake_armonk has 1" in rows[0]["note"]
 
 
+def test_wide_circuits_and_many_clusters_count_as_more_effort():
+    grid = {"k": [3, 2], "variant": ["1:k", "1:2"], "seeds": 1, "baselines": ["kmeans"]}
+    cells = sorted(cells_of(SMALL | grid), key=lambda cell: cell.effort)
+    assert [(cell.factors["variant"], cell.factors["k"]) for cell in cells] == [
+        (variant, k) for variant in (None, "1:2", "1:k") for k in (2, 3)
+    ]
+
+
 class FatalCell(Cell):
     def model(self):
         os._exit(1)

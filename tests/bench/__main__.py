@@ -20,6 +20,7 @@ SECTIONS = {
     "rough": simulation.roughness,
     "margins": margins.calibrated,
     "margins-rough": margins.rough,
+    "paper-cost": service.paper_cost,
     "margins-confidence": margins.confidence,
     "held-out": margins.held_out,
     "kernel": kernel.cost,

@@ -1,4 +1,4 @@
-"""The real client against the stand-in: a long soak, and a Session's bill against its quote."""
+"""The real client against the stand-in: a long soak, and quotes for a device."""
 
 import logging
 import signal
@@ -15,6 +15,8 @@ import anyio
 import pytest
 
 from qkm_runtime import Engine, EngineOptions, QKMeans
+from tests.bench.data import records_and_k
+from tests.bench.quality import PAPER
 from tests.bench.speed import peak_megabytes
 from tests.bench.targets import Figure
 from tests.ibm.helpers import DEVICE, echo
@@ -118,6 +120,19 @@ def quotes():
         ["", "Median", "Ten seeds"],
         rows,
     )
+
+
+def paper_cost():
+    """Planned for the stand-in's device, since digits' circuits are too wide to simulate."""
+    rows, settings = [], dict(PAPER, variant="1:1", max_iter=5, random_state=0)
+    options = EngineOptions(tiling=settings.pop("tiling"), mode="batch")
+    for name in ("wine", "breast cancer", "digits"):
+        records, k = records_and_k(name)
+        with tempfile.TemporaryDirectory() as folder, service(folder):
+            model = QKMeans(k, backend="ibm_kingston", engine_options=options, **settings)
+            likely = model.plan(records)["likely"]
+        rows.append([name, f"{likely['qpu_seconds'] / 3600:.1f}", likely["iterations"]])
+    return "The plan for the paper's 1:1", ["", "QPU hours", "Iterations"], rows
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
 """Hybrid quantum k-means on IBM quantum devices and their Aer noise models."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qkm_runtime._lazy import lazy_names as _lazy_names
-from qkm_runtime._qiskit_import import import_qiskit as _import_qiskit
-from qkm_runtime._version import __version__ as __version__
 from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
+from qkm_runtime.utils.imports import lazy_names as _lazy_names
+from qkm_runtime.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
@@ -26,7 +25,7 @@ __all__ = [
     "UnreliableLabelsWarning",
 ]
 
-_find = _lazy_names(
+__getattr__ = _lazy_names(
     __name__,
     {
         "clustering.warnings": "DegenerateClustersWarning UnreliableLabelsWarning",
@@ -35,12 +34,6 @@ _find = _lazy_names(
         "runs.estimator": "QKMeans",
     },
 )
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        _import_qiskit()
-    return _find(name)
 
 
 def __dir__() -> list[str]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.circuits.multiplexer import multiplexer_angles, tree_tables
 from qkm_runtime.circuits.shape import Shape
+from qkm_runtime.utils.arrays import Floats
 
 
 def loads_apart(shape: Shape) -> bool:

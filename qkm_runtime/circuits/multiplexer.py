@@ -10,7 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, Qubit
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 
 def append_multiplexer(

@@ -4,8 +4,8 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.circuits.shape import Shape
+from qkm_runtime.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from qkm_runtime._version import __version__
 from qkm_runtime.cli.console import loading, working
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
@@ -24,6 +23,7 @@ from qkm_runtime.cli.flags import (
     Yes,
     with_flags_gathered,
 )
+from qkm_runtime.utils.version import __version__
 
 if TYPE_CHECKING:
     from qkm_runtime.data import Dataset

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from rich.console import Console, RenderableType
 
-from qkm_runtime._collector import lasting_imports
+from qkm_runtime.utils.imports import lasting_imports
 
 
 def show(*parts: RenderableType) -> None:

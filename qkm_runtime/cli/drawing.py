@@ -8,7 +8,6 @@ from pathlib import Path
 
 from qiskit import QuantumCircuit, qasm3, qpy
 
-from qkm_runtime._files import write_atomically
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from, problems_from
@@ -17,6 +16,7 @@ from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.circuit import circuit_for, draw
+from qkm_runtime.utils.files import write_atomically
 
 _PICTURES = (".png", ".svg", ".pdf")
 _SUFFIXES = (".qasm", ".qasm3", ".qpy", ".txt", *_PICTURES)

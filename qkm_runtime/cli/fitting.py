@@ -91,7 +91,7 @@ def resume(
 
 
 def config_of(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
-    """The run's own terms, but for those that the user now gives."""
+    """The run's own config, but for what the user now gives."""
     config = RunConfig.of_run(run)
     options = config.options or EngineOptions()
     config = replace(config, options=replace(options, instance=instance or options.instance))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
@@ -29,6 +28,7 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
+from qkm_runtime.utils.arrays import Floats
 
 # As a share of the range that the run saw.
 _SLACK = 0.05

@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
 
-from qkm_runtime._arrays import Bools, Floats, Ints
 from qkm_runtime.clustering.settings import Init
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 # Tuned on the built-in sets. It is above 1 since a flip moves two clusters, in two iterations.
 _NOISE_FACTOR = 3.0

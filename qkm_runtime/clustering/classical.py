@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.clustering import metrics
 from qkm_runtime.clustering.centroids import means, pick_at_random, relative_shift
+from qkm_runtime.utils.arrays import Floats, Ints
 
 
 def delta_lloyd(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.distances.assign import open_distance_strategy
 from qkm_runtime.clustering.margins.assign import open_margin_strategy
@@ -14,6 +13,7 @@ from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, embed
 from qkm_runtime.clustering.strategy import Assignment, Strategy
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Floats
 
 _MAX_PAIRS = 10_000_000
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from qkm_runtime._arrays import Arrays, Floats, Ints
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Tallies
+from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Workload:
 
 
 @dataclass(frozen=True)
-class Offer:
-    """The terms on which a device runs a circuit. One execution is a shot on every tile."""
+class Pricing:
+    """What a device charges to run a circuit. One execution is a shot on every tile."""
 
     shape: Shape
     tiles: int
@@ -34,20 +34,20 @@ class Rows:
     """Row i loads the unit vectors `records[i]` and `centroids[i]`, and runs on `tiles[i]`.
 
     Both arrays of vectors have the shape (rows, vectors that a circuit holds, dimensions). A
-    `legend` says what the rows measure, in arrays by name, and is kept for `Meter.recall`.
+    `design` says what the rows measure, in arrays by name, and is kept for `Meter.recall`.
     """
 
     records: Floats
     centroids: Floats
     tiles: Ints
     shots: int
-    legend: Arrays | None = None
+    design: Arrays | None = None
 
 
 class Meter(Protocol):
     """Measures unit vectors against each other, for one fit or one prediction."""
 
-    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+    async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         """Get one of the circuits ready: the first that the device can run well.
 
         Raises:
@@ -57,8 +57,8 @@ class Meter(Protocol):
     async def measure(self, rows: Rows) -> Tallies:
         """Run rows of the prepared circuit."""
 
-    def terms(self) -> Offer:
-        """The offer as it stands now. Its prices may follow the bills."""
+    def pricing(self) -> Pricing:
+        """The prices as they stand now, since they may follow the bills."""
 
     def recall(self) -> Arrays | None:
-        """The legend of the rows that an earlier attempt at this run measured next, if any."""
+        """The design of the rows that an earlier attempt at this run measured next, if any."""

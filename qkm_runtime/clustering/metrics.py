@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pair_confusion_matrix, silhouette_score, v_measure_score
 from sklearn.metrics.cluster import contingency_matrix
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # The silhouette is quadratic in the records, so a larger set is sampled.
 _SILHOUETTE_RECORDS = 2000

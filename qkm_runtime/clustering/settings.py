@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from qkm_runtime._checks import check_choice, check_integer, check_number
 from qkm_runtime.circuits.shape import Encoding
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 
 Variant = Literal["1:1", "1:k", "M:k", "1:2"]
 PAPER_VARIANTS: tuple[Variant, ...] = ("1:1", "1:k", "M:k")

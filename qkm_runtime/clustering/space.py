@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest, rounded
 
 # Tuned on the built-in sets. The projection spreads points most near norm 1, and records in doubt
 # lie between the clusters, nearer the centre than most.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.circuits.tallies import Ledger
+from qkm_runtime.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import re
 
-from qkm_runtime._checks import MAX_FEATURES
 from qkm_runtime.data import limits
 from qkm_runtime.data.cells import is_missing, is_truths, is_word, quoted, unit_of
 from qkm_runtime.data.identifiers import counts_rows, is_identifier
@@ -10,6 +9,7 @@ from qkm_runtime.data.names import find_columns, find_name, fold
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Table, listing
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.checks import MAX_FEATURES
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "species", "category", "cluster")
 _DATE_NAME = re.compile(r"(^|[ _])(date|timestamp)($|[ _])")

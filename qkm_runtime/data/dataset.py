@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 # Text files hold only text. Spreadsheets and arrays also hold finite numbers. "" is an empty cell.
 Cell = str | int | float

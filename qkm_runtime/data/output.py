@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qkm_runtime._files import write_atomically
 from qkm_runtime.data.dataset import Cell, Dataset, Origin, Row
 from qkm_runtime.data.names import fold
 from qkm_runtime.data.writers import delimited_bytes, workbook_bytes
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.files import write_atomically
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 _SPREADSHEET_DIGITS = 15

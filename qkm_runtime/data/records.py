@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from qkm_runtime._arrays import Bools
 from qkm_runtime.data.cells import is_missing, is_word, quoted, to_text
 from qkm_runtime.data.columns import choose_columns
 from qkm_runtime.data.dataset import Dataset, Origin, Row
@@ -13,6 +12,7 @@ from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.summary_rows import without_summary_rows
 from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Bools
 
 
 def to_dataset(table: Table, options: ReadOptions, path: Path | None) -> Dataset:

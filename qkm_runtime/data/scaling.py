@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 # A column whose spread is this small beside its magnitude holds nothing but rounding noise.
 _ROUNDING_NOISE = 4 * np.finfo(np.float64).eps

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from qkm_runtime._arrays import Bools
 from qkm_runtime.data import limits
 from qkm_runtime.data.cells import is_word, quoted, to_value
 from qkm_runtime.data.dataset import Row
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Bools
 
 
 class Line(NamedTuple):

@@ -12,8 +12,8 @@ from qiskit.circuit import Operation
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
-from qkm_runtime._tariff import HERON_REP_DELAY
 from qkm_runtime.devices.placement import operations
+from qkm_runtime.devices.prices import HERON_REP_DELAY
 
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _DEAD_GATE_ERROR = 0.5

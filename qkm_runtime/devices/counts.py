@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qkm_runtime._arrays import Ints
+from qkm_runtime.utils.arrays import Ints
 
 Bytes = NDArray[np.uint8]
 

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterExpression
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 _Affine = tuple[float, list[tuple[int, float]]]
 

@@ -6,11 +6,11 @@ from typing import Literal, Protocol
 
 from qiskit import QuantumCircuit
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError
 from qkm_runtime.devices.placement import Tile
+from qkm_runtime.utils.arrays import Floats, Ints
 
 SessionMode = Literal["session", "batch"]
 

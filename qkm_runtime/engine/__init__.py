@@ -5,7 +5,7 @@ Behind it are four rooms: `compiling`, `queue`, `jobs` and `journal`.
 
 from typing import TYPE_CHECKING
 
-from qkm_runtime._lazy import lazy_names
+from qkm_runtime.utils.imports import lazy_names
 
 if TYPE_CHECKING:
     from qkm_runtime.engine.compiling.structure import Canonical

@@ -13,9 +13,9 @@ from qkm_runtime.engine.compiling.layout import Layout, Profile, guess_fidelity
 from qkm_runtime.engine.compiling.store import LayoutStore
 from qkm_runtime.engine.compiling.structure import Canonical
 from qkm_runtime.engine.compiling.tiling import tile_losses
+from qkm_runtime.engine.jobs.billing import Billing
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.runner import JobRunner
-from qkm_runtime.engine.jobs.terms import Terms
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
 from qkm_runtime.errors import InputError, QkmError
 
@@ -70,8 +70,8 @@ class Connection:
     async def calibration(self) -> Calibration:
         return await calibration_now(self.device, self._run)
 
-    async def terms(self) -> Terms | None:
-        return await self._runner.terms()
+    async def billing(self) -> Billing | None:
+        return await self._runner.billing()
 
     async def settle(self) -> None:
         """Close the session and read the bills, once no more jobs will come."""

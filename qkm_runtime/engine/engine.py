@@ -14,10 +14,6 @@ from anyio.abc import TaskGroup, TaskStatus
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._checks import check_integer, check_number
-from qkm_runtime._dealing import deal, pass_by_pass
-from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.devices import backends
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.protocol import Device
@@ -41,6 +37,10 @@ from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.sampling.samples import Samples, as_groups, as_rows
 from qkm_runtime.engine.sampling.sampling import Sampling
 from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.checks import check_integer, check_number
+from qkm_runtime.utils.hashing import digest, rounded
+from qkm_runtime.utils.tiles import assign_tiles, pass_by_pass
 
 
 class Engine:
@@ -175,7 +175,7 @@ class Engine:
         """With its fixed angles left in. A run that release 0.1.0 began has paid for these."""
         with self.occurrence(digest(circuit.key, rounded(rows), groups, shots)) as repeat:
             prepared = await (await self.connect()).prepare(circuit, len(rows), shots)
-            tiles = deal(groups, prepared.profile.tiles)
+            tiles = assign_tiles(groups, prepared.profile.tiles)
             return await self.measure(
                 self.request(prepared, rows, tiles, shots, [self._run_seed, repeat])
             )
@@ -298,20 +298,20 @@ class Engine:
             noise = self._simulator.noise.key if self._simulator.noise else None
         self._run_seed = identity.claim(self._journal, name, noise, self.options, self.seed)
         if not self.tasks.find():
-            self._store_terms()
+            self._store_settings()
 
     def _note_retry(self, what: str) -> None:
         with suppress(QkmError):
             self._journal.add_retry(what)
 
-    def _store_terms(self) -> None:
+    def _store_settings(self) -> None:
         """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
         self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
         if self.run_dir is not None:
             self._journal.put_fact("engine_options", storable(self.options))
 
     async def _build_connection(self) -> Connection:
-        self._store_terms()
+        self._store_settings()
         caller = Caller(self.options, self.events, self._note_retry, simulated=not self.real)
         run = RunContext(self._journal, caller, self.events, self.options)
         device: Device

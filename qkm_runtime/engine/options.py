@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
-from qkm_runtime._checks import check_choice, check_integer, check_number
-from qkm_runtime._hashing import digest
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.checks import check_choice, check_integer, check_number
+from qkm_runtime.utils.hashing import digest
 
 MAX_JOB_EXECUTIONS = 10_000_000
 

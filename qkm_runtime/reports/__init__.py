@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from qkm_runtime._lazy import lazy_names
+from qkm_runtime.utils.imports import lazy_names
 
 if TYPE_CHECKING:
     from qkm_runtime.reports.device_map import plot_tiles

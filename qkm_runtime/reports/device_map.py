@@ -8,10 +8,10 @@ import rustworkx as rx
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fitted import history_of
+from qkm_runtime.utils.arrays import Floats
 
 Groups = Sequence[Sequence[int]]
 

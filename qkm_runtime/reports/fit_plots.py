@@ -9,7 +9,6 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from scipy.sparse import issparse
 from sklearn.decomposition import PCA
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fitted import is_model, summary_of
@@ -17,6 +16,7 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
+from qkm_runtime.utils.arrays import Floats
 
 _NAMED_CLUSTERS = 12
 _LEDGER_COLOURS = {

@@ -8,8 +8,8 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from qkm_runtime._files import write_atomically
 from qkm_runtime.reports.style import png
+from qkm_runtime.utils.files import write_atomically
 
 
 @dataclass(frozen=True)

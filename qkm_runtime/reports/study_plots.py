@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from qkm_runtime._checks import check_choice
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.study_rows import (
@@ -20,6 +19,7 @@ from qkm_runtime.reports.study_rows import (
     grouped,
     varying,
 )
+from qkm_runtime.utils.checks import check_choice
 
 _NUMERIC = ("noise_scale", "k", "shots", "block_size", "n_records")
 _MOST_LINES = 8

@@ -9,7 +9,7 @@ from qiskit.circuit import ParameterVector
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.templates import template
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.meter import Offer, Workload
+from qkm_runtime.clustering.meter import Pricing, Workload
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.devices.placement import widened
 from qkm_runtime.engine import ForecastingEngine
@@ -22,12 +22,12 @@ from qkm_runtime.runs.summary import Summary
 class _ShapeFinder(EngineMeter):
     """Asks the device only where the circuit depends on it, as M:k's block does."""
 
-    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+    async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         if len(choices) > 1:
             return await super().prepare(choices)
         check_size(choices[0])
         self.shape = choices[0].shape
-        return Offer(self.shape, 1, 1.0, 1.0, noisy=False)
+        return Pricing(self.shape, 1, 1.0, 1.0, noisy=False)
 
 
 async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) -> QuantumCircuit:

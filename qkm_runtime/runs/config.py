@@ -1,4 +1,4 @@
-"""Where and on what terms a fit runs: its backend, folder, budget and engine options."""
+"""Where and how a fit runs: its backend, folder, budget and engine options."""
 
 import itertools
 import os
@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from qkm_runtime._hashing import digest
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.engine import Engine, EngineOptions, runs_folder
 from qkm_runtime.errors import QkmError
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.utils.hashing import digest
 
 Folder = str | os.PathLike[str] | None
 
@@ -30,7 +30,7 @@ class RunConfig:
 
     @classmethod
     def of_run(cls, run: StoredRun) -> Self:
-        """The terms that a stored run last had. Its backend must be one that has a name."""
+        """The one that a stored run last had. Its backend must be one that has a name."""
         options = EngineOptions(**run.engine_options)
         # Once the run has reached IBM, its journal has the instance.
         options = replace(options, instance=None) if run.instance else options

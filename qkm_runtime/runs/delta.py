@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._checks import check_number
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
 from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.runs import validation
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.checks import check_number
 
 
 class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]

@@ -6,11 +6,11 @@ from itertools import cycle
 
 import numpy as np
 
-from qkm_runtime._arrays import Ints
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import Start, iterate
-from qkm_runtime.clustering.meter import Offer, Rows, Workload
+from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.runs.problem import Problem
+from qkm_runtime.utils.arrays import Ints
 
 # Larger data is rehearsed on a sample of this many values, with shots dearer in proportion.
 _MOST_VALUES = 400_000
@@ -21,16 +21,16 @@ _MOST_RUNS = 12
 class _DryMeter:
     """Draws counts from classically computed chances, dimmed to `contrast`. Adds up costs."""
 
-    def __init__(self, offer: Offer, contrast: float, seed: int = 0) -> None:
-        self._offer, self._contrast = offer, contrast
+    def __init__(self, pricing: Pricing, contrast: float, seed: int = 0) -> None:
+        self._pricing, self._contrast = pricing, contrast
         self._rng = np.random.default_rng(seed)
         self.jobs = self.executions = 0
 
-    async def prepare(self, choices: Sequence[Workload]) -> Offer:
-        return self._offer
+    async def prepare(self, choices: Sequence[Workload]) -> Pricing:
+        return self._pricing
 
-    def terms(self) -> Offer:
-        return self._offer
+    def pricing(self) -> Pricing:
+        return self._pricing
 
     def recall(self) -> None:
         return None
@@ -39,13 +39,13 @@ class _DryMeter:
         self.jobs += 1
         self.executions += int(np.bincount(rows.tiles).max()) * rows.shots
         cosines = np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)
-        landed = self._rng.binomial(rows.shots, self._offer.shape.pair_rate, cosines.shape)
+        landed = self._rng.binomial(rows.shots, self._pricing.shape.pair_rate, cosines.shape)
         ones = self._rng.binomial(landed, (1 - self._contrast * cosines) / 2)
         lost = np.zeros(len(cosines), dtype=np.int64)
         return Tallies(np.stack([landed - ones, ones], axis=-1), lost, lost)
 
 
-async def rehearsals(problem: Problem, offer: Offer, contrast: float) -> Ints:
+async def rehearsals(problem: Problem, pricing: Pricing, contrast: float) -> Ints:
     """A row of iterations, jobs and executions for each dry run. Small data gets several."""
     settings = problem.settings
     count = int(
@@ -56,10 +56,12 @@ async def rehearsals(problem: Problem, offer: Offer, contrast: float) -> Ints:
         n_starts = count if problem.seed is None else min(count, settings.n_init)
         problem = replace(problem, settings=replace(settings, n_init=n_starts))
     starts = zip(range(count), cycle(problem.starts()))
-    return np.array([await _rehearse(start, offer, contrast, seed) for seed, start in starts])
+    return np.array([await _rehearse(start, pricing, contrast, seed) for seed, start in starts])
 
 
-async def _rehearse(start: Start, offer: Offer, contrast: float, seed: int) -> tuple[int, int, int]:
+async def _rehearse(
+    start: Start, pricing: Pricing, contrast: float, seed: int
+) -> tuple[int, int, int]:
     """The iterations, jobs and executions of a fit from `start`, on a device of that contrast."""
     n, k = len(start.records), start.settings.n_clusters
     size = min(
@@ -75,7 +77,9 @@ async def _rehearse(start: Start, offer: Offer, contrast: float, seed: int) -> t
         sample = replace(start, records=start.records[chosen], weights=weights)
         scale, start = _n_measured(start) / _n_measured(sample), sample
     meter = _DryMeter(
-        replace(offer, seconds_per_execution=offer.seconds_per_execution * scale), contrast, seed
+        replace(pricing, seconds_per_execution=pricing.seconds_per_execution * scale),
+        contrast,
+        seed,
     )
     iterations = len([step.number async for step in iterate(start, meter)])
     return iterations, meter.jobs, round(meter.executions * scale)

@@ -22,8 +22,6 @@ from sklearn.base import (
 )
 from sklearn.utils import Tags
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._checks import check_number
 from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
 from qkm_runtime.clustering.space import Frame
@@ -44,6 +42,8 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import kept_fit
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.checks import check_number
 
 # For a fit whose records were clustered as they came.
 _UNSCALED = Frame(np.zeros(1), 1.0)

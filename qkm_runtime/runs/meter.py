@@ -4,15 +4,15 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import astuple, replace
 
-from qkm_runtime._arrays import Arrays
-from qkm_runtime._hashing import digest
-from qkm_runtime._tariff import SECONDS_PER_JOB
 from qkm_runtime.circuits.angles import angle_rows, n_angles
 from qkm_runtime.circuits.tallies import Tallies, tally
 from qkm_runtime.circuits.templates import rough_cx_count, template
-from qkm_runtime.clustering.meter import Offer, Rows, Workload
+from qkm_runtime.clustering.meter import Pricing, Rows, Workload
+from qkm_runtime.devices.prices import SECONDS_PER_JOB
 from qkm_runtime.engine import Canonical, Engine, Request, check_budget
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Arrays
+from qkm_runtime.utils.hashing import digest
 
 _MAX_CX_GATES = 250_000
 _MAX_ANGLES = 100_000_000
@@ -62,7 +62,7 @@ class EngineMeter:
         self._factors = [1.0, 1.0]
         self._name, self._place, self._n_records, self._share = name, place, n_records, share
 
-    async def prepare(self, choices: Sequence[Workload]) -> Offer:
+    async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         work = choices[0]
         if len(choices) > 1:
             # Journalled, since a later calibration might choose otherwise.
@@ -74,30 +74,32 @@ class EngineMeter:
         self.shape, self.device = work.shape, connection.device.name
         self.prepared = await connection.prepare(circuit, work.rows, work.shots)
         tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
-        self.offer = Offer(work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy)
+        self._by_formula = Pricing(
+            work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy
+        )
         await self._follow_prices()
-        return self.terms()
+        return self.pricing()
 
-    def terms(self) -> Offer:
-        (job, execution), offer = self._factors, self.offer
+    def pricing(self) -> Pricing:
+        (job, execution), pricing = self._factors, self._by_formula
         return replace(
-            offer,
-            seconds_per_job=job * offer.seconds_per_job,
-            seconds_per_execution=execution * offer.seconds_per_execution,
+            pricing,
+            seconds_per_job=job * pricing.seconds_per_job,
+            seconds_per_execution=execution * pricing.seconds_per_execution,
         )
 
     def recall(self) -> Arrays | None:
-        return self.engine.tasks.legend(self._next_place())
+        return self.engine.tasks.design(self._next_place())
 
     async def measure(self, rows: Rows) -> Tallies:
         engine, angles = self.engine, angle_rows(self.shape, rows.records, rows.centroids)
-        place, legend = [self._place, len(self.requests)], rows.legend
-        meaning = None if legend is None else digest(*(legend[name] for name in sorted(legend)))
+        place, design = [self._place, len(self.requests)], rows.design
+        meaning = None if design is None else digest(*(design[name] for name in sorted(design)))
         request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place, meaning)
-        if legend is not None:
-            # A legend holds the records' numbers, so other data could have the very same one.
+        if design is not None:
+            # A design holds the records' numbers, so other data could have the very same one.
             request = replace(request, key=digest(request.key, self._name))
-            engine.tasks.put_legend(self._next_place(), request.key, legend)
+            engine.tasks.put_design(self._next_place(), request.key, design)
         self.requests.append(request.key)
         if self._share is not None:
             await self._share.admit(engine, request)

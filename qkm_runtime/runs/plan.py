@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._tariff import FREE_PLAN_SECONDS
 from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, VARIANTS
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
 from qkm_runtime.engine import Engine, EngineOptions, Forecast, ForecastingEngine
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
@@ -43,16 +43,16 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
                 variants[other], _ = await _forecast(engine, replace(problem, settings=settings))
             except InputError as error:
                 variants[other] = {"error": str(error)}
-        terms = await (await engine.connect()).terms()
+        billing = await (await engine.connect()).billing()
     likely = own["likely"] = await _likely(problem, meter, own["at_most"])
     costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
     if run:
         for cost in costs:
             cost["qpu_seconds"] = run.prices.seconds(cost["qpu_seconds"], cost["jobs"])
-    if terms is not None:
-        own = own | {"billing": terms.quote(likely["jobs"], likely["qpu_seconds"])}
+    if billing is not None:
+        own = own | {"billing": billing.quote(likely["jobs"], likely["qpu_seconds"])}
         for cost in costs:
-            cost["qpu_seconds"] = terms.billed(cost["jobs"], cost["qpu_seconds"])
+            cost["qpu_seconds"] = billing.billed(cost["jobs"], cost["qpu_seconds"])
     likely |= {name: round(likely[name]) for name in ("iterations", "jobs", "executions")}
     opening = sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
     return {
@@ -107,8 +107,8 @@ async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
     engine, n_init = meter.engine, problem.settings.n_init
     # A real device, like rough noise, loses about twice what its calibration says.
     roughness = engine.options.noise_scale * (1 + (engine.real or engine.options.noise == "rough"))
-    contrast = meter.prepared.profile.fidelity**roughness if meter.offer.noisy else 1.0
-    runs = await rehearsals(problem, meter.offer, contrast)
+    contrast = meter.prepared.profile.fidelity**roughness if meter.pricing().noisy else 1.0
+    runs = await rehearsals(problem, meter.pricing(), contrast)
     iterations, jobs, executions = runs.mean(axis=0).tolist()
     if n_init > 1:
         jobs, executions = (
@@ -121,7 +121,9 @@ async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
 
 
 def _cost(meter: EngineMeter, iterations: float, jobs: float, executions: float) -> Plan:
-    seconds = jobs * meter.offer.seconds_per_job + executions * meter.offer.seconds_per_execution
+    seconds = (
+        jobs * meter.pricing().seconds_per_job + executions * meter.pricing().seconds_per_execution
+    )
     return {
         "iterations": iterations,
         "jobs": jobs,

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.margins.ranging import measure_distances
+from qkm_runtime.clustering.margins.distances import measure_distances
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
@@ -17,6 +15,8 @@ from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest, rounded
 
 
 @dataclass(frozen=True, eq=False)

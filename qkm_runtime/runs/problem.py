@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._hashing import digest
 from qkm_runtime.clustering import centroids
 from qkm_runtime.clustering.lloyd import Start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest
 
 
 @dataclass(frozen=True, eq=False)

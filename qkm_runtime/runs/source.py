@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.utils.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

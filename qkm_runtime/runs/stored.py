@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.engine import Engine, RunSnapshot, Task
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary, completed
+from qkm_runtime.utils.hashing import digest
 
 _SETTINGS = {field.name for field in fields(Settings)}
 _ARRAYS = ("truth", "weights", "given_starts")

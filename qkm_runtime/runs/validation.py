@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._checks import MAX_FEATURES
 from qkm_runtime.clustering.settings import LARGEST_VALUE, Init, checked_init
 from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.checks import MAX_FEATURES
 
 _MAX_SPARSE_CELLS = 100_000_000
 _LARGEST_WEIGHT = 1e50

@@ -7,14 +7,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine import EngineOptions, library_versions
 from qkm_runtime.errors import QkmError, QkmWarning
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest
 
 Outcome = dict[str, Any]
 

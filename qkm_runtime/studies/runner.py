@@ -5,12 +5,12 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from qkm_runtime._checks import check_integer
 from qkm_runtime.reports.study_rows import Row
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.spec import Spec, cells_of, read_spec
 from qkm_runtime.studies.store import Store
 from qkm_runtime.studies.workers import run_cells
+from qkm_runtime.utils.checks import check_integer
 
 Progress = Callable[[int, int], object]
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime._checks import check_choice, check_integer, check_number
 from qkm_runtime.clustering.settings import (
     MEANS_ONE_TO_ONE,
     PAPER,
@@ -29,6 +28,7 @@ from qkm_runtime.errors import InputError, suggestion
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.studies.cells import Cell, Data
+from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 
 Spec = Mapping[str, Any]
 

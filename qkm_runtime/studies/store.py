@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime._files import write_atomically
 from qkm_runtime.data.writers import delimited_bytes
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.studies.cells import Cell, Outcome, tidy_row
+from qkm_runtime.utils.files import write_atomically
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"

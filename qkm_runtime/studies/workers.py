@@ -9,9 +9,9 @@ from functools import partial
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
-from qkm_runtime._collector import import_lasting
 from qkm_runtime.errors import InputError, RunStoppedError
 from qkm_runtime.studies.cells import Cell, Outcome, failure, run_cell
+from qkm_runtime.utils.imports import import_lasting
 
 Finished = tuple[Cell, Outcome]
 

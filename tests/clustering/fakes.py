@@ -6,7 +6,7 @@ import numpy as np
 from qkm_runtime import QKMeans
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import cluster
-from qkm_runtime.clustering.meter import Offer
+from qkm_runtime.clustering.meter import Pricing
 from qkm_runtime.runs.estimator import problem_of
 
 
@@ -18,10 +18,10 @@ class FakeMeter:
 
     async def prepare(self, choices):
         self.shape = choices[0].shape
-        return self.terms()
+        return self.pricing()
 
-    def terms(self):
-        return Offer(self.shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
+    def pricing(self):
+        return Pricing(self.shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
 
     def recall(self):
         return None

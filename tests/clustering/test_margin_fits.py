@@ -190,7 +190,7 @@ def test_another_policy_uses_the_paid_counts(tmp_path, monkeypatch):
     monkeypatch.setattr(planner, "_PROGRESS", 0.6)
     monkeypatch.setattr(planner, "_MOST_FIRST_SHOTS", 16)
     monkeypatch.setattr(
-        "qkm_runtime.clustering.margins.legend._rotated", lambda vectors, _: vectors
+        "qkm_runtime.clustering.margins.design._rotated", lambda vectors, _: vectors
     )
     summary = model.fit(IRIS).summary()
     # With one tile a sample is an execution, so every paid shot is in the ledger, once.
@@ -202,14 +202,14 @@ def test_the_journal_alone_says_what_each_count_measured(tmp_path):
     stopped_after_two_jobs(tmp_path)
     (stored, request), *_ = query(tmp_path, "SELECT arrays, request FROM legends ORDER BY rowid")
     ((counted,),) = query(tmp_path, f"SELECT counts FROM pieces WHERE request = '{request}'")
-    legend, counts = np.load(io.BytesIO(stored)), np.load(io.BytesIO(counted))
+    design, counts = np.load(io.BytesIO(stored)), np.load(io.BytesIO(counted))
     reading = np.bincount(counts["rows"], counts["counts"] * (1.0 - 2 * counts["outcomes"][:, 0]))
-    asked, centroids = legend["question"], legend["centroids"]
-    x = (IRIS - np.median(IRIS, axis=0))[legend["record"][asked]]
-    delta = centroids[legend["holder"][asked]] - centroids[legend["rival"][asked]]
+    asked, centroids = design["question"], design["centroids"]
+    x = (IRIS - np.median(IRIS, axis=0))[design["record"][asked]]
+    delta = centroids[design["holder"][asked]] - centroids[design["rival"][asked]]
     cosines = np.sum(x * delta, axis=1) / np.linalg.norm(x, axis=1) / np.linalg.norm(delta, axis=1)
     assert (
-        np.mean((legend["sign"] * reading / legend["shots"] - cosines) ** 2) < 1 / legend["shots"]
+        np.mean((design["sign"] * reading / design["shots"] - cosines) ** 2) < 1 / design["shots"]
     )
 
 

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from qkm_runtime.clustering.margins.gauge import Gauge
+from qkm_runtime.clustering.margins.design import PROBE, Questions, arrange
 from qkm_runtime.clustering.margins.kept import KeptMargins, Spread
-from qkm_runtime.clustering.margins.legend import PROBE, Questions, arrange
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.margins.policy import Candidates, allot, expected_harm
+from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.margins.tiles import TileResponse
 from tests.clustering.fakes import FakeMeter
 
@@ -95,11 +95,11 @@ def test_slices_get_shots_by_their_size_and_no_row_has_under_16():
     points, centroids = points_of([[3, 3, 3, 3, 2, 0]]), np.array([[1.0, 1, 1, 1, 1, 7], [0] * 6])
     rng, tiles = np.random.default_rng(0), np.arange(2)
     # The slices' sizes are 6 × 2 and 2 × 1.
-    legend = arrange(points, centroids, each_against_1(1), np.array([224.0]), tiles, None, rng)
-    assert (np.bincount(legend.slice) * legend.shots).tolist() == [192, 32]
-    legend = arrange(points, centroids, each_against_1(1), np.array([1.0]), tiles, (64, 0), rng)
-    assert (legend.shots, np.sum(legend.question != PROBE)) == (16, 2)
-    assert np.bincount(legend.tile, legend.sign).tolist() == [0, 0]
+    design = arrange(points, centroids, each_against_1(1), np.array([224.0]), tiles, None, rng)
+    assert (np.bincount(design.slice) * design.shots).tolist() == [192, 32]
+    design = arrange(points, centroids, each_against_1(1), np.array([1.0]), tiles, (64, 0), rng)
+    assert (design.shots, np.sum(design.question != PROBE)) == (16, 2)
+    assert np.bincount(design.tile, design.sign).tolist() == [0, 0]
 
 
 @given(seeds, st.integers(1, 11))
@@ -110,14 +110,14 @@ def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_fea
         rng.normal(size=(2, n_features)),
     )
     asked = each_against_1(5)
-    legend = arrange(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
-    x, delta = legend.vectors(points, rng)
+    design = arrange(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
+    x, delta = design.vectors(points, rng)
     np.testing.assert_allclose(np.linalg.norm([x, delta], axis=2), 1)
-    sizes = asked.slice_sizes(points, centroids)[legend.question, legend.slice]
-    products = np.bincount(legend.question, sizes * legend.sign * np.sum(x * delta, axis=1))
+    sizes = asked.slice_sizes(points, centroids)[design.question, design.slice]
+    products = np.bincount(design.question, sizes * design.sign * np.sum(x * delta, axis=1))
     np.testing.assert_allclose(products, points.values @ (centroids[0] - centroids[1]), atol=1e-12)
     elsewhere = arrange(points, 3 - centroids, asked, np.zeros(5), np.arange(3), None, rng)
-    loaded = (each.vectors(points, np.random.default_rng(1))[0] for each in (legend, elsewhere))
+    loaded = (each.vectors(points, np.random.default_rng(1))[0] for each in (design, elsewhere))
     np.testing.assert_array_equal(*loaded)
 
 
@@ -128,9 +128,9 @@ def test_measured_products_are_unbiased_and_as_uncertain_as_they_say(shots):
 
     async def measure():
         meter = FakeMeter(lambda p, tile: 0.02 * tile + (0.9 - 0.1 * tile) * p)
-        gauge = await Gauge.open(meter, points, "auto", seed=0)
-        return await gauge.measure(
-            gauge.arranged(centroids, each_against_1(1500), np.full(1500, shots))
+        products = await InnerProducts.open(meter, points, "auto", seed=0)
+        return await products.measure(
+            products.arranged(centroids, each_against_1(1500), np.full(1500, shots))
         )
 
     answers, exact = anyio.run(measure), points.values @ (centroids[0] - centroids[1])
@@ -148,7 +148,7 @@ def candidates(margin, deviation, label_weight=1.0, harm_weight=0.0):
 
 
 def test_doubling_the_shots_of_a_tie_halves_its_chance_of_being_wrong():
-    shots, removed = candidates([0.0], [1.0]).offers()
+    shots, removed = candidates([0.0], [1.0]).choices()
     assert shots[0, :3].tolist() == [0, 32, 64]
     # Half of the errors are left: 2 T(0, 1) = arctan(1) / π.
     assert removed[0, 2] == pytest.approx(0.5 - 0.25)

@@ -10,7 +10,7 @@ from qkm_runtime.clustering.distances.evidence import Decision, Evidence
 from qkm_runtime.clustering.distances.probes import Response, read_probes
 from qkm_runtime.clustering.distances.rounds import arrange
 from qkm_runtime.clustering.distances.shots import ShotPolicy
-from qkm_runtime.clustering.meter import Offer
+from qkm_runtime.clustering.meter import Pricing
 
 PAIR = Shape("direct", 4)
 ONE_TILE = np.arange(1)
@@ -90,7 +90,7 @@ def test_a_faint_contrast_counts_as_none(same, opposite):
     assert probed(same, opposite).contrast.tolist() == [0, 0]
 
 
-POLICY = ShotPolicy(Offer(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False)
+POLICY = ShotPolicy(Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False)
 
 
 @pytest.mark.parametrize(("n_records", "shots"), [(5, 512), (125, 96), (5000, 16)])

@@ -6,17 +6,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qkm_runtime import QkmError
-from qkm_runtime._dealing import deal, pass_by_pass
 from qkm_runtime.engine.compiling.layout import Layout, Profile
 from qkm_runtime.engine.queue.packing import Limits, all_jobs
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.utils.tiles import assign_tiles, pass_by_pass
 from tests.support import rotations
 
 
 def request(name, rows, shots, tiles=1, seconds=1e-4):
     profile = Profile(2, 0, 2, tiles, 1.0, seconds)
     layout = Layout(rotations(2), "", (0, 1), ((0, 1),) * tiles, profile)
-    dealt = deal(np.arange(rows), tiles)
+    dealt = assign_tiles(np.arange(rows), tiles)
     order = pass_by_pass(dealt)
     return Request(name, layout, np.zeros((rows, 2)), dealt[order], shots, 0, order)
 
@@ -62,7 +62,7 @@ def test_what_is_missing_is_what_was_not_measured(rows, tiles, executions, data)
 
 @given(st.lists(st.integers(-5, 30), min_size=1, max_size=60), st.integers(1, 9))
 def test_a_group_stays_on_one_tile(groups, tiles):
-    dealt = deal(np.array(groups), tiles)
+    dealt = assign_tiles(np.array(groups), tiles)
     assert len(set(zip(groups, dealt, strict=True))) == len(set(groups))
     assert set(dealt) == set(range(dealt.max() + 1)) <= set(range(tiles))
 

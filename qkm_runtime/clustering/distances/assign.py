@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest
 from qkm_runtime.circuits.tallies import expected_ledger
 from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_noise
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
@@ -13,10 +11,12 @@ from qkm_runtime.clustering.distances.evidence import Decision, Evidence
 from qkm_runtime.clustering.distances.probes import read_probes
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.clustering.distances.shots import TOP_UPS, ShotPolicy
-from qkm_runtime.clustering.meter import Meter, Offer
+from qkm_runtime.clustering.meter import Meter, Pricing
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import embed, score_terms
 from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest
 
 # These three only decide whether to warn, and what to advise.
 _LOW_MEAN_CONFIDENCE = 0.8
@@ -27,8 +27,8 @@ _FAR_NORM = 5
 async def open_distance_strategy(
     meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
 ) -> Strategy:
-    offer = await prepare_circuit(meter, settings, points.shape)
-    return DistanceStrategy(meter, offer, settings, points, weights, seed)
+    pricing = await prepare_circuit(meter, settings, points.shape)
+    return DistanceStrategy(meter, pricing, settings, points, weights, seed)
 
 
 class DistanceStrategy:
@@ -37,15 +37,15 @@ class DistanceStrategy:
     def __init__(
         self,
         meter: Meter,
-        offer: Offer,
+        pricing: Pricing,
         settings: Settings,
         points: Floats,
         weights: Floats | None,
         seed: object,
     ) -> None:
-        self._meter, self._offer, self._settings, self._points = meter, offer, settings, points
+        self._meter, self._pricing, self._settings, self._points = meter, pricing, settings, points
         self._weights = weights
-        self._policy = ShotPolicy.for_settings(settings, offer)
+        self._policy = ShotPolicy.for_settings(settings, pricing)
         self._vectors = embed(points, settings.embedding)
         self._signal_lost = False
         self._last_sound: Decision | None = None
@@ -131,14 +131,14 @@ class DistanceStrategy:
             "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
             "variant='1:2'": True,
             "encoding='direct'": settings.encoding != "direct",
-            "a less noisy backend": self._offer.noisy,
+            "a less noisy backend": self._pricing.noisy,
             "more shots": not self._signal_lost,
             "fewer features or clusters": True,
         }
         return f"Try {', or '.join(remedy for remedy, apt in remedies.items() if apt)}."
 
     async def _measure(self, round_: Round) -> Spending:
-        shape, both = self._offer.shape, self._settings.both_branches
+        shape, both = self._pricing.shape, self._settings.both_branches
         rows = round_.rows(self._vectors, embed(self._centroids, self._settings.embedding))
         tallies = await self._meter.measure(rows)
 
@@ -149,7 +149,7 @@ class DistanceStrategy:
         self._evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
         alive = np.setdiff1d(self._policy.tiles, round_.tiles[response.contrast == 0])
         self._signal_lost = not len(alive)
-        self._policy = replace(self._policy, tiles=alive, offer=self._meter.terms())
+        self._policy = replace(self._policy, tiles=alive, pricing=self._meter.pricing())
 
         vectors = rows.records[:n], rows.centroids[:n]
         expected = expected_ledger(shape, *vectors, samples, both_branches=both)

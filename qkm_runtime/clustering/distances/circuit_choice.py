@@ -4,7 +4,7 @@ import math
 
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.shots import PAPER_SHOTS, fixed_shots
-from qkm_runtime.clustering.meter import Meter, Offer, Workload
+from qkm_runtime.clustering.meter import Meter, Pricing, Workload
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.errors import InputError
 
@@ -18,7 +18,7 @@ _WAYS_OUT = {
 }
 
 
-async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...]) -> Offer:
+async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...]) -> Pricing:
     """Prepare the circuit for data of the shape `size`, or say how to make the problem smaller."""
     try:
         return await meter.prepare([_workload(settings, b, *size) for b in _blocks(settings)])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from qkm_runtime._arrays import Bools, Floats, Ints
 from qkm_runtime.clustering.centroids import pick_at_random
 from qkm_runtime.clustering.distances.probes import Response
 from qkm_runtime.clustering.distances.rounds import Round
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.clustering.distances.rounds import Round
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # Derived: at this contrast a tile needs a hundred times the shots of a sound one.
 _LEAST_CONTRAST = 0.1

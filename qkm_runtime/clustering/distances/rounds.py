@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Bools, Floats, Ints
-from qkm_runtime._dealing import deal
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.meter import Rows
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.tiles import assign_tiles
 
 # Each tile's probes of each sign get at least this many useful samples, and this share of its
 # rows. Both are tuned on the built-in sets on fake devices.
@@ -71,7 +71,7 @@ def arrange(shape: Shape, wanted: Bools, tiles: Ints, shots: int, *, probed: boo
         records = np.resize(chosen, (len(groups), shape.n_records))
         centroids = np.tile(np.arange(shape.n_centroids), (len(groups), 1))
     # Positions in `tiles`, which may have lost some of the device's.
-    places = deal(groups, len(tiles))
+    places = assign_tiles(groups, len(tiles))
     per_tile = np.zeros(places.max() + 1, dtype=np.int64)
     if probed:
         load = np.bincount(places)

@@ -19,13 +19,13 @@ from typing import Self
 
 import numpy as np
 
-from qkm_runtime._arrays import Bools, Floats, Ints
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.evidence import Decision
 from qkm_runtime.clustering.distances.rounds import Round, arrange
-from qkm_runtime.clustering.meter import Offer
+from qkm_runtime.clustering.meter import Pricing
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.strategy import Outlook
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 PAPER_SHOTS = 1024  # The paper's own figure, for each pair.
 TOP_UPS = 2  # Derived: a sound device starves a pair of 16 samples with a chance of e⁻¹⁶.
@@ -56,16 +56,16 @@ def fixed_shots(settings: Settings, shape: Shape) -> int | None:
 class ShotPolicy:
     """Plans rounds on the `tiles` that still work. With `fixed` shots there is only one."""
 
-    offer: Offer
+    pricing: Pricing
     fixed: int | None
     tiles: Ints
     probed: bool
 
     @classmethod
-    def for_settings(cls, settings: Settings, offer: Offer) -> Self:
-        helpful = offer.noisy and settings.rule == "euclidean"
+    def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
+        helpful = pricing.noisy and settings.rule == "euclidean"
         probed = helpful if settings.probes == "auto" else settings.probes
-        return cls(offer, fixed_shots(settings, offer.shape), np.arange(offer.tiles), probed)
+        return cls(pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed)
 
     def outlook(self, size: tuple[int, ...]) -> Outlook:
         """`size` is the numbers of records and of centroids."""
@@ -96,7 +96,7 @@ class ShotPolicy:
         if len(done) >= _USUAL_ROUNDS and decision.harm < _SERIOUS_HARM:
             return None
         spent = sum(map(self._seconds, done))
-        if decision.harm < _WORTH_A_JOB * (self.offer.seconds_per_job / spent) ** 2:
+        if decision.harm < _WORTH_A_JOB * (self.pricing.seconds_per_job / spent) ** 2:
             return None
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
@@ -119,19 +119,19 @@ class ShotPolicy:
         return self._arrange(wanted, max(shots, last.shots))
 
     def _arrange(self, wanted: Bools, shots: int) -> Round:
-        return arrange(self.offer.shape, wanted, self.tiles, shots, probed=self.probed)
+        return arrange(self.pricing.shape, wanted, self.tiles, shots, probed=self.probed)
 
     def _shots_for(self, samples: float) -> int:
-        return _stepped(samples / self.offer.shape.pair_rate)
+        return _stepped(samples / self.pricing.shape.pair_rate)
 
     def _worth_a_job(self, wanted: Bools) -> float:
         """The samples a pair at which the shots cost about what a job does by itself."""
         trial = self._arrange(wanted, self._shots_for(_MOST_FIRST_SAMPLES))
-        seconds = trial.executions * self.offer.seconds_per_execution
-        return _MOST_FIRST_SAMPLES * (_JOB_SHARE * self.offer.seconds_per_job / seconds)
+        seconds = trial.executions * self.pricing.seconds_per_execution
+        return _MOST_FIRST_SAMPLES * (_JOB_SHARE * self.pricing.seconds_per_job / seconds)
 
     def _seconds(self, round_: Round) -> float:
-        return self.offer.seconds_per_job + round_.executions * self.offer.seconds_per_execution
+        return self.pricing.seconds_per_job + round_.executions * self.pricing.seconds_per_execution
 
 
 def _stepped(shots: float) -> int:

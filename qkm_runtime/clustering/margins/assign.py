@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest
 from qkm_runtime.clustering.margins import doubt, moves
-from qkm_runtime.clustering.margins.gauge import Gauge
+from qkm_runtime.clustering.margins.design import Design
 from qkm_runtime.clustering.margins.kept import KeptMargins
-from qkm_runtime.clustering.margins.legend import Legend
 from qkm_runtime.clustering.margins.planner import Planner
 from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest
 
 # Derived: the means of 400 points a cluster have a quarter of a per cent more SSE than the best.
 _SAMPLE_PER_CLUSTER = 400
@@ -32,21 +32,23 @@ async def open_margin_strategy(
             f"Comparing every record with every centroid takes {rows:,} circuits, and the limit is "
             f"{_MOST_ROWS_A_PASS:,}. Use fewer records, features or clusters."
         )
-    return MarginStrategy(await Gauge.open(meter, distinct, settings.probes, seed), settings)
+    return MarginStrategy(
+        await InnerProducts.open(meter, distinct, settings.probes, seed), settings
+    )
 
 
 class MarginStrategy:
     """The `Strategy` of the 1:2 variant. Its labels always belong to the centroids beside them."""
 
-    def __init__(self, gauge: Gauge, settings: Settings) -> None:
-        self._gauge, self._points, self._settings = gauge, gauge.points, settings
+    def __init__(self, products: InnerProducts, settings: Settings) -> None:
+        self._products, self._points, self._settings = products, products.points, settings
         self._spending = Spending()
         self._last_sound: Step | None = None
         self._exhausted = False
         sample = max(_SMALLEST_SAMPLE, _SAMPLE_PER_CLUSTER * settings.n_clusters)
         worthwhile = len(self._points) > 3 * sample and settings.max_iter > _ITERATIONS_ON_ALL
         self._size = sample if worthwhile else len(self._points)
-        self._planner = Planner(gauge, settings)
+        self._planner = Planner(products, settings)
 
     def outlook(self, centroids: Floats) -> Outlook:
         kept = KeptMargins(centroids)
@@ -65,7 +67,7 @@ class MarginStrategy:
         left = self._settings.max_iter - number
         if left < _ITERATIONS_ON_ALL or self._exhausted:
             self._size = len(self._points)
-        if not self._gauge.signal_lost:
+        if not self._products.signal_lost:
             moves.advance(self._kept, self._points, doubt.TO_MOVE.wrong)
         if len(self._kept) == self._size < len(self._points):
             await self._measure_until(doubt.OF_A_SAMPLE, or_a_move=True)
@@ -80,17 +82,17 @@ class MarginStrategy:
         """Run jobs until the doubt is within `limit`, or it is time for the centroids to move."""
         kept, points = self._kept, self._points
         kept.extend(self._size)
-        while not (self._gauge.signal_lost or doubt.within(kept, points, limit)):
-            legend = self._gauge.recalled() or self._planner.next(kept)
-            if legend is None:
+        while not (self._products.signal_lost or doubt.within(kept, points, limit)):
+            design = self._products.recalled() or self._planner.next(kept)
+            if design is None:
                 self._exhausted = True
                 return
-            await self._take_in(legend)
+            await self._take_in(design)
             if or_a_move and doubt.within(kept, points, doubt.TO_MOVE) and self._worth_moving():
                 return
 
-    async def _take_in(self, legend: Legend) -> None:
-        answers, kept = await self._gauge.measure(legend), self._kept
+    async def _take_in(self, design: Design) -> None:
+        answers, kept = await self._products.measure(design), self._kept
         self._spending += answers.spending
         asked = answers.questions
         # A recalled request may come from another release, which moved or sampled differently.
@@ -108,7 +110,7 @@ class MarginStrategy:
     def _step(self, stopped: str | None) -> Step:
         spending, self._spending = self._spending, Spending()
         kept, points = self._kept, self._points
-        if self._gauge.signal_lost:
+        if self._products.signal_lost:
             return self._after_the_signal(spending)
         labels, confidence = np.full(len(points), -1), np.zeros(len(points))
         labels[: len(kept)], confidence[: len(kept)] = kept.holder, kept.confidence()

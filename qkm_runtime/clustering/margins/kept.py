@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # Points lie within the unit cube, so a margin with this variance is simply unknown.
 _UNKNOWN = 1e12

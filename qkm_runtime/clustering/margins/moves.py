@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.clustering.margins.kept import KeptMargins, Spread, chance_of_loss
 from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.utils.arrays import Floats
 
 # Tuned: a cluster's spread along one unmeasured direction is its radius over this power of the
 # number of features. A round cluster's would be 1/2, but real ones are far from round, and

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from qkm_runtime.clustering.margins import doubt
-from qkm_runtime.clustering.margins.gauge import MOST_ROWS, Gauge
+from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, PROBE, Design, Questions
 from qkm_runtime.clustering.margins.kept import KeptMargins
-from qkm_runtime.clustering.margins.legend import FEWEST_SHOTS, PROBE, Legend, Questions
 from qkm_runtime.clustering.margins.policy import Candidates, allot
+from qkm_runtime.clustering.margins.products import MOST_ROWS, InnerProducts
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.strategy import Outlook
 
@@ -28,22 +28,26 @@ _NEGLIGIBLE_CHANCE = 1e-6
 
 
 class Planner:
-    """Decides what the gauge measures next."""
+    """Decides which inner products are measured next."""
 
-    def __init__(self, gauge: Gauge, settings: Settings) -> None:
-        self._gauge, self._points, self._max_iter = gauge, gauge.points, settings.max_iter
-        self._rivals, offer = max(settings.n_clusters - 1, 1), gauge.offer
+    def __init__(self, products: InnerProducts, settings: Settings) -> None:
+        self._products, self._points, self._max_iter = (
+            products,
+            products.points,
+            settings.max_iter,
+        )
+        self._rivals, pricing = max(settings.n_clusters - 1, 1), products.pricing
         n_points, n_slices = self._points.slice_norms.shape
         one_look = n_points * n_slices * self._rivals * FEWEST_SHOTS
         shots = 4 * one_look + _MOST_SHOTS_A_POINT * n_points * math.sqrt(n_slices)
-        self._most_executions = shots / offer.tiles + _SPARE_JOBS * self._job
+        self._most_executions = shots / pricing.tiles + _SPARE_JOBS * self._job
         self._most_jobs = _JOBS_AN_ITERATION * settings.max_iter + _SPARE_JOBS
         self._most_jobs += math.ceil(shots / (MOST_ROWS * FEWEST_SHOTS))
 
     @property
     def _job(self) -> float:
         """The executions that cost as much as a job does by itself."""
-        return self._gauge.offer.seconds_per_job / self._gauge.offer.seconds_per_execution
+        return self._products.pricing.seconds_per_job / self._products.pricing.seconds_per_execution
 
     def outlook(self, kept: KeptMargins) -> Outlook:
         first = self._first_look(kept)
@@ -52,14 +56,17 @@ class Planner:
         circuits, rounds = np.sum(first.question != PROBE), self._most_jobs / self._max_iter
         return Outlook(int(circuits), first.tile, int(first.shots), math.ceil(rounds), growth)
 
-    def next(self, kept: KeptMargins) -> Legend | None:
+    def next(self, kept: KeptMargins) -> Design | None:
         """None when the fit has reached its limits."""
         if len(kept.unknown()[0]):
             return self._first_look(kept)
-        gauge = self._gauge
-        largest = max(self._job, _GROWTH * gauge.executions)
+        products = self._products
+        largest = max(self._job, _GROWTH * products.executions)
         # Twice, to leave room for probes and for rounding up to whole rows.
-        if gauge.jobs >= self._most_jobs or gauge.executions + 2 * largest > self._most_executions:
+        if (
+            products.jobs >= self._most_jobs
+            or products.executions + 2 * largest > self._most_executions
+        ):
             return None
         asked, candidates = self._candidates(kept)
         excess = doubt.excess(kept, self._points, doubt.FINAL)
@@ -72,15 +79,15 @@ class Planner:
         chosen = np.flatnonzero(shots)
         chosen = chosen[np.cumsum(shots[chosen]) - shots[chosen] < most]
         shots = np.minimum(shots[chosen], most / 2)
-        return gauge.arranged(kept.centroids, asked[chosen], shots) if len(chosen) else None
+        return products.arranged(kept.centroids, asked[chosen], shots) if len(chosen) else None
 
-    def _first_look(self, kept: KeptMargins) -> Legend:
+    def _first_look(self, kept: KeptMargins) -> Design:
         """Rows for margins that have never been measured, for as many points as a request holds."""
         point, rival = kept.unknown()
         n = self._rivals * max(1, MOST_ROWS // (len(self._points.features) * self._rivals))
         asked = Questions(point, kept.holder[point], rival)[:n]
         shots = min(self._shots_in(self._job) / max(len(point), 1), _MOST_FIRST_SHOTS)
-        return self._gauge.arranged(kept.centroids, asked, np.full(len(asked), shots))
+        return self._products.arranged(kept.centroids, asked, np.full(len(asked), shots))
 
     def _candidates(self, kept: KeptMargins) -> tuple[Questions, Candidates]:
         """Losses are weighted so that each of the final limits counts as 1."""
@@ -91,7 +98,7 @@ class Planner:
         return asked, Candidates(
             kept.margin[point, rival],
             kept.deviation()[point, rival],
-            shot_variance=np.maximum(2 * sizes.sum(axis=1) / self._gauge.contrast, 1e-100) ** 2,
+            shot_variance=np.maximum(2 * sizes.sum(axis=1) / self._products.contrast, 1e-100) ** 2,
             fewest=FEWEST_SHOTS * np.maximum(np.count_nonzero(sizes, axis=1), 1),
             label_weight=copies[point] / (copies.sum() * limit.wrong),
             harm_weight=points.sample_weights(len(kept))[point]
@@ -99,4 +106,4 @@ class Planner:
         )
 
     def _shots_in(self, executions: float) -> float:
-        return executions * int(self._gauge.tiles.working.sum())
+        return executions * int(self._products.tiles.working.sum())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # Four features fit a tile of three qubits, and two fit a quieter one of two.
 SLICE_WIDTHS = (2, 4)

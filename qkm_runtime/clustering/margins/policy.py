@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, owens_t
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # The shots that a margin may get, as multiples of those that its present variance is worth.
 _STEPS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32])
@@ -39,7 +39,7 @@ class Candidates:
     label_weight: Floats
     harm_weight: Floats
 
-    def offers(self) -> tuple[Floats, Floats]:
+    def choices(self) -> tuple[Floats, Floats]:
         """Numbers of shots for each margin, and the loss that each is expected to remove.
 
         After n shots the deviation is s' = (1/s² + n/shot_variance)^-½, and the estimate will have
@@ -70,7 +70,7 @@ def allot(candidates: Candidates, aims: Sequence[tuple[float, float]]) -> Floats
     Every margin buys shots at one price, for as long as they remove more loss than they cost. The
     price falls until one of the `aims` is met: so many shots bought, and so much loss removed.
     """
-    shots, removed = candidates.offers()
+    shots, removed = candidates.choices()
     top, rows = np.max(removed[:, 1:] / shots[:, 1:], initial=0), np.arange(len(shots))
 
     def bought(price: float) -> tuple[Floats, float]:

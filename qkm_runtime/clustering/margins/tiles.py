@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qkm_runtime._arrays import Bools, Floats, Ints
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 # Derived: at this contrast a tile needs a hundred times the shots of a sound one.
 _LEAST_CONTRAST = 0.1

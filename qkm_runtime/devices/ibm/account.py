@@ -5,8 +5,8 @@ from typing import Any
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
 
-from qkm_runtime._tariff import HERON_REP_DELAY, RESET_SECONDS
 from qkm_runtime.devices.errors import TransientError
+from qkm_runtime.devices.prices import HERON_REP_DELAY, RESET_SECONDS
 from qkm_runtime.devices.protocol import Instance
 from qkm_runtime.errors import InputError, suggestion
 

@@ -16,7 +16,6 @@ from qiskit_ibm_runtime.exceptions import (
 )
 from qiskit_ibm_runtime.options_models import SamplerOptions
 
-from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import Calibration, calibration_of
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
@@ -29,6 +28,7 @@ from qkm_runtime.devices.ibm import account, options, programs
 from qkm_runtime.devices.ibm.failures import job_failure
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import JobStatus, Pub, SessionMode, SessionStatus
+from qkm_runtime.utils.arrays import Ints
 
 _CALIBRATION_SECONDS = 1800
 _MAX_COPIES = 20

@@ -10,13 +10,13 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.primitives import BitArray, DataBin
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._dealing import pass_numbers
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import InvalidJobError
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.protocol import Pub
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.tiles import pass_numbers
 
 
 def sampler_pubs(

@@ -8,11 +8,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Instruction, Operation
 from qiskit_aer import AerSimulator
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.devices.errors import InvalidJobError
 from qkm_runtime.devices.placement import Tile, operations
 from qkm_runtime.devices.simulation.noise import Noise
 from qkm_runtime.devices.simulation.template import Template
+from qkm_runtime.utils.arrays import Floats
 
 # Below these sizes, threads and gate fusion cost more than they save.
 _SMALL_STATE = 2**10

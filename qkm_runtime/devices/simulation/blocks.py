@@ -16,10 +16,10 @@ from qiskit.circuit import Operation, ParameterExpression
 from qiskit.circuit.library import RYGate, RZGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import SuperOp, pauli_basis
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.simulation.template import Step, Template
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # With I, X, Y, Z as 0 to 3: the Pauli that each rotation turns, and the one that it turns it to.
 _TURNS = {"rx": (2, 3), "ry": (3, 1), "rz": (1, 2), "p": (1, 2), "u1": (1, 2)}

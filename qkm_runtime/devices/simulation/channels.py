@@ -12,7 +12,7 @@ import numpy as np
 from qiskit.quantum_info import SuperOp
 from qiskit.transpiler import QubitProperties
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 
 def gate_channel(error: float, duration: float, qubits: Sequence[QubitProperties]) -> Floats:

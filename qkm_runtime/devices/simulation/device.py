@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from qiskit_aer import AerSimulator
 
-from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import InvalidJobError, JobCancelledError
@@ -14,6 +13,7 @@ from qkm_runtime.devices.simulation.drawing import draw
 from qkm_runtime.devices.simulation.exact import ExactSimulation
 from qkm_runtime.devices.simulation.noise import Noise, cut_down_model
 from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.utils.arrays import Ints
 
 MAX_QUBITS = 26
 _MAX_MIXED_QUBITS = 12

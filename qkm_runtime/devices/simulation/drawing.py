@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import betainc, gammaln, ndtri, xlog1py, xlogy
 from scipy.stats import binom
 
-from qkm_runtime._arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # With more outcomes than this, a generator for each row is the faster way.
 _FEW_OUTCOMES = 32

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.placement import Tile, final_measurements
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.blocks import Blocks, count_rotations
 from qkm_runtime.devices.simulation.noise import Noise
 from qkm_runtime.devices.simulation.template import Template, misread
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # At five qubits a block is 8 MB, and a row costs about what it does in Aer.
 MAX_FUSED_QUBITS = 4

@@ -14,10 +14,10 @@ from qiskit.transpiler import InstructionProperties, PassManager, QubitPropertie
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
 from qiskit_aer.noise.device import basic_device_gate_errors
 
-from qkm_runtime._arrays import Floats
 from qkm_runtime.devices.calibration import Calibration, Qubits
 from qkm_runtime.devices.placement import Tile, narrowed, operations, widened
 from qkm_runtime.devices.simulation.channels import gate_channel
+from qkm_runtime.utils.arrays import Floats
 
 
 class Noise(Protocol):

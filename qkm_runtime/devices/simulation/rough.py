@@ -15,12 +15,12 @@ from qiskit.circuit import CircuitInstruction, Instruction
 from qiskit.circuit.library import CPhaseGate, RXGate, UnitaryGate
 from qiskit_aer.noise import QuantumError, coherent_unitary_error
 
-from qkm_runtime._arrays import Floats
-from qkm_runtime._hashing import digest
 from qkm_runtime.devices.calibration import Calibration, Qubits
 from qkm_runtime.devices.placement import Tile
 from qkm_runtime.devices.simulation.channels import relaxation_kraus
 from qkm_runtime.devices.simulation.noise import CalibratedNoise
+from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.hashing import digest
 
 _ERROR_FACTOR = 2.0
 _PREPARATION_ERROR = 0.002

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import Operation, ParameterVector
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.placement import Tile, operations
 from qkm_runtime.devices.simulation.noise import Noise, noise_name
+from qkm_runtime.utils.arrays import Floats, Ints
 
 Step = tuple[Operation | NDArray[Any], tuple[int, ...]]
 """An operation, or a noise channel as a superoperator, with the qubits that it acts on."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
-from qkm_runtime._files import write_atomically
+from qkm_runtime.utils.files import write_atomically
 
 MAX_BYTES = 200_000_000
 _SUFFIX = ".layout"

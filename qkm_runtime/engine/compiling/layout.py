@@ -14,7 +14,6 @@ from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.circuit import Delay, Operation
 from qiskit.circuit.library import MCXGate
 
-from qkm_runtime._tariff import RESET_SECONDS
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.placement import (
     Tile,
@@ -24,6 +23,7 @@ from qkm_runtime.devices.placement import (
     operations,
     rewritten,
 )
+from qkm_runtime.devices.prices import RESET_SECONDS
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.structure import structure_key
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses

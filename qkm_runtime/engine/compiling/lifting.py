@@ -9,12 +9,12 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError, Parameter, ParameterVector
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine.compiling.inlining import inlined, is_plain
 from qkm_runtime.engine.compiling.structure import Canonical, describe_value
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Floats, Ints
 
 _REMEMBERED = 256
 

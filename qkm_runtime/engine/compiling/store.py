@@ -8,8 +8,6 @@ import anyio
 import qiskit
 from qiskit.circuit import CircuitError
 
-from qkm_runtime._hashing import digest
-from qkm_runtime._version import __version__
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.cache import DiskCache
@@ -19,6 +17,8 @@ from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.threads import in_thread
+from qkm_runtime.utils.hashing import digest
+from qkm_runtime.utils.version import __version__
 
 # A real device's best qubits change from one calibration to the next.
 _REAL_MAX_AGE = 6 * 3600

@@ -7,9 +7,9 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Clbit, Operation, ParameterVector
 from qiskit.circuit.classical import expr
 
-from qkm_runtime._hashing import digest
 from qkm_runtime.engine.compiling.inlining import has_misleading_name, inlined
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.hashing import digest
 
 _DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
 

@@ -17,12 +17,12 @@ from qkm_runtime.devices.errors import (
 )
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.bill_reader import BillReader
+from qkm_runtime.engine.jobs.billing import Billing, read_billing
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.polling import Poller
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
-from qkm_runtime.engine.jobs.terms import Terms, read_terms
 from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 
@@ -77,8 +77,8 @@ class RemoteJobRunner(JobRunner):
             # It was made for an earlier calibration, whose qubits may have died since.
             raise RedoError(str(error)) from None
 
-    async def terms(self) -> Terms:
-        return await read_terms(self._device, self._run)
+    async def billing(self) -> Billing:
+        return await read_billing(self._device, self._run)
 
     async def rest(self) -> None:
         await self._sessions.close(dedicated_only=True)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from qkm_runtime.devices.protocol import Device, Pub
+from qkm_runtime.engine.jobs.billing import Billing
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.terms import Terms
 from qkm_runtime.engine.journal import usage
 from qkm_runtime.engine.journal.records import Job, JobState, PieceRecord
 from qkm_runtime.errors import QkmError
@@ -62,7 +62,7 @@ class JobRunner:
         """Follow a job that the journal holds as open, from an earlier attempt."""
         self._end(job, "unsent", "Its counts could not be stored.")
 
-    async def terms(self) -> Terms | None:
+    async def billing(self) -> Billing | None:
         """None where nobody is billed."""
         return None
 

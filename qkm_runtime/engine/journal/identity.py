@@ -8,12 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime._version import __version__
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.snapshot import runs_folder
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.version import __version__
 
 _HASHED = ("data", "noise model", "sampler_options", "sample_weight", "starts")
 _LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")

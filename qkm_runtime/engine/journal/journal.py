@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
 from qkm_runtime.engine.journal.tasks import Tasks
 from qkm_runtime.engine.journal.totals import Totals
+from qkm_runtime.utils.arrays import Ints
 
 T = TypeVar("T")
 

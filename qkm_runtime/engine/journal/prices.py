@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._tariff import SECONDS_PER_JOB
+from qkm_runtime.devices.prices import SECONDS_PER_JOB
 
 # Each bill counts this much less with every later one, so that prices can fall again.
 _MEMORY = 0.8

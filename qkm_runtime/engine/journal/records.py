@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from qkm_runtime._arrays import Ints
+from qkm_runtime.utils.arrays import Ints
 
 JobState = Literal["intended", "queued", "running", "done", "failed", "cancelled", "unsent"]
 OPEN_STATES = ("intended", "queued", "running")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime._arrays import Arrays
 from qkm_runtime.engine.journal.database import TABLES, Database
+from qkm_runtime.utils.arrays import Arrays
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,14 @@ class Tasks:
     def put_step(self, task: str, number: int, record: dict[str, Any]) -> None:
         self._db.write("REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record))
 
-    def legend(self, place: str) -> Arrays | None:
+    def design(self, place: str) -> Arrays | None:
         """What the caller said that its request at `place` measures."""
         for (stored,) in self._db.read("SELECT arrays FROM legends WHERE place = ?", place):
             with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
                 return dict(arrays)
         return None
 
-    def put_legend(self, place: str, request: str | None, arrays: Arrays) -> None:
+    def put_design(self, place: str, request: str | None, arrays: Arrays) -> None:
         """A journal in memory serves no resume, and keeps none."""
         if self._db.folder and not self._db.read("SELECT 1 FROM legends WHERE place = ?", place):
             stored = io.BytesIO()

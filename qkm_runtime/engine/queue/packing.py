@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Ints
-from qkm_runtime._tariff import SECONDS_PER_JOB
+from qkm_runtime.devices.prices import SECONDS_PER_JOB
 from qkm_runtime.engine.queue.requests import Piece
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Ints
 
 # Upper bounds on what QPY and base64 make of an angle and of an instruction.
 _BYTES_PER_ANGLE = 11

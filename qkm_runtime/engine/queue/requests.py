@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._dealing import pass_numbers
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.engine.compiling.layout import Layout
 from qkm_runtime.engine.journal.records import PieceRecord
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.tiles import pass_numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from qkm_runtime._arrays import Ints
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Bytes
 from qkm_runtime.engine.compiling.lifting import Lifted, Lifter, measures
 from qkm_runtime.engine.compiling.structure import check_circuit
 from qkm_runtime.engine.sampling.sampling import Order
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Ints
 
 
 def checked_pubs(pubs: Iterable[object], shots: int) -> list[SamplerPub]:

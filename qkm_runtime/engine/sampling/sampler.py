@@ -12,7 +12,6 @@ from typing import Any, Self
 from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
-from qkm_runtime._checks import check_integer
 from qkm_runtime.devices.backends import IDEAL, Backend
 from qkm_runtime.engine.engine import Engine, ForecastingEngine
 from qkm_runtime.engine.options import EngineOptions
@@ -20,6 +19,7 @@ from qkm_runtime.engine.sampling.background import BackgroundEngine
 from qkm_runtime.engine.sampling.job import SamplerJob
 from qkm_runtime.engine.sampling.pubs import checked_pubs, gather_orders
 from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.utils.checks import check_integer
 
 
 class Sampler(BaseSamplerV2):  # type: ignore[misc]
@@ -116,10 +116,10 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             ]
             each = [await engine.sampling.requests_for(order) for order in orders]
             forecast = await engine.forecast(*(request for own in each for request in own))
-            terms = await connection.terms()
+            billing = await connection.billing()
         cost, figures = (forecast.jobs, forecast.qpu_seconds), asdict(forecast)
-        if terms is not None:
-            figures |= {"qpu_seconds": terms.billed(*cost), "billing": terms.quote(*cost)}
+        if billing is not None:
+            figures |= {"qpu_seconds": billing.billed(*cost), "billing": billing.quote(*cost)}
         circuits = [
             asdict(own[0].layout.profile) | {"rows": len(order.angles), "shots": order.shots}
             for order, own in zip(orders, each, strict=True)

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.errors import InputError, QkmWarning
+from qkm_runtime.utils.arrays import Floats, Ints
 
 
 class Samples:

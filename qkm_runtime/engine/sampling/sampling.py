@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Any
 import anyio
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._hashing import digest, rounded
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.compiling.lifting import Lifted
 from qkm_runtime.engine.compiling.structure import Canonical
@@ -21,6 +19,8 @@ from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.sampling.tile_check import KnownAnswer, check_shots
 from qkm_runtime.engine.sampling.tile_use import copies_for, tiles_for
 from qkm_runtime.engine.threads import gather
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest, rounded
 
 if TYPE_CHECKING:
     from qkm_runtime.engine.engine import Engine
@@ -149,9 +149,9 @@ class Sampling:
 
     def _kept(self, place: str, tiles: Ints, period: int) -> tuple[Ints, int]:
         """Both depend on other callers, so a resume takes them from the journal."""
-        if (stored := self._engine.tasks.legend(place)) is not None:
+        if (stored := self._engine.tasks.design(place)) is not None:
             return stored["tile"], int(stored["period"])
-        self._engine.tasks.put_legend(place, None, {"tile": tiles, "period": np.array(period)})
+        self._engine.tasks.put_design(place, None, {"tile": tiles, "period": np.array(period)})
         return tiles, period
 
     def _request(
@@ -173,7 +173,7 @@ class Sampling:
         return self._request(prepared, np.tile(known.angles, (len(tiles), 1)), tiles, shots, place)
 
     async def _bad_tiles(
-        self, order: Order, prepared: Prepared, rider: Request, period: int
+        self, order: Order, prepared: Prepared, request: Request, period: int
     ) -> list[int]:
         """From a check that rides along with the first request of each period."""
         engine, name = self._engine, f"bad_tiles:{prepared.key}:{period}"
@@ -181,7 +181,7 @@ class Sampling:
         async def check() -> list[int]:
             if (known := await self._known_answer(order, prepared)) is None:
                 return []
-            shots = await engine.remember(f"{name}:shots", partial(_given, check_shots(rider)))
+            shots = await engine.remember(f"{name}:shots", partial(_given, check_shots(request)))
             counts = await self._run(
                 order, self._check(prepared, known, shots, digest(name, self._seed))
             )

@@ -14,13 +14,13 @@ from typing import Self
 
 import numpy as np
 
-from qkm_runtime._arrays import Bools, Floats, Ints
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import final_measurements
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.template import Template
 from qkm_runtime.engine.connection import Prepared
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 _WIDEST = 12
 _TRIED_ROWS = 64
@@ -35,10 +35,10 @@ _WORSE_THAN_OTHERS = 1.5
 _STANDARD_ERRORS = 2
 
 
-def check_shots(rider: Request) -> int:
-    """A multiple or a factor of the `rider`'s shots, so that the two can share a job."""
-    shots = rider.shots
-    wanted = float(np.clip(_SHARE * np.bincount(rider.tile_of_row).max() * shots, *_SHOTS))
+def check_shots(request: Request) -> int:
+    """A multiple or a factor of the `request`'s shots, so that the two can share a job."""
+    shots = request.shots
+    wanted = float(np.clip(_SHARE * np.bincount(request.tile_of_row).max() * shots, *_SHOTS))
     if shots <= wanted:
         return shots * math.ceil(wanted / shots)
     return next(shots // n for n in range(min(int(shots / wanted), 64), 0, -1) if shots % n == 0)

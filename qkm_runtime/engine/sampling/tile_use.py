@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qkm_runtime._arrays import Ints
-from qkm_runtime._dealing import deal
+from qkm_runtime.utils.arrays import Ints
+from qkm_runtime.utils.tiles import assign_tiles
 
 # Spreading uses worse tiles than the best, so it must save at least this many seconds.
 _WORTH_SPREADING = 0.5
@@ -25,6 +25,6 @@ def copies_for(n_groups: int, n_rows: int, shots: int, n_tiles: int, seconds_eac
 
 def tiles_for(groups: Ints, usable: Ints, ahead: int) -> Ints:
     """Too few groups to fill the `usable` tiles start after the `ahead` of concurrent callers."""
-    rank = deal(groups, len(usable))
+    rank = assign_tiles(groups, len(usable))
     start = ahead if len(np.unique(groups)) < len(usable) else 0
     return usable[(rank + start) % len(usable)]

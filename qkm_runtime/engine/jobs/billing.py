@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qkm_runtime._tariff import session_seconds
+from qkm_runtime.devices.prices import session_seconds
 from qkm_runtime.devices.protocol import BilledDevice, Instance
 from qkm_runtime.engine.jobs.context import RunContext
 
 
 @dataclass(frozen=True)
-class Terms:
+class Billing:
     """`allowance` is the instance's seconds that are left, if it has a limit and says so."""
 
     instance: Instance
@@ -33,9 +33,9 @@ class Terms:
         }
 
 
-async def read_terms(device: BilledDevice, run: RunContext) -> Terms:
+async def read_billing(device: BilledDevice, run: RunContext) -> Billing:
     allowance = await run.caller.patiently("read the instance's usage", device.allowance)
     mode: str = device.callers_session[1] if device.callers_session else run.options.mode
     if mode == "auto":
         mode = "batch" if device.instance.plan == "open" else "session"
-    return Terms(device.instance, allowance, mode)
+    return Billing(device.instance, allowance, mode)

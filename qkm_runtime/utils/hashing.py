@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats
+from qkm_runtime.utils.arrays import Floats
 
 
 def digest(*parts: object) -> str:

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from qkm_runtime._collector import import_lasting, lasting_imports
+from qkm_runtime.utils.imports import import_lasting, lasting_imports
 
 
 def test_what_a_new_import_leaves_is_hidden_and_a_repeat_hides_no_more(tmp_path, monkeypatch):

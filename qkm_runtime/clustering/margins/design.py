@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
 from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # No public bill shows what shorter rows cost.
 FEWEST_SHOTS = 16
@@ -39,7 +39,7 @@ class Questions:
 
 
 @dataclass(frozen=True, eq=False)
-class Legend:
+class Design:
     """All that is needed to read one request's counts. The journal keeps it beside them.
 
     Row i holds the slice `slice[i]` of question `question[i]`, or is a probe if that is `PROBE`.
@@ -90,7 +90,7 @@ def arrange(
     tiles: Ints,
     probes: tuple[int, float] | None,
     rng: np.random.Generator,
-) -> Legend:
+) -> Design:
     """Rows that give each question about its `wanted` shots, on the `tiles` given.
 
     A slice gets shots in proportion to its size, which makes the variance of their sum no more
@@ -119,7 +119,7 @@ def arrange(
         n_rows = 2 * twos * len(tiles)
     row = np.arange(n_rows)
     sign = (1 - 2 * ((rng.integers(2, size=n_rows // 2 + 1)[row // 2] + row) % 2)).astype(np.int64)
-    return Legend(
+    return Design(
         centroids,
         points.features,
         points.record[asked.point],

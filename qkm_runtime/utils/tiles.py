@@ -1,4 +1,4 @@
-"""Dealing rows onto tiles, like cards to players.
+"""Which tile each row runs on, and in which pass.
 
 A tile is a patch of a device that runs one row at a time, beside the other tiles. A pass runs
 one row on every tile at once, so the passes are what a device charges for.
@@ -6,10 +6,10 @@ one row on every tile at once, so the passes are what a device charges for.
 
 import numpy as np
 
-from qkm_runtime._arrays import Ints
+from qkm_runtime.utils.arrays import Ints
 
 
-def deal(groups: Ints, n_tiles: int) -> Ints:
+def assign_tiles(groups: Ints, n_tiles: int) -> Ints:
     """The tile of each row, such that rows with the same group number share a tile.
 
     Tiles are numbered best first, so no more are used than the fewest passes need.

@@ -4,15 +4,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from qkm_runtime._arrays import Floats, Ints
-from qkm_runtime._hashing import digest
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Ledger
-from qkm_runtime.clustering.margins.legend import FEWEST_SHOTS, PROBE, Legend, Questions, arrange
+from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, PROBE, Design, Questions, arrange
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.margins.tiles import TileResponse
-from qkm_runtime.clustering.meter import Meter, Offer, Rows, Workload
+from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
 from qkm_runtime.clustering.strategy import Spending
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest
 
 # A request of this many rows takes about 150 MB here, and 17 MB on its way to IBM.
 MOST_ROWS = 250_000
@@ -37,23 +37,27 @@ class Answers:
     spending: Spending
 
 
-class Gauge:
+class InnerProducts:
     """Asks a meter about one set of points, and corrects its counts for each tile's noise."""
 
     def __init__(
-        self, meter: Meter, offer: Offer, points: Points, probed: bool, seed: object
+        self, meter: Meter, pricing: Pricing, points: Points, probed: bool, seed: object
     ) -> None:
-        self.offer, self.points = offer, points
-        self.tiles = TileResponse(offer.tiles)
+        self.pricing, self.points = pricing, points
+        self.tiles = TileResponse(pricing.tiles)
         self.jobs = self.executions = 0
         self._meter, self._probed, self._seed = meter, probed, seed
 
     @classmethod
-    async def open(cls, meter: Meter, points: Points, probes: str | bool, seed: object) -> "Gauge":
+    async def open(
+        cls, meter: Meter, points: Points, probes: str | bool, seed: object
+    ) -> "InnerProducts":
         """Prepare the circuit. `probes` is the estimator's setting, and `seed` any JSON value."""
         shape = Shape("direct", points.features.shape[1])
-        offer = await meter.prepare([Workload(shape, min(len(points), MOST_ROWS), FEWEST_SHOTS)])
-        return cls(meter, offer, points, offer.noisy if probes == "auto" else bool(probes), seed)
+        pricing = await meter.prepare([Workload(shape, min(len(points), MOST_ROWS), FEWEST_SHOTS)])
+        return cls(
+            meter, pricing, points, pricing.noisy if probes == "auto" else bool(probes), seed
+        )
 
     @property
     def signal_lost(self) -> bool:
@@ -64,45 +68,45 @@ class Gauge:
         """The root mean square over the tiles that work."""
         return float(np.sqrt(np.mean(self.tiles.contrast[self.tiles.working] ** 2)))
 
-    def arranged(self, centroids: Floats, asked: Questions, shots: Floats) -> Legend:
+    def arranged(self, centroids: Floats, asked: Questions, shots: Floats) -> Design:
         fewest = _LATER_PROBE_SHOTS if self.tiles.probed else _FIRST_PROBE_SHOTS
         probes = (fewest, _PROBE_SHARE) if self._probed else None
         tiles = np.flatnonzero(self.tiles.working)
         return arrange(self.points, centroids, asked, shots, tiles, probes, self._rng("signs"))
 
-    def recalled(self) -> Legend | None:
+    def recalled(self) -> Design | None:
         """What an earlier attempt at this run asked next. It may be paid for, so it comes first."""
         stored = self._meter.recall()
         return (
-            None if stored is None else Legend(**{f.name: stored[f.name] for f in fields(Legend)})
+            None if stored is None else Design(**{f.name: stored[f.name] for f in fields(Design)})
         )
 
-    async def measure(self, legend: Legend) -> Answers:
+    async def measure(self, design: Design) -> Answers:
         """Questions whose products are all zero by their norms need no request."""
         counts, spending = np.zeros((0, 2), dtype=np.int64), Spending()
-        if len(legend.question):
-            counts, spending = await self._run(legend)
-        asked = legend.questions(self.points)
-        sizes = asked.slice_sizes(self.points, legend.centroids)
-        cosine, variance = (a.reshape(sizes.shape) for a in self._cosines(legend, counts, sizes))
+        if len(design.question):
+            counts, spending = await self._run(design)
+        asked = design.questions(self.points)
+        sizes = asked.slice_sizes(self.points, design.centroids)
+        cosine, variance = (a.reshape(sizes.shape) for a in self._cosines(design, counts, sizes))
         product, noise = np.sum(sizes * cosine, axis=1), np.sum(sizes**2 * variance, axis=1)
-        return Answers(legend.centroids, asked, product, noise, spending)
+        return Answers(design.centroids, asked, product, noise, spending)
 
-    async def _run(self, legend: Legend) -> tuple[Ints, Spending]:
-        x, delta = legend.vectors(self.points, self._rng("rotations"))
-        rows = Rows(x[:, None], delta[:, None], legend.tile, int(legend.shots), vars(legend))
-        counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], legend.question == PROBE
-        self.jobs, self.offer = self.jobs + 1, self._meter.terms()
-        self.executions += int(np.bincount(legend.tile).max() * legend.shots)
+    async def _run(self, design: Design) -> tuple[Ints, Spending]:
+        x, delta = design.vectors(self.points, self._rng("rotations"))
+        rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
+        counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], design.question == PROBE
+        self.jobs, self.pricing = self.jobs + 1, self._meter.pricing()
+        self.executions += int(np.bincount(design.tile).max() * design.shots)
         contrast = None
         if probe.any():
-            self.tiles.add(legend.tile[probe], legend.sign[probe], counts[probe])
+            self.tiles.add(design.tile[probe], design.sign[probe], counts[probe])
             contrast = float(np.median(self.tiles.contrast))
         kept, probes = int(counts[~probe].sum()), int(counts[probe].sum())
         ledgers = Ledger(kept + probes, kept, probes=probes), Ledger(kept, kept)
         return counts, Spending(((int(np.sum(~probe)), rows.shots),), *ledgers, contrast)
 
-    def _cosines(self, legend: Legend, counts: Ints, sizes: Floats) -> tuple[Floats, Floats]:
+    def _cosines(self, design: Design, counts: Ints, sizes: Floats) -> tuple[Floats, Floats]:
         """The cosine and its variance, for each slice of each question.
 
         A row of n shots with the mean reading z, on a tile of contrast c, gives the cosine
@@ -111,9 +115,9 @@ class Gauge:
         tiles' contrasts, which averages out only over different tiles. A slice whose tiles have
         all died has the cosine of a random direction: 0, with the variance 1/width.
         """
-        data, tiles = legend.question != PROBE, self.tiles
-        tile, sign, counts = legend.tile[data], legend.sign[data], counts[data]
-        cell = legend.question[data] * sizes.shape[1] + legend.slice[data]
+        data, tiles = design.question != PROBE, self.tiles
+        tile, sign, counts = design.tile[data], design.sign[data], counts[data]
+        cell = design.question[data] * sizes.shape[1] + design.slice[data]
         contrast = (tiles.contrast * tiles.working)[tile]
         shots = counts.sum(axis=1) * (contrast > 0)
         lead = sign * (counts[:, 0] - counts[:, 1] - shots * tiles.offset[tile]) * (contrast > 0)
@@ -132,7 +136,7 @@ class Gauge:
         slope = total(relative * (tiles.variance[tile] + (_WANDER * lost) ** 2)) / weight
         slope *= cosine**2 / np.minimum(rotations, max(tiles.working.sum(), 1))
         variance = (1 - reading**2) / weight + scatter + slope
-        return cosine, np.where(weight > 1e-300, variance, 1 / legend.features.shape[1])
+        return cosine, np.where(weight > 1e-300, variance, 1 / design.features.shape[1])
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(int(digest(self._seed, purpose, self.jobs), 16))

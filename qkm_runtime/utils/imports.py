@@ -1,0 +1,63 @@
+"""Importing the large libraries late, safely and quickly."""
+
+import contextlib
+import gc
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from importlib import import_module
+from typing import Any
+
+
+def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A module's `__getattr__`. `homes` gives, for each of its modules, the names that it holds."""
+    home_of = {name: module for module, names in homes.items() for name in names.split()}
+
+    def find(name: str) -> Any:
+        if name not in home_of:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        import_qiskit()
+        return getattr(import_module(f"{package}.{home_of[name]}"), name)
+
+    return find
+
+
+def import_qiskit() -> None:
+    """Qiskit can segfault once the thread that first imported it has ended, so that one stays."""
+    if threading.current_thread() is threading.main_thread() or "qiskit" in sys.modules:
+        return
+    imported = threading.Event()
+
+    def import_and_stay() -> None:
+        # The caller's own import, which follows, reports any failure.
+        with contextlib.suppress(Exception):
+            for name in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime"):
+                import_module(name)
+        imported.set()
+        threading.Event().wait()
+
+    threading.Thread(target=import_and_stay, name="qkm-qiskit", daemon=True).start()
+    imported.wait()
+
+
+@contextlib.contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Pause the garbage collector for the imports within, and hide from it what they leave.
+
+    Walking those 250,000 objects takes a quarter of the time to start and to exit. This is for our
+    own processes, the command's and a study's workers. A user's script is left alone.
+    """
+    was_enabled, known_modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > known_modules:
+            gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
+def import_lasting(module: str) -> None:
+    with lasting_imports():
+        import_module(module)

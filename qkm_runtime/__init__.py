@@ -3,14 +3,16 @@
 from typing import TYPE_CHECKING
 
 from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
+from qkm_runtime.legacy import alias_moved_modules as _alias_moved_modules
 from qkm_runtime.utils.imports import lazy_names as _lazy_names
 from qkm_runtime.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-    from qkm_runtime.engine import Engine, EngineOptions, Sampler
+    from qkm_runtime.engine import Engine, EngineOptions
     from qkm_runtime.runs.delta import DeltaKMeans
     from qkm_runtime.runs.estimator import QKMeans
+    from qkm_runtime.sampler.sampler import Sampler
 
 __all__ = [
     "DegenerateClustersWarning",
@@ -25,15 +27,8 @@ __all__ = [
     "UnreliableLabelsWarning",
 ]
 
-__getattr__ = _lazy_names(
-    __name__,
-    {
-        "clustering.warnings": "DegenerateClustersWarning UnreliableLabelsWarning",
-        "engine": "Engine EngineOptions Sampler",
-        "runs.delta": "DeltaKMeans",
-        "runs.estimator": "QKMeans",
-    },
-)
+__getattr__ = _lazy_names(__name__)
+_alias_moved_modules(__name__)
 
 
 def __dir__() -> list[str]:

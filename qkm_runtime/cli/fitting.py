@@ -76,8 +76,9 @@ def resume(
     stored = notes.get("dataset")
     names = tuple(Source.of(problem, notes).feature_names)
     dataset = Dataset.from_json(stored) if stored else Dataset("data", problem.records, names)
-    if out is None and not run.finished and notes.get("out"):
+    if out is None and notes.get("out"):
         out = Path(notes["out"])
+        out = out if not run.finished or _is_still_due(out, run) else None
     if out is not None:
         check_output(out, dataset)
     _run(
@@ -88,6 +89,12 @@ def resume(
         out,
         as_json,
     )
+
+
+def _is_still_due(out: Path, run: StoredRun) -> bool:
+    """Whether the run was stopped between its last job and writing its file."""
+    ended = max((job.ended or 0 for job, _ in run.jobs), default=0)
+    return out.stat().st_mtime < ended if out.exists() else out.parent.is_dir()
 
 
 def config_of(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:

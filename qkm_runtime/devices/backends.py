@@ -1,6 +1,8 @@
 """From what a user calls a backend to a device."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
@@ -8,6 +10,7 @@ from qiskit.circuit import CONTROL_FLOW_OP_NAMES
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import IBMBackend, Sampler, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
@@ -81,12 +84,30 @@ def simulated_device(
         )
     if backend == IDEAL:
         return SimulatedDevice(IDEAL, _ideal_calibration(), None)
-    calibration = (
-        _fake_calibration(backend) if isinstance(backend, str) else calibration_of(backend)
-    )
     name = backend_name(backend)
+    calibration = _fake_calibration(name) if isinstance(backend, str) else _own_calibration(backend)
     noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
-    return SimulatedDevice(name, calibration, noise)
+    stock = name in fake_backends() and calibration == _fake_calibration(name)
+    return SimulatedDevice(name, calibration, noise, stock=stock)
+
+
+def noise_figures(backend: Backend) -> list[object]:
+    """Quick to compare, and different once a user has edited their simulator's noise."""
+    if isinstance(backend, str) or is_real(backend):
+        return []
+    backend = _unwrapped(backend)
+    if isinstance(backend, AerSimulator):
+        tables = vars(backend.options.noise_model or NoiseModel()).values()
+        return [
+            _identities(table) for table in tables if isinstance(table, dict | list | ReadoutError)
+        ]
+    return [p and (p.error, p.duration) for each in backend.target.values() for p in each.values()]
+
+
+def _identities(table: object) -> object:
+    if isinstance(table, dict):
+        return {key: _identities(value) for key, value in table.items()}
+    return list(map(id, table)) if isinstance(table, list) else id(table)
 
 
 def real_device(
@@ -109,8 +130,13 @@ def _unwrapped(backend: BackendV2 | Session) -> BackendV2:
     return Sampler(mode=backend).backend() if isinstance(backend, Session) else backend
 
 
+def _own_calibration(backend: BackendV2) -> Calibration:
+    calibration = calibration_of(backend)
+    return replace(calibration, target=deepcopy(calibration.target))
+
+
 def _users_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDevice:
-    calibration = calibration_of(simulator)
+    calibration = _own_calibration(simulator)
     model = simulator.options.noise_model
     noise = None
     if model is not None and not model.is_ideal():
@@ -120,6 +146,7 @@ def _users_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDe
                 "model. Leave it at 1, and scale the model's errors instead."
             )
         noise = ModelNoise(model, calibration.target.num_qubits)
+        calibration = replace(calibration, noisy_labels=tuple(model.noise_instructions))
     return SimulatedDevice(
         simulator.name, calibration, noise, simulator.options.method or "automatic"
     )

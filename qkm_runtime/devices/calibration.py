@@ -24,11 +24,15 @@ Qubits = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What a device says of itself. `rep_delay` is its pause between shots, in seconds."""
+    """What a device says of itself. `rep_delay` is its pause between shots, in seconds.
+
+    A user's noise model may put noise on gates by their label: those in `noisy_labels`.
+    """
 
     target: Target
     rep_delay: float = HERON_REP_DELAY
     date: str | None = None
+    noisy_labels: tuple[str, ...] = ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and other.exact_key == self.exact_key

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,14 +63,23 @@ class Counts:
             np.concatenate([part.counts for _, part in parts]),
         )
 
-    def split(self, sizes: Sequence[int]) -> list["Counts"]:
-        """Consecutive stretches of rows, each numbered from 0."""
-        order, starts = np.argsort(self.rows, kind="stable"), np.cumsum([0, *sizes])
-        entries = np.split(order, np.searchsorted(self.rows[order], starts[1:-1]))
-        return [
-            Counts(size, self.n_bits, self.rows[own] - start, self.outcomes[own], self.counts[own])
-            for size, start, own in zip(sizes, starts, entries, strict=False)
-        ]
+    def stretch(self, first: int, size: int) -> "Counts":
+        """So many rows from the `first` on, numbered from 0."""
+        order, starts = self._by_row
+        own = order[starts[first] : starts[first + size]]
+        return Counts(
+            size, self.n_bits, self.rows[own] - first, self.outcomes[own], self.counts[own]
+        )
+
+    @cached_property
+    def _by_row(self) -> tuple[Ints, Ints]:
+        order = np.argsort(self.rows, kind="stable")
+        return order, np.searchsorted(self.rows[order], np.arange(self.n_rows + 1))
+
+    def trimmed(self, shots: int, rng: np.random.Generator) -> "Counts":
+        """With `shots` in each row, and any surplus dropped at random."""
+        exact = self.counts.sum() == self.n_rows * shots
+        return self if exact else Counts.from_shots(self.to_shots(shots, rng), self.n_bits)
 
     def without(self, rows: Ints) -> "Counts":
         """The same rows, with no shots left in these."""

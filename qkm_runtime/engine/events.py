@@ -44,6 +44,15 @@ class Events:
         """An event that the user should see even with logging left as it comes."""
         self._send(logging.WARNING, event, {"message": message, **fields})
 
+    def announce_run_dir(self, folder: object) -> None:
+        self.notice("run_dir", f"The run's journal is in {folder}", path=str(folder))
+
+    def announce_resume(self, folder: object, what: str) -> None:
+        message = (
+            f"Resuming. {what} come from the journal in {folder}; a new run_dir starts afresh."
+        )
+        self.notice("resumed", message, path=str(folder))
+
     def _send(self, level: int, event: str, fields: dict[str, Any]) -> None:
         log = structlog.get_logger(LOGGER_NAME) if structlog.is_configured() else _through_logging
         (log.warning if level == logging.WARNING else log.info)(event, **fields)

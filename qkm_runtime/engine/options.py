@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
+from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
@@ -62,6 +64,7 @@ class EngineOptions:
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
         checked_options(self.sampler_options)
+        object.__setattr__(self, "sampler_options", deepcopy(dict(self.sampler_options)))
         if not isinstance(self.instance, str | None):
             raise InputError(f"instance must be a name, a CRN or None; got {self.instance!r}.")
         if not isinstance(self.cache_dir, str | os.PathLike | None):
@@ -91,6 +94,26 @@ class EngineOptions:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_stored, (storable(self),)
+
+
+def check_arguments(
+    options: EngineOptions, backend: Backend, run_dir: object, seed: object, budget: object
+) -> None:
+    """Those of an engine, each by itself and all together."""
+    if not isinstance(options, EngineOptions):
+        raise InputError(f"Engine options must be an EngineOptions; got {options!r}.")
+    if not isinstance(run_dir, str | os.PathLike | None):
+        raise InputError(f"run_dir must be a path or None; got {run_dir!r}.")
+    if seed is not None:
+        check_integer("seed", seed, 0)
+    if budget is not None:
+        check_number("max_qpu_seconds", budget, 0)
+    for name, usual in (("noise_scale", 1), ("noise", "calibrated")):
+        if getattr(options, name) != usual and (is_real(backend) or backend == IDEAL):
+            raise InputError(
+                f"{name} changes a fake backend's errors, and {backend_name(backend)} is not one. "
+                "Use one such as fake_kingston."
+            )
 
 
 def storable(options: EngineOptions) -> dict[str, Any]:

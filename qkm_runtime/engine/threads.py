@@ -11,6 +11,7 @@ from typing import TypeVar
 import anyio
 import anyio.from_thread
 import anyio.lowlevel
+from anyio.abc import TaskGroup, TaskStatus
 
 T = TypeVar("T")
 
@@ -73,3 +74,13 @@ async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
         for pair in zip(functions, outcomes, strict=True):
             tasks.start_soon(run, *pair)
     return [outcome.result() for outcome in outcomes]
+
+
+async def host_workers(task_status: TaskStatus[TaskGroup]) -> None:
+    """A group in a task of its own, so that cancelling it does not cancel the caller's task.
+
+    After an `asyncio.TaskGroup` has failed, that cancellation would replace the caller's error.
+    """
+    async with anyio.create_task_group() as workers:
+        task_status.started(workers)
+        await anyio.sleep_forever()

@@ -10,15 +10,7 @@ if TYPE_CHECKING:
     from qkm_runtime.reports.study_plots import plot_study
     from qkm_runtime.reports.timeline import plot_timeline
 else:
-    __getattr__ = lazy_names(
-        __name__,
-        {
-            "device_map": "plot_tiles",
-            "fit_plots": "plot_clusters plot_convergence plot_ledger",
-            "study_plots": "plot_study",
-            "timeline": "plot_timeline",
-        },
-    )
+    __getattr__ = lazy_names(__name__)
 
 __all__ = [
     "plot_clusters",

@@ -19,10 +19,9 @@ def summary_of(given: Any, needed: str) -> Summary:
 
 
 def history_of(given: Any) -> tuple[dict[str, Any], Summary | None]:
-    """The device's map and the jobs, as in `Engine.history`, and the first finished summary."""
+    """The device's map and the jobs, as in `Runtime.history`, and the first finished summary."""
     if is_model(given):
         summary = summary_of(given, "circuit")
-        # A model that release 0.1.0 pickled has them only in its folder.
         return getattr(given, "_history", None) or StoredRun(summary["run_dir"]).history, summary
     run = StoredRun(given)
     return run.history, next((task.result for task, _ in run.tasks if task.result), None)

@@ -12,7 +12,7 @@ from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.meter import Pricing, Workload
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.devices.placement import widened
-from qkm_runtime.engine import ForecastingEngine
+from qkm_runtime.engine import Runtime
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import EngineMeter, check_size
 from qkm_runtime.runs.problem import Problem
@@ -33,14 +33,14 @@ class _ShapeFinder(EngineMeter):
 async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) -> QuantumCircuit:
     """The template, or the device's version of it on its best tile. Nothing is submitted."""
     settings, records = problem.settings, problem.records
-    async with ForecastingEngine(config.backend, options=config.options) as engine:
-        meter = (EngineMeter if transpiled else _ShapeFinder)(engine, "circuit", 0, len(records))
+    async with Runtime(config.backend, options=config.options, planning=True) as runtime:
+        meter = (EngineMeter if transpiled else _ShapeFinder)(runtime, "circuit", 0, len(records))
         await open_strategy(
             meter, settings, Frame.for_settings(records, settings).into(records), None, 0
         )
         if not transpiled:
             return template(meter.shape).copy()
-        calibration = await (await engine.connect()).calibration()
+        calibration = await runtime.calibration()
     layout = meter.prepared.layout
     angles = ParameterVector("θ", template(meter.shape).num_parameters)
     named = layout.circuit.assign_parameters([angles[column] for column in layout.columns])

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Self
 
 from qkm_runtime.devices.backends import Backend
-from qkm_runtime.engine import Engine, EngineOptions, runs_folder
+from qkm_runtime.engine import EngineOptions, Runtime, runs_folder
 from qkm_runtime.errors import QkmError
+from qkm_runtime.legacy import EARLIER
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.utils.hashing import digest
@@ -36,39 +37,36 @@ class RunConfig:
         options = replace(options, instance=None) if run.instance else options
         return cls(run.device or run.backend, run.folder, run.max_qpu_seconds, options)
 
-    def engine(self) -> Engine:
+    def runtime(self) -> Runtime:
         """Not yet open. Making it checks the arguments."""
-        budget = self.max_qpu_seconds
-        return Engine(
-            self.backend, run_dir=self.run_dir, max_qpu_seconds=budget, options=self.options
-        )
+        return Runtime(self.backend, self.run_dir, None, self.max_qpu_seconds, self.options)
 
     @asynccontextmanager
-    async def open(self, folder: Folder) -> AsyncIterator[Engine]:
+    async def open(self, folder: Folder) -> AsyncIterator[Runtime]:
         """An open engine on `folder`, which is announced if the user did not name it."""
-        engine = replace(self, run_dir=folder).engine()
+        runtime = replace(self, run_dir=folder).runtime()
         if folder is not None and self.run_dir is None:
-            engine.announce_run_dir()
-        async with engine:
+            runtime.events.announce_run_dir(runtime.run_dir)
+        async with runtime:
             if self.planned_device is not None:
-                engine.hold_to_device(self.planned_device)
-            yield engine
+                runtime.keep("device", self.planned_device)
+            yield runtime
 
-    def folder_for(self, problem: Problem, *more: Problem) -> Path | None:
+    def folder_for(self, *problems: Problem) -> Path | None:
         """A real device always has a journal, and by default one that the same call resumes."""
-        engine = self.engine()
-        if engine.run_dir is not None or not engine.real:
-            return engine.run_dir
-        if more:
-            return _default_folder(engine, problem, *more)
-        older = _default_folder(engine, problem.as_one_to_one())
-        run = StoredRun.if_begun(older)
-        return older if run and run.begun_in_format_1 else _default_folder(engine, problem)
+        runtime = self.runtime()
+        if runtime.run_dir is not None or not runtime.real:
+            return runtime.run_dir
+        for conventions in EARLIER.values():
+            folder = _default_folder(runtime, *(each.under(conventions) for each in problems))
+            if (run := StoredRun.if_begun(folder)) and run.conventions == conventions:
+                return folder
+        return _default_folder(runtime, *problems)
 
 
-def _default_folder(engine: Engine, *problems: Problem) -> Path:
-    call = digest(*(problem.identity for problem in problems), engine.options.measuring())[:10]
-    folders = (runs_folder() / f"{engine.backend_name}-{call}-{n}" for n in itertools.count(1))
+def _default_folder(runtime: Runtime, *problems: Problem) -> Path:
+    call = digest(*(problem.identity for problem in problems), runtime.options.measuring())[:10]
+    folders = (runs_folder() / f"{runtime.backend_name}-{call}-{n}" for n in itertools.count(1))
     return next(filter(_can_go_on, folders))
 
 

@@ -27,8 +27,9 @@ from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, d
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
-from qkm_runtime.engine import Engine, EngineOptions, run_blocking
+from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
 from qkm_runtime.errors import InputError, QkmWarning
+from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.config import Folder, RunConfig
@@ -45,8 +46,6 @@ from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.checks import check_number
 
-# For a fit whose records were clustered as they came.
-_UNSCALED = Frame(np.zeros(1), 1.0)
 _WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 
 
@@ -89,6 +88,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         n_iter_: Iterations run.
         run_dir_: The journal's folder, or None.
     """
+
+    # For a fit whose records were clustered as they came.
+    _scaling = Frame(np.zeros(1), 1.0)
 
     def __init__(
         self,
@@ -210,16 +212,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         if engine is None:
             with self._running() as config:
                 return self._keep(problem, await fit_alone(problem, self._notes(), config))
-        self._check_agrees_with(engine)
+        runtime = self._runtime_of(engine)
         with ExitStack() as shown:
             if self.verbose:
                 k = self.n_clusters
                 hook = shown.enter_context(progress_display(stderr=False, sweep=True))
                 # Other fits' iterations pass through the same engine.
                 shown.enter_context(
-                    engine.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
+                    runtime.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
                 )
-            outcome = await fit_shared(problem, self._notes(), engine, self.max_qpu_seconds)
+            outcome = await fit_shared(problem, self._notes(), runtime, self.max_qpu_seconds)
         return self._keep(problem, outcome)
 
     def predict(self, X: ArrayLike) -> Ints:
@@ -308,40 +310,42 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # What a pickle from release 0.1.0 lacks.
-        super().__setstate__({"n_init": 1, "verbose": False} | state)
-        if "cluster_centers_" in state:
-            self._n_features_out = len(self.cluster_centers_)
-            self._scaling = state.get("_scaling", _UNSCALED)
+        super().__setstate__(ESTIMATOR_DEFAULTS | state)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
 
     def _keep(self, problem: Problem, outcome: Outcome) -> Self:
         self._summary, self._history = summary, _ = outcome
-        self._scaling = _UNSCALED
+        self._scaling = QKMeans._scaling
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
         self.cluster_centers_: Floats = np.array(summary["centroids"])
         self.inertia_: float = summary["sse"]
-        self._n_features_out = len(self.cluster_centers_)
         self.n_iter_: int = summary["n_iter"]
         self.run_dir_: str | None = summary["run_dir"]
         for kind, message in summary["warnings"].items():
             warnings.warn(message, _WARNINGS[kind], stacklevel=3)
         return self
 
-    def _check_agrees_with(self, engine: Engine) -> None:
+    def _runtime_of(self, engine: Engine) -> Runtime:
+        """Refuses an engine that contradicts this estimator."""
         if not isinstance(engine, Engine):
             raise InputError(f"engine must be an Engine; got {engine!r}.")
-        engine.require_open()
+        runtime = engine.runtime
+        runtime.require_open()
         if self.max_qpu_seconds is not None:
             check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
         conflicts = {
-            "backend": backend_name(self.backend) not in (IDEAL, engine.backend_name),
-            "run_dir": self._config().engine().run_dir not in (None, engine.run_dir),
-            "engine_options": self.engine_options not in (None, engine.options),
+            "backend": backend_name(self.backend) not in (IDEAL, runtime.backend_name),
+            "run_dir": self._config().runtime().run_dir not in (None, engine.run_dir),
+            "engine_options": self.engine_options not in (None, runtime.options),
         }
         for name in filter(conflicts.__getitem__, conflicts):
             raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
+        return runtime
 
     def _new_records(self, X: ArrayLike) -> Floats:
         validation.check_fitted(self)
@@ -358,7 +362,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             yield config
             return
         with progress_display(stderr=False) as show:
-            options = config.engine().options
+            options = config.runtime().options
             hooks = [hook for hook in (show, options.on_event) if hook is not None]
             both = replace(options, on_event=lambda event: [hook(event) for hook in hooks])
             yield replace(config, options=both)

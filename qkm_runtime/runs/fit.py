@@ -9,7 +9,7 @@ import numpy as np
 
 from qkm_runtime.clustering.lloyd import Iteration, Start, cluster
 from qkm_runtime.clustering.metrics import against_truth
-from qkm_runtime.engine import Engine, gather, mismatch
+from qkm_runtime.engine import Runtime, gather, mismatch
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
@@ -19,7 +19,7 @@ from qkm_runtime.runs.summary import Finished, Summary, completed, fit_summary, 
 
 
 class Outcome(NamedTuple):
-    """A fit's summary, and the `Engine.history` of its jobs."""
+    """A fit's summary, and the `Runtime.history` of its jobs."""
 
     summary: Summary
     history: dict[str, Any]
@@ -30,19 +30,19 @@ _Bill = Callable[[list[str]], Awaitable[Summary]]
 
 
 async def fit_shared(
-    problem: Problem, notes: Notes, engine: Engine, budget: float | None = None
+    problem: Problem, notes: Notes, runtime: Runtime, budget: float | None = None
 ) -> Outcome:
     """Fit on an open engine that others may use too. Its usage and `budget` are its own share."""
 
     async def own_share(requests: list[str]) -> Summary:
         own.extend(requests)
-        return asdict(engine.usage_of(requests))
+        return asdict(runtime.usage(requests))
 
     own: list[str] = []
-    problem = problem.continuing(identities(engine), engine.tasks.begun_in_format_1())
+    problem = problem.under(runtime.conventions, identities(runtime))
     share = None if budget is None else BudgetShare(budget)
     return Outcome(
-        await _fit(problem, notes, engine, share, own_share), engine.history(own or None)
+        await _fit(problem, notes, runtime, share, own_share), runtime.history(own or None)
     )
 
 
@@ -50,42 +50,40 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Outcom
     """Fit on an engine and in a folder of its own. Its usage is the whole folder's."""
 
     async def whole_bill(requests: list[str]) -> Summary:
-        await (await engine.connect()).settle()
-        return engine.usage
+        await runtime.settle()
+        return asdict(runtime.usage())
 
-    async with config.open(config.folder_for(problem)) as engine:
-        held = identities(engine)
-        problem = problem.continuing(held, bool(held) and engine.tasks.begun_in_format_1())
+    async with config.open(config.folder_for(problem)) as runtime:
+        held = identities(runtime)
+        problem = problem.under(runtime.conventions, held) if held else problem
         if held and problem.identity not in held:
             raise mismatch(
-                engine.run_dir, {"n_init": 1} | held[0], {"n_init": 1} | problem.identity
+                runtime.run_dir, {"n_init": 1} | held[0], {"n_init": 1} | problem.identity
             )
         try:
-            return Outcome(
-                await _fit(problem, notes, engine, None, whole_bill), engine.history(None)
-            )
+            return Outcome(await _fit(problem, notes, runtime, None, whole_bill), runtime.history())
         except InputError:
-            engine.tasks.forget_unless_paid()
+            runtime.tasks.forget_unless_paid()
             raise
 
 
 async def _fit(
-    problem: Problem, notes: Notes, engine: Engine, share: BudgetShare | None, bill: _Bill
+    problem: Problem, notes: Notes, runtime: Runtime, share: BudgetShare | None, bill: _Bill
 ) -> Summary:
-    with checkpoint(engine, problem, notes) as stored:
+    with checkpoint(runtime, problem, notes) as stored:
         summary = completed(
-            stored.summary or await _run(stored, engine, share, bill), stored.problem
+            stored.summary or await _run(stored, runtime, share, bill), stored.problem
         )
     # This call's true classes may not be those that the result was stored with.
     scores = against_truth(problem.truth, np.array(summary["labels"]))
-    return summary | scores | {"run_dir": engine.run_dir and str(engine.run_dir)}
+    return summary | scores | {"run_dir": runtime.run_dir and str(runtime.run_dir)}
 
 
-async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: _Bill) -> Summary:
+async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill: _Bill) -> Summary:
     problem = fit.problem
 
     async def run_from(number: int, start: Start) -> Finished:
-        meter = EngineMeter(engine, f"{fit.id}/{number}", start.seed, len(start.records), share)
+        meter = EngineMeter(runtime, f"{fit.id}/{number}", start.seed, len(start.records), share)
         requests: list[list[str]] = []
 
         def record(iteration: Iteration) -> None:
@@ -93,14 +91,14 @@ async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: 
             step = iteration_summary(iteration, meter, requests[-1])
             # Until the best start is known, the first stands for the fit's progress.
             if number == 0:
-                engine.tasks.put_step(fit.id, iteration.number, step)
+                runtime.tasks.put_step(fit.id, iteration.number, step)
             told = {name: step[name] for name in ("iteration", "changed", "sse", "agreement")}
             k, n_init = problem.settings.n_clusters, problem.settings.n_init
-            engine.events.emit("iteration", **told, n_clusters=k, start=number, starts=n_init)
+            runtime.events.emit("iteration", **told, n_clusters=k, start=number, starts=n_init)
 
         return Finished(await cluster(start, meter, record), meter, requests)
 
-    await engine.connect()
+    await runtime.device()
     # Side by side, so that the starts share jobs.
     starts = await gather(
         [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]
@@ -109,5 +107,5 @@ async def _run(fit: StoredFit, engine: Engine, share: BudgetShare | None, bill: 
     usage = await bill([key for start in starts for key in start.meter.requests])
     summary = completed({"usage": usage, **fit_summary(problem, starts)}, problem)
     summary |= against_truth(problem.truth, np.array(summary["labels"]))
-    engine.tasks.finish(fit.id, summary)
+    runtime.tasks.finish(fit.id, summary)
     return summary

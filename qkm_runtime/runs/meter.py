@@ -9,7 +9,7 @@ from qkm_runtime.circuits.tallies import Tallies, tally
 from qkm_runtime.circuits.templates import rough_cx_count, template
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.devices.prices import SECONDS_PER_JOB
-from qkm_runtime.engine import Canonical, Engine, Request, check_budget
+from qkm_runtime.engine import Canonical, Request, Runtime, check_budget, guess_fidelity
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Arrays
 from qkm_runtime.utils.hashing import digest
@@ -26,13 +26,13 @@ class BudgetShare:
         self._seconds = seconds
         self._forecasts: dict[str, float] = {}
 
-    async def admit(self, engine: Engine, request: Request) -> None:
+    async def admit(self, runtime: Runtime, request: Request) -> None:
         """Raises `BudgetError` if the request would pass the share."""
-        cost = (await engine.forecast(request)).qpu_seconds
-        used = engine.usage_of([*self._forecasts, request.key]).qpu_seconds
+        cost = (await runtime.forecast(request)).qpu_seconds
+        used = runtime.usage([*self._forecasts, request.key]).qpu_seconds
         # Another start's request may be waiting for its job, and is not in the journal yet.
         waiting = {
-            key: s for key, s in self._forecasts.items() if s and not engine.usage_of([key]).jobs
+            key: s for key, s in self._forecasts.items() if s and not runtime.usage([key]).jobs
         }
         self._forecasts = dict.fromkeys(self._forecasts, 0.0) | waiting
         if cost:
@@ -51,13 +51,13 @@ class EngineMeter:
 
     def __init__(
         self,
-        engine: Engine,
+        runtime: Runtime,
         name: str,
         place: object,
         n_records: int,
         share: BudgetShare | None = None,
     ) -> None:
-        self.engine = engine
+        self.runtime = runtime
         self.requests: list[str] = []
         self._factors = [1.0, 1.0]
         self._name, self._place, self._n_records, self._share = name, place, n_records, share
@@ -67,17 +67,15 @@ class EngineMeter:
         if len(choices) > 1:
             # Journalled, since a later calibration might choose otherwise.
             fact = "block_size:" + digest(astuple(work.shape), self._n_records)
-            block = await self.engine.remember(fact, lambda: self._largest_block(choices))
+            block = await self.runtime.remember(fact, lambda: self._largest_block(choices))
             work = next(choice for choice in choices if choice.shape.n_records <= block)
         await self._likely_fidelity(work)
-        connection, circuit = await self.engine.connect(), Canonical(template(work.shape))
-        self.shape, self.device = work.shape, connection.device.name
-        self.prepared = await connection.prepare(circuit, work.rows, work.shots)
+        device, circuit = await self.runtime.device(), Canonical.of(template(work.shape))
+        self.shape, self.device = work.shape, device.name
+        self.prepared = await self.runtime.prepare(circuit, work.rows, work.shots)
         tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
-        self._by_formula = Pricing(
-            work.shape, tiles, SECONDS_PER_JOB, seconds, connection.device.noisy
-        )
-        await self._follow_prices()
+        self._by_formula = Pricing(work.shape, tiles, SECONDS_PER_JOB, seconds, device.noisy)
+        self._follow_prices()
         return self.pricing()
 
     def pricing(self) -> Pricing:
@@ -89,33 +87,31 @@ class EngineMeter:
         )
 
     def recall(self) -> Arrays | None:
-        return self.engine.tasks.design(self._next_place())
+        return self.runtime.tasks.design(self._next_place())
 
     async def measure(self, rows: Rows) -> Tallies:
-        engine, angles = self.engine, angle_rows(self.shape, rows.records, rows.centroids)
-        place, design = [self._place, len(self.requests)], rows.design
-        meaning = None if design is None else digest(*(design[name] for name in sorted(design)))
-        request = engine.request(self.prepared, angles, rows.tiles, rows.shots, place, meaning)
-        if design is not None:
-            # A design holds the records' numbers, so other data could have the very same one.
-            request = replace(request, key=digest(request.key, self._name))
-            engine.tasks.put_design(self._next_place(), request.key, design)
+        runtime, angles = self.runtime, angle_rows(self.shape, rows.records, rows.centroids)
+        place = [self._place, len(self.requests)]
+        request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
+        if rows.design is not None:
+            # A design that is recalled keeps its name, even if its angles come out otherwise now.
+            runtime.tasks.put_design(self._next_place(), request.key, rows.design)
+            request = replace(
+                request, key=runtime.tasks.request_at(self._next_place()) or request.key
+            )
         self.requests.append(request.key)
         if self._share is not None:
-            await self._share.admit(engine, request)
-        counts = await engine.measure(request)
-        await self._follow_prices()
+            await self._share.admit(runtime, request)
+        counts = await runtime.measure(request)
+        self._follow_prices()
         return tally(self.shape, counts.n_rows, counts.rows, counts.values(), counts.counts)
 
-    async def _follow_prices(self) -> None:
-        """Journalled for each request, since they shape it. Release 0.1.0 kept to the formula."""
-        engine = self.engine
-
-        async def now() -> list[float]:
-            return [engine.prices.job, engine.prices.execution]
-
-        if engine.real and not engine.tasks.begun_in_format_1():
-            self._factors = await engine.remember(f"prices:{self._next_place()}", now)
+    def _follow_prices(self) -> None:
+        """Journalled for each request, since they shape it."""
+        runtime = self.runtime
+        if runtime.real and runtime.conventions.follows_prices:
+            now = [runtime.prices.job, runtime.prices.execution]
+            self._factors = runtime.keep(f"prices:{self._next_place()}", now)
 
     def _next_place(self) -> str:
         return f"{self._name}/{len(self.requests)}"
@@ -134,8 +130,10 @@ class EngineMeter:
         """Raises, before anything is built, if the work is past a limit."""
         check_size(work)
         shape, gates = work.shape, rough_cx_count(work.shape)
-        connection = await self.engine.connect()
-        return await connection.likely_fidelity(shape.n_qubits, gates, work.rows, work.shots)
+        calibration = await self.runtime.check_runnable(
+            shape.n_qubits, 2 * gates, work.rows, work.shots
+        )
+        return guess_fidelity(gates, calibration) if (await self.runtime.device()).noisy else 1.0
 
 
 def check_size(work: Workload) -> None:

@@ -11,7 +11,7 @@ from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, VARIANTS
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
-from qkm_runtime.engine import Engine, EngineOptions, Forecast, ForecastingEngine
+from qkm_runtime.engine import EngineOptions, Forecast, Runtime
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.dry_run import rehearsals
@@ -32,18 +32,18 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
         if run.instance and options.instance is None:
             options = replace(options, instance=run.instance["id"])
     chosen = problem.settings.variant
-    async with ForecastingEngine(config.backend, options=options) as engine:
-        own, meter = await _forecast(engine, problem)
+    async with Runtime(config.backend, options=options, planning=True) as runtime:
+        own, meter = await _forecast(runtime, problem)
         variants = dict.fromkeys(VARIANTS if compare else [chosen], own)
         for other in [variant for variant in variants if variant != chosen]:
             settings = replace(
                 problem.settings, variant=other, **(PAPER_ONLY if other == "1:2" else {})
             )
             try:
-                variants[other], _ = await _forecast(engine, replace(problem, settings=settings))
+                variants[other], _ = await _forecast(runtime, replace(problem, settings=settings))
             except InputError as error:
                 variants[other] = {"error": str(error)}
-        billing = await (await engine.connect()).billing()
+        billing = await runtime.billing()
     likely = own["likely"] = await _likely(problem, meter, own["at_most"])
     costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
     if run:
@@ -72,11 +72,11 @@ def sentence(device: str, likely: float, most: float, what: str = "this fit") ->
     )
 
 
-async def _forecast(engine: Engine, problem: Problem) -> tuple[Plan, EngineMeter]:
+async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMeter]:
     settings, records = problem.settings, problem.records
     frame, meter = (
         Frame.for_settings(records, settings),
-        EngineMeter(engine, "plan", "plan", len(records)),
+        EngineMeter(runtime, "plan", "plan", len(records)),
     )
     start = replace(problem, settings=replace(settings, n_init=1)).starts()[0]
     strategy = await open_strategy(
@@ -87,11 +87,11 @@ async def _forecast(engine: Engine, problem: Problem) -> tuple[Plan, EngineMeter
     if len(outlook.tiles):
         # The angles' values change nothing of the cost.
         rows = np.zeros((len(outlook.tiles), n_angles(meter.shape)))
-        request = engine.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
-        first = await engine.forecast(request)
+        request = runtime.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
+        first = await runtime.forecast(request)
 
     executions = math.ceil(first.executions * outlook.growth)
-    by_size = math.ceil(executions / engine.options.max_job_executions)
+    by_size = math.ceil(executions / runtime.options.max_job_executions)
     jobs = max(first.jobs, by_size) + outlook.rounds - 1 if first.jobs else 0
     times = settings.max_iter * settings.n_init
     return {
@@ -104,9 +104,11 @@ async def _forecast(engine: Engine, problem: Problem) -> tuple[Plan, EngineMeter
 
 async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
     """From dry runs. Starts share their jobs, so the longest sets their number."""
-    engine, n_init = meter.engine, problem.settings.n_init
+    runtime, n_init = meter.runtime, problem.settings.n_init
     # A real device, like rough noise, loses about twice what its calibration says.
-    roughness = engine.options.noise_scale * (1 + (engine.real or engine.options.noise == "rough"))
+    roughness = runtime.options.noise_scale * (
+        1 + (runtime.real or runtime.options.noise == "rough")
+    )
     contrast = meter.prepared.profile.fidelity**roughness if meter.pricing().noisy else 1.0
     runs = await rehearsals(problem, meter.pricing(), contrast)
     iterations, jobs, executions = runs.mean(axis=0).tolist()
@@ -115,7 +117,7 @@ async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
             float(np.quantile(runs[:, 1], n_init / (n_init + 1))),
             executions * n_init,
         )
-    jobs = max(jobs, executions / engine.options.max_job_executions)
+    jobs = max(jobs, executions / runtime.options.max_job_executions)
     likely = _cost(meter, iterations, jobs, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}
 

@@ -9,7 +9,7 @@ from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.devices.backends import backend_name, is_real
 from qkm_runtime.devices.ibm.account import LEAST_BUSY
-from qkm_runtime.engine import Engine, runs_folder
+from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.meter import EngineMeter
@@ -30,17 +30,17 @@ class Predictor:
     async def assign(self, records: Floats, config: RunConfig) -> Assignment:
         settings = Settings(**self.summary["settings"])
         validation.check_embeddable(records, settings.embedding)
-        async with config.open(self._folder(config)) as engine:
-            await engine.connect()
-            meter, place = self._meter(engine, "predict", records)
-            strategy = await open_strategy(meter, settings, self.frame.into(records), None, place)
+        async with config.open(self._folder(config)) as runtime:
+            await runtime.device()
+            meter, seed = self._meter(runtime, "predict", records)
+            strategy = await open_strategy(meter, settings, self.frame.into(records), None, seed)
             return await strategy.assign(self.frame.into(self.centres))
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
         points, centres = self.frame.into(records), self.frame.into(self.centres)
-        async with config.open(self._folder(config)) as engine:
-            meter, place = self._meter(engine, "transform", records)
-            return float(self.frame.scale) * await measure_distances(meter, points, centres, place)
+        async with config.open(self._folder(config)) as runtime:
+            meter, seed = self._meter(runtime, "transform", records)
+            return float(self.frame.scale) * await measure_distances(meter, points, centres, seed)
 
     def as_problem(self, records: Floats) -> Problem:
         """One iteration from the centres, which costs about what `assign` does, for a plan."""
@@ -49,11 +49,12 @@ class Predictor:
             replace(settings, init=self.centres.tolist(), max_iter=1, n_init=1), records, 0
         )
 
-    def _meter(self, engine: Engine, purpose: str, records: Floats) -> tuple[EngineMeter, object]:
+    def _meter(self, runtime: Runtime, purpose: str, records: Floats) -> tuple[EngineMeter, object]:
+        """The seed follows from the records, so that separate calls draw apart."""
         place = [purpose, self.summary["seed"]]
         points, centres = self.frame.into(records), self.frame.into(self.centres)
         content = digest(place, fingerprint(points), rounded(centres))
-        return EngineMeter(engine, f"{purpose}/{content}", place, len(records)), place
+        return EngineMeter(runtime, f"{purpose}/{content}", place, len(records)), content
 
     def _folder(self, config: RunConfig) -> Folder:
         """One for the model, so that its paid predictions share a journal and a budget."""

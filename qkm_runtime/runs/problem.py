@@ -1,6 +1,6 @@
 """What a fit is asked to do."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from qkm_runtime.clustering import centroids
 from qkm_runtime.clustering.lloyd import Start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.legacy import Conventions
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
@@ -36,7 +37,7 @@ class Problem:
     def identity(self) -> dict[str, Any]:
         """What makes two calls the same fit, so that the second resumes the first."""
         identity = {"data": fingerprint(self.records), **asdict(self.settings)}
-        # What release 0.1.0 did not have is left out at its default, so its fits keep their names.
+        # A newer setting is left out at its default, so that stored fits keep their names.
         if self.settings.n_init == 1:
             del identity["n_init"]
         if self.weights is not None:
@@ -45,19 +46,12 @@ class Problem:
             identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
         return identity
 
-    def as_one_to_one(self) -> "Problem":
-        """What the same call meant when "auto" was not yet 1:2."""
-        if not self.variant_left_open:
+    def under(self, conventions: Conventions, held: Sequence[dict[str, Any]] = ()) -> "Problem":
+        """What the call means in a run with these conventions, and these fits' identities."""
+        if not self.variant_left_open or (held and self.identity in held):
             return self
-        return replace(
-            self, settings=replace(self.settings, variant="1:1"), variant_left_open=False
-        )
-
-    def continuing(self, held: Iterable[dict[str, Any]], begun_in_format_1: bool) -> "Problem":
-        """The problem as a run goes on with it, given the identities of the fits that it holds."""
-        older, held = self.as_one_to_one(), list(held)
-        began_so = begun_in_format_1 or (held and older.identity in held)
-        return older if began_so and self.identity not in held else self
+        variant: Any = self.settings.variant.replace("1:2", conventions.auto_variant)
+        return replace(self, settings=replace(self.settings, variant=variant))
 
     def starts(self) -> list[Start]:
         """One for each of `n_init`. The first has the problem's own seed."""

@@ -3,7 +3,7 @@
 import io
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.engine import Engine, RunSnapshot, Task
+from qkm_runtime.engine import RunSnapshot, Runtime, Task
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary, completed
 from qkm_runtime.utils.hashing import digest
@@ -52,45 +52,52 @@ class StoredRun(RunSnapshot):
         return [replace(f, summary=f.summary and completed(f.summary, f.problem)) for f in fits]
 
     def continuing(self, problem: Problem) -> Problem:
-        held = (task.settings["identity"] for task, _ in self.tasks)
-        return problem.continuing(held, self.begun_in_format_1)
+        return problem.under(
+            self.conventions, [task.settings["identity"] for task, _ in self.tasks]
+        )
 
     def has_finished(self, problem: Problem) -> bool:
         done = [task.settings["identity"] for task, _ in self.tasks if task.result is not None]
         return self.continuing(problem).identity in done
 
 
-def identities(engine: Engine) -> list[dict[str, Any]]:
+def identities(runtime: Runtime) -> list[dict[str, Any]]:
     """Those of the fits that the engine's journal holds."""
-    return [task.settings["identity"] for task in engine.tasks.find()]
+    return [task.settings["identity"] for task in runtime.tasks.find()]
 
 
 @contextmanager
-def checkpoint(engine: Engine, problem: Problem, notes: Notes) -> Iterator[StoredFit]:
+def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[StoredFit]:
     """The problem's entry in the journal, made if it is new.
 
     A fit with no seed that is asked for again on one engine is a new fit, with an entry of its own.
     """
     name, seeded = digest(problem.identity), problem.settings.random_state is not None
-    with nullcontext() if seeded else engine.occurrence(name) as number:
-        task = _task(engine, problem, notes, name if seeded else f"{name}-{number}")
+    with runtime.occurrences.of([name]) as (number,):
+        task = _task(runtime, problem, notes, name if seeded else f"{name}-{number}")
         fit = StoredFit.of(task, [])
         yield replace(fit, problem=replace(fit.problem, truth=problem.truth))
 
 
-def _task(engine: Engine, problem: Problem, notes: Notes, name: str) -> Task:
+def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:
     arrays = {n: a.tolist() for n in _ARRAYS if (a := getattr(problem, n)) is not None}
     extras = {"truth": arrays.get("truth"), "context": notes}
-    for found in engine.tasks.find(only=name):
+    for found in runtime.tasks.find(only=name):
         # The same records may come with other names, units or output, and the latest hold.
         latest = found.settings | {key: value for key, value in extras.items() if value}
         if latest != found.settings:
-            engine.tasks.update(name, latest)
+            runtime.tasks.update(name, latest)
+        if found.result is not None or problem.seed not in (None, found.settings["seed"]):
+            runtime.events.announce_resume(
+                runtime.run_dir or "memory", "This fit's start and results"
+            )
         return found
-    drawn = secrets.randbits(32) if engine.seed is None else int(digest(name, engine.seed)[:8], 16)
+    drawn = (
+        secrets.randbits(32) if runtime.seed is None else int(digest(name, runtime.seed)[:8], 16)
+    )
     seed = drawn if problem.seed is None else problem.seed
     data = io.BytesIO()
     np.save(data, problem.records, allow_pickle=False)
     stored = {"identity": problem.identity, "seed": seed, **arrays, **extras}
-    engine.tasks.add(name, stored, data.getvalue())
+    runtime.tasks.add(name, stored, data.getvalue())
     return Task(name, stored, data.getvalue(), None)

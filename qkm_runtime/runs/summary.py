@@ -35,7 +35,7 @@ def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) 
         "rounds": [{"circuits": circuits, "shots": shots} for circuits, shots in spending.rounds],
         "contrast": spending.contrast,
         **_ledgers(spending),
-        "usage": asdict(meter.engine.usage_of(requests)),
+        "usage": asdict(meter.runtime.usage(requests)),
     }
 
 
@@ -54,7 +54,7 @@ def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
         **_ledgers(sum((step.assignment.spending for step in every_step), Spending())),
         "iterations": [iteration_summary(step, meter, requests[step.number - 1]) for step in steps],
         "backend": meter.device,
-        "simulated": not meter.engine.real,
+        "simulated": not meter.runtime.real,
         "settings": asdict(problem.settings),
         "seed": problem.seed,
         "circuit": circuit_summary(meter)

@@ -1,6 +1,7 @@
 """Choosing k: fits for several values in shared jobs, and which of them to keep."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 
 from qkm_runtime.engine import gather, mismatch
@@ -17,21 +18,21 @@ async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) ->
 
     The problems differ only in k. A folder may hold them for other values of k.
     """
-    async with config.open(config.run_dir) as engine:
-        held, older = identities(engine), engine.tasks.begun_in_format_1()
-        wanted = problems[0].continuing(held, older).identity
+    async with config.open(config.run_dir) as runtime:
+        held = identities(runtime)
+        wanted = problems[0].under(runtime.conventions, held).identity
         for other in (identity | {"n_clusters": wanted["n_clusters"]} for identity in held):
             if other != wanted:
-                raise mismatch(engine.run_dir, {"n_init": 1} | other, {"n_init": 1} | wanted)
+                raise mismatch(runtime.run_dir, {"n_init": 1} | other, {"n_init": 1} | wanted)
         notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
         try:
-            outcomes = await gather([partial(fit_shared, p, notes, engine) for p in problems])
+            outcomes = await gather([partial(fit_shared, p, notes, runtime) for p in problems])
         except InputError:
-            engine.tasks.forget_unless_paid()
+            runtime.tasks.forget_unless_paid()
             raise
     summaries = {len(each.summary["centroids"]): each.summary for each in outcomes}
     choice = choose(list(summaries.values()))
-    return summaries[choice["kept"]] | {"usage": engine.usage, "choice": choice}
+    return summaries[choice["kept"]] | {"usage": asdict(runtime.usage()), "choice": choice}
 
 
 def choose(summaries: Sequence[Summary]) -> Summary:

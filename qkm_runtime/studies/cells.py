@@ -52,7 +52,7 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
-        # Cells that were stored before there was a choice of noise keep their keys.
+        # A newer factor is left out at its default, so that stored cells keep their keys.
         given = {k: v for k, v in self.factors.items() if v not in (None, "calibrated")}
         return digest(given, self.data.key)
 
@@ -106,7 +106,6 @@ def tidy_row(key: str, factors: Row, outcome: Outcome | None) -> Row:
         **summary,
         **summary.get("usage", {}),
         **summary.get("circuit", {}),
-        "noise": None if factors["noise_scale"] is None else "calibrated",
         **factors,
         "status": outcome["status"],
         "note": outcome.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,

@@ -7,6 +7,7 @@ from typing import Any
 
 from qkm_runtime.data.writers import delimited_bytes
 from qkm_runtime.errors import InputError
+from qkm_runtime.legacy import study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.studies.cells import Cell, Outcome, tidy_row
 from qkm_runtime.utils.files import write_atomically
@@ -22,10 +23,8 @@ class Store:
         self.folder = folder
 
     def auto_variant(self) -> str:
-        """What "auto" stands for here: 1:1 in a study that was begun before there was 1:2."""
-        return (
-            str(self.manifest().get("auto", "1:1")) if (self.folder / MANIFEST).exists() else "1:2"
-        )
+        """What "auto" stood for when the study began."""
+        return str(self.manifest()["auto"]) if (self.folder / MANIFEST).exists() else "1:2"
 
     def begin(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid. Cells of an earlier grid stay, and may be used again."""
@@ -48,7 +47,7 @@ class Store:
                 f"The study in {self.folder} has format {version}, which is newer than the format "
                 f"{FORMAT_VERSION} that this qkm_runtime reads. Upgrade qkm_runtime."
             )
-        return manifest
+        return study_manifest(manifest)
 
     def outcome(self, key: str) -> Outcome | None:
         """A file that is missing or damaged is a cell to run."""

@@ -1,23 +1,27 @@
 """Importing the large libraries late, safely and quickly."""
 
+import ast
 import contextlib
 import gc
+import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Any
 
 
-def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module's `__getattr__`. `homes` gives, for each of its modules, the names that it holds."""
-    home_of = {name: module for module, names in homes.items() for name in names.split()}
+def lazy_names(package: str) -> Callable[[str], Any]:
+    """A package's `__getattr__`, for the names that it imports under `if TYPE_CHECKING`."""
+    source = ast.walk(ast.parse(inspect.getsource(sys.modules[package])))
+    imports = (node for node in source if isinstance(node, ast.ImportFrom) and node.col_offset)
+    home_of = {alias.name: str(node.module) for node in imports for alias in node.names}
 
     def find(name: str) -> Any:
         if name not in home_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         import_qiskit()
-        return getattr(import_module(f"{package}.{home_of[name]}"), name)
+        return getattr(import_module(home_of[name]), name)
 
     return find
 

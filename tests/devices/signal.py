@@ -9,15 +9,15 @@ from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.exact import ExactSimulation
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
-from qkm_runtime.engine.compiling.structure import canonical
 
 
 def signal_lost_by_tile(backend, noise):
     """One minus the slope of the measured chances of the outcomes against the exact ones."""
     shape = Shape("direct", 2, 1, 3)
     circuit, device = template(shape), simulated_device(backend, 1, rough=noise == "rough")
-    layout = build_layout(canonical(circuit), device, device.calibration(), EngineOptions())
+    layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
     assert 10 <= layout.profile.two_qubit_gates <= 20
     vectors = np.random.default_rng(0).normal(size=(60, 4, 2))
     vectors /= np.linalg.norm(vectors, axis=2, keepdims=True)

@@ -28,8 +28,8 @@ from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation import exact
 from qkm_runtime.devices.simulation.drawing import binomial_quantile, draw
 from qkm_runtime.devices.simulation.exact import ExactSimulation
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
-from qkm_runtime.engine.compiling.structure import canonical
 from tests.support import sample
 
 # Each gate's qubits and angles.
@@ -77,7 +77,7 @@ def random_circuit(rng):
 
 
 def pub_of(circuit, device, rng, n_rows):
-    layout = build_layout(canonical(circuit), device, device.calibration(), EngineOptions())
+    layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
     rows = rng.uniform(-4, 4, (n_rows, len(layout.columns)))
     tiles = np.sort(rng.choice(rng.integers(len(layout.tiles), size=2), n_rows))
     return Pub(layout.circuit, layout.circuit_key, layout.tiles, rows, tiles, 10, (1, 0), 0)

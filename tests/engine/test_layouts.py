@@ -12,8 +12,8 @@ from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine.compiling.cache import DiskCache
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
-from qkm_runtime.engine.compiling.structure import canonical, structure_key
 from tests.support import python, rotations, sample, spelling, standardised
 
 SECOND_PROCESS = """
@@ -85,7 +85,7 @@ def test_identity_is_structure_and_not_names():
         circuit.measure([0, 1], [0, 1])
         with circuit.if_test((circuit.clbits[bit], 1)):
             circuit.x(0)
-        return structure_key(canonical(circuit))
+        return Canonical.of(circuit).key
 
     assert key() == key(name="other")
     assert len({key(), key(factor=2), key(qubit=1), key(unitary=1), key(bit=1)}) == 5
@@ -96,7 +96,7 @@ def test_identity_is_structure_and_not_names():
 def test_tiles_are_apart_and_use_only_working_parts(name, gap):
     device = simulated_device(name, 1.0)
     calibration, target = device.calibration(), device.calibration().target
-    circuit = canonical(template(Shape("direct", 4)))
+    circuit = Canonical.of(template(Shape("direct", 4)))
     layout = build_layout(circuit, device, calibration, EngineOptions(tile_gap=gap))
     assert len(layout.tiles) >= target.num_qubits // 14
     for tile in layout.tiles:

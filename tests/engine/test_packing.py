@@ -18,7 +18,7 @@ def request(name, rows, shots, tiles=1, seconds=1e-4):
     layout = Layout(rotations(2), "", (0, 1), ((0, 1),) * tiles, profile)
     dealt = assign_tiles(np.arange(rows), tiles)
     order = pass_by_pass(dealt)
-    return Request(name, layout, np.zeros((rows, 2)), dealt[order], shots, 0, order)
+    return Request(name, layout, np.zeros((rows, 2)), dealt[order], shots, order)
 
 
 def pack(requests, executions, **limits):

@@ -1,18 +1,23 @@
 """What each release stored. It is never made again: users have files like these."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from qkm_runtime import DeltaKMeans, Engine, EngineOptions, QKMeans, RunStoppedError
 from qkm_runtime.engine import runs_folder
 from qkm_runtime.studies import load_study, run_study
+from tests.formats import scripts
 from tests.support import qkm, qkm_json, query, same_partition, standardised
 
 RECORDS, TRUTH = standardised("blobs3")
+IRIS = standardised("iris")[0][::3]
+COUNTS = json.loads((Path(__file__).parent / "counts.json").read_text())
 
 
 @pytest.fixture
@@ -52,7 +57,7 @@ def test_the_call_that_began_a_run_of_format_1_goes_on_as_1_to_1(stored):
     assert query(folder, "PRAGMA user_version") == [(1,)]
     assert model.fit(RECORDS).summary()["settings"]["variant"] == "1:1"
     assert (job_ids(folder)[0], len(job_ids(folder))) == (paid, 2)
-    assert query(folder, "PRAGMA user_version") == [(2,)]
+    assert query(folder, "PRAGMA user_version") == [(3,)]
     assert same_partition(model.predict(RECORDS), TRUTH)
 
 
@@ -69,6 +74,7 @@ def test_a_real_run_of_format_1_is_found_in_its_default_folder(ibm):
     # The name that release 0.1.0 gives this call's folder, and the tables that it writes.
     assert folder.name == "ibm_quito-e663c4be57-1"
     query(folder, "DROP TABLE legends")
+    query(folder, "DROP TABLE samples")
     query(folder, "ALTER TABLE pieces DROP COLUMN pub")
     query(folder, "PRAGMA user_version = 1")
     assert fit().run_dir_ == str(folder)
@@ -131,3 +137,65 @@ def test_pickles_of_release_0_1_0_load_predict_and_fit():
         records = pd.DataFrame(RECORDS, columns=["x", "y"]) if name == "fitted" else RECORDS
         assert model.predict(records).tolist() == model.summary()["labels"]
         assert same_partition(pickle.loads(pickle.dumps(model)).fit(records).labels_, TRUTH)
+
+
+def test_a_finished_run_of_format_2_opens_whole(stored):
+    folder = stored("run-2-finished")
+    jobs, loaded = job_ids(folder), QKMeans.load(folder)
+    model = QKMeans(3, backend="fake_kingston", random_state=1, run_dir=folder).fit(IRIS)
+    assert model.labels_.tolist() == loaded.labels_.tolist() == qkm_json("resume", folder)["labels"]
+    assert job_ids(folder) == jobs
+
+
+@pytest.mark.parametrize(
+    ("name", "records", "params"),
+    [
+        ("run-2-stopped", standardised("aniso", 300)[0], {"random_state": 4}),
+        ("run-2-paper-stopped", IRIS, {"random_state": 1, "variant": "1:1"}),
+    ],
+    ids=["1:2", "1:1"],
+)
+def test_a_stopped_run_of_format_2_uses_the_job_that_it_paid_for(stored, name, records, params):
+    folder, events = stored(name), []
+    (paid,) = query(folder, "SELECT sum(executions) FROM jobs")
+    options = EngineOptions(on_event=events.append)
+    model = QKMeans(3, backend="fake_kingston", run_dir=folder, engine_options=options, **params)
+    summary = model.fit(records).summary()
+    assert summary["nearest"] >= 0.95
+    # An iteration counts only the requests that it used, so nothing paid for was left aside.
+    used = sum(step["usage"]["executions"] for step in summary["iterations"])
+    sent = sum(event["executions"] for event in events if event["event"] == "job_submitted")
+    assert used == summary["usage"]["executions"] == paid[0] + sent
+
+
+@pytest.mark.parametrize("name", ["sampler-2", "sampler-2-own-noise"])
+def test_a_samplers_folder_of_format_2_gives_its_counts_for_nothing(stored, name):
+    backend = scripts.own_simulator() if "noise" in name else "fake_guadalupe"
+    folder = stored(name)
+    for _ in "12":
+        assert list(scripts.sampler_script(folder, 0, backend)) == COUNTS[name]
+
+
+def test_a_samplers_stopped_folder_of_format_2_pays_only_for_the_rest(stored):
+    assert list(scripts.sampler_script(stored("sampler-2-stopped"), None)) == COUNTS["sampler-2"]
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("name", ["engine-1", "engine-2"])
+async def test_an_engines_older_folder_gives_its_counts_for_nothing(stored, name):
+    assert list(await scripts.engine_script(stored(name), 0)) == COUNTS[name]
+
+
+def test_a_study_of_release_0_2_0_is_not_run_again(stored):
+    folder, progress = stored("study-2"), []
+    spec = {"data": "blobs3", "backend": "fake_kingston", "seeds": 1, "baselines": ["kmeans"]}
+    rows = load_study(folder)
+    assert run_study(spec, folder, on_progress=lambda *step: progress.append(step)) == rows
+    assert (progress, rows[0]["variant"]) == ([(2, 2)], "1:2")
+
+
+def test_pickles_of_release_0_2_0_load_predict_and_fit():
+    models = pickle.loads((Path(__file__).parent / "models-2.pickle").read_bytes())
+    assert np.mean(models["fitted"].predict(IRIS) == models["fitted"].labels_) >= 0.95
+    for model in models.values():
+        assert len(set(model.fit(IRIS).labels_)) == model.n_clusters

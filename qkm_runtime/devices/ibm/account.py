@@ -11,8 +11,8 @@ from qkm_runtime.devices.protocol import Instance
 from qkm_runtime.errors import InputError, suggestion
 
 LEAST_BUSY = "least-busy"
-# Whichever instance the client comes to first, which is how release 0.1.0 chose.
-CLIENTS_CHOICE = "auto"
+# Whichever instance the client comes to first.
+_CLIENTS_CHOICE = "auto"
 # "least-busy" passes over a device whose shots cost more than this many times the cheapest one's.
 _DEARER = 2
 
@@ -57,7 +57,7 @@ def _service(backend: str, wanted: str | None) -> QiskitRuntimeService:
         return QiskitRuntimeService(instance=wanted)
     service = QiskitRuntimeService()
     listed = [_as_instance(each) for each in service.instances()]
-    if wanted not in (None, CLIENTS_CHOICE):
+    if wanted not in (None, _CLIENTS_CHOICE):
         named = [each for each in listed if each.name == wanted]
         if len(named) != 1:
             raise InputError(

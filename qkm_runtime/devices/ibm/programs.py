@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -90,8 +91,10 @@ def counts_by_piece(
     found: dict[int, Counts] = {}
     for data, positions in zip(results, stacks.values(), strict=True):
         tiles = [contents[position][1] for position in positions]
-        parts = counts_by_row(data, np.hstack(tiles)).split(list(map(len, tiles)))
-        found |= dict(zip(positions, parts, strict=True))
+        stretch, sizes = counts_by_row(data, np.hstack(tiles)).stretch, list(map(len, tiles))
+        found |= dict(
+            zip(positions, map(stretch, accumulate(sizes, initial=0), sizes), strict=True)
+        )
     return [found[position] for position in range(len(contents))]
 
 

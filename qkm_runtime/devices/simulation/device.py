@@ -32,8 +32,15 @@ class SimulatedDevice:
     simulated = True
 
     def __init__(
-        self, name: str, calibration: Calibration, noise: Noise | None, method: str = "automatic"
+        self,
+        name: str,
+        calibration: Calibration,
+        noise: Noise | None,
+        method: str = "automatic",
+        *,
+        stock: bool = False,
     ) -> None:
+        self._stock = stock
         self.name = name
         self.noise = noise
         self.noisy = noise is not None
@@ -44,6 +51,10 @@ class SimulatedDevice:
 
     def calibration(self) -> Calibration:
         return self._calibration
+
+    def describe_noise(self) -> object:
+        """None for a `stock` backend: its name says all, even after its snapshot is updated."""
+        return None if self._stock or self.noise is None else self.noise.describe()
 
     def check_cost(
         self, n_qubits: int, n_gates: int, rows: int, shots: int, *, dynamic: bool

@@ -1,6 +1,6 @@
 """Aer's noise, looked up one instruction at a time, so that idle qubits cost nothing."""
 
-import hashlib
+import copy
 import math
 from functools import cache
 from typing import Any, Protocol
@@ -23,9 +23,8 @@ from qkm_runtime.utils.arrays import Floats
 class Noise(Protocol):
     """A device's noise, by instruction and physical qubits."""
 
-    @property
-    def key(self) -> str:
-        """Tells this noise from another, in a journal."""
+    def describe(self) -> object:
+        """All that tells this noise from another, as lists, dicts and arrays."""
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
         """The channel that follows a gate, or that precedes a measurement."""
@@ -47,11 +46,13 @@ class CalibratedNoise:
     """What `NoiseModel.from_backend` builds, with every error rate times `scale`."""
 
     def __init__(self, calibration: Calibration, scale: float) -> None:
-        self.key = f"{calibration.exact_key}*{scale}"
         self._calibration = calibration
         self._scale = scale
         self._errors = cache(self._build_error)
         self._channels = cache(self._build_channel)
+
+    def describe(self) -> object:
+        return f"{self._calibration.exact_key}*{self._scale}"
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
         return self._errors(name, qubits)
@@ -114,27 +115,28 @@ class ModelNoise:
     """A user's own `NoiseModel`. Aer has no public look-up, so this reads its tables."""
 
     def __init__(self, model: NoiseModel, n_qubits: int) -> None:
-        self._model = model
+        # Errors do not change, so copies of the tables keep the caller's later edits out.
+        self.model = copy.copy(model)
+        vars(self.model).update({name: copy.copy(table) for name, table in vars(model).items()})
+        self.model._local_quantum_errors = {
+            k: dict(v) for k, v in model._local_quantum_errors.items()
+        }
         self._n_qubits = n_qubits
         self._channels: dict[str, NDArray[Any]] = {}
 
-    @property
-    def key(self) -> str:
-        model = self._model
-        errors = [((name, ()), error) for name, error in model._default_quantum_errors.items()]
-        for name, local in model._local_quantum_errors.items():
-            errors += [((name, qubits), error) for qubits, error in local.items()]
-        digest = hashlib.sha256()
-        for place, error in sorted(errors, key=lambda entry: entry[0]):
-            # The channels of a whole device take seconds to expand; their weights do not.
-            figures = SuperOp(error).data if len(errors) <= 64 else error.probabilities
-            digest.update(repr(place).encode() + (np.round(figures, 10) + 0.0).tobytes())
-        digest.update(repr([self.readout(qubit, 0) for qubit in range(self._n_qubits)]).encode())
-        return digest.hexdigest()
+    def describe(self) -> object:
+        errors = sorted(
+            self.model.to_dict()["errors"],
+            key=lambda e: str((e["operations"], e.get("gate_qubits"))),
+        )
+        passes = [
+            (type(each).__name__, _settings(each)) for each in self.model._custom_noise_passes
+        ]
+        return [error | {"id": None} for error in errors], passes, self.model.basis_gates
 
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
-        local = self._model._local_quantum_errors.get(name, {}).get(qubits)
-        return self._model._default_quantum_errors.get(name) if local is None else local
+        local = self.model._local_quantum_errors.get(name, {}).get(qubits)
+        return self.model._default_quantum_errors.get(name) if local is None else local
 
     def channel(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
         if (error := self.error(name, qubits)) is None:
@@ -144,14 +146,25 @@ class ModelNoise:
         return self._channels[error.id]
 
     def readout(self, qubit: int, moment: int) -> Floats | None:
-        error = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
+        error = self.model._local_readout_errors.get((qubit,), self.model._default_readout_error)
         return None if error is None else np.asarray(error.probabilities, dtype=float)
 
     def with_passes(self, circuit: QuantumCircuit, tile: Tile) -> QuantumCircuit:
-        if not self._model._custom_noise_passes:
+        if not self.model._custom_noise_passes:
             return circuit
-        passes = PassManager(self._model._custom_noise_passes)
+        passes = PassManager(self.model._custom_noise_passes)
         return narrowed(passes.run(widened(circuit, tile, self._n_qubits)), tile)
+
+
+def _settings(noise_pass: object) -> list[object]:
+    """What a pass holds. A function counts by its code and by the values that it closes over."""
+    found: list[object] = []
+    for name, value in sorted(vars(noise_pass).items()):
+        if code := getattr(value, "__code__", None):
+            closure = [cell.cell_contents for cell in value.__closure__ or ()]
+            value = [code.co_code, code.co_consts, value.__defaults__, closure]
+        found += [name, value] if name.startswith("_") and name != "_hash" else []
+    return found
 
 
 def noise_name(operation: object) -> str:

@@ -45,7 +45,6 @@ class RoughNoise(CalibratedNoise):
 
     def __init__(self, calibration: Calibration, scale: float, name: str) -> None:
         super().__init__(calibration, scale)
-        self.key += "*rough"
         self._seed = int(digest(name), 16)
         n, rng = calibration.target.num_qubits, np.random.default_rng(self._seed)
         stale = rng.permutation(n) < round(_STALE_SHARE * n)
@@ -58,6 +57,9 @@ class RoughNoise(CalibratedNoise):
         self._phase = {
             pair: rng.normal(0, _TWO_QUBIT_PHASE * math.sqrt(scale)) for pair in self._zz
         }
+
+    def describe(self) -> object:
+        return f"{super().describe()}*rough"
 
     def readout(self, qubit: int, moment: int) -> Floats:
         drift = np.random.default_rng([self._seed, moment, qubit]).lognormal(0, _DRIFT)

@@ -3,6 +3,7 @@
 from qiskit import QuantumCircuit
 from qiskit.circuit import AnnotatedOperation, ForLoopOp, Gate, Operation
 from qiskit.circuit.library import PauliEvolutionGate, get_standard_gate_name_mapping
+from qiskit.transpiler import Target
 
 from qkm_runtime.devices.expressions import is_free
 from qkm_runtime.devices.placement import operations, rewritten
@@ -25,19 +26,7 @@ def is_plain(operation: Operation) -> bool:
     return operation.name in _PLAIN and operation.definition is None
 
 
-def has_misleading_name(circuit: QuantumCircuit) -> bool:
-    """Whether a sub-circuit, at any depth, is named as something that Qiskit knows."""
-    return any(
-        _is_users(operation)
-        and (
-            operation.name in {*_STANDARD, "permutation"}
-            or has_misleading_name(operation.definition)
-        )
-        for operation, _ in operations(circuit)
-    )
-
-
-def _is_users(operation: Operation) -> bool:
+def is_users(operation: Operation) -> bool:
     home = getattr(operation, "base_class", type(operation)).__module__
     library = home.startswith(("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer"))
     return not library and getattr(operation, "definition", None) is not None
@@ -46,11 +35,11 @@ def _is_users(operation: Operation) -> bool:
 def _written_out(operation: Operation) -> Operation | QuantumCircuit | None:
     if isinstance(operation, ForLoopOp):
         return _unrolled(operation)
-    if isinstance(operation, AnnotatedOperation) and _is_users(operation.base_op):
+    if isinstance(operation, AnnotatedOperation) and is_users(operation.base_op):
         base = Gate("sub_circuit", operation.base_op.num_qubits, operation.base_op.params)
         base.definition = inlined(operation.base_op.definition)
         return AnnotatedOperation(base, operation.modifiers)
-    if _is_users(operation) or _hides_angles(operation):
+    if is_users(operation) or _hides_angles(operation):
         return inlined(operation.definition)
     return None
 
@@ -76,3 +65,29 @@ def _unrolled(loop: ForLoopOp) -> QuantumCircuit | None:
         turn = body.assign_parameters({counter: index}, strict=False) if counter else body
         flat.compose(inlined(turn), inplace=True)
     return flat
+
+
+def without_phases(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """With each gate of free angles that the target lacks written as rotations, up to a phase.
+
+    Qiskit would add those phases up as symbols, which takes time exponential in their number.
+    """
+
+    def as_rotations(operation: Operation) -> QuantumCircuit | None:
+        name, angles = operation.name, getattr(operation, "params", [])
+        kept = name in target or name in ("rx", "ry", "rz") or name not in _STANDARD
+        if kept or not any(map(is_free, angles)):
+            return None
+        parts = QuantumCircuit(operation.num_qubits)
+        if name == "u":
+            parts.rz(angles[2], 0)
+            parts.ry(angles[0], 0)
+        if name in ("u", "p"):
+            parts.rz(angles[name == "u"], 0)
+        elif operation.definition is not None:
+            parts = without_phases(operation.definition, target)
+        return parts
+
+    plain = rewritten(circuit, as_rotations)
+    plain.global_phase = 0
+    return plain

@@ -1,17 +1,15 @@
 """A transpiled circuit, where it sits on the device, and what one execution of it costs."""
 
-import io
 import json
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+import uuid
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property
-from itertools import repeat
-from typing import Any
+from itertools import cycle, islice
 
-from qiskit import QuantumCircuit, qpy, transpile
-from qiskit.circuit import Delay, Operation
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Operation
 from qiskit.circuit.library import MCXGate
 
 from qkm_runtime.devices.calibration import Calibration
@@ -25,7 +23,7 @@ from qkm_runtime.devices.placement import (
 )
 from qkm_runtime.devices.prices import RESET_SECONDS
 from qkm_runtime.devices.protocol import Device
-from qkm_runtime.engine.compiling.structure import structure_key
+from qkm_runtime.engine.compiling.canonical import Canonical, from_qpy, to_qpy, with_delays
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
 from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.engine.options import EngineOptions
@@ -56,6 +54,11 @@ class Layout:
     columns: tuple[int, ...]
     tiles: tuple[Tile, ...]
     profile: Profile
+    # What was transpiled, as `Canonical.stored`, to check a hit in a cache against.
+    source: QuantumCircuit | None = None
+
+    def is_of(self, circuit: Canonical) -> bool:
+        return self.source is None or self.source is circuit.stored or self.source == circuit.stored
 
     @cached_property
     def dynamic(self) -> bool:
@@ -65,7 +68,7 @@ class Layout:
         return all(map(math.isfinite, tile_losses(self.circuit, list(self.tiles), calibration)))
 
     def to_bytes(self) -> bytes:
-        """A line of JSON, then the circuit as QPY."""
+        """A line of JSON, then the circuit and its source as QPY."""
         header = {
             "circuit_key": self.circuit_key,
             "columns": self.columns,
@@ -76,28 +79,36 @@ class Layout:
                 (op.params[0], op.unit) for op, _ in operations(self.circuit) if op.name == "delay"
             ],
         }
-        circuit = io.BytesIO()
-        qpy.dump(_with_delays(self.circuit, repeat((0, "dt"))), circuit)
-        return json.dumps(header).encode() + b"\n" + circuit.getvalue()
+        circuits = [self.circuit] if self.source is None else [self.circuit, self.source]
+        return json.dumps(header).encode() + b"\n" + to_qpy(*circuits)
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Layout":
         line, _, circuit = stored.partition(b"\n")
         header = json.loads(line)
-        loaded = qpy.load(io.BytesIO(circuit))[0]
+        loaded, *source = from_qpy(circuit)
         return cls(
-            _with_delays(loaded, iter(header["delays"])) if header.get("delays") else loaded,
+            with_delays(loaded, iter(header["delays"])) if header.get("delays") else loaded,
             header["circuit_key"],
             tuple(header["columns"]),
             tuple(map(tuple, header["tiles"])),
             Profile(**header["profile"]),
+            *source,
         )
 
 
-def _with_delays(circuit: QuantumCircuit, lengths: Iterator[Sequence[Any]]) -> QuantumCircuit:
-    if all(operation.name != "delay" for operation, _ in operations(circuit)):
-        return circuit
-    return rewritten(circuit, lambda op: Delay(*next(lengths)) if op.name == "delay" else None)
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A circuit that is ready to sample. Its `profile` is fixed for the run, unlike its layout."""
+
+    key: str
+    layout: Layout
+    profile: Profile
+
+    def listed_losses(self, calibration: Calibration) -> list[float]:
+        """Minus the log of the circuit's calibrated fidelity, for each tile of its profile."""
+        tiles = list(islice(cycle(self.layout.tiles), self.profile.tiles))
+        return tile_losses(self.layout.circuit, tiles, calibration)
 
 
 def _as_simulated(operation: Operation) -> QuantumCircuit | None:
@@ -114,28 +125,17 @@ def _as_simulated(operation: Operation) -> QuantumCircuit | None:
 
 
 def build_layout(
-    circuit: QuantumCircuit,
-    device: Device,
-    calibration: Calibration,
-    options: EngineOptions,
-    *,
-    pinned: bool = False,
+    source: Canonical, device: Device, calibration: Calibration, options: EngineOptions
 ) -> Layout:
-    """Transpile a canonical circuit once, and find every good place for the result.
-
-    A `pinned` circuit is not transpiled, and its own qubits are its only tile.
-    """
-    if device.simulated:
-        circuit = rewritten(circuit, _as_simulated)
-    if pinned:
+    """Transpile a circuit once, and find every good place for the result."""
+    circuit = rewritten(source.circuit, _as_simulated) if device.simulated else source.circuit
+    if source.pinned:
         narrow = narrowed(circuit, home := active_qubits(circuit))
     else:
-        narrow, home = transpile_narrow(
-            circuit, calibration, device.name, allow_dead=device.simulated
-        )
+        narrow, home = transpile_narrow(circuit, device, calibration)
     tiles = [home]
     # Branches would make the tiles wait for each other.
-    if not (pinned or narrow.has_control_flow_op()):
+    if not (source.pinned or narrow.has_control_flow_op()):
         tiles = find_tiles(narrow, home, calibration, options.tile_gap)
     if not options.tiling:
         tiles = tiles[:1]
@@ -149,7 +149,7 @@ def build_layout(
         seconds_per_execution=calibration.rep_delay + duration + RESET_SECONDS,
     )
     columns = tuple(parameter.index for parameter in narrow.parameters)
-    return Layout(narrow, structure_key(narrow), columns, tuple(tiles), profile)
+    return Layout(narrow, uuid.uuid4().hex, columns, tuple(tiles), profile, source.stored)
 
 
 def guess_fidelity(cx_gates: int, calibration: Calibration) -> float:

@@ -1,7 +1,7 @@
 """Taking the angles out of circuits, so that those which differ in nothing else are one circuit."""
 
-from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,56 +9,93 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError, Parameter, ParameterVector
 
+from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.placement import operations
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.inlining import inlined, is_plain
-from qkm_runtime.engine.compiling.structure import Canonical, describe_value
+from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
-_REMEMBERED = 256
+# Up to so many circuits are each worth a transpilation, and so many are tried to see if they are.
+_MOST_VARIANTS, _TRIED_VARIANTS = 256, 4
+_templates: dict[object, Canonical] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """A template with a parameter for each angle, and its `angles` for some of a caller's rows."""
+    """A template with a parameter for each angle, and its `angles` for some of a caller's rows.
+
+    The angles that are `fixed` were numbers in the caller's circuit. It shares nothing with that.
+    """
 
     template: Canonical
     angles: Floats
+    fixed: Bools
     rows: Ints
 
 
-class Lifter:
-    """Lifts circuits, and builds each template only once."""
+def lift(circuit: QuantumCircuit, rows: Floats) -> list[Lifted]:
+    """One part, unless a delay's length is a parameter. Then there is one for each length.
 
-    def __init__(self) -> None:
-        self._templates: OrderedDict[object, Canonical] = OrderedDict()
+    Args:
+        rows: Values for `circuit.parameters`, as (rows, parameters).
 
-    def lift(self, circuit: QuantumCircuit, rows: Floats, *, pinned: bool = False) -> list[Lifted]:
-        """One part, unless a delay's length is a parameter. Then there is one for each length.
+    Raises:
+        InputError: A row gives some angle no real value, or some delay no valid length.
+    """
+    columns, parts = list(circuit.parameters), []
+    for timed, chosen in _with_delays_bound(inlined(circuit), columns, rows):
+        outline, slots = _outline(timed)
+        angles = _values(slots, columns, rows[chosen])
+        for row in chosen[~np.isfinite(angles).all(axis=1)][:1]:
+            raise InputError(
+                f"Parameter row {row} gives one of the circuit's angles no real value."
+            )
+        template = _templates.get(outline) or Canonical.of(_template(timed))
+        if len(_templates) > _MOST_VARIANTS:
+            _templates.clear()
+        if outline is not None:
+            _templates[outline] = template
+        parts.append(Lifted(template, angles, ~np.array([*map(is_free, slots)], bool), chosen))
+    return parts
 
-        Args:
-            rows: Values for `circuit.parameters`, as (rows, parameters).
 
-        Raises:
-            InputError: A row gives some angle no real value, or some delay no valid length.
-        """
-        columns, parts = list(circuit.parameters), []
-        for fixed, chosen in _with_delays_bound(inlined(circuit), columns, rows):
-            shape, slots = _outline(fixed)
-            angles = _values(slots, columns, rows[chosen])
-            for row in chosen[~np.isfinite(angles).all(axis=1)][:1]:
-                raise InputError(
-                    f"Parameter row {row} gives one of the circuit's angles no real value."
-                )
-            key = (pinned, shape)
-            if key not in self._templates:
-                self._templates[key] = Canonical(_template(fixed), pinned=pinned)
-            self._templates.move_to_end(key)
-            parts.append(Lifted(self._templates[key], angles, chosen))
-            if len(self._templates) > _REMEMBERED:
-                self._templates.popitem(last=False)
-        return parts
+def lifting_pays(
+    template: Canonical,
+    variants: Sequence[tuple[Bools, Floats]],
+    n_circuits: int,
+    device: Device,
+    calibration: Calibration,
+) -> bool:
+    """Whether `n_circuits` should share the template, of which `variants` has some fixed angles.
+
+    The transpiler merges and cancels gates whose angles it knows. Sharing saves up to all but one
+    n-th of the executions, since the circuits then run side by side. It may add that share of
+    two-qubit gates, and no more.
+    """
+
+    def gates(circuit: Canonical) -> int:
+        narrow, _ = transpile_narrow(circuit.circuit, device, calibration, seeds=1)
+        return sum(len(qubits) > 1 for _, qubits in operations(narrow))
+
+    if n_circuits > _MOST_VARIANTS or not calibration.couplers or not (shared := gates(template)):
+        return True
+    tried = variants[:: -(-len(variants) // _TRIED_VARIANTS)]
+    return any(shared <= gates(template.bound(*each)) * (2 - 1 / n_circuits) for each in tried)
+
+
+def check_circuit(circuit: object) -> None:
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(f"circuit must be a QuantumCircuit; got {type(circuit).__name__}.")
+    # Aer aborts the whole process on a variable.
+    if circuit.num_vars or circuit.num_stretches:
+        raise InputError(
+            "The circuit declares classical variables or stretches, which the engine does not "
+            "run. Branch on classical bits, and give delays a length."
+        )
 
 
 def measures(circuit: QuantumCircuit) -> bool:
@@ -94,21 +131,18 @@ def _with_delays_bound(
 
 
 def _outline(circuit: QuantumCircuit) -> tuple[object, list[Any]]:
-    """All of a circuit but its angles; and those, in the order of the template's parameters."""
+    """All but the angles, if the circuit is of plain gates alone; and the template's angles."""
     index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
     registers = tuple(tuple(map(index.get, register)) for register in circuit.cregs)
     steps: list[object] = [circuit.num_qubits, circuit.num_clbits, registers]
-    slots, nested = [], False
+    slots, plain = [], True
     for step in circuit.data:
         if step.is_standard_gate():
-            what: object = (step.name, step.label)
             slots += step.params
-        elif step.name != "delay" and is_plain(step.operation):
-            what = step.name
         else:
-            what, nested = repr(describe_value(step.operation, circuit)), True
-        steps.append((what, *map(index.get, step.qubits), *map(index.get, step.clbits)))
-    return tuple(steps), slots + (_unlifted(circuit) if nested else [])
+            plain &= step.name != "delay" and is_plain(step.operation)
+        steps.append((step.name, step.label, *map(index.get, step.qubits + step.clbits)))
+    return (tuple(steps), slots) if plain else (None, slots + _unlifted(circuit))
 
 
 def _unlifted(circuit: QuantumCircuit) -> list[Parameter]:
@@ -126,12 +160,14 @@ def _template(circuit: QuantumCircuit) -> QuantumCircuit:
     n_slots = sum(len(step.params) for step in circuit.data if step.is_standard_gate())
     angles = ParameterVector("qkm_slot", n_slots + len(kept))
     fresh, template = iter(angles), circuit.copy_empty_like()
-    template.global_phase = 0
+    template.global_phase, template.metadata = 0, {}
     for step in circuit.data:
         operation = step.operation
         if step.is_standard_gate() and step.params:
             operation = operation.base_class(*(next(fresh) for _ in step.params), label=step.label)
-        template.append(operation, step.qubits, step.clbits)
+        template.append(
+            operation if step.is_standard_gate() else deepcopy(operation), step.qubits, step.clbits
+        )
     return template.assign_parameters(dict(zip(kept, fresh, strict=True)))
 
 

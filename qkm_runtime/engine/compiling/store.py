@@ -11,11 +11,9 @@ from qiskit.circuit import CircuitError
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.cache import DiskCache
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Layout, build_layout
-from qkm_runtime.engine.compiling.structure import Canonical
-from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.threads import in_thread
 from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.version import __version__
@@ -28,38 +26,41 @@ _IN_MEMORY = 128
 class LayoutStore:
     """Finds a circuit's layout wherever it is kept, and builds each one only once."""
 
-    def __init__(
-        self, device: Device, journal: Journal, options: EngineOptions, events: Events
-    ) -> None:
-        self._device = device
-        self._journal = journal
-        self._options = options
-        self._events = events
-        self._disk = DiskCache(options.cache_dir)
-        self._memory: OrderedDict[tuple[str, str], Layout] = OrderedDict()
+    def __init__(self, device: Device, run: RunContext) -> None:
+        self._device, self._journal, self._options = device, run.journal, run.options
+        self._events, self._disk = run.events, DiskCache(run.options.cache_dir)
+        self._memory: OrderedDict[tuple[Canonical, str], tuple[str, Layout]] = OrderedDict()
         self._building = anyio.Lock()
 
-    async def get(self, circuit: Canonical, calibration: Calibration) -> Layout:
-        place = (circuit.key, calibration.structure_key)
-        if place not in self._memory:
-            async with self._building:
-                if place not in self._memory:
-                    self._memory[place] = await self._load(circuit, calibration)
-                if len(self._memory) > _IN_MEMORY:
-                    self._memory.popitem(last=False)
-        self._memory.move_to_end(place)
-        return self._memory[place]
+    async def get(self, circuit: Canonical, calibration: Calibration) -> tuple[str, Layout]:
+        """The circuit's name in this run, and its layout.
 
-    async def _load(self, circuit: Canonical, calibration: Calibration) -> Layout:
+        Where another circuit proves to have its name, it takes the next, so no counts are shared.
+        """
+        place, key = (circuit, calibration.structure_key), circuit.key
+        async with self._building:
+            if place not in self._memory:
+                while not (layout := await self._load(key, circuit, calibration)).is_of(circuit):
+                    key = digest(key)
+                self._memory[place] = key, layout
+            self._memory.move_to_end(place)
+            if len(self._memory) > _IN_MEMORY:
+                self._memory.popitem(last=False)
+            return self._memory[place]
+
+    async def _load(self, key: str, circuit: Canonical, calibration: Calibration) -> Layout:
         # A run stays on its qubits while they work, so its probes and rows describe the same ones.
-        if (stored := self._journal.layout(circuit.key)) is not None:
-            # Release 0.1.0 could store a delay that cannot be read back.
+        if (stored := self._journal.layout(key)) is not None:
             with contextlib.suppress(CircuitError):
                 layout = Layout.from_bytes(stored)
-                if self._device.simulated or layout.runs_on(calibration):
+                if (
+                    self._device.simulated
+                    or layout.runs_on(calibration)
+                    or not layout.is_of(circuit)
+                ):
                     return layout
-        layout, stored, built = await in_thread(lambda: self._cached(circuit, calibration))
-        self._journal.put_layout(circuit.key, stored)
+        layout, stored, built = await in_thread(lambda: self._cached(key, circuit, calibration))
+        self._journal.put_layout(key, stored)
         self._events.emit(
             "transpiled" if built else "layout_reused",
             qubits=layout.profile.qubits,
@@ -68,20 +69,25 @@ class LayoutStore:
         )
         return layout
 
-    def _cached(self, circuit: Canonical, calibration: Calibration) -> tuple[Layout, bytes, bool]:
+    def _cached(
+        self, key: str, circuit: Canonical, calibration: Calibration
+    ) -> tuple[Layout, bytes, bool]:
         simulated = self._device.simulated
         entry = digest(
-            circuit.key,
-            [self._device.name, calibration.rep_delay],
+            key,
+            [
+                self._device.name,
+                calibration.rep_delay,
+                self._device.noisy,
+                calibration.noisy_labels,
+            ],
             calibration.exact_key if simulated else calibration.structure_key,
             [bool(self._options.tiling), self._options.tile_gap],
             [qiskit.__version__, __version__],
         )
         if (stored := self._disk.get(entry, math.inf if simulated else _REAL_MAX_AGE)) is not None:
             return Layout.from_bytes(stored), stored, False
-        layout = build_layout(
-            circuit.circuit, self._device, calibration, self._options, pinned=circuit.pinned
-        )
+        layout = build_layout(circuit, self._device, calibration, self._options)
         stored = layout.to_bytes()
         self._disk.put(entry, stored)
         return layout, stored, True

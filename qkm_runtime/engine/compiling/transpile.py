@@ -1,13 +1,20 @@
 """One circuit onto the working part of a device, by the best of several seeds."""
 
+from collections.abc import Sequence
+from copy import deepcopy
+
 import rustworkx as rx
 from qiskit import QuantumCircuit
+from qiskit.circuit import Operation
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
+from qiskit.transpiler.preset_passmanagers import generate_unroll_3q
 
 from qkm_runtime.devices.calibration import Calibration, Qubits
 from qkm_runtime.devices.placement import Tile, active_qubits, narrowed, operations
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling.inlining import without_phases
 from qkm_runtime.errors import InputError
 
 SEEDS = 8
@@ -17,22 +24,29 @@ _FRACTIONAL_GATES = ("rzz", "rx")
 
 
 def transpile_narrow(
-    circuit: QuantumCircuit, calibration: Calibration, name: str, *, allow_dead: bool
+    circuit: QuantumCircuit, device: Device, calibration: Calibration, seeds: int = SEEDS
 ) -> tuple[QuantumCircuit, Tile]:
-    """The device's version of `circuit` on just the qubits that it uses, and those qubits."""
-    target = calibration.target
+    """The device's version of `circuit` on just the qubits that it uses, and those qubits.
+
+    On a noisy device, a circuit of its own gates keeps them all: their noise may be the point.
+    """
+    target, steps = calibration.target, [operation for operation, _ in operations(circuit)]
+    labelled = [op for op in steps if getattr(op, "label", None) in calibration.noisy_labels]
+    whole = device.noisy and bool(labelled or all(op.name in target for op in steps))
     # Idle qubits go, unless their numbers say which qubits of a user's noise model are meant.
     if calibration.couplers or circuit.num_qubits > target.num_qubits:
         circuit = narrowed(circuit, active_qubits(circuit))
+    if foreign := {op.name: op for op in labelled if op.name not in target}:
+        target = _with_gates(calibration, foreign)
     if not calibration.couplers:
-        return _transpile(circuit, target, range(target.num_qubits), level=1, seed=0)
+        return _transpile(circuit, target, range(target.num_qubits), int(not device.noisy), 0)
 
     working = sorted(max(rx.connected_components(calibration.live_graph), key=len, default=[]))
     enough = len(working) >= circuit.num_qubits
-    if not enough and not allow_dead:
+    if not enough and not device.simulated:
         raise InputError(
             f"The circuit needs {circuit.num_qubits} qubits, and the largest working patch of "
-            f"{name} has {len(working)}."
+            f"{device.name} has {len(working)}."
         )
 
     def keep(gate: str, qubits: Qubits) -> bool:
@@ -47,18 +61,42 @@ def transpile_narrow(
 
     qubits = working if enough else range(target.num_qubits)
     part = calibration.part(qubits, keep)
-    seeds = range(SEEDS if circuit.size() < _MANY_GATES else 2)
-    return min((_transpile(circuit, part, qubits, level=2, seed=seed) for seed in seeds), key=cost)
+    tried = range(seeds if circuit.size() < _MANY_GATES else min(seeds, 2))
+    return min(
+        (_transpile(circuit, part, qubits, 2, seed, whole=whole) for seed in tried), key=cost
+    )
+
+
+def _with_gates(calibration: Calibration, gates: dict[str, Operation]) -> Target:
+    """The target with labelled gates that it lacks, since translating one would lose its noise."""
+    if calibration.couplers:
+        raise InputError(
+            f"The noise model acts on the label of a {min(gates)} gate, which is not one of the "
+            "backend's own and would lose its label. Transpile the circuit, then label its gates."
+        )
+    target = deepcopy(calibration.target)
+    for name, gate in gates.items():
+        target.add_instruction(gate.base_class, name=name)
+    return target
 
 
 def _transpile(
-    circuit: QuantumCircuit, target: Target, qubits: list[int] | range, *, level: int, seed: int
+    circuit: QuantumCircuit,
+    target: Target,
+    qubits: Sequence[int],
+    level: int,
+    seed: int,
+    *,
+    whole: bool = False,
 ) -> tuple[QuantumCircuit, Tile]:
     try:
         passes = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
         if level > 1 and "cx" in target and "ecr" in target:
             passes.post_routing = _face_the_couplers(target)
-        transpiled = passes.run(circuit)
+        if whole:
+            passes.init = generate_unroll_3q(target)
+            passes.optimization = None
+        transpiled = passes.run(without_phases(circuit, target))
     except TranspilerError as error:
         raise InputError(f"The circuit cannot be transpiled for the device: {error}") from error
     used = active_qubits(transpiled)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from functools import partial
 
 from qkm_runtime.devices.backends import Backend, real_device
-from qkm_runtime.devices.ibm.account import CLIENTS_CHOICE, list_backends
+from qkm_runtime.devices.ibm.account import list_backends
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import BilledDevice
 from qkm_runtime.engine.events import Events
@@ -25,7 +25,9 @@ async def connect(backend: Backend, run: RunContext) -> BilledDevice:
     before, asked = journal.fact("instance"), options.instance
     if isinstance(backend, str):
         backend = journal.fact("device") or backend
-    unasked = before["id"] if before else CLIENTS_CHOICE if journal.totals.jobs else None
+    unasked = (
+        before["id"] if before else journal.conventions.instance if journal.totals.jobs else None
+    )
     find = partial(
         real_device, backend, options.sampler_options, options.call_timeout, asked or unasked
     )

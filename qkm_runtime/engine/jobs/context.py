@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.retries import Caller
 from qkm_runtime.engine.journal.journal import Journal
@@ -16,3 +18,8 @@ class RunContext:
     caller: Caller
     events: Events
     options: EngineOptions
+
+    async def calibration(self, device: Device) -> Calibration:
+        if device.simulated:
+            return device.calibration()
+        return await self.caller.patiently("read the calibration", device.calibration, bulk=True)

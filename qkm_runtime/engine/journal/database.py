@@ -9,14 +9,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.legacy import MIGRATIONS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "journal.sqlite"
+BEGUN_IN = "begun_in_format"
 _APPLICATION_ID = 0x716B6D72
 
-_LEGENDS = "CREATE TABLE legends (place TEXT PRIMARY KEY, request TEXT, arrays BLOB NOT NULL);"
+# The first format. Later ones are this and its migrations.
 _SCHEMA = f"""
-BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE tasks (id TEXT PRIMARY KEY, settings TEXT NOT NULL, data BLOB NOT NULL, result TEXT);
 CREATE TABLE steps (task TEXT, number INTEGER, record TEXT NOT NULL, PRIMARY KEY (task, number));
@@ -33,25 +34,12 @@ CREATE TABLE jobs (
 CREATE TABLE pieces (
     job TEXT, position INTEGER, request TEXT NOT NULL, start INTEGER NOT NULL,
     stop INTEGER NOT NULL, shots INTEGER NOT NULL, executions INTEGER NOT NULL,
-    tiles BLOB NOT NULL, counts BLOB, pub INTEGER, PRIMARY KEY (job, position)
+    tiles BLOB NOT NULL, counts BLOB, PRIMARY KEY (job, position)
 );
 CREATE TABLE retries (moment REAL NOT NULL, what TEXT NOT NULL);
-{_LEGENDS}
 CREATE INDEX pieces_by_request ON pieces (request);
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
 """
-_FROM_FORMAT_1 = f"""
-BEGIN;
-{_LEGENDS}
-ALTER TABLE pieces ADD COLUMN pub INTEGER;
-UPDATE pieces SET pub = position;
-INSERT INTO facts VALUES ('begun_in_format', '1');
-PRAGMA user_version = 2;
-COMMIT;
-"""
-TABLES = ("facts", "tasks", "steps", "layouts", "sessions", "jobs", "pieces", "retries", "legends")
 
 
 class JournalError(QkmError):
@@ -100,9 +88,11 @@ class Database:
                 if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
                     if not writer:
                         raise nothing_here
-                    connection.executescript(_SCHEMA)
-                if self._checked_version(connection) == 1 and writer:
-                    connection.executescript(_FROM_FORMAT_1)
+                    _migrate(connection, _SCHEMA, 1)
+                self.format = self._checked_version(connection)
+                if writer and self.format < FORMAT_VERSION:
+                    begun = f"INSERT OR IGNORE INTO facts VALUES ('{BEGUN_IN}', '{self.format}');"
+                    _migrate(connection, begun, self.format)
             except BaseException:
                 connection.close()
                 raise
@@ -137,6 +127,11 @@ class Database:
     def _release(self) -> None:
         if self._lock is not None:
             self._lock.release()
+
+
+def _migrate(connection: sqlite3.Connection, first: str, version: int) -> None:
+    steps = "".join(MIGRATIONS[n] for n in range(version, FORMAT_VERSION))
+    connection.executescript(f"BEGIN;{first}{steps}PRAGMA user_version = {FORMAT_VERSION};COMMIT;")
 
 
 def has_writer(folder: Path) -> bool:

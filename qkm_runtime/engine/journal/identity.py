@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.snapshot import runs_folder
+from qkm_runtime.engine.naming import noise_name
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
+from qkm_runtime.legacy import EARLIER, earlier_noise_key
 from qkm_runtime.utils.version import __version__
 
 _HASHED = ("data", "noise model", "sampler_options", "sample_weight", "starts")
@@ -24,7 +27,11 @@ def fresh_run_dir(backend: str) -> Path:
 
 
 def claim(
-    journal: Journal, backend: str, noise: str | None, options: EngineOptions, seed: int | None
+    journal: Journal,
+    backend: str,
+    simulator: SimulatedDevice | None,
+    options: EngineOptions,
+    seed: int | None,
 ) -> int:
     """Record the backend, options and seed, or refuse a folder that has others.
 
@@ -34,8 +41,13 @@ def claim(
     first = journal.remember("backend", lambda: backend)
     if backend not in (first, journal.fact("device")):
         raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
-    now = options.measuring() | {"noise model": noise}
-    if (before := journal.remember("count_settings", lambda: now)) != now:
+    described = simulator.describe_noise() if simulator and journal.folder else None
+    now = options.measuring() | {"noise model": described and noise_name(described)}
+    before = journal.remember("count_settings", lambda: now)
+    earlier = before != now and journal.conventions in EARLIER.values()
+    if earlier and before == now | {"noise model": earlier_noise_key(simulator)}:
+        journal.put_fact("count_settings", before := now)
+    if before != now:
         usual = {"noise": "calibrated"}
         raise mismatch(journal.folder, usual | before, usual | now)
     stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)

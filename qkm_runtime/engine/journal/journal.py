@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.database import BEGUN_IN, Database
 from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
 from qkm_runtime.engine.journal.tasks import Tasks
 from qkm_runtime.engine.journal.totals import Totals
+from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.utils.arrays import Ints
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ class Journal:
         self._db = database
         self.folder = database.folder
         self.tasks = Tasks(database)
+        self.conventions = EARLIER.get(self.fact(BEGUN_IN) or database.format, Conventions())
         self.totals = Totals(self.jobs())
         stored = self.fact("prices")
         self.prices = Prices() if stored is None else Prices(*stored)

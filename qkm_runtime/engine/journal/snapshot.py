@@ -26,7 +26,7 @@ class RunSnapshot:
         backend: The name that the user gave, and `device` the one that it stood for.
         tasks: Each task with the steps that it has finished.
         jobs: Each job with the seconds charged for it.
-        history: The same as `Engine.history` gives.
+        history: The same as `Runtime.history` gives.
 
     Raises:
         InputError: The folder holds no run, or one in a newer format.
@@ -46,7 +46,7 @@ class RunSnapshot:
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")
             self.tasks = [(task, journal.tasks.steps(task.id)) for task in journal.tasks.find()]
-            self.begun_in_format_1 = journal.tasks.begun_in_format_1()
+            self.conventions = journal.conventions
             self.jobs = charges(journal)
             self.history = history_of(journal)
             self.sessions = journal.sessions()

@@ -3,11 +3,11 @@
 import io
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qkm_runtime.engine.journal.database import TABLES, Database
+from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.utils.arrays import Arrays
 
 
@@ -19,6 +19,15 @@ class Task:
     settings: dict[str, Any]
     data: bytes
     result: dict[str, Any] | None
+
+
+class Seat(NamedTuple):
+    """Where one PUB's rows lie in a batch of `total` rows, and whether its angles were lifted."""
+
+    batch: str
+    start: int
+    total: int
+    lifted: bool
 
 
 class Tasks:
@@ -64,13 +73,26 @@ class Tasks:
                 "INSERT INTO legends VALUES (?, ?, ?)", place, request, stored.getvalue()
             )
 
-    def begun_in_format_1(self) -> bool:
-        noted = self._db.read("SELECT 1 FROM facts WHERE name = 'begun_in_format'")
-        return bool(noted) or self._db.read("PRAGMA user_version") == [(1,)]
+    def request_at(self, place: str) -> str | None:
+        """The key of the request whose design is kept there."""
+        found = self._db.read("SELECT request FROM legends WHERE place = ?", place)
+        return found[0][0] if found else None
+
+    def seats(self, names: list[str]) -> dict[str, Seat]:
+        query = "SELECT * FROM samples WHERE name IN (SELECT value FROM json_each(?))"
+        return {name: Seat(*seat) for name, *seat in self._db.read(query, json.dumps(names))}
+
+    def has_seats(self, batch: str) -> bool:
+        return bool(self._db.read("SELECT 1 FROM samples WHERE batch = ? LIMIT 1", batch))
+
+    def put_seats(self, seats: dict[str, Seat]) -> None:
+        rows = [(name, *seat) for name, seat in seats.items() if self._db.folder]
+        with self._db.transaction() as connection:
+            connection.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)", rows)
 
     def forget_unless_paid(self) -> None:
         """Free the folder for other settings, if no job was ever meant to leave it."""
         if not self._db.read("SELECT 1 FROM jobs"):
             with self._db.transaction() as connection:
-                for table in TABLES:
+                for (table,) in self._db.read("SELECT name FROM sqlite_master WHERE type='table'"):
                     connection.execute(f"DELETE FROM {table}")

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
@@ -29,7 +29,7 @@ from qkm_runtime.engine.queue.packing import Limits, next_job, stack_numbers
 from qkm_runtime.engine.queue.requests import Piece, Request
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 
-_LINGER_SECONDS = 0.002
+_LINGER_SECONDS, _LINGER_TURNS = 0.002, 12
 # Callers that never pause must not keep a job from leaving.
 _LONGEST_LINGER_SECONDS = 10
 # Failures that one request's circuit may have caused. A plain `RedoError` has no known reason.
@@ -80,10 +80,6 @@ class Dispatcher:
             yield
         finally:
             self._holds -= 1
-
-    def withdraw(self, keys: Iterable[str]) -> None:
-        """Have any job cancelled that carries nothing but these requests."""
-        self._runner.withdrawn.update(keys)
 
     def unmeasured(self, request: Request) -> list[Piece]:
         return request.missing(span for _, _, span in self._journal.coverage(request.key))
@@ -219,8 +215,11 @@ class Dispatcher:
         seen = -1
         with anyio.move_on_after(_LONGEST_LINGER_SECONDS):
             while self._holds or seen != len(self._queue):
-                seen = len(self._queue)
+                seen = -1 if self._holds else len(self._queue)
                 await anyio.sleep(_LINGER_SECONDS)
+                # On a busy machine the pause may pass in one turn, before callers' tasks start.
+                for _ in range(_LINGER_TURNS):
+                    await anyio.lowlevel.checkpoint()
 
     async def _launch(self, pieces: list[Piece], limits: Limits, keys: set[str]) -> None:
         try:

@@ -10,7 +10,8 @@ import numpy as np
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.engine.compiling.layout import Layout
 from qkm_runtime.engine.journal.records import PieceRecord
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.engine.naming import seed_of
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.tiles import pass_numbers
 
 
@@ -19,7 +20,8 @@ class Request:
     """Parameter rows of one circuit, each with its tile, to be run `shots` times.
 
     The rows are in the order of their passes. Row i is the caller's row `order[i]`. Rows of
-    `stackable` requests for one circuit may share a pass.
+    `stackable` requests for one circuit may share a pass. Of the caller's rows, only those that
+    are `wanted` are sent.
     """
 
     key: str
@@ -27,15 +29,17 @@ class Request:
     rows: Floats
     tile_of_row: Ints
     shots: int
-    seed: int
     order: Ints
     stackable: bool = False
+    wanted: Bools | None = None
 
     def missing(self, covered: Iterable[tuple[int, int, int]]) -> list["Piece"]:
         """What is left once each (start, stop, shots) in `covered` is taken away."""
         done = np.zeros(len(self.rows), dtype=np.int64)
         for start, stop, shots in covered:
             done[start:stop] += shots
+        if self.wanted is not None:
+            done[~self.wanted[self.order]] = self.shots
         edges = [0, *(np.flatnonzero(np.diff(done)) + 1).tolist(), len(done)]
         return [
             Piece(self, start, stop, self.shots - int(done[start]), int(done[start]))
@@ -101,7 +105,7 @@ class Piece:
             rows=self.request.rows[self.start : self.stop, list(layout.columns)],
             tile_of_row=self.tile_of_row,
             shots=self.shots,
-            seed=(self.request.seed, self.first_shot),
+            seed=(seed_of(self.request.key), self.first_shot),
             first_row=self.start,
             stack=stack,
         )

@@ -1,1 +1,1 @@
-"""Other people's circuits: `Engine.sample` and the Qiskit Sampler."""
+"""Other people's circuits: from their rows to batches on tiles, and back."""

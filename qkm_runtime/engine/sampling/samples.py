@@ -1,6 +1,7 @@
 """What goes into `Engine.sample`, checked, and what comes out."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,20 +19,15 @@ class Samples:
 
     def __init__(self, counts: Counts) -> None:
         self._counts = counts
-        self._by_row = np.argsort(counts.rows, kind="stable")
-        self._starts = np.searchsorted(counts.rows[self._by_row], np.arange(counts.n_rows + 1))
 
     def __len__(self) -> int:
         return self._counts.n_rows
 
     def get_counts(self, row: int = 0) -> dict[str, int]:
         """Shots by bit string, with classical bit 0 on the right and no spaces."""
-        row = range(len(self))[row]
-        found: dict[str, int] = {}
-        for entry in self._by_row[self._starts[row] : self._starts[row + 1]]:
-            value = int.from_bytes(self._counts.outcomes[entry].tobytes())
-            bits = f"{value:0{self._counts.n_bits}b}"
-            found[bits] = found.get(bits, 0) + int(self._counts.counts[entry])
+        own, found = self._counts.stretch(range(len(self))[row], 1), Counter[str]()
+        for outcome, count in zip(own.outcomes, own.counts.tolist(), strict=True):
+            found[f"{int.from_bytes(outcome.tobytes()):0{own.n_bits}b}"] += count
         return dict(sorted(found.items()))
 
 

@@ -1,216 +1,187 @@
-"""Rows of a lifted circuit, from a caller to the tiles and back."""
+"""Callers' orders, from their names to the tiles and back."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from itertools import accumulate
+from typing import Any
 
 import anyio
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.engine.compiling.lifting import Lifted
-from qkm_runtime.engine.compiling.structure import Canonical
-from qkm_runtime.engine.connection import Prepared
+from qkm_runtime.engine.compiling.layout import Prepared
+from qkm_runtime.engine.compiling.lifting import lifting_pays
+from qkm_runtime.engine.journal.tasks import Seat
+from qkm_runtime.engine.naming import rows_name, seed_of
 from qkm_runtime.engine.queue.requests import Request
-from qkm_runtime.engine.sampling.tile_check import KnownAnswer, check_shots
-from qkm_runtime.engine.sampling.tile_use import copies_for, tiles_for
-from qkm_runtime.engine.threads import gather
-from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.hashing import digest, rounded
+from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.sampling.batches import Batch, Order, tiles_for
+from qkm_runtime.engine.sampling.tile_check import TileChecks
+from qkm_runtime.engine.threads import gather, in_thread
+from qkm_runtime.utils.arrays import Ints
+from qkm_runtime.utils.hashing import digest
 
-if TYPE_CHECKING:
-    from qkm_runtime.engine.engine import Engine
-
-# Tiles are checked again after this many executions of a circuit, which is about six minutes.
+# Tiles are checked again after this many executions of a circuit, which is about five minutes.
 _EXECUTIONS_A_CHECK = 1_000_000
 
 
-@dataclass(eq=False)
-class Order:
-    """What a caller wants of one template. Rows with the same number in `groups` share a tile.
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """A batch on its tiles. Row i of the request, in the caller's order, is its row `source[i]`."""
 
-    Attributes:
-        checked: Whether rows with a known answer ride along, to find bad tiles.
-        requests: The keys of the requests that have been made for it.
-    """
-
-    template: Canonical
-    angles: Floats
-    groups: Ints
-    shots: int
-    checked: bool = False
-    requests: list[str] = field(default_factory=list)
+    name: str
+    batch: Batch
+    prepared: Prepared
+    source: Ints
+    tiles: Ints
+    request: Request
+    period: int
 
 
 class Sampling:
-    """Measures orders on an open engine. Concurrent ones for a template share its tiles."""
+    """Measures orders on an open runtime. Concurrent ones for a template share its tiles.
 
-    def __init__(self, engine: "Engine", run_seed: int) -> None:
-        self._engine, self._seed = engine, run_seed
-        self._callers = 0
-        # For each template: the groups of the callers who are waiting, and its executions so far.
+    With `checked`, rows with a known answer ride along, to find bad tiles.
+    """
+
+    def __init__(self, runtime: Runtime, *, checked: bool = False) -> None:
+        self._runtime, self._checks = runtime, TileChecks(runtime, enabled=checked)
+        self._turn = anyio.Lock()
+        # For each template: the orders in progress, the tiles that they have taken, and its
+        # executions so far.
+        self._waiting: Counter[str] = Counter()
         self._ahead: Counter[str] = Counter()
         self._executions: Counter[str] = Counter()
-        self._dropped: dict[str, list[int]] = {}
-        self._checking: dict[str, anyio.Lock] = defaultdict(anyio.Lock)
 
-    def caller_came(self) -> None:
-        self._callers += 1
+    async def measure(
+        self, orders: Sequence[Order], sent: list[str]
+    ) -> list[tuple[Counts, np.random.Generator]]:
+        """Each order's counts, and a random generator that repeats on a resume.
 
-    def caller_left(self) -> None:
-        """With nobody left waiting, the next caller starts from the best tile again."""
-        self._callers -= 1
-        if not self._callers:
+        The keys of the requests that it makes are added to `sent`.
+        """
+        # All that depends on the order of the calls is counted before any await.
+        contents = [rows_name(o.template.key, o.angles, o.groups, o.shots) for o in orders]
+        if not self._waiting:
             self._ahead.clear()
-
-    async def measure_parts(self, parts: list[Lifted], groups: Ints, shots: int) -> Counts:
-        """The counts of all the rows of one caller's circuit."""
-        self.caller_came()
+        self._waiting += (own := Counter(order.template.key for order in orders))
         try:
-            orders = [Order(p.template, p.angles, groups[p.rows], shots) for p in parts]
-            found = await gather([partial(self.measure, order) for order in orders])
-        finally:
-            self.caller_left()
-        placed = [(part.rows, counts) for part, (counts, _) in zip(parts, found, strict=True)]
-        return Counts.gather(len(groups), placed)
-
-    async def measure(self, order: Order) -> tuple[Counts, np.random.Generator]:
-        """Each row's counts, and a random generator that repeats on a resume."""
-        # Both are counted before any await, so that they do not depend on timing.
-        ahead = self._ahead[order.template.key]
-        self._ahead[order.template.key] += len(np.unique(order.groups))
-        with self._named(order) as name:
-            prepared = await self._prepare(order)
-            request, source, period = self._place(order, prepared, name, ahead)
-            run = partial(self._run, order, request)
-            check = partial(self._bad_tiles, order, prepared, request, period)
-            outcomes: list[Any] = await gather([run, check])
-            counts, bad = outcomes
-            tiles = request.tile_of_row[np.argsort(request.order)]
-            if len(spoilt := np.flatnonzero(np.isin(tiles, bad))):
-                sound = np.setdiff1d(np.arange(prepared.profile.tiles), bad)
-                elsewhere = tiles_for(np.arange(len(spoilt)), sound, ahead)
-                rows, place = order.angles[source[spoilt]], f"{name}/again"
-                again = self._request(
-                    prepared, rows, self._kept(place, elsewhere, 0)[0], request.shots, place
-                )
-                parts = [
-                    (np.arange(len(tiles)), counts.without(spoilt)),
-                    (spoilt, await self._run(order, again)),
+            with self._runtime.occurrences.of(contents) as numbers:
+                seed = self._runtime.run_seed
+                names = [
+                    digest(c, seed, n, "order") for c, n in zip(contents, numbers, strict=True)
                 ]
-                counts = Counts.gather(len(tiles), parts)
-            counts = Counts.gather(len(order.angles), [(source, counts)])
-            rng = np.random.default_rng(int(name, 16))
-            if len(source) * request.shots > len(order.angles) * order.shots:
-                counts = Counts.from_shots(counts.to_shots(order.shots, rng), counts.n_bits)
-            return counts, rng
+                async with self._turn, self._runtime.holding():
+                    placed, rows = await self._arrange(orders, names)
+                found = await gather([partial(self._collect, each, sent) for each in placed])
+        finally:
+            self._waiting -= own
+        rngs = [np.random.default_rng(seed_of(name)) for name in names]
+        return [
+            (found[batch].stretch(start, len(order.angles)).trimmed(order.shots, rng), rng)
+            for order, (batch, start), rng in zip(orders, rows, rngs, strict=True)
+        ]
 
-    async def requests_for(self, order: Order) -> list[Request]:
-        """What `measure` would send for a new order, if no tile were bad. Nothing is journalled."""
-        prepared = await self._prepare(order)
-        source, groups, shots = _spread(order, prepared)
-        tiles = tiles_for(groups, self._usable(prepared), 0)
-        request = self._request(prepared, order.angles[source], tiles, shots, "plan")
-        known = prepared.key not in self._dropped and await self._known_answer(order, prepared)
-        return (
-            [request, self._check(prepared, known, check_shots(request), "plan")]
-            if known
-            else [request]
-        )
+    async def plan(self, orders: Sequence[Order]) -> list[tuple[Batch, list[Request]]]:
+        """What `measure` would send, if no tile were bad."""
+        self._waiting = Counter(order.template.key for order in orders)
+        placed, _ = await self._arrange(orders, [f"plan {n}" for n in range(len(orders))])
+        return [
+            (p.batch, [p.request, *await self._checks.plan(p.prepared, p.batch, p.request)])
+            for p in placed
+        ]
 
-    @contextmanager
-    def _named(self, order: Order) -> Iterator[str]:
-        content = digest(order.template.key, rounded(order.angles), order.groups, order.shots)
-        with self._engine.occurrence(content) as repeat:
-            yield digest(content, self._seed, repeat)
+    async def _arrange(
+        self, orders: Sequence[Order], names: list[str]
+    ) -> tuple[list[_Placed], list[tuple[int, int]]]:
+        """The batches, all transpiled before any is sent, and each order's batch and first row."""
+        seats = self._runtime.tasks.seats(names)
+        lifted = await self._lifted(orders, [seats.get(name) for name in names])
+        orders = [o if lifts else o.unlifted() for o, lifts in zip(orders, lifted, strict=True)]
+        together: dict[object, list[int]] = defaultdict(list)
+        for i, (order, name) in enumerate(zip(orders, names, strict=True)):
+            together[order.template, order.shots, name in seats and seats[name].batch].append(i)
+        placed: list[_Placed] = []
+        rows = [(0, 0)] * len(orders)
+        for members in together.values():
+            if seat := seats.get(names[members[0]]):
+                starts, total = [seats[names[i]].start for i in members], seat.total
+            else:
+                *starts, total = accumulate((len(orders[i].angles) for i in members), initial=0)
+            seated = list(zip(members, starts, strict=True))
+            batch = Batch.of([(orders[i], start) for i, start in seated], total)
+            prepared = await self._runtime.prepare(batch.template, total, batch.shots)
+            name = seat.batch if seat else self._new_name(batch)
+            self._runtime.tasks.put_seats(
+                {names[i]: Seat(name, s, total, lifted[i]) for i, s in seated}
+            )
+            for i, start in seated:
+                rows[i] = len(placed), start
+            placed.append(self._place(name, batch, prepared))
+        return placed, rows
 
-    async def _prepare(self, order: Order) -> Prepared:
-        connection = await self._engine.connect()
-        return await connection.prepare(order.template, len(order.angles), order.shots)
+    async def _lifted(self, orders: Sequence[Order], seats: list[Seat | None]) -> list[bool]:
+        """Whether each order's fixed angles stay parameters. A resume keeps the first answer."""
+        runtime, new, pays = self._runtime, defaultdict(list), defaultdict(lambda: True)
+        if (device := await runtime.device()).noisy and not runtime.conventions.always_lifts:
+            for order, seat in zip(orders, seats, strict=True):
+                if seat is None and order.fixed.any() and not order.template.pinned:
+                    new[order.template].append((order.fixed, order.angles[0]))
+        for template, variants in new.items():
+            ask = partial(lifting_pays, template, variants, self._waiting[template.key])
+            pays[template] = await in_thread(partial(ask, device, await runtime.calibration()))
+        return [
+            bool(seat.lifted) if seat else pays[order.template] or not order.fixed.any()
+            for order, seat in zip(orders, seats, strict=True)
+        ]
 
-    def _usable(self, prepared: Prepared) -> Ints:
-        return np.setdiff1d(np.arange(prepared.profile.tiles), self._dropped.get(prepared.key, []))
+    def _new_name(self, batch: Batch) -> str:
+        runtime = self._runtime
+        content = rows_name(batch.template.key, batch.angles, batch.groups, batch.shots)
+        while True:
+            name = digest(content, runtime.run_seed, runtime.occurrences.take(f"batch {content}"))
+            if not runtime.tasks.has_seats(name):
+                return name
 
-    def _place(
-        self, order: Order, prepared: Prepared, name: str, ahead: int
-    ) -> tuple[Request, Ints, int]:
-        """The request, the order's row for each of its rows, and the period of its tile check."""
-        source, groups, shots = _spread(order, prepared)
-        tiles = tiles_for(groups, self._usable(prepared), ahead * len(source) // len(order.angles))
-        tiles, period = self._kept(
-            name, tiles, self._executions[prepared.key] // _EXECUTIONS_A_CHECK
-        )
-        self._executions[prepared.key] += len(source) * shots // prepared.profile.tiles
-        return self._request(prepared, order.angles[source], tiles, shots, name), source, period
+    def _place(self, name: str, batch: Batch, prepared: Prepared) -> _Placed:
+        key, (source, groups, shots) = prepared.key, batch.spread(prepared.profile)
+        ahead = self._ahead[key] * len(source) // len(batch.angles)
+        self._ahead[key] += len(np.unique(batch.groups))
+        tiles = tiles_for(groups, self._checks.usable(prepared), ahead)
+        tiles, period = self._kept(name, tiles, self._executions[key] // _EXECUTIONS_A_CHECK)
+        self._executions[key] += len(source) * shots // prepared.profile.tiles
+        request = self._runtime.request(prepared, batch.angles[source], tiles, shots, [], name)
+        request = replace(request, wanted=batch.wanted[source])
+        return _Placed(name, batch, prepared, source, tiles, request, period)
 
     def _kept(self, place: str, tiles: Ints, period: int) -> tuple[Ints, int]:
         """Both depend on other callers, so a resume takes them from the journal."""
-        if (stored := self._engine.tasks.design(place)) is not None:
+        if (stored := self._runtime.tasks.design(place)) and len(stored["tile"]) == len(tiles):
             return stored["tile"], int(stored["period"])
-        self._engine.tasks.put_design(place, None, {"tile": tiles, "period": np.array(period)})
+        self._runtime.tasks.put_design(place, None, {"tile": tiles, "period": np.array(period)})
         return tiles, period
 
-    def _request(
-        self, prepared: Prepared, rows: Floats, tiles: Ints, shots: int, place: str
-    ) -> Request:
-        return self._engine.request(prepared, rows, tiles, shots, [], meaning=place, stackable=True)
-
-    async def _run(self, order: Order, request: Request) -> Counts:
-        order.requests.append(request.key)
-        return await self._engine.measure(request)
-
-    async def _known_answer(self, order: Order, prepared: Prepared) -> KnownAnswer | None:
-        noisy = (await self._engine.connect()).device.noisy
-        worthwhile = order.checked and noisy and prepared.profile.tiles > 1
-        return KnownAnswer.of(prepared, order.angles.shape[1]) if worthwhile else None
-
-    def _check(self, prepared: Prepared, known: KnownAnswer, shots: int, place: str) -> Request:
-        tiles = np.arange(prepared.profile.tiles)
-        return self._request(prepared, np.tile(known.angles, (len(tiles), 1)), tiles, shots, place)
-
-    async def _bad_tiles(
-        self, order: Order, prepared: Prepared, request: Request, period: int
-    ) -> list[int]:
-        """From a check that rides along with the first request of each period."""
-        engine, name = self._engine, f"bad_tiles:{prepared.key}:{period}"
-
-        async def check() -> list[int]:
-            if (known := await self._known_answer(order, prepared)) is None:
-                return []
-            shots = await engine.remember(f"{name}:shots", partial(_given, check_shots(request)))
-            counts = await self._run(
-                order, self._check(prepared, known, shots, digest(name, self._seed))
+    async def _collect(self, placed: _Placed, sent: list[str]) -> Counts:
+        """The batch's counts. Rows that ran on a bad tile are measured again elsewhere."""
+        runtime, batch, prepared = self._runtime, placed.batch, placed.prepared
+        sent.append(placed.request.key)
+        check = partial(
+            self._checks.bad_tiles, prepared, batch, placed.request, placed.period, sent
+        )
+        outcomes: list[Any] = await gather([partial(runtime.measure, placed.request), check])
+        counts, spoilt = outcomes[0], np.flatnonzero(np.isin(placed.tiles, outcomes[1]))
+        parts, rows = [(placed.source, counts.without(spoilt))], placed.source[spoilt]
+        if batch.wanted[rows].any():
+            sound, name = (
+                np.setdiff1d(np.arange(prepared.profile.tiles), outcomes[1]),
+                f"{placed.name}/again",
             )
-            losses = await (await engine.connect()).listed_losses(prepared)
-            bad: list[int] = np.flatnonzero(known.bad_tiles(counts, losses)).tolist()
-            for tile in set(bad) - set(self._dropped.get(prepared.key, [])):
-                qubits = list(prepared.layout.tiles[tile % len(prepared.layout.tiles)])
-                message = (
-                    f"Qubits {qubits} are far worse than their calibration, so their rows are "
-                    "measured elsewhere."
-                )
-                engine.events.notice("tile_dropped", message, qubits=qubits)
-            return bad
-
-        if not order.checked:
-            return []
-        async with self._checking[name]:
-            self._dropped[prepared.key] = await engine.remember(name, check)
-            return self._dropped[prepared.key]
-
-
-def _spread(order: Order, prepared: Prepared) -> tuple[Ints, Ints, int]:
-    """Copy each row as often as pays. Gives each copy's row and group, and their shots."""
-    names, rank = np.unique(order.groups, return_inverse=True)
-    tiles, seconds = prepared.profile.tiles, prepared.profile.seconds_per_execution
-    copies = copies_for(len(names), len(rank), order.shots, tiles, seconds)
-    source, copy = np.divmod(np.arange(len(rank) * copies), copies)
-    return source, rank[source] * copies + copy, math.ceil(order.shots / copies)
-
-
-async def _given(value: int) -> int:
-    return value
+            tiles, _ = self._kept(name, tiles_for(np.arange(len(rows)), sound, 0), 0)
+            again = runtime.request(
+                prepared, batch.angles[rows], tiles, placed.request.shots, [], name
+            )
+            sent.append(again.key)
+            parts.append((rows, await runtime.measure(replace(again, wanted=batch.wanted[rows]))))
+        return Counts.gather(len(batch.angles), parts)

@@ -9,18 +9,23 @@ of the signal: all of it with no noise, and none if it reads at random.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Self
 
+import anyio
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import final_measurements
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.template import Template
-from qkm_runtime.engine.connection import Prepared
+from qkm_runtime.engine.compiling.layout import Prepared
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.sampling.batches import Batch
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.hashing import digest
 
 _WIDEST = 12
 _TRIED_ROWS = 64
@@ -35,7 +40,59 @@ _WORSE_THAN_OTHERS = 1.5
 _STANDARD_ERRORS = 2
 
 
-def check_shots(request: Request) -> int:
+class TileChecks:
+    """Each circuit's bad tiles, from a check that rides with the first request of each period."""
+
+    def __init__(self, runtime: Runtime, *, enabled: bool) -> None:
+        self._runtime, self._enabled = runtime, enabled
+        self._dropped: dict[str, list[int]] = defaultdict(list)
+        self._checking: dict[str, anyio.Lock] = defaultdict(anyio.Lock)
+
+    def usable(self, prepared: Prepared) -> Ints:
+        return np.setdiff1d(np.arange(prepared.profile.tiles), self._dropped[prepared.key])
+
+    async def plan(self, prepared: Prepared, batch: Batch, beside: Request) -> list[Request]:
+        known = await self._known_answer(prepared, batch)
+        return [self._request(prepared, known, _shots(beside), "plan")] if known else []
+
+    async def bad_tiles(
+        self, prepared: Prepared, batch: Batch, beside: Request, period: int, sent: list[str]
+    ) -> list[int]:
+        runtime, name = self._runtime, f"bad_tiles:{prepared.key}:{period}"
+
+        async def check() -> list[int]:
+            if (known := await self._known_answer(prepared, batch)) is None:
+                return []
+            shots = runtime.keep(f"{name}:shots", _shots(beside))
+            request = self._request(prepared, known, shots, digest(name, runtime.run_seed))
+            sent.append(request.key)
+            counts, calibration = await runtime.measure(request), await runtime.calibration()
+            bad = np.flatnonzero(known.bad_tiles(counts, prepared.listed_losses(calibration)))
+            for tile in np.setdiff1d(bad, self._dropped[prepared.key]):
+                qubits = list(prepared.layout.tiles[tile % len(prepared.layout.tiles)])
+                message = (
+                    f"Qubits {qubits} are far worse than their calibration, so their rows are "
+                    "measured elsewhere."
+                )
+                runtime.events.notice("tile_dropped", message, qubits=qubits)
+            return list(map(int, bad))
+
+        if self._enabled:
+            async with self._checking[name]:
+                self._dropped[prepared.key] = await runtime.remember(name, check)
+        return self._dropped[prepared.key]
+
+    async def _known_answer(self, prepared: Prepared, batch: Batch) -> "KnownAnswer | None":
+        worthwhile = (await self._runtime.device()).noisy and prepared.profile.tiles > 1
+        return KnownAnswer.of(prepared, batch.angles.shape[1]) if worthwhile else None
+
+    def _request(self, prepared: Prepared, known: "KnownAnswer", shots: int, name: str) -> Request:
+        tiles = np.arange(prepared.profile.tiles)
+        rows = np.tile(known.angles, (len(tiles), 1))
+        return self._runtime.request(prepared, rows, tiles, shots, [], name)
+
+
+def _shots(request: Request) -> int:
     """A multiple or a factor of the `request`'s shots, so that the two can share a job."""
     shots = request.shots
     wanted = float(np.clip(_SHARE * np.bincount(request.tile_of_row).max() * shots, *_SHOTS))

@@ -1,7 +1,7 @@
 """The hardware experiment on one device: the paper's circuits, and our defaults beside them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import product
 
@@ -58,10 +58,10 @@ def demo_problems(seed: int) -> list[Problem]:
 
 async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list[DemoRun], Summary]:
     """The fits share an engine, and so its jobs. Also returns the usage of them all."""
-    async with config.open(config.run_dir) as engine:
-        fits = [partial(fit_shared, problem, {"name": _DATA}, engine) for problem in problems]
+    async with config.open(config.run_dir) as runtime:
+        fits = [partial(fit_shared, problem, {"name": _DATA}, runtime) for problem in problems]
         summaries = [outcome.summary for outcome in await gather(fits)]
-    return list(map(DemoRun, problems, summaries)), engine.usage
+    return list(map(DemoRun, problems, summaries)), asdict(runtime.usage())
 
 
 def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:

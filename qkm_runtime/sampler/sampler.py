@@ -3,22 +3,20 @@
 import os
 import threading
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from qiskit.primitives import BaseSamplerV2
-from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+from qiskit.primitives.containers.sampler_pub import SamplerPubLike
 
 from qkm_runtime.devices.backends import IDEAL, Backend
-from qkm_runtime.engine.engine import Engine, ForecastingEngine
-from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.sampling.background import BackgroundEngine
-from qkm_runtime.engine.sampling.job import SamplerJob
-from qkm_runtime.engine.sampling.pubs import checked_pubs, gather_orders
-from qkm_runtime.engine.threads import run_blocking
+from qkm_runtime.engine import EngineOptions, Runtime, Sampling, run_blocking
+from qkm_runtime.sampler.background import BackgroundEngine
+from qkm_runtime.sampler.job import SamplerJob
+from qkm_runtime.sampler.pubs import Call
 from qkm_runtime.utils.checks import check_integer
 
 
@@ -47,11 +45,9 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         default_shots: int = 1024,
     ) -> None:
         check_integer("default_shots", default_shots, 1)
-        engine = Engine(
-            backend, run_dir=run_dir, seed=seed, max_qpu_seconds=max_qpu_seconds, options=options
-        )
+        runtime = Runtime(backend, run_dir, seed, max_qpu_seconds, options)
         self.default_shots = int(default_shots)
-        self._backend, self._host = backend, BackgroundEngine(engine)
+        self._backend, self._host = backend, BackgroundEngine(runtime)
         self._jobs: weakref.WeakSet[SamplerJob] = weakref.WeakSet()
         weakref.finalize(self, _close_when_dropped, self._host).atexit = False
 
@@ -61,8 +57,10 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         Raises:
             ValueError, TypeError: A PUB is malformed. Other errors come from the job's `result`.
         """
-        coerced = checked_pubs(pubs, self.default_shots if shots is None else shots)
-        job = SamplerJob(self, self._host, coerced)
+        call = Call(pubs, self.default_shots if shots is None else shots)
+        self._host.portal()
+        self._host.runtime.require_open()
+        job = SamplerJob(self, self._host, call)
         self._jobs.add(job)
         return job
 
@@ -71,20 +69,20 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
         `circuits` has the figures of each distinct circuit, with its `rows` and `shots`.
         """
-        coerced = checked_pubs(pubs, self.default_shots if shots is None else shots)
-        return run_blocking(partial(self._plan, coerced))
+        call = Call(pubs, self.default_shots if shots is None else shots)
+        return run_blocking(partial(self._plan, call))
 
     @property
     def usage(self) -> dict[str, Any]:
         """As `Engine.usage`."""
-        engine = self._host.engine
-        return (
-            self._host.portal().call(lambda: engine.usage) if self._host.is_open else engine.usage
+        host = self._host
+        return asdict(
+            host.portal().call(host.runtime.usage) if host.is_open else host.runtime.usage()
         )
 
     @property
     def run_dir(self) -> Path | None:
-        return self._host.engine.run_dir
+        return self._host.runtime.run_dir
 
     def close(self) -> None:
         """Wait for its jobs, then close its session and its journal."""
@@ -96,7 +94,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         try:
-            for job in list(self._jobs) if error is None else ():
+            for job in list(self._jobs) if error is None and not self._host.is_inherited else ():
                 job.wait()
         except BaseException as interrupt:
             error = interrupt
@@ -108,23 +106,20 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         # scikit-learn's clone copies a kernel's Sampler, and the copies must share one budget.
         return self
 
-    async def _plan(self, pubs: Sequence[SamplerPub]) -> dict[str, Any]:
-        async with ForecastingEngine(self._backend, options=self._host.engine.options) as engine:
-            connection = await engine.connect()
-            orders = [
-                g.order for g in gather_orders(pubs, engine.lifter, await connection.calibration())
-            ]
-            each = [await engine.sampling.requests_for(order) for order in orders]
-            forecast = await engine.forecast(*(request for own in each for request in own))
-            billing = await connection.billing()
+    async def _plan(self, call: Call) -> dict[str, Any]:
+        options = self._host.runtime.options
+        async with Runtime(self._backend, options=options, planning=True) as runtime:
+            batches = await Sampling(runtime, checked=True).plan(await call.orders_on(runtime))
+            forecast = await runtime.forecast(*(request for _, own in batches for request in own))
+            billing, device = await runtime.billing(), await runtime.device()
         cost, figures = (forecast.jobs, forecast.qpu_seconds), asdict(forecast)
         if billing is not None:
             figures |= {"qpu_seconds": billing.billed(*cost), "billing": billing.quote(*cost)}
         circuits = [
-            asdict(own[0].layout.profile) | {"rows": len(order.angles), "shots": order.shots}
-            for order, own in zip(orders, each, strict=True)
+            asdict(own[0].layout.profile) | {"rows": len(batch.angles), "shots": batch.shots}
+            for batch, own in batches
         ]
-        return {"backend": connection.device.name, **figures, "circuits": circuits}
+        return {"backend": device.name, **figures, "circuits": circuits}
 
 
 def _close_when_dropped(host: BackgroundEngine) -> None:

@@ -2,31 +2,27 @@
 
 import contextlib
 import uuid
-from collections.abc import Sequence
 from concurrent.futures import CancelledError
-from functools import partial
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
-from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobStatus
 
 from qkm_runtime.devices.errors import JobCancelledError
-from qkm_runtime.engine.sampling.background import BackgroundEngine
-from qkm_runtime.engine.sampling.pubs import Gathered, gather_orders, primitive_result
-from qkm_runtime.engine.threads import gather, wait_for
+from qkm_runtime.engine import wait_for
 from qkm_runtime.errors import QkmError
+from qkm_runtime.sampler.background import BackgroundEngine
+from qkm_runtime.sampler.pubs import Call
 
 
 class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
     """A Qiskit job. Its PUBs may travel in several of IBM's jobs, which other calls may share."""
 
-    def __init__(self, sampler: object, host: BackgroundEngine, pubs: Sequence[SamplerPub]) -> None:
+    def __init__(self, sampler: object, host: BackgroundEngine, call: Call) -> None:
         super().__init__(str(uuid.uuid4()))
         # Held so that a Sampler which is no longer named does not close under its job.
         self._sampler, self._host = sampler, host
-        self._gathered: list[Gathered] = []
-        self._awaited = False
-        self._outcome = host.portal().start_task_soon(self._run, pubs)
+        self._sent: list[str] = []
+        self._outcome = host.portal().start_task_soon(self._run, call)
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the result.
@@ -45,8 +41,6 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         if not self._outcome.done():
             self._host.release()
         wait_for(self._outcome, timeout)
-        if self._outcome.done():
-            self._leave()
 
     def status(self) -> JobStatus:
         if not self._outcome.done():
@@ -71,34 +65,14 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         """Whether it was still running. Its jobs at IBM go too, unless another call needs them."""
         if not self._outcome.cancel():
             return False
-        self._leave()
-        with contextlib.suppress(QkmError):
-            self._host.portal().call(self._withdraw)
+        if self._sent:
+            with contextlib.suppress(QkmError):
+                self._host.portal().call(self._host.runtime.withdraw, self._sent)
         return True
 
-    async def _run(self, pubs: Sequence[SamplerPub]) -> PrimitiveResult:
-        engine = self._host.engine
-        engine.sampling.caller_came()
+    async def _run(self, call: Call) -> PrimitiveResult:
         with self._host.job_scope():
-            calibration = await self._host.turn_to_start()
-            self._gathered = gather_orders(pubs, engine.lifter, calibration)
-            found = await gather(
-                [partial(engine.sampling.measure, g.order) for g in self._gathered]
-            )
-            shots = [
-                (g.places, counts.to_shots(g.order.shots, rng))
-                for g, (counts, rng) in zip(self._gathered, found, strict=True)
-            ]
-            return primitive_result(pubs, shots)
+            await self._host.turn_to_start()
+            orders = await call.orders_on(self._host.runtime)
+            return call.result(await self._host.sampling.measure(orders, self._sent))
         raise JobCancelledError("The job's Sampler was closed before the job had ended.")
-
-    async def _withdraw(self) -> None:
-        if keys := [key for gathered in self._gathered for key in gathered.order.requests]:
-            (await self._host.engine.connect()).dispatcher.withdraw(keys)
-
-    def _leave(self) -> None:
-        """It counts as waiting until its caller has the result, however early that was ready."""
-        if not self._awaited:
-            self._awaited = True
-            with contextlib.suppress(QkmError, RuntimeError):
-                self._host.portal().start_task_soon(self._host.engine.sampling.caller_left)

@@ -1,0 +1,95 @@
+"""A circuit in the form that is transpiled, whatever its name or its parameters' names."""
+
+import io
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+from qiskit import ClassicalRegister, QuantumCircuit, qpy
+from qiskit.circuit import Delay, ParameterVector
+
+from qkm_runtime.devices.placement import operations, rewritten
+from qkm_runtime.engine.compiling.inlining import inlined
+from qkm_runtime.engine.naming import circuit_name
+from qkm_runtime.utils.arrays import Bools, Floats
+from qkm_runtime.utils.hashing import digest, rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    """A circuit and its name. Two are equal only if Qiskit finds the circuits equal too.
+
+    A `pinned` one is already transpiled for the device, and runs on its own qubits.
+    """
+
+    circuit: QuantumCircuit
+    key: str
+    pinned: bool = False
+
+    @classmethod
+    def of(cls, circuit: QuantumCircuit) -> "Canonical":
+        """With numbered parameters, no sub-circuits, and registers that hold the bits in order."""
+        angles = ParameterVector("qkm_angle", circuit.num_parameters, uuid=uuid.UUID(int=1 << 64))
+        tidy = circuit.assign_parameters(list(angles))
+        if [bit for bits in tidy.cregs for bit in bits] != tidy.clbits or not all(tidy.cregs):
+            tidy = QuantumCircuit(tidy.qubits, ClassicalRegister(tidy.num_clbits, "c")).compose(
+                tidy
+            )
+        return cls(inlined(tidy), circuit_name(tidy))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Canonical) and (self.key, self._bare) == (other.key, other._bare)
+
+    @cached_property
+    def as_pinned(self) -> "Canonical":
+        return replace(self, key=digest(self.key, True), pinned=True)
+
+    def bound(self, fixed: Bools, angles: Floats) -> "Canonical":
+        """With the `angles` that are `fixed` written in. The others stay parameters."""
+        free = iter(ParameterVector("qkm_slot", len(angles)))
+        values = [a if is_fixed else next(free) for a, is_fixed in zip(angles, fixed, strict=True)]
+        circuit = Canonical.of(self.circuit.assign_parameters(values)).circuit
+        return Canonical(circuit, digest(self.key, fixed, rounded(angles[fixed])))
+
+    @cached_property
+    def stored(self) -> QuantumCircuit | None:
+        """The circuit as it comes back from a file, or None if it would not be recognised then."""
+        try:
+            (once,) = from_qpy(to_qpy(self._bare))
+            return once if from_qpy(to_qpy(once)) == [once] else None
+        except Exception:
+            # QPY has no one error for an operation that it cannot hold.
+            return None
+
+    @cached_property
+    def _bare(self) -> QuantumCircuit:
+        """Without its registers' names, which Qiskit compares and may have numbered itself."""
+        given = self.circuit
+        bare = QuantumCircuit(given.num_qubits, given.num_clbits)
+        for number, register in enumerate(given.cregs):
+            bits = [bare.clbits[given.find_bit(bit).index] for bit in register]
+            bare.add_register(ClassicalRegister(name=f"c{number}", bits=bits))
+        return bare.compose(given)
+
+
+def to_qpy(*circuits: QuantumCircuit) -> bytes:
+    """Without the lengths of delays, since QPY loses their unit."""
+    stored = io.BytesIO()
+    qpy.dump([with_delays(circuit, repeat((0, "dt"))) for circuit in circuits], stored)
+    return stored.getvalue()
+
+
+def from_qpy(stored: bytes) -> list[QuantumCircuit]:
+    return list(qpy.load(io.BytesIO(stored)))
+
+
+def with_delays(circuit: QuantumCircuit, lengths: Iterator[Sequence[Any]]) -> QuantumCircuit:
+    if all(operation.name != "delay" for operation, _ in operations(circuit)):
+        return circuit
+    return rewritten(circuit, lambda op: Delay(*next(lengths)) if op.name == "delay" else None)

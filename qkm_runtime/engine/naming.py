@@ -1,0 +1,124 @@
+"""The names under which work is journalled and cached, and the seeds that follow from them.
+
+A name is a hash of all that determines a result. Stored runs depend on its exact value.
+
+    circuit = its gates, bits and angle expressions       (checked against the circuit itself)
+    rows    = circuit, angles, groups, shots              (one PUB, or a batch of them)
+    request = circuit, angles, tiles, shots, place        (what is sent, and paid for)
+
+The backend, its noise and the run's seed are named once for a whole folder, which refuses others.
+"""
+
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.circuit import Clbit, Operation
+from qiskit.circuit.classical import expr
+
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest, rounded
+
+_DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
+
+
+def circuit_name(circuit: QuantumCircuit) -> str:
+    return digest(_describe(circuit, circuit))
+
+
+def rows_name(circuit: str, angles: Floats, groups: Ints, shots: int) -> str:
+    return digest(circuit, rounded(angles), groups, shots)
+
+
+def request_name(
+    circuit: str, content: str | tuple[Floats, Ints], shots: int, place: object
+) -> str:
+    """`content` is the angles and their tiles, or the name of a batch that stands for them."""
+    parts = [content] if isinstance(content, str) else [rounded(content[0]), content[1]]
+    return digest(circuit, *parts, shots, place)
+
+
+def noise_name(description: object) -> str:
+    """Of a noise model's `description`, whose last digits may differ between machines."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return [value.real, value.imag] if isinstance(value, complex) else str(value)
+
+    text = json.dumps(description, default=plain)
+    return digest(json.loads(text, parse_float=lambda number: round(float(number), 12) + 0.0))
+
+
+def seed_of(name: str) -> int:
+    return int(name[:32], 16)
+
+
+class Occurrences:
+    """Numbers the times that a name is asked for: the same work asked for again is new work."""
+
+    def __init__(self) -> None:
+        self._fresh: dict[str, Iterator[int]] = defaultdict(itertools.count)
+        self._returned: dict[str, list[int]] = defaultdict(list)
+
+    def take(self, name: str) -> int:
+        returned = self._returned.get(name)
+        return returned.pop() if returned else next(self._fresh[name])
+
+    @contextmanager
+    def of(self, names: Sequence[str]) -> Iterator[list[int]]:
+        """A call that fails gives its numbers back, so that repeating it picks up its paid jobs."""
+        numbers = [self.take(name) for name in names]
+        try:
+            yield numbers
+        except BaseException:
+            for name, number in zip(names, numbers, strict=True):
+                self._returned[name] = sorted([*self._returned[name], number], reverse=True)
+            raise
+
+
+def _describe(value: object, circuit: QuantumCircuit) -> object:
+    """A circuit, or anything in one, as JSON values that are the same in every process."""
+    if isinstance(value, QuantumCircuit):
+        return list(_describe_steps(value))
+    if isinstance(value, Operation):
+        return _describe_operation(value, circuit)
+    if isinstance(value, np.ndarray):
+        return digest(value)
+    if isinstance(value, Clbit):
+        return circuit.find_bit(value).index
+    if isinstance(value, ClassicalRegister | list | tuple):
+        return [_describe(item, circuit) for item in value]
+    if isinstance(value, expr.Expr):
+        return [repr(value), [_describe(v.var, circuit) for v in expr.iter_vars(value)]]
+    return str(value)
+
+
+def _describe_steps(circuit: QuantumCircuit) -> Iterator[object]:
+    index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
+    yield circuit.num_qubits, [len(register) for register in circuit.cregs]
+    for step in circuit.data:
+        if step.is_standard_gate():
+            what: object = (step.name, step.label, [str(value) for value in step.params])
+        else:
+            what = _describe(step.operation, circuit)
+        yield what, [index[bit] for bit in step.qubits], [index[bit] for bit in step.clbits]
+
+
+def _describe_operation(operation: Operation, circuit: QuantumCircuit) -> object:
+    facts = {name: getattr(operation, name, None) for name in (*_DESCRIBING, "params")}
+    if hasattr(operation, "cases_specifier"):
+        facts["cases"] = [values for values, _ in operation.cases_specifier()]
+    # A standard gate's name says all, and a wide one is slow to expand.
+    if ".standard_gates." not in getattr(operation, "base_class", type(operation)).__module__:
+        facts["definition"] = getattr(operation, "definition", None)
+        if facts["definition"] is not None:
+            # Unnamed sub-circuits are numbered in the order that the process made them.
+            facts["name"] = type(operation).__name__
+        elif hasattr(operation, "to_dict"):
+            facts["content"] = {k: v for k, v in operation.to_dict().items() if k != "id"}
+    return {name: _describe(value, circuit) for name, value in facts.items()}

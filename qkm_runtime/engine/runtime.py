@@ -1,0 +1,244 @@
+"""One run on one backend: all that fits, the Sampler and `Engine` ask of the engine."""
+
+import itertools
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Self
+
+import anyio
+from anyio.abc import TaskGroup
+
+from qkm_runtime.devices import backends
+from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.placement import active_qubits
+from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling.canonical import Canonical
+from qkm_runtime.engine.compiling.layout import Prepared, Profile
+from qkm_runtime.engine.connection import Connection, open_connection
+from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.jobs.billing import Billing
+from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.journal import identity
+from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.prices import Prices
+from qkm_runtime.engine.journal.usage import Usage, history_of, usage_of
+from qkm_runtime.engine.naming import Occurrences, request_name
+from qkm_runtime.engine.options import EngineOptions, check_arguments, storable
+from qkm_runtime.engine.queue.packing import Forecast, forecast_of
+from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.threads import host_workers
+from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.tiles import pass_by_pass
+
+
+class Runtime:
+    """Prepares circuits and measures requests, within a journal and a budget. Use `async with`.
+
+    Its arguments are those of `Engine`. One for `planning` keeps no folder, even on a real device.
+    """
+
+    def __init__(
+        self,
+        backend: backends.Backend,
+        run_dir: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        max_qpu_seconds: float | None = None,
+        options: EngineOptions | None = None,
+        *,
+        planning: bool = False,
+    ) -> None:
+        self.backend_name, self.real = backends.backend_name(backend), backends.is_real(backend)
+        self.options = EngineOptions() if options is None else options
+        check_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
+        self.seed = None if seed is None else int(seed)
+        self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
+        self.events = Events(self.options.on_event)
+        self._backend, self._budget, self._planning = backend, max_qpu_seconds, planning
+        self._is_open, self._final_usage = False, Usage(0, 0, 0.0, billed=False)
+
+    async def __aenter__(self) -> Self:
+        if self._is_open:
+            raise QkmError("This engine is already open. Share it inside one `async with`.")
+        self._simulator, self._noise_figures = None, backends.noise_figures(self._backend)
+        if not self.real:
+            scale, rough = self.options.noise_scale, self.options.noise == "rough"
+            self._simulator = backends.simulated_device(self._backend, scale, rough=rough)
+        elif self.run_dir is None and not self._planning:
+            self.run_dir = identity.fresh_run_dir(self.backend_name)
+            self.events.announce_run_dir(self.run_dir)
+        self._journal = journal = Journal(Database(self.run_dir, writer=True))
+        self.tasks, self.conventions = journal.tasks, journal.conventions
+        async with AsyncExitStack() as undo:
+            undo.callback(journal.close)
+            claimed = (self.backend_name, self._simulator, self.options, self.seed)
+            self.run_seed = identity.claim(journal, *claimed)
+            if not self.tasks.find():
+                self._store_settings()
+            self._host = await anyio.create_task_group().__aenter__()
+            undo.push_async_callback(self._host.__aexit__, None, None, None)
+            self._workers: TaskGroup = await self._host.start(host_workers)
+            undo.pop_all()
+        caller = Caller(self.options, self.events, self._note_retry, simulated=not self.real)
+        self._run = RunContext(journal, caller, self.events, self.options)
+        self._connection: Connection | None = None
+        self._connecting, self._serial = anyio.Lock(), itertools.count()
+        self._may_resume, self.occurrences = journal.totals.jobs > 0, Occurrences()
+        self._is_open = True
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._is_open = False
+        self._workers.cancel_scope.cancel()
+        try:
+            # The caller's error is kept from the task group, which would wrap it in a group.
+            await self._host.__aexit__(None, None, None)
+        finally:
+            try:
+                if self._connection is not None:
+                    await self._connection.close(error, self.options.call_timeout)
+                self._final_usage = usage_of(self._journal)
+            finally:
+                self._journal.close()
+
+    def require_open(self) -> None:
+        """It is open, and the caller's simulator still has the noise that it had then."""
+        if not self._is_open:
+            raise QkmError("The engine is not open. Use it inside `async with Engine(...)`.")
+        if backends.noise_figures(self._backend) != self._noise_figures:
+            raise InputError(
+                f"The noise of {self.backend_name} has changed since this run began. Make a new "
+                "Sampler or Engine for it."
+            )
+
+    async def device(self) -> Device:
+        """It is reached only when it is needed, so a finished run opens with no network."""
+        return (await self._connect()).device
+
+    async def calibration(self) -> Calibration:
+        return await self._run.calibration(await self.device())
+
+    async def billing(self) -> Billing | None:
+        return await (await self._connect()).runner.billing()
+
+    async def check_runnable(self, qubits: int, gates: int, rows: int, shots: int) -> Calibration:
+        """Raise if a circuit of this size could not run, before it is built or transpiled."""
+        calibration, device = await self.calibration(), await self.device()
+        if qubits > (available := calibration.target.num_qubits):
+            raise InputError(
+                f"The circuit needs {qubits} qubits and {device.name} has {available}."
+            )
+        device.check_cost(qubits, gates, rows, shots, dynamic=False)
+        return calibration
+
+    async def prepare(self, circuit: Canonical, rows: int, shots: int) -> Prepared:
+        """Transpile a circuit and find its tiles, or raise if `rows` of it could not run."""
+        connection, given = await self._connect(), circuit.circuit
+        async with self.holding():
+            size = (len(active_qubits(given)), given.size())
+            calibration = await self.check_runnable(*size, rows, shots)
+            key, layout = await connection.layouts.get(circuit, calibration)
+        size = (layout.circuit.num_qubits, layout.circuit.size())
+        connection.device.check_cost(*size, rows, shots, dynamic=layout.dynamic)
+        profile = self._journal.remember(f"profile:{key}", lambda: asdict(layout.profile))
+        return Prepared(key, layout, Profile(**profile))
+
+    def request(
+        self,
+        prepared: Prepared,
+        rows: Floats,
+        tiles: Ints,
+        shots: int,
+        place: object,
+        batch: str | None = None,
+    ) -> Request:
+        """Rows, named by their content and their `place` in the run, which is any JSON value.
+
+        Those of a sampled `batch` go by its name, and may share passes with other batches.
+        """
+        name = request_name(prepared.key, batch or (rows, tiles), shots, place)
+        # A journal in memory keeps no counts, so an equal request there is billed apart.
+        key, order = name if self.run_dir else f"{name}-{next(self._serial)}", pass_by_pass(tiles)
+        return Request(key, prepared.layout, rows[order], tiles[order], shots, order, bool(batch))
+
+    async def forecast(self, *requests: Request) -> Forecast:
+        """What the parts of the requests that are not yet paid for would cost, sent together."""
+        dispatcher = (await self._connect()).dispatcher
+        pieces = [piece for request in requests for piece in dispatcher.unmeasured(request)]
+        found = forecast_of(pieces, dispatcher.limits())
+        return replace(found, qpu_seconds=self.prices.seconds(found.qpu_seconds, found.jobs))
+
+    async def measure(self, request: Request) -> Counts:
+        """The counts in the caller's order of rows, from the journal where it has them."""
+        connection = await self._connect()
+        connection.settled = False
+        if self._may_resume and self._journal.coverage(request.key):
+            self._may_resume = False
+            self.events.announce_resume(self.run_dir, "Counts that were measured before")
+        counts = await connection.dispatcher.collect(request)
+        return Counts.gather(counts.n_rows, [(request.order, counts)])
+
+    @asynccontextmanager
+    async def holding(self) -> AsyncIterator[None]:
+        """Keep the next job back, since the caller is about to add to it."""
+        with (await self._connect()).dispatcher.holding():
+            yield
+
+    async def withdraw(self, requests: Iterable[str]) -> None:
+        """Have any job cancelled that carries nothing but the requests with these keys."""
+        (await self._connect()).runner.withdrawn.update(requests)
+
+    async def settle(self) -> None:
+        """Close the session and read the bills, once no more jobs will come."""
+        await (await self._connect()).settle()
+
+    async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
+        """A JSON value that is decided once in a run, so that a resume repeats the decision."""
+        if self._journal.fact(name) is None:
+            self._journal.put_fact(name, await decide())
+        return self._journal.fact(name)
+
+    def keep(self, name: str, value: object) -> Any:
+        """As `remember`, for a value that is at hand: the first that was given for `name`."""
+        return self._journal.remember(name, lambda: value)
+
+    @property
+    def prices(self) -> Prices:
+        """As this run has learnt them from its bills."""
+        return self._journal.prices
+
+    def usage(self, requests: Iterable[str] | None = None) -> Usage:
+        """The run's cost, or the share of it that the requests with these keys caused."""
+        return usage_of(self._journal, requests) if self._is_open else self._final_usage
+
+    def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
+        """The device's map, and the jobs of these requests or of all, as plain values for plots."""
+        return history_of(self._journal, requests)
+
+    async def _connect(self) -> Connection:
+        if not self._is_open:
+            self.require_open()
+        if self._connection is None:
+            async with self._connecting:
+                if self._connection is None:
+                    self._store_settings()
+                    self._connection = await open_connection(
+                        self._backend, self._simulator, self._run, self._budget, self._workers
+                    )
+        return self._connection
+
+    def _note_retry(self, what: str) -> None:
+        with suppress(QkmError):
+            self._journal.add_retry(what)
+
+    def _store_settings(self) -> None:
+        """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
+        self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
+        if self.run_dir is not None:
+            self._journal.put_fact("engine_options", storable(self.options))

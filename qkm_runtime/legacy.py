@@ -1,0 +1,86 @@
+"""What earlier releases stored, in today's terms. No other module needs to know of a release.
+
+Release 0.1.0 wrote journals of format 1, and 0.2.0 of format 2.
+"""
+
+import hashlib
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+# From each format to the next. A migration is applied when a folder is next written to.
+MIGRATIONS = {
+    1: """
+        CREATE TABLE legends (place TEXT PRIMARY KEY, request TEXT, arrays BLOB NOT NULL);
+        ALTER TABLE pieces ADD COLUMN pub INTEGER;
+        UPDATE pieces SET pub = position;
+    """,
+    2: """
+        CREATE TABLE samples (
+            name TEXT PRIMARY KEY, batch TEXT NOT NULL, start INTEGER NOT NULL,
+            total INTEGER NOT NULL, lifted INTEGER NOT NULL
+        );
+        CREATE INDEX samples_by_batch ON samples (batch);
+    """,
+}
+# What an older pickle of `QKMeans` may lack.
+ESTIMATOR_DEFAULTS = {"n_init": 1, "verbose": False}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a run goes on: as the release that began it would, so that it finds its paid jobs.
+
+    Attributes:
+        auto_variant: What variant="auto" stands for.
+        follows_prices: Whether the bills so far shape a fit's next request.
+        samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
+        always_lifts: Whether fixed angles become parameters even where that adds gates.
+        instance: What to ask IBM's client for, if a run has jobs and names no instance.
+    """
+
+    auto_variant: str = "1:2"
+    follows_prices: bool = True
+    samples_as_given: bool = False
+    always_lifts: bool = False
+    instance: str | None = None
+
+
+EARLIER = {
+    1: Conventions("1:1", False, samples_as_given=True, always_lifts=True, instance="auto"),
+    2: Conventions(always_lifts=True),
+}
+
+
+def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
+    """A study's `study.json`, with what older ones lack."""
+    for factors in stored["cells"].values():
+        factors.setdefault("noise", None if factors["noise_scale"] is None else "calibrated")
+    return {"auto": EARLIER[1].auto_variant} | stored
+
+
+def earlier_noise_key(simulator: Any) -> str | None:
+    """What formats 1 and 2 kept of a user's own noise. It misses some changes to a large model."""
+    import numpy as np
+    from qiskit.quantum_info import SuperOp
+
+    if not (simulator and simulator.noise) or simulator.name.startswith("fake_"):
+        return None
+    if (model := getattr(simulator.noise, "model", None)) is None:
+        return str(simulator.noise.describe())
+    errors = [((name, ()), error) for name, error in model._default_quantum_errors.items()]
+    for name, local in model._local_quantum_errors.items():
+        errors += [((name, qubits), error) for qubits, error in local.items()]
+    hashed = hashlib.sha256()
+    for place, error in sorted(errors, key=lambda entry: entry[0]):
+        figures = SuperOp(error).data if len(errors) <= 64 else error.probabilities
+        hashed.update(repr(place).encode() + (np.round(figures, 10) + 0.0).tobytes())
+    qubits = range(simulator.calibration().target.num_qubits)
+    hashed.update(repr([simulator.noise.readout(qubit, 0) for qubit in qubits]).encode())
+    return hashed.hexdigest()
+
+
+def alias_moved_modules(root: str) -> None:
+    """Pickles of release 0.1.0 look for the estimators in modules that are gone."""
+    for module in ("clustering.estimator", "clustering.delta"):
+        sys.modules[f"{root}.{module}"] = sys.modules[root]

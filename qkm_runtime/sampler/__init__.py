@@ -1,0 +1,1 @@
+"""Qiskit's Sampler contract, on the engine: PUBs, jobs and results."""

@@ -5,7 +5,7 @@ Release 0.1.0 wrote journals of format 1, and 0.2.0 of format 2.
 
 import hashlib
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 # From each format to the next. A migration is applied when a folder is next written to.
@@ -32,7 +32,10 @@ class Conventions:
     """How a run goes on: as the release that began it would, so that it finds its paid jobs.
 
     Attributes:
-        auto_variant: What variant="auto" stands for.
+        auto_variant: What variant="auto" stands for, and `tile_gap` what tile_gap="auto" does.
+        shortens_delay: Whether rep_delay="auto" may be short.
+        prunes_template: Whether 1:2's circuit drops the gates that reach no measurement.
+        seconds_per_job: The charge that a fit plans its requests by, if it is not today's.
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
@@ -40,23 +43,43 @@ class Conventions:
     """
 
     auto_variant: str = "1:2"
+    tile_gap: str | int = "auto"
+    shortens_delay: bool = True
+    prunes_template: bool = True
+    seconds_per_job: float | None = None
     follows_prices: bool = True
     samples_as_given: bool = False
     always_lifts: bool = False
     instance: str | None = None
 
 
-EARLIER = {
-    1: Conventions("1:1", False, samples_as_given=True, always_lifts=True, instance="auto"),
-    2: Conventions(always_lifts=True),
-}
+_SECOND = Conventions(
+    tile_gap=1, shortens_delay=False, prunes_template=False, seconds_per_job=2.0, always_lifts=True
+)
+_FIRST = replace(
+    _SECOND, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"
+)
+EARLIER = {1: _FIRST, 2: _SECOND}
 
 
 def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
     """A study's `study.json`, with what older ones lack."""
     for factors in stored["cells"].values():
-        factors.setdefault("noise", None if factors["noise_scale"] is None else "calibrated")
+        noisy, quantum = factors["noise_scale"] is not None, factors["method"] == "quantum"
+        factors.setdefault("noise", "calibrated" if noisy else None)
+        factors.setdefault("tile_gap", "auto" if noisy else None)
+        factors.setdefault("rep_delay", "auto" if quantum else None)
     return {"auto": EARLIER[1].auto_variant} | stored
+
+
+def fit_notes(notes: dict[str, Any]) -> dict[str, Any]:
+    """What the command line stored beside a fit, with the `arguments` that 0.1.0 left out."""
+    if "dataset" not in notes or "arguments" in notes:
+        return notes
+    origin, columns = notes["dataset"]["origin"], ",".join(notes["feature_names"])
+    raw = not any(notes["mean"]) and set(notes["scale"]) == {1}
+    data = [origin["path"] or "-", "--columns", columns] if origin else [notes["name"]]
+    return notes | {"arguments": data + ["--no-standardize"] * raw}
 
 
 def earlier_noise_key(simulator: Any) -> str | None:

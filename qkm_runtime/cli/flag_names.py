@@ -5,7 +5,7 @@ import re
 _FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
 _UNMISTAKABLE = (
     "n_clusters|random_state|max_iter|n_init|block_size|max_qpu_seconds|run_dir|noise_scale|"
-    "sampler_options"
+    "sampler_options|rep_delay|tile_gap"
 )
 _WORDS = "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling"
 # Not inside a path, a quoted name or a flag.

@@ -3,6 +3,7 @@
 import json
 import secrets
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +29,20 @@ def config_from(flags: ProblemFlags) -> RunConfig:
         mode=flags.mode,  # type: ignore[arg-type]
         instance=flags.instance,
         tiling="auto" if flags.tiling else False,
+        tile_gap=_number_or_word(flags.tile_gap, int),
+        rep_delay=_number_or_word(flags.rep_delay, float),
         noise=flags.noise,  # type: ignore[arg-type]
         noise_scale=flags.noise_scale,
         sampler_options=sampler_options,
     )
     return RunConfig(backend_name(flags.backend), options=options)
+
+
+def _number_or_word(text: str, kind: type) -> Any:
+    try:
+        return kind(text)
+    except ValueError:
+        return text
 
 
 def problems_from(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem], Source]:

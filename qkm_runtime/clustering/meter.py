@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Tallies
@@ -11,11 +11,17 @@ from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 
 @dataclass(frozen=True)
 class Workload:
-    """A circuit, and roughly the rows and shots that one assignment would ask of it."""
+    """A circuit, and roughly the rows and shots that one assignment would ask of it.
+
+    The rows of `dense` work are short and spread over all the tiles, so those may touch. If they
+    are `probed`, they correct for a lower contrast, and can be run faster.
+    """
 
     shape: Shape
     rows: int
     shots: int
+    dense: bool = False
+    probed: Literal["auto"] | bool = False
 
 
 @dataclass(frozen=True)
@@ -62,3 +68,6 @@ class Meter(Protocol):
 
     def recall(self) -> Arrays | None:
         """The design of the rows that an earlier attempt at this run measured next, if any."""
+
+    def note_contrast(self, contrast: float) -> bool:
+        """Tell it what the last probes found. True if the device will run otherwise from now on."""

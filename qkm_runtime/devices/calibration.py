@@ -18,21 +18,39 @@ from qkm_runtime.devices.prices import HERON_REP_DELAY
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _DEAD_GATE_ERROR = 0.5
 _DEAD_READOUT_ERROR = 0.4
+_SHORT_DELAY = 50e-6
+# Its configuration says 0, but IBM's changelog says this, and jobs at 0 hang.
+_LEAST_ON_HERON = 20e-6
 
 Qubits = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What a device says of itself. `rep_delay` is its pause between shots, in seconds.
+    """What a device says of itself.
 
-    A user's noise model may put noise on gates by their label: those in `noisy_labels`.
+    Attributes:
+        rep_delay: Its default pause between shots, in seconds, and `delays` the least and the most.
+        family: Such as "Heron".
+        noisy_labels: The labels by which a user's noise model puts noise on gates.
     """
 
     target: Target
     rep_delay: float = HERON_REP_DELAY
     date: str | None = None
+    family: str | None = None
+    delays: tuple[float, float] = (0.0, 1.0)
     noisy_labels: tuple[str, ...] = ()
+
+    @property
+    def short_delay(self) -> float:
+        """The shortest pause that there is public evidence for."""
+        return min(max(_SHORT_DELAY, self.delays[0]), self.rep_delay)
+
+    @property
+    def has_quiet_neighbours(self) -> bool:
+        """Whether its couplers are tunable, and so nearly off between tiles that touch."""
+        return self.family in ("Heron", "Nighthawk")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and other.exact_key == self.exact_key
@@ -174,12 +192,17 @@ class Calibration:
                     yield name, qubits, properties
 
 
-def calibration_of(backend: BackendV2, rep_delay: float | None = None) -> Calibration:
-    if rep_delay is None:
-        rep_delay = getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY
+def calibration_of(backend: BackendV2) -> Calibration:
+    stated = backend.configuration() if hasattr(backend, "configuration") else None
+    default = getattr(stated, "default_rep_delay", None) or HERON_REP_DELAY
+    family = (getattr(stated, "processor_type", None) or {}).get("family")
+    least, most = getattr(stated, "rep_delay_range", None) or (0.0, 1.0)
+    if not getattr(stated, "dynamic_reprate_enabled", True):
+        least = most = default
+    delays = (max(least, _LEAST_ON_HERON * (family == "Heron")), most)
     properties = backend.properties() if hasattr(backend, "properties") else None
     date = getattr(properties, "last_update_date", None)
-    return Calibration(backend.target, rep_delay, date and date.isoformat())
+    return Calibration(backend.target, default, date and date.isoformat(), family, delays)
 
 
 def _digest(value: object) -> str:

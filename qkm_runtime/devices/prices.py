@@ -1,9 +1,10 @@
 """What IBM charges, and how it limits submissions."""
 
-# The usage formula: a fixed charge a job, and for each execution the repetition delay, the
-# circuit, and a reset that brings a short circuit on Heron to the published 0.35 ms.
-SECONDS_PER_JOB = 2.0
-RESET_SECONDS = 100e-6
+# From public bills on Heron: a charge for each job, for each row of parameters, and for each
+# execution the repetition delay, the circuit's duration and a little more.
+SECONDS_PER_JOB = 2.6
+SECONDS_PER_ROW = 100e-6
+EXECUTION_OVERHEAD = 9e-6
 HERON_REP_DELAY = 250e-6
 FREE_PLAN_SECONDS = 600
 

@@ -30,6 +30,8 @@ class Pub:
     first_row: int
     # Those of a job with the same number share their passes, and travel as one PUB.
     stack: int | None = None
+    # The same for all of a job. None is the device's default.
+    rep_delay: float | None = None
 
 
 @dataclass(frozen=True)

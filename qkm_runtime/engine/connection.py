@@ -14,7 +14,7 @@ from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.identity import provenance
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
-from qkm_runtime.errors import QkmError
+from qkm_runtime.errors import InputError, QkmError
 
 # Ctrl-C must not wait on the network for long.
 _HURRIED_EXIT_SECONDS = 3
@@ -64,6 +64,12 @@ async def open_connection(
         runner = RemoteJobRunner(remote, run, budget)
     run.journal.put_fact("device", device.name)
     calibration = await run.calibration(device)
+    (least, most), delay = calibration.delays, run.options.own_delay
+    heeded = not device.simulated or run.options.rep_delay != "auto"
+    if heeded and delay is not None and not least * (1 - 1e-9) <= delay <= most * (1 + 1e-9):
+        raise InputError(
+            f"rep_delay is {delay:g} seconds, and {device.name} takes from {least:g} to {most:g}."
+        )
     run.journal.remember("provenance", lambda: provenance(calibration))
     before = {"jobs": run.journal.totals.jobs, "qpu_seconds": run.journal.spent()}
     run.events.emit("device", name=device.name, simulated=device.simulated, **before)

@@ -113,6 +113,9 @@ def _describe_operation(operation: Operation, circuit: QuantumCircuit) -> object
     facts = {name: getattr(operation, name, None) for name in (*_DESCRIBING, "params")}
     if hasattr(operation, "cases_specifier"):
         facts["cases"] = [values for values, _ in operation.cases_specifier()]
+    # Under a control, a phase is no longer global.
+    if phase := getattr(getattr(facts["base_op"], "definition", None), "global_phase", 0):
+        facts["phase"] = phase
     # A standard gate's name says all, and a wide one is slow to expand.
     if ".standard_gates." not in getattr(operation, "base_class", type(operation)).__module__:
         facts["definition"] = getattr(operation, "definition", None)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
+from qkm_runtime.legacy import Conventions
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 from qkm_runtime.utils.hashing import digest
 
@@ -23,10 +24,12 @@ class EngineOptions:
         mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
         instance: The IBM instance to bill, by name or CRN. Simulators ignore it.
         tiling: "auto" runs many rows at once on separate patches of the device. False does not.
-        tile_gap: Idle qubits between two patches.
+        tile_gap: Idle qubits between two patches. "auto" is 1, or 0 for 1:2 on newer devices.
+        rep_delay: The pause between shots, in seconds, which is most of their price. "auto" is the
+            device's default, but short for 1:2 with probes.
         noise: A fake backend's noise as "calibrated", or "rough" as on a real device.
         noise_scale: A factor on a fake backend's gate and readout errors.
-        sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators ignore them.
+        sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators heed only a delay.
         max_jobs_in_flight: Jobs that may be submitted and unfinished at one time.
         max_job_executions: Rows times shots in one job.
         cache_dir: Where transpiled circuits are kept. The default is the user's cache folder.
@@ -40,7 +43,8 @@ class EngineOptions:
     mode: Literal["auto", "session", "batch", "job"] = "auto"
     instance: str | None = None
     tiling: Literal["auto"] | bool = "auto"
-    tile_gap: int = 1
+    tile_gap: Literal["auto"] | int = "auto"
+    rep_delay: Literal["auto"] | float = "auto"
     noise: Literal["calibrated", "rough"] = "calibrated"
     noise_scale: float = 1.0
     sampler_options: Mapping[str, Any] = field(default_factory=dict)
@@ -57,13 +61,15 @@ class EngineOptions:
         check_choice("mode", self.mode, ("auto", "session", "batch", "job"))
         check_choice("tiling", self.tiling, ("auto", True, False))
         check_choice("noise", self.noise, ("calibrated", "rough"))
-        check_integer("tile_gap", self.tile_gap, 0)
+        for name, check in (("tile_gap", check_integer), ("rep_delay", check_number)):
+            if not (isinstance(value := getattr(self, name), str) and value == "auto"):
+                check(f"{name}, if not 'auto',", value, 0)
         check_integer("max_jobs_in_flight", self.max_jobs_in_flight, 1)
         check_integer("max_job_executions", self.max_job_executions, 1, MAX_JOB_EXECUTIONS)
         for name in ("noise_scale", "retry_delay", "max_outage_seconds", "session_idle_seconds"):
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
-        checked_options(self.sampler_options)
+        self._check_delay(checked_options(self.sampler_options).execution.rep_delay)
         object.__setattr__(self, "sampler_options", deepcopy(dict(self.sampler_options)))
         if not isinstance(self.instance, str | None):
             raise InputError(f"instance must be a name, a CRN or None; got {self.instance!r}.")
@@ -72,15 +78,32 @@ class EngineOptions:
         if not (self.on_event is None or callable(self.on_event)):
             raise InputError(f"on_event must be a function or None; got {self.on_event!r}.")
 
-    def measuring(self) -> dict[str, Any]:
+    def _check_delay(self, passed_on: float | None) -> None:
+        if passed_on is not None and self.rep_delay not in ("auto", passed_on):
+            raise InputError("rep_delay is given twice, in sampler_options too, and differs.")
+        if (self.own_delay or 0) >= 1:
+            raise InputError(
+                f"rep_delay is in seconds, and {self.own_delay:g} would be billed for every shot. "
+                "For 250 microseconds, give 250e-6."
+            )
+
+    @property
+    def own_delay(self) -> float | None:
+        """The user's own `rep_delay`, given in either way."""
+        passed_on = dict(self.sampler_options.get("execution") or {}).get("rep_delay")
+        given = passed_on if self.rep_delay == "auto" else self.rep_delay
+        return None if given is None else float(given)
+
+    def measuring(self, conventions: Conventions) -> dict[str, Any]:
         """The options that change what is measured. The others may change between attempts."""
         return {
             "tiling": bool(self.tiling),
-            "tile_gap": int(self.tile_gap),
+            "tile_gap": conventions.tile_gap if self.tile_gap == "auto" else int(self.tile_gap),
             "noise_scale": float(self.noise_scale),
             "sampler_options": digest(dict(self.sampler_options)),
             # Left out by default, since the names of stored runs' folders are hashes of these.
             **({} if self.noise == "calibrated" else {"noise": self.noise}),
+            **({} if self.rep_delay == "auto" else {"rep_delay": float(self.rep_delay)}),
         }
 
     def __repr__(self) -> str:

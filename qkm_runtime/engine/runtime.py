@@ -35,6 +35,7 @@ from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.threads import host_workers
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.tiles import pass_by_pass
 
 
@@ -137,17 +138,42 @@ class Runtime:
         device.check_cost(qubits, gates, rows, shots, dynamic=False)
         return calibration
 
-    async def prepare(self, circuit: Canonical, rows: int, shots: int) -> Prepared:
-        """Transpile a circuit and find its tiles, or raise if `rows` of it could not run."""
-        connection, given = await self._connect(), circuit.circuit
+    async def prepare(
+        self,
+        circuit: Canonical,
+        rows: int,
+        shots: int,
+        *,
+        dense: bool = False,
+        probed: bool = False,
+    ) -> Prepared:
+        """Transpile a circuit and find its tiles, or raise if `rows` of it could not run.
+
+        Where the options leave it open, the tiles of `dense` work may touch, and `probed` work,
+        which corrects for a lower contrast, gets a short delay.
+        """
+        connection, given, options = await self._connect(), circuit.circuit, self.options
         async with self.holding():
-            size = (len(active_qubits(given)), given.size())
-            calibration = await self.check_runnable(*size, rows, shots)
+            calibration = await self.check_runnable(
+                len(active_qubits(given)), given.size(), rows, shots
+            )
+            left_open = options.measuring(self.conventions)["tile_gap"] == "auto"
+            if dense and left_open and calibration.has_quiet_neighbours:
+                circuit = replace(circuit, key=digest(circuit.key, "touching"), touching=True)
             key, layout = await connection.layouts.get(circuit, calibration)
         size = (layout.circuit.num_qubits, layout.circuit.size())
         connection.device.check_cost(*size, rows, shots, dynamic=layout.dynamic)
-        profile = self._journal.remember(f"profile:{key}", lambda: asdict(layout.profile))
-        return Prepared(key, layout, Profile(**profile))
+        delay, short = options.own_delay, calibration.short_delay
+        if (
+            delay is None
+            and probed
+            and self.conventions.shortens_delay
+            and short < calibration.rep_delay
+        ):
+            delay = short
+        prepared = Prepared.of(key, layout, calibration, delay)
+        fact = f"profile:{key}" + ":short" * (delay != options.own_delay)
+        return replace(prepared, profile=Profile(**self.keep(fact, asdict(prepared.profile))))
 
     def request(
         self,
@@ -162,10 +188,12 @@ class Runtime:
 
         Those of a sampled `batch` go by its name, and may share passes with other batches.
         """
+        if prepared.rep_delay != self.options.own_delay:
+            place = [place, prepared.rep_delay]
         name = request_name(prepared.key, batch or (rows, tiles), shots, place)
         # A journal in memory keeps no counts, so an equal request there is billed apart.
         key, order = name if self.run_dir else f"{name}-{next(self._serial)}", pass_by_pass(tiles)
-        return Request(key, prepared.layout, rows[order], tiles[order], shots, order, bool(batch))
+        return Request(key, prepared, rows[order], tiles[order], shots, order, bool(batch))
 
     async def forecast(self, *requests: Request) -> Forecast:
         """What the parts of the requests that are not yet paid for would cost, sent together."""

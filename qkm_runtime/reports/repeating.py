@@ -9,7 +9,7 @@ from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 
-_OPTIONS = ("mode", "tiling", "tile_gap", "noise", "noise_scale", "sampler_options")
+_OPTIONS = ("mode", "tiling", "tile_gap", "rep_delay", "noise", "noise_scale", "sampler_options")
 
 
 def to_repeat(
@@ -23,7 +23,7 @@ def to_repeat(
     options = {
         n: options[n] for n in _OPTIONS if options.get(n, getattr(usual, n)) != getattr(usual, n)
     }
-    if (arguments := notes.get("arguments") or _arguments_of_release_0_1_0(notes)) is not None:
+    if (arguments := notes.get("arguments")) is not None:
         flags = [word for item in (settings | options).items() for word in _flag(*item)]
         ks = f"{min(swept)}-{max(swept)}" if (swept := notes.get("sweep")) else str(k)
         return shlex.join(["qkm", "fit", *arguments, "-k", ks, *flags])
@@ -33,15 +33,6 @@ def to_repeat(
         given.append(f"engine_options=EngineOptions({listed})")
     weights = ", sample_weight=weights" * (problem.weights is not None)
     return f"QKMeans({', '.join(given)}).fit(X{weights})"
-
-
-def _arguments_of_release_0_1_0(notes: Notes) -> list[str] | None:
-    if "dataset" not in notes:
-        return None
-    origin, columns = notes["dataset"]["origin"], ",".join(notes["feature_names"])
-    raw = not any(notes["mean"]) and set(notes["scale"]) == {1}
-    data = [origin["path"] or "-", "--columns", columns] if origin else [notes["name"]]
-    return data + ["--no-standardize"] * raw
 
 
 def _flag(name: str, value: Any) -> list[str]:

@@ -12,7 +12,7 @@ Row = dict[str, Any]
 FACTORS = (
     *("data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule"),
     *("shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling"),
-    *("max_iter", "tol"),
+    *("max_iter", "tol", "rep_delay", "tile_gap"),
 )
 MEASURES = (
     *("n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs"),

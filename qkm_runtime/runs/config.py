@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Self
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.engine import EngineOptions, Runtime, runs_folder
 from qkm_runtime.errors import QkmError
-from qkm_runtime.legacy import EARLIER
+from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.utils.hashing import digest
@@ -58,14 +58,17 @@ class RunConfig:
         if runtime.run_dir is not None or not runtime.real:
             return runtime.run_dir
         for conventions in EARLIER.values():
-            folder = _default_folder(runtime, *(each.under(conventions) for each in problems))
+            folder = _default_folder(runtime, problems, conventions)
             if (run := StoredRun.if_begun(folder)) and run.conventions == conventions:
                 return folder
-        return _default_folder(runtime, *problems)
+        return _default_folder(runtime, problems, Conventions())
 
 
-def _default_folder(runtime: Runtime, *problems: Problem) -> Path:
-    call = digest(*(problem.identity for problem in problems), runtime.options.measuring())[:10]
+def _default_folder(
+    runtime: Runtime, problems: Sequence[Problem], conventions: Conventions
+) -> Path:
+    identities = (problem.under(conventions).identity for problem in problems)
+    call = digest(*identities, runtime.options.measuring(conventions))[:10]
     folders = (runs_folder() / f"{runtime.backend_name}-{call}-{n}" for n in itertools.count(1))
     return next(filter(_can_go_on, folders))
 

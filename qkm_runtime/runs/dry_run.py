@@ -35,6 +35,9 @@ class _DryMeter:
     def recall(self) -> None:
         return None
 
+    def note_contrast(self, contrast: float) -> bool:
+        return False
+
     async def measure(self, rows: Rows) -> Tallies:
         self.jobs += 1
         self.executions += int(np.bincount(rows.tiles).max()) * rows.shots

@@ -11,6 +11,7 @@ from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.devices.prices import SECONDS_PER_JOB
 from qkm_runtime.engine import Canonical, Request, Runtime, check_budget, guess_fidelity
 from qkm_runtime.errors import InputError
+from qkm_runtime.runs.delay import DelayTrial
 from qkm_runtime.utils.arrays import Arrays
 from qkm_runtime.utils.hashing import digest
 
@@ -72,19 +73,28 @@ class EngineMeter:
         await self._likely_fidelity(work)
         device, circuit = await self.runtime.device(), Canonical.of(template(work.shape))
         self.shape, self.device = work.shape, device.name
-        self.prepared = await self.runtime.prepare(circuit, work.rows, work.shots)
-        tiles, seconds = self.prepared.profile.tiles, self.prepared.profile.seconds_per_execution
-        self._by_formula = Pricing(work.shape, tiles, SECONDS_PER_JOB, seconds, device.noisy)
+        probed = device.noisy if work.probed == "auto" else work.probed
+        self.prepared = await self.runtime.prepare(
+            circuit, work.rows, work.shots, dense=work.dense, probed=probed
+        )
+        self._noisy, self._trial = device.noisy, DelayTrial(self.runtime, self.prepared)
         self._follow_prices()
         return self.pricing()
 
     def pricing(self) -> Pricing:
-        (job, execution), pricing = self._factors, self._by_formula
-        return replace(
-            pricing,
-            seconds_per_job=job * pricing.seconds_per_job,
-            seconds_per_execution=execution * pricing.seconds_per_execution,
+        (job, execution), profile = self._factors, self.prepared.profile
+        return Pricing(
+            self.shape,
+            profile.tiles,
+            job * (self.runtime.conventions.seconds_per_job or SECONDS_PER_JOB),
+            execution * profile.seconds_per_execution,
+            self._noisy,
         )
+
+    def note_contrast(self, contrast: float) -> bool:
+        other = self._trial.switch(contrast)
+        self.prepared = other or self.prepared
+        return other is not None
 
     def recall(self) -> Arrays | None:
         return self.runtime.tasks.design(self._next_place())

@@ -12,6 +12,7 @@ import numpy as np
 
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.engine import RunSnapshot, Runtime, Task
+from qkm_runtime.legacy import fit_notes
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary, completed
 from qkm_runtime.utils.hashing import digest
@@ -40,7 +41,7 @@ class StoredFit:
         records = np.load(io.BytesIO(task.data), allow_pickle=False)
         arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
         problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
-        return cls(task.id, problem, stored["context"], iterations, task.result)
+        return cls(task.id, problem, fit_notes(stored["context"]), iterations, task.result)
 
 
 class StoredRun(RunSnapshot):

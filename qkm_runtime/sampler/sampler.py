@@ -116,7 +116,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         if billing is not None:
             figures |= {"qpu_seconds": billing.billed(*cost), "billing": billing.quote(*cost)}
         circuits = [
-            asdict(own[0].layout.profile) | {"rows": len(batch.angles), "shots": batch.shots}
+            asdict(own[0].prepared.profile) | {"rows": len(batch.angles), "shots": batch.shots}
             for batch, own in batches
         ]
         return {"backend": device.name, **figures, "circuits": circuits}

@@ -18,6 +18,8 @@ from qkm_runtime.utils.hashing import digest
 
 Outcome = dict[str, Any]
 
+_OPTIONS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
+_LATER_DEFAULTS = {"noise": "calibrated", "rep_delay": "auto", "tile_gap": "auto"}
 _PARAMETERS = (
     "variant",
     "encoding",
@@ -53,7 +55,7 @@ class Cell:
     @cached_property
     def key(self) -> str:
         # A newer factor is left out at its default, so that stored cells keep their keys.
-        given = {k: v for k, v in self.factors.items() if v not in (None, "calibrated")}
+        given = {k: v for k, v in self.factors.items() if v not in (None, _LATER_DEFAULTS.get(k))}
         return digest(given, self.data.key)
 
     @property
@@ -76,7 +78,7 @@ class Cell:
         }
         if factors["method"] != "quantum":
             return DeltaKMeans(delta=factors["delta"] or 0.0, **shared)
-        given = {name: factors[name] for name in ("noise", "noise_scale", "tiling")}
+        given = {name: factors[name] for name in _OPTIONS}
         options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
         own = {name: factors[name] for name in _PARAMETERS if factors[name] is not None}
         return QKMeans(**shared, **own, engine_options=options)

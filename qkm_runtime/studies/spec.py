@@ -38,6 +38,8 @@ _GRID: dict[str, Any] = {
     "noise": "calibrated",
     "noise_scale": 1.0,
     "tiling": True,
+    "rep_delay": "auto",
+    "tile_gap": "auto",
 }
 _OTHER_KEYS = (
     *("data", "n_records", "k", "seeds", "baselines", "delta", "paper"),
@@ -145,7 +147,7 @@ def _quantum(factors: Row) -> Row:
     check_choice("tiling", factors["tiling"], ("auto", True, False))
     factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
     if factors["backend"] == IDEAL:
-        factors |= {"noise": None, "noise_scale": None, "tiling": None}
+        factors |= {"noise": None, "noise_scale": None, "tiling": None, "tile_gap": None}
     if factors["variant"] == "1:2":
         factors |= dict.fromkeys(PAPER_ONLY)
     # TOML has no null, so "auto" stands for the default in a list of block sizes.

@@ -26,6 +26,9 @@ class FakeMeter:
     def recall(self):
         return None
 
+    def note_contrast(self, contrast):
+        return False
+
     async def measure(self, rows):
         p = (1 - np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)) / 2
         p = self.response(p, rows.tiles[:, None, None]) if self.response else p

@@ -150,7 +150,7 @@ def test_the_plan_uses_the_devices_own_repetition_delay():
     records, _ = standardised("blobs3")
     plans = (QKMeans(2, backend=name).plan(records) for name in ("fake_kingston", "fake_miami"))
     heron, nighthawk = (plan["seconds_per_execution"] for plan in plans)
-    assert heron == pytest.approx(0.35e-3, rel=0.02)
+    assert heron == pytest.approx(262e-6, rel=0.02)
     assert nighthawk > 4e-3
 
 

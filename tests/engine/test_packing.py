@@ -6,19 +6,26 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qkm_runtime import QkmError
-from qkm_runtime.engine.compiling.layout import Layout, Profile
+from qkm_runtime.engine.compiling.layout import Layout, Prepared, Profile
 from qkm_runtime.engine.queue.packing import Limits, all_jobs
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.utils.tiles import assign_tiles, pass_by_pass
 from tests.support import rotations
 
 
-def request(name, rows, shots, tiles=1, seconds=1e-4):
+def request(name, rows, shots, tiles=1, seconds=1e-4, delay=None):
     profile = Profile(2, 0, 2, tiles, 1.0, seconds)
     layout = Layout(rotations(2), "", (0, 1), ((0, 1),) * tiles, profile)
     dealt = assign_tiles(np.arange(rows), tiles)
     order = pass_by_pass(dealt)
-    return Request(name, layout, np.zeros((rows, 2)), dealt[order], shots, order)
+    return Request(
+        name,
+        Prepared("", layout, profile, delay, 0, seconds),
+        np.zeros((rows, 2)),
+        dealt[order],
+        shots,
+        order,
+    )
 
 
 def pack(requests, executions, **limits):
@@ -80,3 +87,11 @@ def test_time_and_payload_limit_a_job_too():
 def test_a_circuit_that_no_job_can_hold_is_refused():
     with pytest.raises(QkmError, match="more than a job may hold"):
         pack([request("a", 1, 10)], 10**7, payload_bytes=100)
+
+
+def test_a_job_has_one_delay_and_is_priced_by_its_rows_and_executions():
+    short, usual = (request(name, 5, 100, delay=d) for name, d in (("a", 5e-5), ("b", None)))
+    assert [len(job) for job in pack([short, usual, short], 10**7)] == [2, 1]
+    # Rows of 300 shots go three times beside those of 100.
+    (job,) = pack([short, request("c", 2, 300, delay=5e-5)], 10**7)
+    assert Limits(10**7, int).seconds_of(job) == pytest.approx(2.6 + 11e-4 + 1100 * 1.5e-4)

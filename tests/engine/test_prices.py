@@ -23,7 +23,7 @@ def test_a_low_bill_or_a_rounded_one_changes_no_price(billed):
 
 
 def test_bills_of_two_sizes_tell_dear_shots_from_dear_jobs():
-    dear_shots = Prices().after(3, 2 + 5 * 1).after(12, 2 + 5 * 10)
+    dear_shots = Prices().after(3.6, 2.6 + 5 * 1).after(12.6, 2.6 + 5 * 10)
     assert (dear_shots.job, dear_shots.execution) == pytest.approx((1, 5), abs=0.5)
     all_dear = Prices().after(3, 9).after(12, 36)
     assert (all_dear.job, all_dear.execution) == pytest.approx((3, 3), abs=0.25)

@@ -83,7 +83,7 @@ async def test_a_folder_resumes_plain_requests_within_a_budget(tmp_path):
 
     with pytest.raises(RunStoppedError, match="max_qpu_seconds"):
         await two_requests(3)
-    found, jobs = await two_requests(5)
+    found, jobs = await two_requests(6)
     assert jobs == 2
     assert await two_requests(0) == (found, 2)
 

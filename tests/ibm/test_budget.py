@@ -99,7 +99,7 @@ def test_ibm_is_told_to_end_the_session_at_the_budget(ibm):
 
 @pytest.mark.anyio
 async def test_queued_jobs_count_on_top_of_a_sessions_idle_time(ibm):
-    async with engine(budget=25) as shared:
+    async with engine(budget=27) as shared:
         await echo(shared, 1)
         ibm.advance(20)
         ibm.hold()
@@ -110,17 +110,17 @@ async def test_queued_jobs_count_on_top_of_a_sessions_idle_time(ibm):
             with pytest.raises(RunStoppedError, match="within the budget"):
                 await echo(shared, 3)
     assert len(ibm.completed) == len(ibm.jobs) == 2
-    assert ibm.billed_seconds <= 25
+    assert ibm.billed_seconds <= 27
 
 
 @pytest.mark.anyio
 async def test_jobs_in_flight_cannot_pass_it_together_and_are_collected_first(ibm, run_dir):
     ibm.running_polls = 5
-    async with engine(run_dir, budget=5, max_job_executions=100) as shared:
+    async with engine(run_dir, budget=6, max_job_executions=100) as shared:
         with pytest.raises(RunStoppedError, match="within the budget"):
             await echo(shared, 1, shots=300)
     assert len(ibm.completed) == len(ibm.jobs) == 2
-    async with engine(run_dir, budget=7, max_job_executions=100) as shared:
+    async with engine(run_dir, budget=9, max_job_executions=100) as shared:
         await echo(shared, 1, shots=300)
     assert len(ibm.jobs) == 3
 

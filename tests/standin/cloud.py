@@ -198,6 +198,7 @@ class Cloud:
     def submit(self, **fields):
         job = Job(id=f"job-{len(self.jobs) + 1:04}", **fields)
         self._admit(job)
+        job.default_rep_delay = self.devices[job.backend].configuration["default_rep_delay"] * 1e-6
         self._keep_to_the_rate()
         self.jobs.append(job)
         self._by_id[job.id] = job

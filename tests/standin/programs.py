@@ -20,6 +20,7 @@ class Program:
         program, _ = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].decoder(self._model)
         self._items = program.items
         self.shots = program.shots
+        self.rep_delay = params["options"].get("rep_delay")
         self.circuits = [item.circuit for item in self._items]
         self.rows = [_parameter_rows(item) for item in self._items]
         self.executions = self.shots * sum(math.prod(item.shape) for item in self._items)

@@ -5,8 +5,10 @@ from datetime import UTC, datetime
 
 from .programs import Program
 
-SECONDS_PER_JOB = 2.0
-SECONDS_PER_EXECUTION = 0.35e-3
+SECONDS_PER_JOB = 2.6
+SECONDS_PER_ROW = 0.1e-3
+# Beside the delay: 9 µs, and a circuit of the usual length.
+SECONDS_PER_EXECUTION = 9e-6 + 3e-6
 
 
 def _now():
@@ -59,6 +61,7 @@ class Job:
     reason: str | None = None
     seconds: float = 0.0  # billed
     created: str = field(default_factory=_now, repr=False)
+    default_rep_delay: float = 250e-6
     label: str | None = None  # a status to report in place of the state
     forgotten: bool = False
     repeat: int = 0  # how many jobs with the same content were completed before it
@@ -85,6 +88,11 @@ class Job:
         return self.program.options
 
     @property
+    def rep_delay(self):
+        asked = self.program.rep_delay
+        return self.default_rep_delay if asked is None else asked
+
+    @property
     def work(self):
         """One hash for each circuit and parameter row, whatever the shots."""
         return self.program.work
@@ -102,7 +110,8 @@ class Job:
     @property
     def full_seconds(self):
         """What it costs if it completes."""
-        return SECONDS_PER_JOB + SECONDS_PER_EXECUTION * self.executions
+        each = self.rep_delay + SECONDS_PER_EXECUTION + SECONDS_PER_ROW / self.program.shots
+        return SECONDS_PER_JOB + each * self.executions
 
     def end(self, state, code=None, reason=None, seconds=0.0):
         self.state, self.code, self.reason, self.seconds = state, code, reason, seconds

@@ -62,7 +62,7 @@ def test_a_job_runs_and_is_billed(ibm, quito):
     bits = ibm.service().job(job.job_id()).result()[0].data.tile0
     assert [bits.get_counts(row) for row in (0, 1)] == [{"00": 100}, {"11": 100}]
     assert (ibm.jobs[0].tags, ibm.jobs[0].executions) == (["mine"], 200)
-    assert job.usage() == ibm.billed_seconds == pytest.approx(2.07)
+    assert job.usage() == ibm.billed_seconds == pytest.approx(2.6526)
 
 
 def test_tiles_of_a_wide_circuit_get_their_own_angles(ibm):
@@ -137,7 +137,7 @@ def test_close_lets_jobs_finish_and_cancel_drops_them(ibm, quito):
     session.close()
     batch.cancel()
     assert (kept.status(), dropped.status(), session.status()) == ("DONE", "CANCELLED", "Closed")
-    assert session.usage() == ibm.billed_seconds == pytest.approx(34.14)
+    assert session.usage() == ibm.billed_seconds == pytest.approx(35.3052)
 
 
 @pytest.mark.parametrize(("ending", "status"), [("failed", "ERROR"), ("cancelled", "CANCELLED")])
@@ -208,7 +208,7 @@ def test_billing_and_search_can_lag(ibm, quito):
     submit(quito)
     assert [len(quito.service.jobs(job_tags=["mine"])) for _ in range(2)] == [0, 1]
     job.result()
-    assert [job.usage(), job.usage()] == [0, pytest.approx(2.07)]
+    assert [job.usage(), job.usage()] == [0, pytest.approx(2.6526)]
     ibm.report_seconds = False
     assert job.usage() is None
 

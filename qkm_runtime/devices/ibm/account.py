@@ -6,7 +6,7 @@ from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
 
 from qkm_runtime.devices.errors import TransientError
-from qkm_runtime.devices.prices import HERON_REP_DELAY, RESET_SECONDS
+from qkm_runtime.devices.prices import EXECUTION_OVERHEAD, HERON_REP_DELAY
 from qkm_runtime.devices.protocol import Instance
 from qkm_runtime.errors import InputError, suggestion
 
@@ -96,10 +96,13 @@ def _as_instance(listed: dict[str, Any]) -> Instance:
 
 def _least_busy(service: QiskitRuntimeService) -> IBMBackend:
     def price(backend: IBMBackend) -> float:
-        return float(getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY) + RESET_SECONDS
+        return (
+            float(getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY)
+            + EXECUTION_OVERHEAD
+        )
 
     first = service.least_busy()
-    if price(first) <= _DEARER * (HERON_REP_DELAY + RESET_SECONDS):
+    if price(first) <= _DEARER * (HERON_REP_DELAY + EXECUTION_OVERHEAD):
         return first
     cheapest = min(map(price, service.backends(operational=True)), default=price(first))
     return service.least_busy(filters=lambda backend: price(backend) <= _DEARER * cheapest)

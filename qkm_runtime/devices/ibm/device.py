@@ -74,7 +74,6 @@ class IbmDevice:
         self._calibrated_at = 0.0
         transport.adopt(backend)
         self.instance = transport.call(lambda: account.instance_of(backend))
-        transport.call(lambda: options.check_rep_delay(sampler_options, backend))
         if callers_session is not None:
             mode: SessionMode = "batch" if isinstance(callers_session, Batch) else "session"
             self.callers_session = (callers_session.session_id, mode)
@@ -86,7 +85,7 @@ class IbmDevice:
         if self._calibration is None or age > _CALIBRATION_SECONDS:
             # The caller's backend may have cached its target long ago.
             self._backend.refresh()
-            self._calibration = calibration_of(self._backend, self._options.execution.rep_delay)
+            self._calibration = calibration_of(self._backend)
             self._calibrated_at = time.monotonic()
         return self._calibration
 
@@ -104,7 +103,9 @@ class IbmDevice:
     ) -> str:
         wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
         mode = self._backend if session is None else self._session(session)
-        sampler = Sampler(mode=mode, options=options.for_job(self._options, tag, cap))
+        sampler = Sampler(
+            mode=mode, options=options.for_job(self._options, tag, cap, pubs[0].rep_delay)
+        )
         return self._keep(sampler.run(wide_pubs, shots=shots))
 
     @_remote

@@ -102,9 +102,12 @@ class SimulatedDevice:
     def _run(self, pub: Pub) -> Counts:
         width = pub.circuit.num_qubits
         affordable = self._exact_size(width) * pub.circuit.size() <= _MAX_WORK_PER_ROW
-        exact = ExactSimulation.of(pub, self.noise) if affordable and width <= MAX_QUBITS else None
+        noise = self.noise and self.noise.during(pub.rep_delay, pub.tiles)
+        exact = ExactSimulation.of(pub, noise) if affordable and width <= MAX_QUBITS else None
         finished = []
-        for part in self._from_distributions(pub, exact) if exact else self._shot_by_shot(pub):
+        for part in (
+            self._from_distributions(pub, exact) if exact else self._shot_by_shot(pub, noise)
+        ):
             if self._closed:
                 raise JobCancelledError("The simulation was stopped.")
             finished.append(part)
@@ -131,13 +134,13 @@ class SimulatedDevice:
                 found = (seen, exact.template.outcome_values(outcomes), drawn[seen, outcomes])
                 yield rows, Counts.from_integers(len(rows), pub.circuit.num_clbits, *found)
 
-    def _shot_by_shot(self, pub: Pub) -> Iterator[tuple[Ints, Counts]]:
+    def _shot_by_shot(self, pub: Pub, noise: Noise | None) -> Iterator[tuple[Ints, Counts]]:
         n_bits = pub.circuit.num_clbits
         for index in np.unique(pub.tile_of_row):
             circuit, model = pub.circuit, None
-            if self.noise is not None:
-                model = cut_down_model(self.noise, circuit, pub.tiles[index], pub.seed[0])
-                circuit = self.noise.with_passes(circuit, pub.tiles[index])
+            if noise is not None:
+                model = cut_down_model(noise, circuit, pub.tiles[index], pub.seed[0])
+                circuit = noise.with_passes(circuit, pub.tiles[index])
             simulator = AerSimulator(method=self._method, noise_model=model)
             for row in np.flatnonzero(pub.tile_of_row == index).tolist():
                 seed = int(np.random.default_rng([*pub.seed, pub.first_row + row]).integers(2**31))

@@ -26,6 +26,10 @@ class Noise(Protocol):
     def describe(self) -> object:
         """All that tells this noise from another, as lists, dicts and arrays."""
 
+    def during(self, rep_delay: float | None, tiles: tuple[Tile, ...]) -> "Noise":
+        """The noise while these tiles run at once, with this pause between shots."""
+        return self
+
     def error(self, name: str, qubits: Qubits) -> QuantumError | None:
         """The channel that follows a gate, or that precedes a measurement."""
 
@@ -42,7 +46,7 @@ class Noise(Protocol):
         """The circuit with the noise that depends on more than a name, such as a delay's."""
 
 
-class CalibratedNoise:
+class CalibratedNoise(Noise):
     """What `NoiseModel.from_backend` builds, with every error rate times `scale`."""
 
     def __init__(self, calibration: Calibration, scale: float) -> None:
@@ -111,7 +115,7 @@ class CalibratedNoise:
         return QubitProperties(t1=t1 / self._scale, t2=min(t2, 2 * t1) / self._scale)
 
 
-class ModelNoise:
+class ModelNoise(Noise):
     """A user's own `NoiseModel`. Aer has no public look-up, so this reads its tables."""
 
     def __init__(self, model: NoiseModel, n_qubits: int) -> None:

@@ -4,7 +4,8 @@
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -24,6 +25,10 @@ from qkm_runtime.utils.hashing import digest
 
 _ERROR_FACTOR = 2.0
 _PREPARATION_ERROR = 0.002
+# Bad starts grow as the delay falls below T1, by up to this share. Some qubits have more.
+_HASTY_START_ERROR, _HASTY_SHARE, _HASTY_FACTOR = 0.01, 0.05, 4
+# A two-qubit gate's error, over the listed one, while a neighbouring tile runs too.
+_CROWDING = (1.25, 1.6)
 # Static ZZ between neighbours, in hertz: with Heron's tunable couplers, and with fixed ones.
 _TUNABLE_ZZ = (4e3, 7e3)
 _FIXED_ZZ = (45e3, 75e3)
@@ -39,11 +44,20 @@ _STALE_SHARE = 0.04
 _STALE_GATE_ERROR = (0.01, 0.06)
 _STALE_READOUT_ERROR = (0.03, 0.15)
 
+_Timed = tuple[int, int, CircuitInstruction, Qubits]
+
 
 class RoughNoise(CalibratedNoise):
     """The faults are drawn once from the device's `name`, so every run meets the same device."""
 
-    def __init__(self, calibration: Calibration, scale: float, name: str) -> None:
+    def __init__(
+        self,
+        calibration: Calibration,
+        scale: float,
+        name: str,
+        rep_delay: float | None = None,
+        tiles: tuple[Tile, ...] = (),
+    ) -> None:
         super().__init__(calibration, scale)
         self._seed = int(digest(name), 16)
         n, rng = calibration.target.num_qubits, np.random.default_rng(self._seed)
@@ -57,6 +71,26 @@ class RoughNoise(CalibratedNoise):
         self._phase = {
             pair: rng.normal(0, _TWO_QUBIT_PHASE * math.sqrt(scale)) for pair in self._zz
         }
+        self._crowding = rng.uniform(*_CROWDING, n)
+        haste = (
+            np.where(rng.permutation(n) < round(_HASTY_SHARE * n), _HASTY_FACTOR, 1)
+            * _HASTY_START_ERROR
+        )
+        # The default delay is taken to be long enough, as it is where a device resets actively.
+        needed = np.minimum([self._qubit(q).t1 * scale for q in range(n)], calibration.rep_delay)
+        haste *= 0 if rep_delay is None else np.maximum(1 - rep_delay / needed, 0)
+        self._bad_start = np.minimum((_PREPARATION_ERROR + haste) * scale, 0.5)
+        # For each qubit, its rates of ZZ with those of other tiles.
+        self._touching: dict[int, list[float]] = defaultdict(list)
+        tile_of = {qubit: tile for tile in tiles for qubit in tile}
+        for (a, b), rate in self._zz.items():
+            if a in tile_of and b in tile_of and tile_of[a] != tile_of[b]:
+                self._touching[a].append(rate)
+                self._touching[b].append(rate)
+        self._during = lru_cache(maxsize=16)(partial(RoughNoise, calibration, scale, name))
+
+    def during(self, rep_delay: float | None, tiles: tuple[Tile, ...]) -> "RoughNoise":
+        return self._during(rep_delay, tiles)
 
     def describe(self) -> object:
         return f"{super().describe()}*rough"
@@ -72,14 +106,16 @@ class RoughNoise(CalibratedNoise):
     def with_passes(self, circuit: QuantumCircuit, tile: Tile) -> QuantumCircuit:
         """The circuit with faulty preparation, and relaxation and ZZ wherever a qubit waits."""
         rough = circuit.copy_empty_like()
-        flip = min(_PREPARATION_ERROR * self._scale, 0.5)
-        for qubit in rough.qubits:
-            kraus = [math.sqrt(1 - flip) * np.eye(2), math.sqrt(flip) * np.eye(2)[::-1]]
-            rough.append(Instruction("kraus", 1, 0, kraus), [qubit], copy=False)
+        for qubit, flip in enumerate(self._bad_start[list(tile)]):
+            rough.append(_by_chance(flip, np.eye(2)[::-1]), [qubit], copy=False)
         waits = _Waits(
             len(tile), [p for p in combinations(range(len(tile)), 2) if self._rate(tile, p)]
         )
-        for start, stop, step, qubits in self._as_late_as_possible(circuit, tile):
+        timed = self._as_late_as_possible(circuit, tile)
+        touches = self._touches(timed, tile)
+        for number, (start, stop, step, qubits) in enumerate(timed):
+            for qubit, channel in touches.get(number, ()):
+                rough.append(channel, [qubit], copy=False)
             waits.advance(start)
             self._settle(rough, tile, waits.collect(qubits))
             waits.occupy(qubits, start if step.name == "delay" else stop)
@@ -87,6 +123,24 @@ class RoughNoise(CalibratedNoise):
         waits.advance(0)
         self._settle(rough, tile, waits.collect(tuple(range(len(tile)))))
         return rough
+
+    def _touches(self, timed: list[_Timed], tile: Tile) -> dict[int, list[tuple[int, Instruction]]]:
+        """ZZ with other tiles, by the step that it comes before: the middle one of its qubit.
+
+        A neighbour is 1 half the time, and then turns the qubit for as long as that is in use.
+        """
+        found = defaultdict(list)
+        for qubit, physical in enumerate(tile):
+            own = [
+                n
+                for n, (*_, step, on) in enumerate(timed)
+                if qubit in on and step.name != "measure"
+            ]
+            for rate in self._touching.get(physical, []) if own else ():
+                seconds = (timed[own[-1]][1] - timed[own[0]][0]) * 1e-9
+                turn = np.diag([1, np.exp(2j * math.pi * rate * seconds)])
+                found[own[len(own) // 2]].append((qubit, _by_chance(0.5, turn)))
+        return found
 
     def _rate(self, tile: Tile, pair: Qubits) -> float:
         return self._zz.get(tuple(sorted(tile[qubit] for qubit in pair)), 0.0)
@@ -101,9 +155,7 @@ class RoughNoise(CalibratedNoise):
                 phase = CPhaseGate(2 * math.pi * self._rate(tile, qubits) * seconds)
                 circuit.append(UnitaryGate(phase, check_input=False), qubits, copy=False)
 
-    def _as_late_as_possible(
-        self, circuit: QuantumCircuit, tile: Tile
-    ) -> list[tuple[int, int, CircuitInstruction, Qubits]]:
+    def _as_late_as_possible(self, circuit: QuantumCircuit, tile: Tile) -> list[_Timed]:
         """Each step with its start and stop in nanoseconds, in order. The circuit ends at 0."""
         needed_from = dict.fromkeys([*circuit.qubits, *circuit.clbits], 0)
         timed = []
@@ -122,7 +174,11 @@ class RoughNoise(CalibratedNoise):
     def _error_rate(self, name: str, qubits: Qubits) -> float:
         stale = float(self._stale_gate[list(qubits)].sum()) if len(qubits) == 2 else 0.0
         listed = (name, qubits) in self._calibration.errors
-        return _ERROR_FACTOR * super()._error_rate(name, qubits) + stale * listed
+        crowded = [self._crowding[q] for q in qubits if q in self._touching and len(qubits) == 2]
+        return (
+            _ERROR_FACTOR * float(max(crowded, default=1)) * super()._error_rate(name, qubits)
+            + stale * listed
+        )
 
     def _miscalibration(self, name: str, qubits: Qubits) -> NDArray[Any] | None:
         if name in ("sx", "x"):
@@ -142,6 +198,12 @@ class RoughNoise(CalibratedNoise):
         if error is None or (turn := self._miscalibration(name, qubits)) is None:
             return error
         return coherent_unitary_error(turn).compose(error)
+
+
+def _by_chance(chance: float, unitary: NDArray[Any]) -> Instruction:
+    return Instruction(
+        "kraus", 1, 0, [math.sqrt(1 - chance) * np.eye(2), math.sqrt(chance) * unitary]
+    )
 
 
 class _Waits:

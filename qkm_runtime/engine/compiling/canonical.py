@@ -22,12 +22,14 @@ from qkm_runtime.utils.hashing import digest, rounded
 class Canonical:
     """A circuit and its name. Two are equal only if Qiskit finds the circuits equal too.
 
-    A `pinned` one is already transpiled for the device, and runs on its own qubits.
+    A `pinned` one is already transpiled for the device, and runs on its own qubits. A
+    `touching` one has no idle qubits between its tiles.
     """
 
     circuit: QuantumCircuit
     key: str
     pinned: bool = False
+    touching: bool = False
 
     @classmethod
     def of(cls, circuit: QuantumCircuit) -> "Canonical":

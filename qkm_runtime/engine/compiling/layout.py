@@ -4,10 +4,13 @@ import json
 import math
 import statistics
 import uuid
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
 from itertools import cycle, islice
+from typing import Self
 
+import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Operation
 from qiskit.circuit.library import MCXGate
@@ -21,7 +24,7 @@ from qkm_runtime.devices.placement import (
     operations,
     rewritten,
 )
-from qkm_runtime.devices.prices import RESET_SECONDS
+from qkm_runtime.devices.prices import EXECUTION_OVERHEAD
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.canonical import Canonical, from_qpy, to_qpy, with_delays
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
@@ -99,11 +102,38 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A circuit that is ready to sample. Its `profile` is fixed for the run, unlike its layout."""
+    """A circuit that is ready to sample. Its `profile` is fixed for the run, unlike its layout.
+
+    Attributes:
+        rep_delay: The pause between its shots, or None for the device's `default_delay`.
+        busy_seconds: What an execution costs beside that pause.
+    """
 
     key: str
     layout: Layout
     profile: Profile
+    rep_delay: float | None
+    default_delay: float
+    busy_seconds: float
+
+    @classmethod
+    def of(
+        cls, key: str, layout: Layout, calibration: Calibration, rep_delay: float | None
+    ) -> Self:
+        busy = _busy_seconds(layout.circuit, layout.tiles, calibration)
+        return cls(key, layout, layout.profile, None, calibration.rep_delay, busy).at(rep_delay)
+
+    def at(self, rep_delay: float | None) -> Self:
+        """With another pause between its shots."""
+        moved = replace(self, rep_delay=rep_delay)
+        return replace(moved, profile=replace(self.profile, seconds_per_execution=moved.price))
+
+    @property
+    def price(self) -> float:
+        """The seconds that one execution is billed."""
+        return self.busy_seconds + (
+            self.default_delay if self.rep_delay is None else self.rep_delay
+        )
 
     def listed_losses(self, calibration: Calibration) -> list[float]:
         """Minus the log of the circuit's calibrated fidelity, for each tile of its profile."""
@@ -136,17 +166,17 @@ def build_layout(
     tiles = [home]
     # Branches would make the tiles wait for each other.
     if not (source.pinned or narrow.has_control_flow_op()):
-        tiles = find_tiles(narrow, home, calibration, options.tile_gap)
+        gap = int(not source.touching) if options.tile_gap == "auto" else options.tile_gap
+        tiles = find_tiles(narrow, home, calibration, gap)
     if not options.tiling:
         tiles = tiles[:1]
-    duration = max(_duration(narrow, tile, calibration) for tile in tiles)
     profile = Profile(
         qubits=narrow.num_qubits,
         two_qubit_gates=sum(_two_qubit_gates(len(qubits)) for _, qubits in operations(narrow)),
         depth=narrow.depth(),
         tiles=len(tiles),
         fidelity=math.exp(-tile_losses(narrow, [tiles[len(tiles) // 2]], calibration)[0]),
-        seconds_per_execution=calibration.rep_delay + duration + RESET_SECONDS,
+        seconds_per_execution=calibration.rep_delay + _busy_seconds(narrow, tiles, calibration),
     )
     columns = tuple(parameter.index for parameter in narrow.parameters)
     return Layout(narrow, uuid.uuid4().hex, columns, tuple(tiles), profile, source.stored)
@@ -167,11 +197,14 @@ def _two_qubit_gates(width: int) -> int:
     return int(transpile(alone, basis_gates=["u", "cx"], optimization_level=0).count_ops()["cx"])
 
 
-def _duration(circuit: QuantumCircuit, tile: Tile, calibration: Calibration) -> float:
-    busy_until = [0.0] * circuit.num_qubits
+def _busy_seconds(
+    circuit: QuantumCircuit, tiles: Sequence[Tile], calibration: Calibration
+) -> float:
+    """What one execution costs beside the pause: the circuit on its slowest tile, and a little."""
+    busy_until, seconds = np.zeros((circuit.num_qubits, len(tiles))), {}
     for operation, qubits in operations(circuit):
-        seconds = calibration.seconds(operation, tuple(tile[q] for q in qubits))
-        end = max((busy_until[qubit] for qubit in qubits), default=0.0) + seconds
-        for qubit in qubits:
-            busy_until[qubit] = end
-    return max(busy_until)
+        if (step := (operation.name, qubits)) not in seconds or operation.name == "delay":
+            placed = (tuple(tile[q] for q in qubits) for tile in tiles)
+            seconds[step] = np.array([calibration.seconds(operation, on) for on in placed])
+        busy_until[list(qubits)] = busy_until[list(qubits)].max(axis=0, initial=0) + seconds[step]
+    return float(busy_until.max()) + EXECUTION_OVERHEAD

@@ -77,7 +77,7 @@ class LayoutStore:
             key,
             [
                 self._device.name,
-                calibration.rep_delay,
+                calibration.family,
                 self._device.noisy,
                 calibration.noisy_labels,
             ],

@@ -42,13 +42,15 @@ def claim(
     if backend not in (first, journal.fact("device")):
         raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
     described = simulator.describe_noise() if simulator and journal.folder else None
-    now = options.measuring() | {"noise model": described and noise_name(described)}
+    now = options.measuring(journal.conventions) | {
+        "noise model": described and noise_name(described)
+    }
     before = journal.remember("count_settings", lambda: now)
     earlier = before != now and journal.conventions in EARLIER.values()
     if earlier and before == now | {"noise model": earlier_noise_key(simulator)}:
         journal.put_fact("count_settings", before := now)
     if before != now:
-        usual = {"noise": "calibrated"}
+        usual = {"noise": "calibrated", "rep_delay": "auto"}
         raise mismatch(journal.folder, usual | before, usual | now)
     stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)
     if seed not in (None, stored):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime.devices.prices import SECONDS_PER_JOB
+from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW
 from qkm_runtime.engine.queue.requests import Piece
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Ints
@@ -44,7 +44,9 @@ class Limits:
     def seconds_of(self, job: Sequence[Piece]) -> float:
         """The forecast for one job."""
         shares = zip(job, self.executions_of(job), strict=True)
-        return SECONDS_PER_JOB + sum(n * _seconds_each(piece) for piece, n in shares)
+        # A job has one shot count, and repeats the rows that want more.
+        for_rows = SECONDS_PER_ROW / self.shots_run(math.gcd(*(piece.shots for piece in job)))
+        return SECONDS_PER_JOB + sum(n * (_seconds_each(piece) + for_rows) for piece, n in shares)
 
 
 def stack_numbers(job: Sequence[Piece]) -> list[int]:
@@ -141,6 +143,11 @@ class _Job:
 
     def room_for(self, piece: Piece) -> int:
         """How many of the piece's wide rows fit."""
+        if (
+            self.pieces
+            and self.pieces[0].request.prepared.rep_delay != piece.request.prepared.rep_delay
+        ):
+            return 0
         common = math.gcd(self._common_shots, piece.shots)
         repeats = max(self._most_shots, piece.shots) // common
         if repeats > _MAX_REPEATS or (repeats > 1 and self.limits.shots_run(common) != common):
@@ -166,7 +173,7 @@ class _Job:
 
 
 def _seconds_each(piece: Piece) -> float:
-    return piece.request.layout.profile.seconds_per_execution
+    return piece.request.prepared.price
 
 
 def _bits_each(piece: Piece) -> int:

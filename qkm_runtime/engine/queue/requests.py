@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from qkm_runtime.devices.protocol import Pub
-from qkm_runtime.engine.compiling.layout import Layout
+from qkm_runtime.engine.compiling.layout import Layout, Prepared
 from qkm_runtime.engine.journal.records import PieceRecord
 from qkm_runtime.engine.naming import seed_of
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
@@ -25,13 +25,17 @@ class Request:
     """
 
     key: str
-    layout: Layout
+    prepared: Prepared
     rows: Floats
     tile_of_row: Ints
     shots: int
     order: Ints
     stackable: bool = False
     wanted: Bools | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.prepared.layout
 
     def missing(self, covered: Iterable[tuple[int, int, int]]) -> list["Piece"]:
         """What is left once each (start, stop, shots) in `covered` is taken away."""
@@ -108,4 +112,5 @@ class Piece:
             seed=(seed_of(self.request.key), self.first_shot),
             first_row=self.start,
             stack=stack,
+            rep_delay=self.request.prepared.rep_delay,
         )

@@ -1,13 +1,10 @@
 """Classical measures of a clustering. They are reported, and steer no measured label."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pair_confusion_matrix, silhouette_score, v_measure_score
 from sklearn.metrics.cluster import contingency_matrix
 
@@ -53,28 +50,6 @@ def rightly_labelled(truth: Ints, labels: Ints) -> int:
     """How many records are in their own class, under the best naming of the clusters."""
     overlap = contingency_matrix(truth, labels)
     return int(overlap[linear_sum_assignment(overlap, maximize=True)].sum())
-
-
-def against_classical(
-    records: Floats, weights: Floats | None, start: Floats, labels: Ints
-) -> dict[str, float] | None:
-    """The SSE of scikit-learn's k-means, converged from `start`, and the share of labels in common.
-
-    None if there are too few distinct records for it.
-    """
-    if len(np.unique(records, axis=0)) < len(start):
-        return None
-    frame = Frame.around(records)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = KMeans(len(start), init=frame.into(start)).fit(
-            frame.into(records), sample_weight=weights
-        )
-    total = sse(records, frame.out_of(found.cluster_centers_), found.labels_, weights)
-    # Rounded, since its threads add in any order.
-    return {
-        "sse": float(f"{total:.10g}"),
-        "shared_labels": rightly_labelled(found.labels_, labels) / len(labels),
-    }
 
 
 def against_truth(truth: Ints | None, labels: Ints) -> dict[str, Any]:

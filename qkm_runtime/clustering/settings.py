@@ -131,6 +131,11 @@ def drawn_seed(random_state: object) -> int | None:
     return int(random_state) if isinstance(random_state, Integral) else None
 
 
+def global_seed() -> int:
+    """For a fit that was given none, so that `numpy.random.seed` repeats it."""
+    return int.from_bytes(np.random.bytes(4))
+
+
 def checked_init(init: Any) -> Init:
     if isinstance(init, str):
         check_choice("init", init, ("k-means++", "random"))

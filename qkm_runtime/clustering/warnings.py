@@ -9,5 +9,9 @@ class DegenerateClustersWarning(QkmWarning, ConvergenceWarning):  # type: ignore
     """There are fewer distinct records, or fewer occupied clusters, than `n_clusters`."""
 
 
+class IgnoredStartsWarning(QkmWarning, RuntimeWarning):
+    """`n_init` has no effect. scikit-learn's warning of the same is a `RuntimeWarning`."""
+
+
 class UnreliableLabelsWarning(QkmWarning):
     """Noise or too few shots left some labels little better than guesses."""

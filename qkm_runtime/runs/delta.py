@@ -1,6 +1,5 @@
 """`DeltaKMeans`: the classical baseline, as an estimator."""
 
-import secrets
 import warnings
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from sklearn.utils import Tags
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
-from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed
+from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed, global_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.runs import validation
 from qkm_runtime.utils.arrays import Floats, Ints
@@ -48,7 +47,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         records = validation.checked_records(self, X, reset=True)
         validation.check_fittable(records, self.n_clusters, init)
         seed = drawn_seed(self.random_state)
-        self._seed = secrets.randbits(32) if seed is None else seed
+        self._seed = global_seed() if seed is None else seed
         called = validation.called_starts(self.init, records, self.n_clusters, 1, self._seed)
         start = (
             centroids.start(records, self.n_clusters, init, self._seed)
@@ -59,7 +58,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=self._seed
         )
         self.labels_: Ints = labels
-        self.cluster_centers_: Floats = centres
+        self.cluster_centers_: Floats = centres.astype(validation.float_type(X))
         self.inertia_ = metrics.sse(records, centres, labels)
         self.n_iter_ = len(agreements)
         self._quality = {

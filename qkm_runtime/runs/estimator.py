@@ -74,12 +74,13 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         max_iter: The most iterations.
         tol: For 1:2, stop when a step would save this share of the SSE, or less. For the paper's
             variants, when the centroids change by this share of their Frobenius norm.
-        random_state: Seeds the start and every simulated shot.
+        random_state: Seeds the start and every simulated shot. None draws from NumPy's global seed.
         backend: As for `Engine`.
         run_dir: The journal's folder. The same call on the same folder resumes.
         max_qpu_seconds: Raise `RunStoppedError` before the job that would pass this.
         engine_options: How jobs are run.
         verbose: Show progress, in a terminal or in Jupyter.
+        algorithm, copy_x: Accepted as by scikit-learn's KMeans, to no effect. `X` is never changed.
 
     Attributes:
         labels_: Each record's cluster.
@@ -111,6 +112,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         max_qpu_seconds: float | None = None,
         engine_options: EngineOptions | None = None,
         verbose: bool | int = False,
+        algorithm: str = "lloyd",
+        copy_x: bool = True,
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -130,6 +133,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.max_qpu_seconds = max_qpu_seconds
         self.engine_options = engine_options
         self.verbose = verbose
+        self.algorithm = algorithm
+        self.copy_x = copy_x
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
@@ -242,7 +247,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """
         records = self._new_records(X)
         with self._running() as config:
-            return run_blocking(partial(self._predictor().distances, records, config))
+            found = run_blocking(partial(self._predictor().distances, records, config))
+        return found.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
 
     def fit_transform(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -290,6 +296,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -308,6 +315,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"algorithm": "lloyd", "copy_x": True} | state
         # What a pickle from release 0.1.0 lacks.
         super().__setstate__({"n_init": 1, "verbose": False} | state)
         if "cluster_centers_" in state:
@@ -320,7 +328,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
-        self.cluster_centers_: Floats = np.array(summary["centroids"])
+        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
         self.inertia_: float = summary["sse"]
         self._n_features_out = len(self.cluster_centers_)
         self.n_iter_: int = summary["n_iter"]
@@ -376,6 +384,7 @@ def problem_of(
 ) -> Problem:
     """The estimator's settings and the data, checked. It records the features on `model`."""
     settings = checked_settings(model.get_params(deep=False))
+    validation.check_kmeans_parameters(model.get_params(deep=False))
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
@@ -383,4 +392,5 @@ def problem_of(
     k, seed = settings.n_clusters, drawn_seed(model.random_state)
     weights = validation.checked_weights(sample_weight, len(records), k)
     starts = validation.called_starts(model.init, records, k, settings.n_init, seed)
-    return Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")
+    problem = Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")
+    return replace(problem, float_type=validation.float_type(X))

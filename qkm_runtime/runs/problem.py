@@ -22,6 +22,7 @@ class Problem:
         truth: Each record's true class, for the summary alone.
         given_starts: What a function given as `init` returned, as (starts, centroids, features).
         variant_left_open: Whether the user left the variant at "auto".
+        float_type: That of the centres which the user gets. All work is in float64.
     """
 
     settings: Settings
@@ -31,6 +32,7 @@ class Problem:
     weights: Floats | None = None
     given_starts: Floats | None = None
     variant_left_open: bool = False
+    float_type: type = float
 
     @cached_property
     def identity(self) -> dict[str, Any]:

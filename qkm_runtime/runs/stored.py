@@ -1,7 +1,6 @@
 """A fit as the journal stores it, and a run's folder as its fits."""
 
 import io
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
@@ -10,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.settings import Settings, global_seed
 from qkm_runtime.engine import Engine, RunSnapshot, Task
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary, completed
@@ -87,7 +86,7 @@ def _task(engine: Engine, problem: Problem, notes: Notes, name: str) -> Task:
         if latest != found.settings:
             engine.tasks.update(name, latest)
         return found
-    drawn = secrets.randbits(32) if engine.seed is None else int(digest(name, engine.seed)[:8], 16)
+    drawn = global_seed() if engine.seed is None else int(digest(name, engine.seed)[:8], 16)
     seed = drawn if problem.seed is None else problem.seed
     data = io.BytesIO()
     np.save(data, problem.records, allow_pickle=False)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qkm_runtime.clustering.classical import against_classical
 from qkm_runtime.clustering.lloyd import Iteration, Result
-from qkm_runtime.clustering.metrics import against_classical
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
@@ -72,11 +72,9 @@ def completed(summary: Summary, problem: Problem) -> Summary:
     """With the comparison to classical k-means and its sentence, which older runs did not store."""
     if "verdict" in summary:
         return summary
-    labels, best = np.array(summary["labels"]), int(np.argmin(summary.get("starts", [0])))
-    start = problem.starts()[best].centroids
-    summary = summary | {
-        "classical": against_classical(problem.records, problem.weights, start, labels)
-    }
+    labels, starts = np.array(summary["labels"]), [start.centroids for start in problem.starts()]
+    classical = against_classical(problem.records, problem.weights, starts, labels, summary["sse"])
+    summary = summary | {"classical": classical}
     return {"verdict": verdict(summary), **summary}
 
 

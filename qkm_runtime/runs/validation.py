@@ -1,17 +1,19 @@
 """Checks on the data, made before any job."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_random_state, validate_data
 
 from qkm_runtime.clustering.settings import LARGEST_VALUE, Init, checked_init
+from qkm_runtime.clustering.warnings import IgnoredStartsWarning
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.checks import MAX_FEATURES
+from qkm_runtime.utils.checks import MAX_FEATURES, check_choice
 
 _MAX_SPARSE_CELLS = 100_000_000
 _LARGEST_WEIGHT = 1e50
@@ -55,11 +57,30 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
     if len(bad):
         row, column = bad[0]
         value = "NaN" if np.isnan(records[row, column]) else records[row, column]
+        name = repr(list(X.columns)[column]) if hasattr(X, "columns") else column
         raise InputError(
-            f"X has {value} in row {row}, column {column}. Values must be finite and under "
+            f"X has {value} in row {row}, column {name}. Values must be finite and under "
             f"{LARGEST_VALUE:g}: drop, fill in or rescale them."
         )
     return records
+
+
+def float_type(X: Any) -> type[np.floating[Any]]:
+    """The type of the results for `X`: as in scikit-learn, float32 stays float32."""
+    is_frame = hasattr(X, "columns") and hasattr(X, "dtypes")
+    kinds = X.dtypes if is_frame else [getattr(X, "dtype", None)]
+    return np.float32 if {str(kind).lower() for kind in kinds} == {"float32"} else np.float64
+
+
+def check_kmeans_parameters(params: dict[str, Any]) -> None:
+    """Those of scikit-learn's KMeans that have no effect here."""
+    check_choice("algorithm", params["algorithm"], ("lloyd", "elkan"))
+    if not isinstance(params["copy_x"], bool | np.bool_):
+        raise InputError(f"copy_x must be True or False; got {params['copy_x']!r}.")
+    init, n_init = params["init"], params["n_init"]
+    if not (isinstance(init, str) or callable(init)) and n_init not in ("auto", 1):
+        message = f"init gives the centres, so there is one start and not n_init={n_init}."
+        warnings.warn(message, IgnoredStartsWarning, stacklevel=4)
 
 
 def _check_columns(X: Any) -> None:
@@ -125,7 +146,7 @@ def called_starts(
     """What `init` gives for each start, if it is a function like those of scikit-learn's KMeans."""
     if not callable(init):
         return None
-    state, starts = np.random.RandomState(seed), []
+    state, starts = check_random_state(seed), []
     for _ in range(n_init):
         starts.append(
             checked_init(np.asarray(init(records.copy(), n_clusters, random_state=state)))

@@ -1,5 +1,6 @@
 """A result and a plan in words and short rows, for the terminal, notebooks and reports alike."""
 
+import math
 from typing import Any
 
 Summary = dict[str, Any]
@@ -27,14 +28,23 @@ def verdict(summary: Summary) -> str:
         gap = "over ten times the SSE of"
     else:
         gap = f"an SSE {abs(ours / theirs - 1):.1%} {'above' if ours > theirs else 'below'} that of"
+    start = "starts" if len(summary.get("starts", ())) > 1 else "start"
     return (
-        f"{ending}, with {gap} classical k-means from the same start, and the same label for "
+        f"{ending}, with {gap} classical k-means from the same {start}, and the same label for "
         f"{classical['shared_labels']:.1%} of the records."
     )
 
 
 def figure(value: float | None, form: str) -> str:
     return "–" if value is None else format(value, form)
+
+
+def amount(value: float, digits: int = 4) -> str:
+    """A number as people write it: all of its whole part, and `digits` significant ones at least."""
+    if not 1e-9 <= abs(value) < 1e15:
+        return f"{value + 0:.{digits}g}"  # adding 0 drops the sign of −0
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def seconds_basis(usage: Summary) -> str:
@@ -56,8 +66,8 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
         ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
         ("Variant", settings["variant"] + choices * (settings["variant"] != "1:2")),
         ("Iterations", f"{summary['n_iter']}"),
-        ("SSE", f"{summary['sse']:.5g}"),
-        *([("SSE of classical k-means", f"{classical['sse']:.5g}")] if classical else []),
+        ("SSE", amount(summary["sse"], 5)),
+        *([("SSE of classical k-means", amount(classical["sse"], 5))] if classical else []),
         ("Silhouette", figure(summary["silhouette"], ".3f")),
         *([] if truth is None else [("V-measure against the true classes", f"{truth:.3f}")]),
         ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),

@@ -43,8 +43,10 @@ class FileFlags:
     """The flags that say how to read a file."""
 
     columns: Annotated[str | None, _file('The features, by name or position: a,"b, c",4')] = None
+    exclude: Annotated[str | None, _file("Columns to leave out, named likewise.")] = None
     label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
+    fill_missing: Annotated[bool, _file("Fill gaps with the median.", "--fill-missing")] = False
     delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
     decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
     text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None

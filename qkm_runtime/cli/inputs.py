@@ -9,12 +9,13 @@ import numpy as np
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.reading import cluster_counts
 from qkm_runtime.clustering.settings import MEANS_ONE_TO_ONE, Settings
-from qkm_runtime.data import Dataset, standardize
+from qkm_runtime.data import Dataset
 from qkm_runtime.devices.backends import backend_name
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.estimator import QKMeans, problem_of
+from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.source import Source
 
@@ -48,11 +49,13 @@ def problems_from(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem],
     records, width = dataset.features, len(dataset.feature_names)
     mean, scale = np.zeros(width), np.ones(width)
     if flags.standardize:
-        records, mean, scale = standardize(records)
+        records, mean, scale = dataset.standardized()
     models = (model.set_params(n_clusters=k) for k in cluster_counts(flags, dataset))
     problems = [problem_of(each, records, dataset.truth) for each in models]
     if len(problems) > 1 and flags.random_state is None:
         # One seed for all, so that the sweep can be repeated.
         seed = secrets.randbits(32)
         problems = [replace(problem, seed=seed) for problem in problems]
-    return problems, Source(dataset.name, list(dataset.feature_names), mean, scale)
+    names = list(dataset.feature_names)
+    steps = dataset.preprocessing or Preprocessing(names)
+    return problems, Source(dataset.name, names, mean, scale, steps, dataset.filled)

@@ -1,7 +1,6 @@
 """`qkm predict`."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +14,9 @@ from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.fitting import config_of
 from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import FileFlags
-from qkm_runtime.cli.reading import dataset_from
+from qkm_runtime.cli.new_table import read_like
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.data import Dataset, check_output, write_labelled
+from qkm_runtime.data import check_output, write_labelled
 from qkm_runtime.devices.backends import is_named, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
@@ -25,13 +24,9 @@ from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.predicting import Predictor
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
-from qkm_runtime.runs.stored import StoredFit, StoredRun
+from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
-from qkm_runtime.utils.arrays import Floats
-
-# As a share of the range that the run saw.
-_SLACK = 0.05
 
 
 def predict(
@@ -50,12 +45,11 @@ def predict(
     fit = kept_fit(run, n_clusters)
     if not is_named(run.backend):
         raise InputError(f"The run used a script's own backend, {run.backend}. Use QKMeans.load.")
-    dataset = _read_like(fit, file, flags)
+    dataset = read_like(fit, file, flags)
     if out is not None:
         check_output(out, dataset)
     problem, summary = fit.problem, fit.summary or {}
     source = Source.of(problem, fit.notes)
-    tell(*_strange_columns(dataset, source.own_units(problem.records)))
     records = source.clustered(dataset.features)
     frame = Frame.for_settings(problem.records, problem.settings)
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
@@ -77,7 +71,10 @@ def predict(
         write_labelled(out, dataset, found.labels, found.confidence)
     tell(*[f"Warning: {with_flags(found.caution or '')}"] * bool(found.caution))
     if as_json:
-        show_json({"labels": found.labels.tolist(), "confidence": found.confidence.tolist()})
+        filled = {"filled": dataset.filled} if dataset.origin and dataset.origin.filled else {}
+        show_json(
+            {"labels": found.labels.tolist(), "confidence": found.confidence.tolist()} | filled
+        )
     else:
         doubtful = int(np.sum(found.confidence < DOUBTFUL_BELOW))
         show(
@@ -90,40 +87,3 @@ def predict(
             ),
         )
     tell(f"Wrote {out}" if out else "Give --out FILE to save each record's label.")
-
-
-def _read_like(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
-    """The run's own columns, by name. `--columns` names others to take their places, in order."""
-    names, width = fit.notes.get("feature_names"), fit.problem.records.shape[1]
-    try:
-        dataset = dataset_from(file, flags, names and tuple(names))
-    except InputError as error:
-        if flags.columns is not None or "--columns names no" not in str(error):
-            raise
-        message = str(error).replace("--columns names no column", "it lacks the run's column")
-        raise InputError(
-            f"{message} If they have other names here, list them with --columns."
-        ) from None
-    given = dataset.feature_names
-    if names and flags.columns is not None and sorted(given) == sorted(names):
-        return dataset_from(file, replace(flags, columns=None), tuple(names))
-    if len(given) != width:
-        raise InputError(
-            f"The run has {width} feature(s), and {file} gives {len(given)}. "
-            "Choose them with --columns."
-        )
-    if names and flags.columns is not None:
-        pairs = (f"{new!r} for {old!r}" for new, old in zip(given, names, strict=True))
-        tell(f"Using {', '.join(pairs)}.")
-    return dataset
-
-
-def _strange_columns(dataset: Dataset, seen: Floats) -> Iterator[str]:
-    """A warning for each column whose values mostly lie well outside those that the run saw."""
-    for name, new, old in zip(dataset.feature_names, dataset.features.T, seen.T, strict=True):
-        slack = _SLACK * np.ptp(old) + 1e-9 * np.abs(old).max()
-        if np.mean((new < old.min() - slack) | (new > old.max() + slack)) > 0.5:
-            yield (
-                f"Warning: {name!r} runs from {new.min():.4g} to {new.max():.4g} here, but from "
-                f"{old.min():.4g} to {old.max():.4g} in the run. Is it in the same units?"
-            )

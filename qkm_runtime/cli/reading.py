@@ -15,16 +15,19 @@ from qkm_runtime.errors import InputError
 _MOST_IN_A_SWEEP = 50
 
 
-def dataset_from(source: str, flags: FileFlags, columns: tuple[str, ...] | None = None) -> Dataset:
-    """`columns` serve where the flags name none."""
-    given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
-    if flags.columns is not None:
-        names = next(csv.reader([flags.columns], skipinitialspace=True), [])
-        columns = tuple(name.strip() for name in names if name.strip())
-    given["columns"] = columns
-    dataset = load_dataset(source, ReadOptions(**given))
+def dataset_from(source: str, flags: FileFlags) -> Dataset:
+    dataset = load_dataset(source, read_options(flags))
     tell(*dataset.notices)
     return dataset
+
+
+def read_options(flags: FileFlags) -> ReadOptions:
+    given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
+    for flag in ("columns", "exclude"):
+        if given[flag] is not None:
+            names = next(csv.reader([given[flag]], skipinitialspace=True), [])
+            given[flag] = tuple(name.strip() for name in names if name.strip())
+    return ReadOptions(**given)
 
 
 def data_arguments(flags: ProblemFlags) -> list[str]:

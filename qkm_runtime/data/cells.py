@@ -13,7 +13,9 @@ TRUTHS = {"true": 1, "false": 0}
 # A code must stand clear of what follows, or the id EUR001 would be an amount.
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr|Rs|zł|Kč"
 _SIGN = rf"%|[A-Z]{{0,2}}\$|[¢£¥฿円元\u20a0-\u20c0\uffe5]|(?:{_CODES})\.?(?![\w-])"
-_UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=\)?$)")
+_UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=[)-]?$)")
+# Accountants put a loss in brackets, or its sign behind it. A price of 12,- is no loss.
+_LOSS = re.compile(r"\( *(.*?) *\)|(.*\d) ?-")
 _PLAIN = re.compile(r"[-\d.,]*")  # a quick test that spares most cells the search for a sign
 # Typeset minus signs, spaces and apostrophes, and the invisible marks that pasted text carries.
 _TO_ASCII = str.maketrans(
@@ -40,9 +42,10 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell)
     text = cell if cell.isascii() else cell.translate(_TO_ASCII)
-    if not _PLAIN.fullmatch(text) and _UNIT.search(text):
-        # Accountants put a loss in brackets.
-        text = re.sub(r"^\((.*)\)$", r"-\1", _UNIT.sub("", text, count=1))
+    if not _PLAIN.fullmatch(text):
+        text = _UNIT.sub("", text, count=1)
+    if text.endswith((")", "-")) and (loss := _LOSS.fullmatch(text)):
+        text = f"-{loss[1] or loss[2]}"
     match = _NUMBER[decimal].fullmatch(text)
     if match is None or (match["lakh"] and decimal == ","):
         return None
@@ -59,6 +62,12 @@ def unit_of(cell: Cell) -> str:
     """The currency or percent sign of a number, or "" if it has none."""
     found = not _PLAIN.fullmatch(text := str(cell)) and _UNIT.search(text.translate(_TO_ASCII))
     return found[0].strip() if found and is_number(cell) else ""
+
+
+def is_bare_loss(cell: Cell) -> bool:
+    """Whether it is like (2.5) or 2.5-, with no currency or percent sign to show it an amount."""
+    text = cell.translate(_TO_ASCII) if isinstance(cell, str) else ""
+    return text.endswith((")", "-")) and is_number(cell) and not unit_of(cell)
 
 
 def is_number(cell: Cell) -> bool:

@@ -1,36 +1,43 @@
 """Which columns of a table are features, and what to tell the user about the others."""
 
 import re
+from collections.abc import Iterator
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_missing, is_truths, is_word, quoted, unit_of
-from qkm_runtime.data.identifiers import counts_rows, is_identifier
+from qkm_runtime.data.cells import is_bare_loss, is_missing, is_truths, is_word, quoted, unit_of
+from qkm_runtime.data.dataset import Cell, Row
+from qkm_runtime.data.identifiers import counts_rows, identify
 from qkm_runtime.data.names import find_columns, find_name, fold
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Table, listing
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.checks import MAX_FEATURES
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "species", "category", "cluster")
 _DATE_NAME = re.compile(r"(^|[ _])(date|timestamp)($|[ _])")
-_OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1")
+_OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1|confidence(_\d+|),filled\2")
+_MARK = re.compile(r"\(\d+\)|\d-")  # of a footnote, or a school's grade
+_SPARSE = "nearly empty; --columns can include it"
+_SPARSE_BELOW = 0.25
 
 
-def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int | None]:
-    """The positions of the features, and of the true classes."""
+def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int | None, list[int]]:
+    """The positions of the features, of the true classes, and of the nearly empty columns."""
     wanted = options.label_column
     label = None if wanted is None else find_name(wanted, table.names, "--label-column")
-    others = [column for column in range(len(table.names)) if column != label]
-    if options.columns is None:
-        reasons = {column: _reason_to_leave_out(table, column) for column in others}
+    features, excluded = find_columns(options, table.names)
+    others = [i for i in range(len(table.names)) if i != label and i not in excluded]
+    reasons: dict[int, str | None] = dict.fromkeys(excluded - {label}, "in --exclude")
+    sparse: list[int] = []
+    if features is None:
+        reasons |= {column: _reason_to_leave_out(table, column) for column in others}
+        sparse = _nearly_empty(table, [i for i in others if reasons[i] is None], options)
+        reasons |= dict.fromkeys(sparse, _SPARSE)
         features = [column for column in others if reasons[column] is None]
+    elif label in features:
+        raise InputError(f"{wanted!r} is in both --columns and --label-column.")
     else:
-        features = find_columns(options.columns, table.names)
-        if label in features:
-            raise InputError(f"{wanted!r} is in both --columns and --label-column.")
-        reasons = dict.fromkeys(set(others) - set(features), "not in --columns")
-    advice = f"Of its {len(features):,} features, choose up to {MAX_FEATURES:,} with --columns."
-    limits.check(len(features), MAX_FEATURES, "features", advice)
+        reasons |= dict.fromkeys(set(others) - set(features), "not in --columns")
+    limits.check_features(len(features))
     left_out = _left_out(table, reasons)
     if not features:
         told = " ".join(["no column holds features.", *left_out, *table.notices])
@@ -40,8 +47,19 @@ def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int |
     if label is not None:
         table.notices.append(f"True labels: {quoted(table.names[label])}.")
     if options.columns is None:
-        table.notices.extend(filter(None, (_doubt(table, column) for column in features)))
-    return features, label
+        table.notices.extend(_doubts(table, features))
+    return features, label, sparse
+
+
+def first_text(cells: Row, *, named: bool = False) -> Cell | None:
+    """The first word of a column that is text. A `named` one is numbers if it can be."""
+    cells = tuple(cell for cell in cells if not is_missing(cell))
+    has_words = any(map(is_word, cells))
+    if not has_words and (named or not all(_MARK.fullmatch(str(cell)) for cell in cells)):
+        return None
+    # A few words do not make a text column: they are reported later, each with its place.
+    words = [cell for cell in cells if is_word(cell) or (not named and is_bare_loss(cell))]
+    return words[0] if len(words) > len(cells) / 2 else None
 
 
 def _reason_to_leave_out(table: Table, column: int) -> str | None:
@@ -50,20 +68,28 @@ def _reason_to_leave_out(table: Table, column: int) -> str | None:
         return "empty"
     if is_truths(table.columns[column]):
         return "true or false; --columns can include it"
-    # A few words do not make a text column: they are reported later, each with its place.
-    words = list(filter(is_word, cells))
-    if len(words) > len(cells) / 2:
-        return f"text, such as {quoted(words[0])}"
+    if word := first_text(table.columns[column]):
+        return f"text, such as {quoted(word)}"
     if column in table.declared_text:
         return "not declared numeric; --columns can include it"
     if len(set(map(unit_of, cells)) - {""}) > 1:
         return "in several currencies or units"
-    if is_identifier(table, column):
-        return "row numbers or ids; --columns can include it"
+    if identify(table, column) == "key":
+        return "row numbers, ids or codes; --columns can include it"
     pairs = (table.names[max(start, 0) : start + 2] for start in (column - 1, column))
     if any(_OWN_OUTPUT.fullmatch(",".join(pair)) for pair in pairs):
         return "the result of an earlier clustering"
     return None
+
+
+def _nearly_empty(table: Table, columns: list[int], options: ReadOptions) -> list[int]:
+    """Those to leave out for it. --drop-missing asks for the complete rows, if there are any."""
+    empty = {column: list(map(is_missing, table.columns[column])) for column in columns}
+    sparse = [i for i in columns if sum(empty[i]) > (1 - _SPARSE_BELOW) * len(table.lines)]
+    drops = options.drop_missing and not options.fill_missing
+    return (
+        [] if sparse and drops and not all(map(any, zip(*empty.values(), strict=True))) else sparse
+    )
 
 
 def _left_out(table: Table, reasons: dict[int, str | None]) -> list[str]:
@@ -75,12 +101,24 @@ def _left_out(table: Table, reasons: dict[int, str | None]) -> list[str]:
     return [f"Left out: {listing(parts, most=30)}."] if parts else []
 
 
+def _doubts(table: Table, features: list[int]) -> Iterator[str]:
+    by_doubt: dict[str | None, list[str]] = {}
+    for column in features:
+        by_doubt.setdefault(_doubt(table, column), []).append(quoted(table.names[column]))
+    for doubt, (first, *more) in by_doubt.items():
+        if doubt:
+            yield f"Warning: {first} {doubt}" + f" Likewise {listing(more)}." * bool(more)
+
+
 def _doubt(table: Table, column: int) -> str | None:
     name, cells = table.names[column], table.columns[column]
+    advice = "If it is no feature, leave it out with --exclude."
     if len(cells) > 2 and counts_rows(cells):
-        return f"{quoted(name)} counts up by one. If it is no feature, choose with --columns."
+        return f"counts up by one. {advice}"
     if _DATE_NAME.search(fold(name)):
-        return f"{quoted(name)} is used as a number. If it is no feature, choose with --columns."
+        return f"is used as a number. {advice}"
     if fold(name) in _LABEL_NAMES:
-        return f"{quoted(name)} is used as a feature. If it holds classes, give --label-column."
+        return "is used as a feature. If it holds classes, give --label-column."
+    if identify(table, column):
+        return f"may be a key or a code. {advice}"
     return None

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from qkm_runtime.data.cells import TRUTHS, is_missing, is_truths, quoted, to_number, unit_of
+from qkm_runtime.data.cells import (
+    TRUTHS,
+    is_bare_loss,
+    is_missing,
+    is_truths,
+    quoted,
+    to_number,
+    unit_of,
+)
 from qkm_runtime.data.table import Table
 from qkm_runtime.utils.arrays import Bools, Floats
 
@@ -11,8 +19,10 @@ _Readings = dict[str, Floats]
 _OTHER = {".": ",", ",": "."}
 
 
-def read_numbers(table: Table, columns: list[int], decimal: str | None) -> tuple[Floats, str]:
-    """The values (rows, columns), NaN where missing, and the decimal mark they were read with."""
+def read_numbers(
+    table: Table, columns: list[int], decimal: str | None
+) -> tuple[dict[int, Floats], str]:
+    """Each column's values, NaN where missing, and the decimal mark they were read with."""
     readings = {column: _read(table, column) for column in columns}
     evident = {mark for each in readings.values() for mark in ".," if _needs(each, mark).any()}
     marks = {i: decimal or _settle(table, i, each, evident) for i, each in readings.items()}
@@ -25,7 +35,7 @@ def read_numbers(table: Table, columns: list[int], decimal: str | None) -> tuple
     guessed = not (decimal or evident) and any(_differs(each).any() for each in readings.values())
     if guessed and table.delimiter != ",":
         table.notices.append("Read points as decimal. If they mark thousands, give --decimal ','.")
-    values = np.column_stack([readings[column][mark] for column, mark in marks.items()])
+    values = {column: readings[column][mark] for column, mark in marks.items()}
     return values, "," if set(marks.values()) == {","} else "."
 
 
@@ -36,7 +46,7 @@ def _read(table: Table, column: int) -> _Readings:
         cells = tuple(TRUTHS.get(str(cell).lower(), cell) for cell in cells)
     point, comma = (np.array([to_number(cell, mark) for cell in cells], float) for mark in ".,")
     words = np.isnan(point) & np.isnan(comma) & ~np.array(list(map(is_missing, cells)))
-    advice = "Correct it, or leave the column out with --columns."
+    advice = "Correct it, or leave the column out with --exclude."
     top = " If this is the header, give --skip-rows; if units, --header." if words[0] else ""
     table.refuse(column, words, f"{{}} is not a number. {advice}{top}")
     infinite = np.isinf(point) | np.isinf(comma)
@@ -47,6 +57,9 @@ def _read(table: Table, column: int) -> _Readings:
         unlike = (units != unit) & ((units != "") | ((unit == "%") & (np.fmax(point, comma) > 0)))
         table.refuse(column, unlike, f"{{}} is not in {unit}, as other values are. {advice}")
         table.notices.append(f"Read {name} as numbers, without the {unit}.")
+    negative = (cells[row] for row in np.flatnonzero(np.fmin(point, comma) < 0))
+    if loss := next(filter(is_bare_loss, negative), None):
+        table.notices.append(f"Read values like {quoted(loss)} in {name} as negative.")
     return {".": point, ",": comma}
 
 

@@ -1,39 +1,117 @@
-"""Telling row numbers and ids from features that happen to be whole numbers."""
+"""Telling row numbers, keys and codes from features that happen to be whole numbers."""
 
 import re
+from itertools import pairwise
+from typing import Literal
 
-from qkm_runtime.data.cells import is_missing, to_value
+from qkm_runtime.data.cells import is_missing, is_word, to_text, to_value
 from qkm_runtime.data.dataset import Row
 from qkm_runtime.data.table import Table
 
+_THINGS = (
+    "row|user|cust(omer)?|client|patient|sample|subject|record|account|acct|invoice|order|ticket|"
+    "emp(loyee)?|student|member|person|product|item|store|site|serial|ref(erence)?|transaction|"
+    "policy|case|part|card|tracking|object|session|device"
+)
 # The vaguer the name, the more the values have to prove.
-_ID_NAME = re.compile(r"(.* )?id|id .*|(row|user|customer|patient|sample|subject|record)id")
+_ID_NAME = re.compile(
+    rf"(.* )?(u?uid|guid|id|identifier)|id .*|({_THINGS}) ?(id|key|code)|(geo|tax)id|[fop]id"
+)
+_CODE_NAME = re.compile(
+    r"(.* )?((?<!of )code|zip|(zip|post|postal|bar|pin)code|plz|cep|fips|sku|ean|upc|gtin|isbn|ssn"
+    r"|(tele)?phone( (no|nr|number))?|postleitzahl) ?\d*|(code|codigo|código) (?!size|lines?).*"
+)
 _SAVED_INDEX_NAME = re.compile(r"unnamed 0( \d+)?|index level \d+|level 0|row ?names?")
 _DISTINCT_NAME = re.compile(r"#|index|idx|key|(row|line|record|serial) ?(no|nr|num|number)?")
 _COUNTER_NAME = re.compile(
     r"(.* )?(no|nr|num|number|#)|i|obs|observation|case|sample|subject|patient|participant|item"
 )
-# Without a name, fewer rows than this count up by chance too easily.
+_NUMBERED_NAME = re.compile(rf"(.* )?(no|nr|num|number|#|key|ref)|({_THINGS})(no|nr|num)?|.*nummer")
+# With one of these words in its name, a column is never left out for its values alone.
+_QUANTITY = re.compile(
+    r"\b([a-z]\d*|(age|year|month|week|day|date|hour|minute|second|time|timestamp|epoch|period"
+    r"|step|rank|level|dose|size|count|total|amount|value|price|cost|score|point|room|unit|sale)s?"
+    r"|qty|quantity|income|salary|revenue|balance|gdp|population|weight|mass|height|length|width"
+    r"|depth|area|volume|distance|altitude|elevation|speed|pressure|temp|temperature|wavelength"
+    r"|frequency|duration|[kmcn][gmsl]|k?hz|[hk]?pa|usd|eur|gbp|cents|bytes)\b"
+)
+_DIGITS = re.compile(r"([0-9]+)(\.0)?")
+_CODE = re.compile(r"[\w ./#-]*\d[\w ./#-]*")  # such as 12B, or 02134-1021
+# Fewer rows than this count up, or all differ, by chance too easily.
 _ROWS_TO_TRUST_A_COUNT = 10
 
+Finding = Literal["key", "doubtful"] | None
 
-def is_identifier(table: Table, column: int) -> bool:
+
+def identify(table: Table, column: int) -> Finding:
+    """Whether the column is a key or a code, or only may be one."""
     cells = table.columns[column]
-    if table.header is None:
-        return column == 0 and len(cells) >= _ROWS_TO_TRUST_A_COUNT and counts_rows(cells)
-    name = _words(table.header[column])
-    is_first_unnamed = not name and all(not any(before) for before in table.columns[:column])
-    values = (value for value in map(to_value, cells) if value is not None and value.is_integer())
-    if is_first_unnamed or _ID_NAME.fullmatch(name) or _SAVED_INDEX_NAME.fullmatch(name):
-        return len(list(values)) + sum(map(is_missing, cells)) == len(cells)
-    if _DISTINCT_NAME.fullmatch(name):
-        return len(set(values)) == len(cells)
-    return bool(_COUNTER_NAME.fullmatch(name)) and counts_rows(cells)
+    name = _words(table.header[column]) if table.header else ""
+    if _is_named_as_key(table, column, name):
+        return "key"
+    digits, lettered = [], 0
+    for cell in cells:
+        if whole := _DIGITS.fullmatch(to_text(cell)):
+            digits.append(whole[1])
+        elif is_word(cell) and _CODE.fullmatch(str(cell)):
+            lettered += 1
+        elif not is_missing(cell):
+            return None
+    found = _by_values(digits, lettered, name, column == 0) if digits else None
+    if _QUANTITY.search(name) and not _NUMBERED_NAME.fullmatch(name):
+        return "doubtful" if found == "key" else None
+    return found and "doubtful" if len(table.columns) == 1 else found
 
 
 def counts_rows(cells: Row) -> bool:
     """Whether the cells run 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(all(to_value(c) == n for n, c in enumerate(cells, first)) for first in (0, 1))
+
+
+def is_padded(text: str) -> bool:
+    """Whether it is a whole number with a leading zero, such as 04170."""
+    return len(text) > 1 and text[0] == "0" and text.isdecimal()
+
+
+def _is_named_as_key(table: Table, column: int, name: str) -> bool:
+    cells = table.columns[column]
+    if table.header is None:
+        return column == 0 and len(cells) >= _ROWS_TO_TRUST_A_COUNT and counts_rows(cells)
+    values = (value for value in map(to_value, cells) if value is not None)
+    if any(kind.fullmatch(name) for kind in (_ID_NAME, _CODE_NAME, _SAVED_INDEX_NAME)):
+        return all(value.is_integer() for value in values)
+    whole = (value for value in values if value.is_integer())
+    if not name and all(not any(before) for before in table.columns[:column]):
+        return len(list(whole)) + sum(map(is_missing, cells)) == len(cells)
+    if _DISTINCT_NAME.fullmatch(name):
+        return len(set(whole)) == len(cells)
+    return bool(_COUNTER_NAME.fullmatch(name)) and counts_rows(cells)
+
+
+def _by_values(digits: list[str], lettered: int, name: str, is_first: bool) -> Finding:
+    """`digits` are the column's whole numbers as written. `lettered` more cells are like 12B."""
+    values, widths = list(map(float, digits)), set(map(len, digits))
+    n, low, span = len(values), min(values), max(values) - min(values) + 1
+    width = min(widths) if len(widths) == 1 else 0
+    padded, numbered = any(map(is_padded, digits)), bool(_NUMBERED_NAME.fullmatch(name))
+    distinct = len(set(digits)) == n >= _ROWS_TO_TRUST_A_COUNT
+    rising = distinct and all(a < b for a, b in pairwise(values))
+    # n values drawn from the span all differ with a chance of exp(−n²/2·span): here, 1 in 1,000.
+    dense = distinct and (n * n > 14 * span or (rising and span <= 5 * n))
+    if 1800 <= low <= 2101 - span and not (numbered or lettered):
+        return "doubtful" if dense else None  # years, most likely
+    signs_of_a_key = (
+        padded and (width >= 4 or distinct or numbered or lettered),
+        numbered and (lettered or width >= 5 or (distinct and (rising or low >= 100))),
+        dense and (low >= 1000 or lettered or (rising and span == n >= 20)) and is_first,
+        dense and low >= 10_000 and name,
+        # Of 13 digits, those that begin with 1 may be times in milliseconds.
+        distinct and width >= 11 and name and not (width == 13 and max(digits) < "2"),
+    )
+    if any(signs_of_a_key):
+        return "key"
+    doubtful = padded or dense or width >= 7 or (distinct and (numbered or (rising and n >= 20)))
+    return "doubtful" if doubtful else None
 
 
 def _words(name: str) -> str:

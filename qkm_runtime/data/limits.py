@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.checks import MAX_FEATURES
 
 MIB = 2**20
 MAX_FILE_BYTES = 64 * MIB
@@ -11,6 +12,8 @@ MAX_LINE_LENGTH = 1_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 16_000  # just under a worksheet's width, so that the labels fit beside them
 MAX_CELLS = 5_000_000
+MAX_CATEGORIES = 50  # of one column
+MAX_ENCODED_CELLS = 20_000_000
 
 
 def check(count: float, limit: int, unit: str, advice: str = "Cluster a part of it.") -> None:
@@ -29,6 +32,11 @@ def read_bounded(read: Callable[[int], bytes], declared_size: int = 0, unit: str
 def check_unpacked_bytes(n_bytes: int) -> None:
     advice = f"It unpacks to {n_bytes // MIB:,} MiB: save a part of the table on its own."
     check(n_bytes / MIB, MAX_UNPACKED_BYTES // MIB, "MiB", advice)
+
+
+def check_features(count: int) -> None:
+    advice = f"Of its {count:,} features, choose up to {MAX_FEATURES:,} with --columns."
+    check(count, MAX_FEATURES, "features", advice)
 
 
 def check_shape(n_rows: int, n_columns: int) -> None:

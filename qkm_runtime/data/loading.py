@@ -14,29 +14,40 @@ from qkm_runtime.data.names import find_columns
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.records import to_dataset
 from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.runs.preprocessing import Preprocessing
 
 _DETECT_ALL = ReadOptions()
 
 
-def load_dataset(source: str, options: ReadOptions = _DETECT_ALL) -> Dataset:
-    """Load a built-in set by name, a file by path, or standard input for "-"."""
+def load_dataset(
+    source: str, options: ReadOptions = _DETECT_ALL, like: Preprocessing | None = None
+) -> Dataset:
+    """Load a built-in set by name, a file by path, or standard input for "-".
+
+    `like` is what a run learnt of its own columns, whose places those of the file take in order.
+    """
     if source in BUILTIN_NAMES:
         return _builtin(source, options)
     # Path's own expanduser raises for "~$book.xlsx".
     path = None if source == "-" else Path(os.path.expanduser(source))  # noqa: PTH111
     try:
-        return to_dataset(read_table(_content(path), options), options, path)
+        return to_dataset(read_table(_content(path), options), options, path, like)
     except InputError as error:
         raise InputError(f"{source if path else 'Standard input'}: {error}") from error.__cause__
 
 
 def _builtin(name: str, options: ReadOptions) -> Dataset:
-    options.allow_only("columns", "drop_missing", kind=f"the built-in set {name}")
+    options.allow_only(
+        "columns", "exclude", "drop_missing", "fill_missing", kind=f"the built-in set {name}"
+    )
     dataset = builtin_dataset(name)
-    if options.columns is not None:
-        columns = find_columns(options.columns, dataset.feature_names)
-        names = tuple(dataset.feature_names[column] for column in columns)
-        dataset = replace(dataset, features=dataset.features[:, columns], feature_names=names)
+    columns, excluded = find_columns(options, dataset.feature_names)
+    columns = columns or [i for i in range(len(dataset.feature_names)) if i not in excluded]
+    if not columns:
+        raise InputError(f"--exclude leaves no column of {name}.")
+    names = tuple(dataset.feature_names[column] for column in columns)
+    features = dataset.features.take(columns, axis=1)
+    dataset = replace(dataset, features=features, feature_names=names, columns=names)
     if Path(name).is_file():
         notice = f"Using the built-in {name}. For the file of that name, write ./{name}."
         dataset = replace(dataset, notices=(notice,))

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from qkm_runtime.data.cells import quoted
+from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import listing
 from qkm_runtime.errors import InputError, suggestion
 
@@ -26,12 +27,18 @@ def find_name(wanted: str, names: Sequence[str], flag: str, kind: str = "column"
     )
 
 
-def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    columns = [find_name(name, names, "--columns") for name in wanted]
+def find_columns(options: ReadOptions, names: Sequence[str]) -> tuple[list[int] | None, set[int]]:
+    """The positions of those in --columns, if it is given, and of those in --exclude."""
+    excluded = {find_name(name, names, "--exclude") for name in options.exclude or ()}
+    if options.columns is None:
+        return None, excluded
+    columns = [find_name(name, names, "--columns") for name in options.columns]
     for column in columns:
         if columns.count(column) > 1:
             raise InputError(f"--columns names {quoted(names[column])} twice.")
-    return columns
+        if column in excluded:
+            raise InputError(f"{quoted(names[column])} is in both --columns and --exclude.")
+    return columns, excluded
 
 
 def fold(name: str) -> str:

@@ -21,6 +21,8 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     skip_rows: int | None = None
+    exclude: tuple[str, ...] | None = None
+    fill_missing: bool = False
 
     def __post_init__(self) -> None:
         for flag in ("delimiter", "decimal"):
@@ -32,8 +34,11 @@ class ReadOptions:
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise InputError(f"--skip-rows must be 0 or more, not {self.skip_rows}.")
-        if self.columns is not None and not self.columns:
-            raise InputError("--columns needs at least one name.")
+        for flag in ("columns", "exclude"):
+            if getattr(self, flag) == ():
+                raise InputError(f"--{flag} needs at least one name.")
+        if self.fill_missing and self.drop_missing and self.label_column is None:
+            raise InputError("Give --fill-missing or --drop-missing, not both.")
 
     def allow_only(self, *allowed: str, kind: str) -> None:
         """Refuse an option that this kind of input would have to ignore."""

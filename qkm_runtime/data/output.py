@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qkm_runtime.data.cells import is_missing
 from qkm_runtime.data.dataset import Cell, Dataset, Origin, Row
+from qkm_runtime.data.identifiers import is_padded
 from qkm_runtime.data.names import fold
 from qkm_runtime.data.writers import delimited_bytes, workbook_bytes
 from qkm_runtime.errors import InputError
@@ -96,25 +98,34 @@ def _labelled_rows(origin: Origin, labels: ArrayLike, confidence: ArrayLike) -> 
         )
     taken = set(map(fold, origin.header))
     endings = (f"_{number}" if number > 1 else "" for number in count(1))
-    pairs = ((f"cluster{ending}", f"confidence{ending}") for ending in endings)
-    header = origin.header + next(pair for pair in pairs if taken.isdisjoint(pair))
+    added = ("cluster", "confidence", "filled")[: 3 if origin.filled else 2]
+    choices = (tuple(name + ending for name in added) for ending in endings)
+    header = origin.header + next(names for names in choices if taken.isdisjoint(names))
     shown = [round(sure, 6) if np.isfinite(sure) else "" for sure in confidence.tolist()]
-    results = dict(zip(origin.record_rows, zip(labels.tolist(), shown, strict=True), strict=True))
-    return [header, *(row + results.get(index, ("", "")) for index, row in enumerate(origin.rows))]
+    columns = (labels.tolist(), shown, origin.filled)[: len(added)]
+    results = dict(zip(origin.record_rows, zip(*columns, strict=True), strict=True))
+    blank = ("",) * len(added)
+    return [header, *(row + results.get(index, blank) for index, row in enumerate(origin.rows))]
 
 
 def _with_numbers(origin: Origin, dataset: Dataset) -> Origin:
-    """In a workbook, numbers have to be numbers and not text."""
-    rows = [[_typed(cell, origin.decimal) for cell in row] for row in origin.rows]
+    """In a workbook, numbers have to be numbers and not text. Codes and gaps stay as they are."""
+    columns = zip(*origin.rows, strict=True)
+    widths = [{len(text) for text in map(str, cells) if is_padded(text)} for cells in columns]
+    rows = [
+        [_typed(cell, origin.decimal, codes) for cell, codes in zip(row, widths, strict=True)]
+        for row in origin.rows
+    ]
     for index, values in zip(origin.record_rows, dataset.features.tolist(), strict=True):
         for column, value in zip(origin.feature_columns, values, strict=True):
-            rows[index][column] = value
+            if column is not None and not is_missing(cell := origin.rows[index][column]):
+                rows[index][column] = cell if is_padded(str(cell)) else value
     return replace(origin, rows=tuple(map(tuple, rows)))
 
 
-def _typed(cell: Cell, decimal: str) -> Cell:
-    """Codes such as 007, and ids too long for a spreadsheet's numbers, stay text."""
+def _typed(cell: Cell, decimal: str, code_widths: set[int]) -> Cell:
+    """Codes such as 007 and 120 beside it, and ids too long for a spreadsheet, stay text."""
     plain = re.fullmatch(rf"-?(0|[1-9][0-9]*)([{decimal}][0-9]+)?", str(cell))
-    if plain and len(plain[1]) <= _SPREADSHEET_DIGITS:
+    if plain and len(plain[1]) <= _SPREADSHEET_DIGITS and len(plain[0]) not in code_widths:
         return float(plain[0].replace(",", "."))
     return cell if isinstance(cell, float) else str(cell)

@@ -4,60 +4,102 @@ from pathlib import Path
 
 import numpy as np
 
-from qkm_runtime.data.cells import is_missing, is_word, quoted, to_text
-from qkm_runtime.data.columns import choose_columns
+from qkm_runtime.data import limits
+from qkm_runtime.data.categories import read_categories, tell_categories
+from qkm_runtime.data.cells import is_missing, is_truths, is_word, to_text
+from qkm_runtime.data.columns import choose_columns, first_text
 from qkm_runtime.data.dataset import Dataset, Origin, Row
 from qkm_runtime.data.decimals import read_numbers
+from qkm_runtime.data.missing import filled_columns, rows_to_keep
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.summary_rows import without_summary_rows
 from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
+from qkm_runtime.runs.preprocessing import Column, Preprocessing, gaps
 from qkm_runtime.utils.arrays import Bools
 
 
-def to_dataset(table: Table, options: ReadOptions, path: Path | None) -> Dataset:
+def to_dataset(
+    table: Table, options: ReadOptions, path: Path | None, like: Preprocessing | None
+) -> Dataset:
     if not table.lines or not table.lines[0].cells:
         after = " after --skip-rows" if options.skip_rows else ""
         raise InputError(" ".join([f"there are no records{after}.", *table.notices]))
-    all_rows = tuple(line.cells for line in table.lines)
-    table = without_summary_rows(table)
-    features, label = choose_columns(table, options)
-    values, decimal = read_numbers(table, features, options.decimal)
-    missing = dict(zip(features, np.isnan(values).T, strict=True))
-    if label is not None:
-        missing[label] = _missing_labels(table.columns[label])
-    rows = _complete_rows(table, missing, options.drop_missing)
-    source = str(path.resolve()) if path else None
-    header, delimiter = table.header or table.names, table.delimiter or ","
+    all_lines, table = table.lines, without_summary_rows(table)
+    chosen, label, sparse = choose_columns(table, options)
+    values, decimal = _read_columns(table, chosen, options, like)
+    missing = {column: gaps(values[column]) for column in chosen}
+    unlabelled = {} if label is None else {label: _missing_labels(table.columns[label])}
+    rows = rows_to_keep(table, missing, unlabelled, options, sparse)
+
+    kept, columns = table.of_rows(rows), [values[column][rows] for column in chosen]
+    steps = like or _learn(kept, chosen, columns, options.fill_missing)
+    for places, sentence in steps.unseen(columns):
+        where = kept.where(*(kept.lines[row] for row in places))
+        table.notices.append(f"Warning: {where}: {sentence}")
+    filled: tuple[str, ...] = ()
+    if options.fill_missing:
+        missing = {column: missing[column][rows] for column in chosen}
+        filled = filled_columns(kept, missing, [steps.fill[name] for name in steps.columns])
+    positions = dict(zip(steps.columns, chosen, strict=True))
+    sources = [(positions[name], kind) for name, kind in steps.sources]
     return Dataset(
         name=path.name if path else "stdin",
-        features=values[rows],
-        feature_names=tuple(table.names[column] for column in features),
-        truth=None if label is None else tuple(to_text(table.columns[label][i]) for i in rows),
+        features=steps.apply(columns),
+        feature_names=tuple(table.names[i] + f"={kind}" * bool(kind) for i, kind in sources),
+        truth=None if label is None else tuple(map(to_text, kept.columns[label])),
         notices=tuple(table.notices),
-        origin=Origin(source, header, all_rows, tuple(rows), tuple(features), delimiter, decimal),
+        origin=Origin(
+            path=str(path.resolve()) if path else None,
+            header=table.header or table.names,
+            rows=tuple(line.cells for line in all_lines),
+            record_rows=tuple(rows),
+            feature_columns=tuple(None if kind else column for column, kind in sources),
+            delimiter=table.delimiter or ",",
+            decimal=decimal,
+            filled=filled,
+            unit=table.unit,
+            record_lines=tuple(line.number for line in kept.lines),
+        ),
+        columns=tuple(table.names[column] for column in chosen),
+        preprocessing=steps,
     )
+
+
+def _read_columns(
+    table: Table, chosen: list[int], options: ReadOptions, like: Preprocessing | None
+) -> tuple[dict[int, Column], str]:
+    """The values of each chosen column, and the decimal mark. A run's columns keep their kinds."""
+    known: dict[int, list[str] | None]
+    if like is None:
+        named = chosen if options.columns else []
+        text = (i for i in named if not is_truths(table.columns[i]))
+        known = {i: None for i in text if first_text(table.columns[i], named=True)}
+    elif len(like.columns) == len(chosen):
+        pairs = zip(chosen, like.columns, strict=True)
+        known = {i: like.categories[name] for i, name in pairs if name in like.categories}
+    else:
+        raise InputError(
+            f"the run has {len(like.columns)} column(s), and this gives {len(chosen)}. "
+            "Choose them with --columns."
+        )
+    values, decimal = read_numbers(table, [i for i in chosen if i not in known], options.decimal)
+    return values | {i: read_categories(table.columns[i], known[i]) for i in known}, decimal
+
+
+def _learn(table: Table, chosen: list[int], columns: list[Column], fill: bool) -> Preprocessing:
+    for position, column in zip(chosen, columns, strict=True):
+        if (empty := gaps(column)).all():
+            table.refuse(position, empty, "no row has a value. Leave it out with --exclude.")
+    steps = Preprocessing.learn([table.names[column] for column in chosen], columns, fill=fill)
+    for name, categories in steps.categories.items():
+        tell_categories(table, name, categories)
+    limits.check_features(len(steps.sources))
+    limits.check(len(table.lines) * len(steps.sources), limits.MAX_ENCODED_CELLS, "encoded cells")
+    return steps
 
 
 def _missing_labels(cells: Row) -> Bools:
     # Among names, "NA" or "None" may well be a class.
     names = any(map(is_word, cells)) or all(map(is_missing, cells))
     return np.array([cell == "" if names else is_missing(cell) for cell in cells])
-
-
-def _complete_rows(table: Table, missing: dict[int, Bools], may_drop: bool) -> list[int]:
-    incomplete = np.any(list(missing.values()), axis=0)
-    share = f"{incomplete.sum():,} of {len(incomplete):,} rows"
-    if not may_drop:
-        column = max(missing, key=lambda column: missing[column][incomplete.argmax()])
-        advice = f"--drop-missing to leave out incomplete rows ({share}), or other --columns"
-        table.refuse(column, incomplete, f"the value is missing ({{}}). Give {advice}.")
-    if incomplete.all():
-        emptiest = table.names[max(missing, key=lambda column: missing[column].sum())]
-        raise InputError(
-            f"every row has a missing value, most of them in {quoted(emptiest)}. "
-            "Leave that column out with --columns."
-        )
-    if dropped := [table.lines[row] for row in np.flatnonzero(incomplete)]:
-        table.notices.append(f"Dropped {share} for missing values: {table.where(*dropped)}.")
-    return np.flatnonzero(~incomplete).tolist()

@@ -1,7 +1,7 @@
 """A file's cells on their way to a data set."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,6 +52,7 @@ class Table:
     header: tuple[str, ...] | None = None
     declared_text: tuple[int, ...] = ()  # columns that the file itself says are no quantities
     quotes_labels: bool = False  # first cells are in quotes and numbers are not, as R writes
+    place: str = ""  # what the lines' numbers count, where the delimiter does not tell
 
     @cached_property
     def columns(self) -> list[Row]:
@@ -68,9 +69,17 @@ class Table:
             names[name] = None
         return tuple(names)
 
+    @property
+    def unit(self) -> str:
+        return self.place or ("line" if self.delimiter else "row")
+
+    def of_rows(self, rows: list[int]) -> "Table":
+        """Some of the rows. What is noticed of them is noticed of this table."""
+        return replace(self, lines=[self.lines[row] for row in rows])
+
     def where(self, *lines: Line) -> str:
         """For example "line 3" of a text file, or "rows 3, 8" of a sheet."""
-        unit = ("line" if self.delimiter else "row") + ("s" if len(lines) > 1 else "")
+        unit = self.unit + ("s" if len(lines) > 1 else "")
         return f"{unit} {listing([str(line.number) for line in lines])}"
 
     def refuse(self, column: int, faulty: Bools, problem: str) -> None:
@@ -78,7 +87,7 @@ class Table:
         if faulty.any():
             line, name = self.lines[faulty.argmax()], quoted(self.names[column])
             cell = quoted(line.cells[column]) if line.cells[column] != "" else "empty"
-            raise InputError(f"{self.where(line)}, column {name}: {problem.format(cell)}")
+            raise InputError(f"{self.where(line)}, column {name}: {problem.replace('{}', cell, 1)}")
 
 
 def collect(lines: Iterable[Line]) -> list[Line]:

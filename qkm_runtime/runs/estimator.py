@@ -34,8 +34,10 @@ from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.display import ShownPlan, ShownSummary
 from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
+from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.predicting import Predictor
+from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
@@ -146,6 +148,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """The fitted model in a run's folder, with the run's backend and budget. Needs no network.
 
         A run that `qkm fit` standardised takes records, and gives centres, in the file's own units.
+        It fills gaps and encodes categories as that run did.
 
         Args:
             run_dir: The folder of a finished run.
@@ -174,9 +177,11 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         if "mean" in fit.notes:
             summary = source.presented(summary)
         model = cls(**params)._keep(problem, Outcome(summary, run.history))
-        model._scaling, model.n_features_in_ = Frame(source.mean, source.scale), len(source.mean)
+        model._scaling, columns = Frame(source.mean, source.scale), source.preprocessing.columns
+        model.n_features_in_, model._range = len(columns), source.own_units(model._range)
+        model._preprocessing = source.preprocessing if "mean" in fit.notes else None
         if "feature_names" in fit.notes:
-            model.feature_names_in_ = np.array(source.feature_names, dtype=object)
+            model.feature_names_in_ = np.array(columns, dtype=object)
         return model
 
     def fit(
@@ -315,16 +320,20 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"algorithm": "lloyd", "copy_x": True} | state
+        state = {"algorithm": "lloyd", "copy_x": True, **state}
         # What a pickle from release 0.1.0 lacks.
         super().__setstate__({"n_init": 1, "verbose": False} | state)
         if "cluster_centers_" in state:
             self._n_features_out = len(self.cluster_centers_)
             self._scaling = state.get("_scaling", _UNSCALED)
+            self._preprocessing: Preprocessing | None = state.get("_preprocessing")
+            self._range: Floats | None = state.get("_range")
 
     def _keep(self, problem: Problem, outcome: Outcome) -> Self:
         self._summary, self._history = summary, _ = outcome
         self._scaling = _UNSCALED
+        self._preprocessing = None
+        self._range = np.array([problem.records.min(0), problem.records.max(0)])
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
@@ -353,7 +362,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def _new_records(self, X: ArrayLike) -> Floats:
         validation.check_fitted(self)
-        return np.asarray(self._scaling.into(validation.checked_records(self, X, reset=False)))
+        records = new_features(self, X, self._preprocessing)
+        names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
+        warn_if_far(records, self._range, names)
+        return np.asarray(self._scaling.into(records))
 
     def _predictor(self) -> Predictor:
         return Predictor(self._summary, self._scaling.into(self.cluster_centers_), self._frame)

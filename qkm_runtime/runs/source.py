@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.runs.summary import Summary
@@ -13,21 +14,29 @@ from qkm_runtime.utils.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`records * scale + mean` are the input's own values."""
+    """`records * scale + mean` are the input's own values, as `preprocessing` made them features.
+
+    `filled` are the positions of the records whose gaps were filled.
+    """
 
     name: str
     feature_names: list[str]
     mean: Floats
     scale: Floats
+    preprocessing: Preprocessing
+    filled: list[int]
 
     @classmethod
     def of(cls, problem: Problem, notes: Notes) -> "Source":
         width = problem.records.shape[1]
+        names = notes.get("feature_names") or [f"feature {i}" for i in range(width)]
         return cls(
             notes.get("name", "data"),
-            notes.get("feature_names") or [f"feature {i}" for i in range(width)],
+            names,
             np.array(notes.get("mean", np.zeros(width))),
             np.array(notes.get("scale", np.ones(width))),
+            Preprocessing(**notes.get("preprocessing", {"columns": names})),
+            notes.get("filled", []),
         )
 
     def as_notes(self) -> Notes:
@@ -36,6 +45,8 @@ class Source:
             "feature_names": self.feature_names,
             "mean": self.mean.tolist(),
             "scale": self.scale.tolist(),
+            "preprocessing": vars(self.preprocessing),
+            "filled": self.filled,
         }
 
     def own_units(self, values: Any) -> Floats:
@@ -52,4 +63,6 @@ class Source:
             return part | {"centroids": self.own_units(part["centroids"]).tolist()}
 
         iterations = [converted(step) for step in summary["iterations"]]
-        return converted(summary) | {"iterations": iterations, "columns": self.feature_names}
+        table = {"columns": self.feature_names}
+        filled = {"filled": self.filled} if self.preprocessing.fill else {}
+        return converted(summary) | {"iterations": iterations} | table | filled

@@ -53,16 +53,20 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
         advice = "X must be a table of numbers; encode or drop any text. "
         raise kind(advice * ("convert" in str(error)) + str(error)) from error
     records: Floats = _dense(table) if issparse(table) else table
+    check_finite(records, getattr(X, "columns", None))
+    return records
+
+
+def check_finite(records: Floats, names: Any) -> None:
     bad = np.argwhere(~(np.abs(records) <= LARGEST_VALUE))
     if len(bad):
         row, column = bad[0]
         value = "NaN" if np.isnan(records[row, column]) else records[row, column]
-        name = repr(list(X.columns)[column]) if hasattr(X, "columns") else column
+        name = column if names is None else repr(list(names)[column])
         raise InputError(
             f"X has {value} in row {row}, column {name}. Values must be finite and under "
             f"{LARGEST_VALUE:g}: drop, fill in or rescale them."
         )
-    return records
 
 
 def float_type(X: Any) -> type[np.floating[Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 Summary = dict[str, Any]
 
 DOUBTFUL_BELOW = 0.9
+FAR_ADVICE = "If it stands for a missing value, that record's label means nothing."
 _ENDINGS = {
     "tol": "Converged after {}",
     "shot noise": "Converged after {}, as far as the shots can tell",
@@ -40,7 +41,7 @@ def figure(value: float | None, form: str) -> str:
 
 
 def amount(value: float, digits: int = 4) -> str:
-    """A number as people write it: all of its whole part, and `digits` significant ones at least."""
+    """A number as people write it: its whole part, and at least `digits` significant ones."""
     if not 1e-9 <= abs(value) < 1e15:
         return f"{value + 0:.{digits}g}"  # adding 0 drops the sign of −0
     text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"

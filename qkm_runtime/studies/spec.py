@@ -21,7 +21,6 @@ from qkm_runtime.data import (
     ReadOptions,
     builtin_dataset,
     load_dataset,
-    standardize,
 )
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.errors import InputError, suggestion
@@ -41,7 +40,7 @@ _GRID: dict[str, Any] = {
 }
 _OTHER_KEYS = (
     *("data", "n_records", "k", "seeds", "baselines", "delta", "paper"),
-    *("standardize", "columns", "label_column", "drop_missing"),
+    *("standardize", "columns", "label_column", "drop_missing", "exclude", "fill_missing"),
 )
 _MAX_CELLS = 200_000
 
@@ -163,7 +162,9 @@ def _check_cell(cell: Cell) -> None:
 def _data(spec: Spec, base: Path) -> Iterator[tuple[Data, int | None]]:
     columns = tuple(map(str, _listed(spec, "columns", None))) if "columns" in spec else None
     label = str(spec["label_column"]) if "label_column" in spec else None
-    options = ReadOptions(columns, label, spec.get("drop_missing", False))
+    exclude = tuple(map(str, _listed(spec, "exclude", None))) if "exclude" in spec else None
+    drop, fill = spec.get("drop_missing", False), spec.get("fill_missing", False)
+    options = ReadOptions(columns, label, drop, exclude=exclude, fill_missing=fill)
     for name in map(str, _listed(spec, "data", None)):
         for n_records in _listed(spec, "n_records", None):
             if name in BUILTIN_NAMES:
@@ -172,8 +173,8 @@ def _data(spec: Spec, base: Path) -> Iterator[tuple[Data, int | None]]:
                 dataset = builtin_dataset(name, None if name in ("iris", "wine") else n_records)
             else:
                 dataset = _from_file(name, base, options)
-            features = dataset.features
-            records = standardize(features)[0] if spec.get("standardize", True) else features
+            scaled = spec.get("standardize", True)
+            records = dataset.standardized()[0] if scaled else dataset.features
             yield Data(name, records, dataset.truth), dataset.n_clusters
 
 

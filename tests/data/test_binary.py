@@ -43,7 +43,38 @@ def old_workbook(**sheets):
     return buffer.getvalue()
 
 
-both_workbooks = pytest.mark.parametrize("workbook", [workbook, old_workbook])
+def ods_of(tables):
+    buffer = BytesIO()
+    with ZipFile(buffer, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f"<office:spreadsheet>{tables}</office:spreadsheet>")
+    return buffer.getvalue()
+
+
+def ods_row(values, times=1, each=1):
+    def cell(value):
+        kind = {bool: "boolean-", datetime: "date-", str: "string-"}.get(type(value), "")
+        held = f'office:{kind}value="{value.date() if kind == "date-" else value}"'
+        held = "" if value is None or str(value).startswith("=") else held
+        return f'<table:table-cell {held} table:number-columns-repeated="{each}"/>'
+
+    cells = "".join(map(cell, values or [None]))
+    return f'<table:table-row table:number-rows-repeated="{times}">{cells}</table:table-row>'
+
+
+def open_workbook(**sheets):
+    # LibreOffice fills a sheet up with empty cells.
+    rest = ods_row([None], 1_000_000, 16_384)
+    return ods_of(
+        "".join(
+            f'<table:table table:name="{title}">{"".join(map(ods_row, rows))}{rest}</table:table>'
+            for title, rows in sheets.items()
+        )
+    )
+
+
+all_workbooks = pytest.mark.parametrize("workbook", [workbook, old_workbook, open_workbook])
 
 
 def npy(array):
@@ -62,6 +93,7 @@ def npy(array):
         [["on", "ok", "x", "y"], *([datetime(2024, 1, 5), True, *row] for row in VALUES)],
         [["x", "y"], [1.234, 20, None, "check this"], [-3.5, 7]],
         [*TABLE, ["Total", "=SUM(B2:B3)"]],
+        [["id", "stem_", "leaf_"], [None, "x", "y"], [7, *VALUES[0]], [9, *VALUES[1]]],
         [["x", "y"], ["m", "kg"], *VALUES, [], ["Source: ours"]],
     ],
     ids=[
@@ -72,15 +104,16 @@ def npy(array):
         "dates",
         "side note",
         "totals",
+        "names over two rows",
         "notes",
     ],
 )
-@both_workbooks
+@all_workbooks
 def test_worksheets(load, workbook, rows):
     assert load(workbook(data=rows), "in.xlsx").features.tolist() == VALUES
 
 
-@both_workbooks
+@all_workbooks
 def test_choice_of_sheet(load, workbook):
     content = workbook(Cover=[["Read me"]], Spring=TABLE, Autumn=[["z"], [5]])
     dataset = load(content)
@@ -91,7 +124,7 @@ def test_choice_of_sheet(load, workbook):
         load(content, sheet="Winter")
 
 
-@both_workbooks
+@all_workbooks
 def test_faults_are_placed_by_worksheet_row(load, workbook):
     with pytest.raises(InputError, match="row 5, column 'y': '2024-05-01' is not a number"):
         load(workbook(data=[[], *TABLE, [1, datetime(2024, 5, 1)]]))
@@ -129,6 +162,8 @@ FORMATS = {
     "arff": b"@relation r\n@attribute x real\n@attribute y real\n@data\n1.234,20\n-3.5,7\n",
     "xlsx": workbook(data=TABLE),
     "xls": old_workbook(data=TABLE),
+    "ods": open_workbook(data=TABLE),
+    "json": b'[{"x": 1.234, "y": 20}, {"x": -3.5, "y": 7}]',
     "npy": npy(np.array(VALUES)),
     "parquet": pd.DataFrame(VALUES, columns=["x", "y"]).to_parquet(),
 }
@@ -167,6 +202,9 @@ REFUSED = {
     "workbook is damaged": workbook(data=TABLE)[:-200],
     "Parquet file is damaged": b"PAR1\0\0",
     "no .xlsx workbook": other_archive(),
+    "limit of 5,000,000 cells": ods_of(
+        f'<table:table table:name="a">{ods_row([1], 20_000, 1000)}</table:table>'
+    ),
     "has a password": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "compressed": lzma.compress(b"1,2"),
     "gzip file is damaged": gzip.compress(b"1,2")[:-9],

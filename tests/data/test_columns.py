@@ -17,7 +17,7 @@ def test_notices_name_every_column_and_dropped_row(load):
     assert dataset.truth == ("tree", "grass")
     assert dataset.notices == (
         "Columns used: 'Height', 'Width'.",
-        "Left out: 'ID' (row numbers or ids; --columns can include it), "
+        "Left out: 'ID' (row numbers, ids or codes; --columns can include it), "
         "'Name' (text, such as 'fir').",
         "True labels: 'Kind'.",
         "Dropped 1 of 3 rows for missing values: line 3.",
@@ -121,7 +121,9 @@ def test_names_that_are_alike(load):
     [
         ({"columns": ("hieght",)}, "no column 'hieght'. Did you mean 'height'"),
         ({"label_column": "colour"}, "--label-column names no column.*'Kind'"),
-        ({"columns": ("name",)}, "line 2, column 'Name': 'fir' is not a number"),
+        ({"columns": ("height",), "exclude": ("3",)}, "in both --columns and --exclude"),
+        ({"exclude": ("wdth",)}, "--exclude names no column 'wdth'. Did you mean 'width'"),
+        ({"fill_missing": True, "drop_missing": True}, "not both"),
         ({"columns": ("height", "HEIGHT")}, "twice"),
         ({"columns": ("id",), "label_column": "ID"}, "in both"),
         ({"columns": ()}, "at least one"),

@@ -158,11 +158,54 @@ def test_units_or_types_under_the_header(load, units):
     assert "as units or types" in " ".join(dataset.notices)
 
 
-def test_unknown_units_need_the_flag(load):
+def test_unknown_units_join_the_names_unless_the_flag_is_given(load):
     text = "site,a,b,c\n,cubits,spans,palms\n" + BODY
-    with pytest.raises(InputError, match="if units, --header"):
-        load(text)
-    assert load(text, header=True).features.tolist() == VALUES
+    assert load(text).feature_names == ("a cubits", "b spans", "c palms")
+    dataset = load(text, header=True)
+    assert (dataset.features.tolist(), dataset.feature_names) == (VALUES, ("a", "b", "c"))
+
+
+@pytest.mark.parametrize(
+    ("top", "names"),
+    [
+        ("site,stem_,leaf_,age\n,length,width,\n", "stem_length,leaf_width,age"),
+        ("site,stem,,age\n,length,width,\n", "stem length,stem width,age"),
+        (",stem,,leaf\nsite,length,width,length\n", "stem length,stem width,leaf length"),
+        ("Survey\n\nsite,a,b,dry\n,,,mass\n", "a,b,dry mass"),
+        (",stem,stem,leaf\n,min,max,min\nsite,,,\n", "stem min,stem max,leaf min"),
+        (",stem,stem,leaf\n,low,high,low\nsite,,,\n", "stem low,stem high,leaf low"),
+        ("site,stem,leaf,dry\nname,size,area,mass\n,cm,mm,g\n", "stem size,leaf area,dry mass"),
+    ],
+)
+def test_names_over_several_rows(load, top, names):
+    dataset = load(top + BODY)
+    assert (dataset.features.tolist(), ",".join(dataset.feature_names)) == (VALUES, names)
+    assert "into the columns' names" in " ".join(dataset.notices)
+
+
+@pytest.mark.parametrize("first", ["p,low,high,low", "z,ND,ND,ND", "z,<0.1,<0.2,<1", "z,oops,,"])
+def test_a_faulty_first_record_is_not_taken_for_names(load, first):
+    with pytest.raises(InputError, match="line 2, column 'a'"):
+        load(f"site,a,b,c\n{first}\n{BODY}")
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        ("# a,b,c\n" + BARE, "Took the comment in line 1 as the header"),
+        ("land,25%,50%,75%\n" + BODY, "Took line 1 as the header"),
+        ("a,b,c\n" + BODY, "first column holds row names"),
+        ("Survey\n" + PLAIN, "Skipped line 1 as title"),
+        ("site,a,b,c\n(1),(2),(3),(4)\n" + BODY, "Skipped line 2 as units"),
+        ("a,b,c\n" + BARE + "(1),Our estimate,\n", "Skipped line 8 as notes"),
+        (BARE, "Found no header"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_every_guess_about_the_top_or_the_foot_is_told(load, text, notice):
+    dataset = load(text)
+    assert dataset.features.tolist() == VALUES
+    assert notice in " ".join(dataset.notices)
 
 
 @pytest.mark.parametrize(

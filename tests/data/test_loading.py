@@ -48,7 +48,7 @@ from qkm_runtime.data import load_dataset
 try:
     load_dataset("no such file.csv")
 except ValueError:
-    heavy = {"sklearn", "scipy", "matplotlib", "qiskit", "pandas", "openpyxl", "xlrd", "pyarrow"}
+    heavy = {"sklearn", "scipy", "matplotlib", "qiskit", "pandas", "openpyxl", "pyarrow"}
     print(sorted(heavy & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -136,7 +136,7 @@ def test_what_the_file_or_a_flag_settles(load, text, options, values):
         ("name,x\na,oops\nb,3\nc,5\n", "line 2, column 'x': 'oops'"),
         ("x,y\n1,2\n3,oops\n", "line 3, column 'y': 'oops'"),
         ("x,y\n1,2\nthe end\n3,4\n", "line 3, column 'x': 'the end'"),
-        ("Survey,spring\nx,y\n1,2\n3,4\n", "line 2.*--skip-rows"),
+        ("x,y\nlow,low\n1,2\n3,4\n", "line 2.*--skip-rows"),
         ("x,y\n1,2\n3,4\nx,y\n5,6\n", "line 4, column 'x'"),
         ('a,x\n"b\nc",1\n\nd,1_0\ne,2\n', "line 5, column 'x': '1_0'"),
         ("x,y\n1,2\n3,4\n5\n", "line 4, column 'y': the value is missing"),

@@ -15,8 +15,8 @@ _GUESSED = (
 )
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
-    """The lines, and a notice if their encoding had to be guessed."""
+def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a notice if its encoding had to be guessed."""
     encoding, notices = encoding or _evident_encoding(content), []
     try:
         text = content.decode(encoding or "utf-8")
@@ -35,12 +35,16 @@ def decode(content: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
             "this is not text, a workbook, .npy or Parquet. If it is text, give --text-encoding."
         )
     # Joined files carry marks in mid-text, and DOS tools end a file with Ctrl-Z.
-    text = _LINE_END.sub("\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+    return text.replace("\ufeff", "").removesuffix("\x1a"), notices
+
+
+def to_lines(text: str) -> list[str]:
+    text = _LINE_END.sub("\n", text)
     limits.check_shape(text.count("\n") - 1, 1)
     lines = re.findall(r"[^\n]+\n?|\n", text)
     longest, advice = max(map(len, lines), default=0), "Put each record on a line of its own."
     limits.check(longest, limits.MAX_LINE_LENGTH, "characters in a line", advice)
-    return lines, notices
+    return lines
 
 
 def _evident_encoding(content: bytes) -> str | None:

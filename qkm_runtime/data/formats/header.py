@@ -24,10 +24,14 @@ def find_header(grid: Table, shape: RecordShape, options: ReadOptions) -> tuple[
     index = index if found is None else found
     commented = _commented_header(lines[index - 1], grid, shape) if index else None
     if commented and shape.count_numbers(lines[index]) and not shape.words(lines[index]):
+        grid.notices.append(f"Took the comment in {grid.where(commented)} as the header.")
         return commented, index
+    line, where = lines[index], grid.where(lines[index])
     if options.header or _is_header(grid, index, shape):
-        return lines[index], index + 1
-    where = grid.where(lines[index])
+        # Only words above numbers leave no doubt.
+        if not options.header and (line.numbers or not shape.words(line)):
+            grid.notices.append(f"Took {where} as the header. If not, give --no-header.")
+        return line, index + 1
     grid.notices.append(f"Found no header: {where} is a record. If it holds names, give --header.")
     return None, index
 
@@ -88,7 +92,6 @@ def _is_header(grid: Table, index: int, shape: RecordShape) -> bool:
     if not shape.count_numbers(line):
         return bool(words) or not shape.numeric or line.width == shape.width - 1 == len(line.cells)
     if numbered and are_names(line, below):
-        grid.notices.append(f"Took {grid.where(line)} as the header. If not, give --no-header.")
         return True
     if not words and not numbered:
         return False

@@ -4,10 +4,11 @@ import re
 from dataclasses import replace
 from statistics import median_low
 
-from qkm_runtime.data.cells import is_number, is_word, quoted, to_text
+from qkm_runtime.data.cells import is_number, is_word, quoted
 from qkm_runtime.data.formats.header import find_header
 from qkm_runtime.data.formats.notes import count_notes, count_units
 from qkm_runtime.data.formats.shape import RecordShape
+from qkm_runtime.data.formats.stacked import header_rows, joined
 from qkm_runtime.data.identifiers import counts_rows
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Line, Table
@@ -23,7 +24,13 @@ def find_table(grid: Table, options: ReadOptions) -> Table:
     if header and header.numbers and header.has_words:
         # Repeated further down, a header of numbers would pass for a record.
         lines = [line for line in lines if line.cells != header.cells]
-    used = {line.number for line in lines} | {header and header.number}
+    rows = [header] if header else []
+    # With --header, lines of words under it are units.
+    if header and not options.header:
+        above = grid.lines[: first - 1] if options.skip_rows is None else []
+        rows = header_rows(above, header, lines, shape)
+        lines = [line for line in lines if line.number > rows[-1].number]
+    used = {line.number for line in [*rows, *lines]}
     _tell(grid, [line for line in grid.lines if line.number not in used], "title or comment")
     start = count_units(lines, shape, bool(options.header)) if header else 0
     end = len(lines) - count_notes(lines[start:], shape)
@@ -34,8 +41,14 @@ def find_table(grid: Table, options: ReadOptions) -> Table:
         return table
     if options.delimiter is None and options.decimal is None:
         _check_whole_number_pairs(table)
-    names = tuple(map(to_text, header.cells)) if header else ()
+    names = joined(rows)
+    if len(rows) > 1:
+        grid.notices.append(
+            f"Joined {grid.where(*rows)} into the columns' names. If the first is a title, give "
+            "--skip-rows; if the others hold units, --header."
+        )
     if names and _has_row_names(table, len(names), options):
+        grid.notices.append("The header is a cell short, so the first column holds row names.")
         names = ("", *names)
     return _fitted(table, names, shape.width, options)
 

@@ -3,6 +3,7 @@
 import re
 from itertools import takewhile
 
+from qkm_runtime.data.dataset import Cell
 from qkm_runtime.data.formats.shape import RecordShape
 from qkm_runtime.data.table import Line
 
@@ -19,11 +20,15 @@ _CREDIT = re.compile(r"©|(data )?(source|note|footnote)s? ?:", re.IGNORECASE)
 _PROSE = re.compile(r"^[*†(_]|:( |$)|( \S+){3}|( [a-z]+){2}")
 
 
+def is_unit(word: Cell) -> bool:
+    return bool(_UNIT_OR_TYPE.fullmatch(str(word)))
+
+
 def count_units(lines: list[Line], shape: RecordShape, header_is_certain: bool) -> int:
     """How many lines under the header give units or types. Other words may be the true header."""
 
     def has_units(line: Line) -> bool:
-        known = any(_UNIT_OR_TYPE.fullmatch(str(word)) for word in shape.words(line))
+        known = any(map(is_unit, shape.words(line)))
         return shape.is_wordy(line) and (known or header_is_certain)
 
     return len(list(takewhile(has_units, lines)))

@@ -12,10 +12,10 @@ from qkm_runtime.errors import InputError
 
 
 def typed_lines(rows: Iterable[Iterable[object]]) -> Iterator[Line]:
-    return (Line(number, tuple(map(_to_cell, row))) for number, row in enumerate(rows, start=1))
+    return (Line(number, tuple(map(to_cell, row))) for number, row in enumerate(rows, start=1))
 
 
-def _to_cell(value: object) -> Cell:
+def to_cell(value: object) -> Cell:
     match value:
         case None:
             return ""
@@ -30,7 +30,8 @@ def _to_cell(value: object) -> Cell:
             return value.date().isoformat()
         case bytes():
             return value.decode(errors="replace").strip()
-    return str(value).strip()
+    # JSON can spell half of a character, which no file could be written with.
+    return str(value).strip().encode(errors="replace").decode()
 
 
 @contextmanager

@@ -1,9 +1,10 @@
-"""One sheet of an .xlsx or .xls workbook to a grid."""
+"""One sheet of an .xlsx, .xls or .ods workbook to a grid."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from io import BytesIO, StringIO
-from typing import Any
+from io import BytesIO
+from typing import IO
+from xml.parsers import expat
 from zipfile import ZipFile
 
 from qkm_runtime.data import limits
@@ -14,7 +15,7 @@ from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Line, Table, collect, listing
 from qkm_runtime.errors import InputError
 
-XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # A title, whether the sheet is visible, and rows that are read on demand.
 _Sheet = tuple[str, bool, Iterable[Sequence[object]]]
 
@@ -24,7 +25,7 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
     with reporting_damage("workbook", ", or has a password"), warnings.catch_warnings():
         # It warns of styles and extensions that it would lose on saving, which we never do.
         warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = list(_xls_sheets(content) if content.startswith(XLS) else _xlsx_sheets(content))
+        sheets = list(_sheets(content))
         titles = [title for title, _, _ in sheets]
         if options.sheet is not None:
             sheets = [sheets[find_name(options.sheet, titles, "--sheet", "sheet")]]
@@ -40,42 +41,68 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
     return Table(lines, notices=[notice] if others and options.sheet is None else [])
 
 
-def _xlsx_sheets(content: bytes) -> Iterator[_Sheet]:
-    from openpyxl import load_workbook
-
+def _sheets(content: bytes) -> Iterator[_Sheet]:
+    if content.startswith(XLS):
+        return _calamine_sheets(content)
     with ZipFile(BytesIO(content)) as archive:
         # The declared sizes can be trusted: zipfile never reads past them.
         limits.check_unpacked_bytes(sum(member.file_size for member in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(
-                "this is a zip archive but no .xlsx workbook (.ods, .xlsb and .npz are not read). "
-                "Save the table as .xlsx, CSV or .npy."
-            )
+        if "xl/workbook.xml" in archive.namelist():
+            return _xlsx_sheets(content)
+        if {"content.xml", "mimetype"} <= set(archive.namelist()):
+            with archive.open("content.xml") as file:
+                _check_ods_size(file)
+            return _calamine_sheets(content)
+    raise InputError(
+        "this is a zip archive but no .xlsx workbook, nor .ods (.xlsb and .npz are not read). "
+        "Save the table as .xlsx, CSV or .npy."
+    )
+
+
+def _xlsx_sheets(content: bytes) -> Iterator[_Sheet]:
+    """openpyxl streams the rows. calamine would take gigabytes for one stray cell far out."""
+    from openpyxl import load_workbook
+
     book = load_workbook(BytesIO(content), read_only=True, data_only=True, keep_links=False)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
         yield sheet.title, sheet.sheet_state == "visible", sheet.iter_rows(values_only=True)
 
 
-def _xls_sheets(content: bytes) -> Iterator[_Sheet]:
-    import xlrd
+def _calamine_sheets(content: bytes) -> Iterator[_Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    def value(cell: Any) -> object:
-        """The file stores dates, truth values and errors as numbers."""
-        match cell.ctype:
-            case xlrd.XL_CELL_DATE:
-                return xlrd.xldate_as_datetime(cell.value, book.datemode)
-            case xlrd.XL_CELL_BOOLEAN:
-                return bool(cell.value)
-            case xlrd.XL_CELL_ERROR:
-                return xlrd.error_text_from_code[cell.value]
-            case xlrd.XL_CELL_NUMBER if cell.value.is_integer():
-                return int(cell.value)
-        return cell.value
+    def rows(name: str) -> Iterator[Sequence[object]]:
+        for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+            # These formats store all numbers as floats, and 7 is to be written back as 7.
+            yield [int(v) if isinstance(v, float) and v.is_integer() else v for v in row]
 
-    book = xlrd.open_workbook(file_contents=content, logfile=StringIO(), ragged_rows=True)
-    for sheet in book.sheets():
-        yield sheet.name, not sheet.visibility, (list(map(value, row)) for row in sheet)
+    book = CalamineWorkbook.from_filelike(BytesIO(content))
+    for sheet in book.sheets_metadata:
+        if sheet.typ == SheetTypeEnum.WorkSheet:
+            yield sheet.name, sheet.visible == SheetVisibleEnum.Visible, rows(sheet.name)
+
+
+def _check_ods_size(file: IO[bytes]) -> None:
+    """A few bytes can repeat a cell a billion times, and calamine lays out every sheet at once."""
+    earlier = rows = columns = height = width = 0
+
+    def count(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal earlier, rows, columns, height, width
+        if tag == "table:table":
+            earlier, rows, height, width = earlier + height * width, 0, 0, 0
+        elif tag == "table:table-row":
+            rows, columns = rows + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            columns += int(attributes.get("table:number-columns-repeated", 1))
+            if any(name.startswith("office:") or name == "table:formula" for name in attributes):
+                height, width = rows, max(width, columns)
+                limits.check_shape(height - 1, width)
+                limits.check(earlier + (height - 1) * width, limits.MAX_CELLS, "cells")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = count
+    parser.ParseFile(file)
 
 
 def _lines(rows: Iterable[Sequence[object]], skipped: int) -> list[Line]:

@@ -1,0 +1,147 @@
+"""JSON and JSON Lines to a table."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from qkm_runtime.data import limits
+from qkm_runtime.data.cells import quoted
+from qkm_runtime.data.formats.layout import find_table
+from qkm_runtime.data.formats.typed import to_cell
+from qkm_runtime.data.options import ReadOptions
+from qkm_runtime.data.table import Line, Table, collect, listing
+from qkm_runtime.errors import InputError
+
+# A CSV header such as `[mm],[kg]` begins with a bracket too, but not in these ways.
+_SURELY_JSON = re.compile(r"""\s*(\{\s*["']|\[\s*[\[{]|[\[{]\s*\n)""")
+_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
+_NOT_BLANK = re.compile(r"\S")
+_NEXT_LINE = re.compile(r"""\s*,?\s*\{|[ \t\r,]*\n\s*\[""")
+
+
+def json_values(text: str) -> dict[int, Any] | None:
+    """The JSON values in `text`, by the line that each begins on. None if it is no JSON."""
+    if not re.match(r"\s*[\[{]", text):
+        return None
+    _check_size(text)
+    decoder = json.JSONDecoder(object_pairs_hook=_object, strict=False)
+    values: dict[int, Any] = {}
+    line, start, end = 1, 0, 0
+    while found := _NOT_BLANK.search(text, end):
+        if len(values) == 1 and "\n" not in text[start:end] and not _NEXT_LINE.match(text, end):
+            return None  # a title or a header in brackets, above a table of text
+        line, start = line + text.count("\n", start, found.start()), found.start()
+        if line in values:
+            raise InputError(f"line {line} holds more than a JSON value. Give each its own line.")
+        try:
+            values[line], end = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            if not values and not _SURELY_JSON.match(text):
+                return None
+            raise InputError(f"this JSON cannot be read: {error}. Correct it.") from None
+    return values
+
+
+def _check_size(text: str) -> None:
+    """The values are counted before they take memory."""
+    if sum(map(text.count, ",[{")) > limits.MAX_CELLS:
+        bare = _STRING.sub("", text)
+        limits.check(max(bare.count(","), sum(map(bare.count, "[{"))), limits.MAX_CELLS, "cells")
+
+
+def read_json(values: dict[int, Any], notices: list[str], options: ReadOptions) -> Table:
+    """Records are objects, whose keys name the columns, or arrays, which are a grid."""
+    unit = "line"
+    if len(values) == 1:
+        unit, values = (
+            "record",
+            dict(enumerate(_records(next(iter(values.values())), notices), start=1)),
+        )
+    limits.check_shape(len(values), 1)
+    if not any(isinstance(value, dict) for value in values.values()):
+        rows = ((n, row if isinstance(row, list) else [row]) for n, row in values.items())
+        lines = collect(Line(number, tuple(map(to_cell, row))) for number, row in rows)
+        if any(len(line.cells) != len(lines[0].cells) for line in lines):
+            odd = next(line for line in lines if len(line.cells) != len(lines[0].cells))
+            raise InputError(
+                f"{unit} {odd.number} is not as long as the first. Write null in gaps."
+            )
+        return find_table(Table(lines, notices=notices, place=unit), options)
+    if options.header is not None:
+        raise InputError("--header and --no-header do not apply to JSON objects.")
+    records, names = {}, dict[str, object]()
+    for number, value in values.items():
+        if not isinstance(value, dict):
+            raise InputError(f"{unit} {number} is no JSON object, as the other records are.")
+        records[number] = _object(list(_flat("", value)))
+        names |= records[number]
+        limits.check_shape(len(records), len(names))
+    lines = [Line(n, tuple(to_cell(row.get(k)) for k in names)) for n, row in records.items()]
+    return Table(lines, notices=notices, header=tuple(str(to_cell(k)) for k in names), place=unit)
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise InputError(f"an object has the key {quoted(key)} twice")
+    return found
+
+
+def _records(value: Any, notices: list[str]) -> list[Any]:
+    """Those of one JSON document, in the layouts that web services and pandas write."""
+    if isinstance(value, list):
+        return value
+    lists = {key: each for key, each in value.items() if isinstance(each, list) and each}
+    if {"columns", "data"} <= set(lists) and all(_are(list, lists["data"])):
+        names = list(map(str, lists["columns"]))
+        if {len(row) for row in lists["data"]} != {len(names)}:
+            raise InputError("the rows under 'data' are not all as long as 'columns'.")
+        return [_object(list(zip(names, row, strict=True))) for row in lists["data"]]
+    tables = [key for key, each in lists.items() if all(_are(dict | list, each))]
+    of_objects = any(isinstance(lists[key][0], dict) for key in tables)
+    are_columns = len(lists) == len(value) and len(set(map(len, lists.values()))) == 1
+    if are_columns and not of_objects and len(tables) < len(lists):
+        notices.append("Read each of the JSON's lists as a column.")
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    if len(tables) == 1:
+        notices.append(f"Read the records under {quoted(tables[0])}.")
+        return list(lists[tables[0]])
+    if tables or len(lists) == len(value) > 1:
+        raise InputError(
+            f"the lists {listing(list(map(quoted, lists)))} are not one table's columns. "
+            "Save one list of records on its own."
+        )
+    return _keyed(value, notices) if value and all(_are(dict, list(value.values()))) else [value]
+
+
+def _keyed(value: dict[str, dict[str, Any]], notices: list[str]) -> list[Any]:
+    """In an object of objects, the keys that are whole numbers are those of the records."""
+    inner = list(dict.fromkeys(key for each in value.values() for key in each))
+    limits.check(len(inner) * len(value), limits.MAX_CELLS, "cells")
+    if all(map(str.isdecimal, inner)) == all(map(str.isdecimal, value)):
+        raise InputError(
+            "this JSON's keys may name records or columns. Save it as a list of records, as "
+            "pandas does with orient='records'."
+        )
+    if all(map(str.isdecimal, inner)):
+        notices.append("Read each of the JSON's objects as a column.")
+        return [{name: each.get(row) for name, each in value.items()} for row in inner]
+    notices.append("Read each of the JSON's objects as a record.")
+    return list(value.values())
+
+
+def _flat(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Nested objects, and lists of numbers, become columns such as `size.width` and `vector.0`."""
+    if isinstance(value, list) and all(_are(int | float | None, value)):
+        value = dict(enumerate(value))
+    if isinstance(value, dict) and depth < 10:
+        for key, each in value.items():
+            yield from _flat(f"{name}.{key}" if depth else key, each, depth + 1)
+    else:
+        yield name, json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def _are(kind: Any, values: list[Any]) -> Iterator[bool]:
+    return (isinstance(value, kind) for value in values)

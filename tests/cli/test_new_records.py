@@ -1,0 +1,108 @@
+"""`qkm predict` and a loaded model treat new records as the run treated its own."""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qkm_runtime import QKMeans, QkmError, QkmWarning
+from tests.support import qkm, qkm_json, same_partition
+
+# The median mass is that of the middle group, which only its colour tells from the first.
+BIRDS = pd.DataFrame(
+    {
+        "ring_id": range(12),
+        "colour": ["red"] * 4 + ["blue"] * 8,
+        "mass": [20, 21, 19, 20, 20, 21, None, 20, 50, 51, 49, 50],
+    }
+)
+NEW = "mass,colour\n20,red\n,blue\n50,green\n20,\n"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("birds")
+    BIRDS.to_csv(folder / "birds.csv", index=False)
+    flags = ("--columns", "colour,mass", "--fill-missing", "-k", 3, "--seed", 0)
+    return folder / "run", qkm_json(
+        "fit", folder / "birds.csv", *flags, "--run-dir", folder / "run"
+    )
+
+
+@pytest.fixture
+def new(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("new.csv").write_text(NEW)
+    return "new.csv"
+
+
+def expected(summary):
+    return [summary["labels"][row] for row in (0, 4, 8, 4)]
+
+
+def test_the_fit_gives_shares_of_categories_and_marks_filled_records(run, new):
+    folder, summary = run
+    assert same_partition(summary["labels"], np.arange(12) // 4)
+    assert (summary["columns"], summary["filled"]) == (["colour=blue", "colour=red", "mass"], [6])
+    assert summary["centroids"][summary["labels"][0]] == pytest.approx([0, 1, 20], abs=1e-9)
+    told = qkm("resume", folder, "--out", "out.csv").stderr
+    assert "--columns colour,mass --fill-missing" in told
+    assert pd.read_csv("out.csv")["filled"].dropna().to_dict() == {6: "mass"}
+
+
+def test_predict_fills_and_encodes_with_the_runs_own_values(run, new):
+    folder, summary = run
+    told = qkm("predict", folder, new, "--out", "out.csv").stderr
+    written = pd.read_csv("out.csv")
+    assert written["cluster"].tolist() == expected(summary)
+    assert written["filled"].fillna("").tolist() == ["", "mass", "", "colour"]
+    assert "1 in 'colour' with 'blue', 1 in 'mass' with 21" in told
+    assert "Warning: line 4: 'colour' has 'green', which the fit did not see" in told
+    assert len(qkm_json("predict", folder, new, "--drop-missing")["labels"]) == 2
+
+    Path(new).write_text(NEW.replace("mass,colour", "grams,hue"))
+    found = qkm_json("predict", folder, new, "--columns", "hue,grams")
+    assert (found["labels"], found["filled"]) == (expected(summary), [1, 3])
+    assert "'red' is not a number" in qkm("predict", folder, new, "--columns", "1,2", code=2).stderr
+
+
+def test_a_loaded_model_does_the_same(run, new):
+    folder, summary = run
+    model = pickle.loads(pickle.dumps(QKMeans.load(folder)))
+    assert model.feature_names_in_.tolist() == ["colour", "mass"]
+    frame = pd.read_csv(new).assign(other=1)
+    for records in (frame, frame.convert_dtypes(), frame[["colour", "mass"]].to_numpy()):
+        with pytest.warns(QkmWarning, match="Row 2 of X: 'colour' has 'green'"):
+            assert model.predict(records).tolist() == expected(summary)
+    with pytest.raises(QkmError, match=r"the run's columns, \['colour', 'mass'\]"):
+        model.predict(frame.rename(columns={"mass": "grams"}))
+    assert len(model.set_params(run_dir=None).fit([[0], [1], [9]]).predict([[2]])) == 1
+
+
+def test_a_run_that_filled_nothing_fills_only_when_asked(new):
+    BIRDS.dropna().to_csv("birds.csv", index=False)
+    flags = ("--columns", "colour,mass", "-k", 3, "--seed", 0, "--run-dir", "run")
+    labels = qkm_json("fit", "birds.csv", *flags)["labels"]
+    assert "--fill-missing" in qkm("predict", "run", new, code=2).stderr
+    found = qkm_json("predict", "run", new, "--fill-missing")
+    assert found["labels"] == [labels[row] for row in (0, 4, 8, 4)]
+    with pytest.raises(QkmError, match="row 3, column 'colour'"):
+        QKMeans.load("run").predict(pd.read_csv(new))
+
+
+def test_a_far_value_is_named_by_its_line_or_row(run, new):
+    folder, summary = run
+    Path(new).write_text("Birds\nmass,colour\n20,red\n9999,blue\n80,blue\n20,blue\n")
+    done = qkm("predict", folder, new, "--out", "out.csv")
+    assert "Warning: line 4: 'mass' has a value as far out as 9,999" in done.stderr
+    assert pd.read_csv("out.csv")["cluster"][0] == summary["labels"][0]
+    model, frame = QKMeans.load(folder), pd.read_csv(new, skiprows=1)
+    with pytest.warns(
+        QkmWarning, match="9,999 in row 1, column 'mass', where the fit saw 19 to 51"
+    ):
+        model.predict(frame)
+    with warnings.catch_warnings(action="error"):
+        model.predict(frame.drop(1))

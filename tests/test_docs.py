@@ -1,5 +1,9 @@
-"""The manual's examples run, in order, in an empty folder, with the stand-in as IBM."""
+"""The manual's examples run, in order, in an empty folder, with the stand-in as IBM.
 
+A `text` block shows what the example above it prints, and `...` stands for anything left out.
+"""
+
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -13,11 +17,22 @@ from qkm_runtime.data import builtin_dataset
 from tests.support import ROOT, qkm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|toml|csv|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FILES = {"toml": "study.toml", "csv": "shops.csv"}
 
 
 def blocks(page):
     return BLOCK.findall(page.read_text())
+
+
+def shows(block, printed):
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    return doctest.OutputChecker().check_output(f"...{block.strip()}...", printed, flags)
+
+
+def test_shown_output_must_be_printed():
+    assert shows("Kept k=2,\n... SSE", "Done. Kept k=2, for its SSE.")
+    assert not shows("Kept k=3", "Kept k=2")
 
 
 def write_spreadsheet():
@@ -29,19 +44,23 @@ def write_spreadsheet():
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run(page, ibm, tmp_path, monkeypatch):
+def test_the_examples_run(page, ibm, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_spreadsheet()
-    ran = 0
+    ran, printed = 0, ""
     for language, code in blocks(page):
-        if language == "toml":
-            Path("study.toml").write_text(code)
+        if language in FILES:
+            Path(FILES[language]).write_text(code)
+        elif language == "text":
+            assert shows(code, printed), printed
         elif language == "python":
+            capsys.readouterr()
             exec(code, {"__name__": "__main__"})
-            ran += 1
+            ran, printed = ran + 1, capsys.readouterr().out
         else:
+            printed = ""
             for line in (line for line in code.splitlines() if line.startswith("qkm ")):
-                qkm(*shlex.split(line, comments=True)[1:])
+                printed += qkm(*shlex.split(line, comments=True)[1:]).output
                 ran += 1
     assert ran
 

@@ -6,7 +6,8 @@ from qkm_runtime.utils.imports import lazy_names
 
 if TYPE_CHECKING:
     from qkm_runtime.reports.device_map import plot_tiles
-    from qkm_runtime.reports.fit_plots import plot_clusters, plot_convergence, plot_ledger
+    from qkm_runtime.reports.fit_plots import plot_convergence, plot_ledger
+    from qkm_runtime.reports.scatter import plot_clusters
     from qkm_runtime.reports.study_plots import plot_study
     from qkm_runtime.reports.timeline import plot_timeline
 else:
@@ -14,7 +15,8 @@ else:
         __name__,
         {
             "device_map": "plot_tiles",
-            "fit_plots": "plot_clusters plot_convergence plot_ledger",
+            "fit_plots": "plot_convergence plot_ledger",
+            "scatter": "plot_clusters",
             "study_plots": "plot_study",
             "timeline": "plot_timeline",
         },

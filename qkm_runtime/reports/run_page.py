@@ -4,17 +4,20 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.circuits.templates import template
-from qkm_runtime.devices.backends import is_real
+from qkm_runtime.devices.backends import IDEAL, is_named, is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.device_map import draw_tiles
-from qkm_runtime.reports.fit_plots import draw_elbow, plot_clusters, plot_convergence, plot_ledger
+from qkm_runtime.reports.fit_plots import draw_elbow, plot_convergence, plot_ledger
 from qkm_runtime.reports.page import Card, Page
+from qkm_runtime.reports.profiles import Profiles
 from qkm_runtime.reports.repeating import to_repeat
+from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.reports.timeline import draw_timeline
 from qkm_runtime.runs import wording
 from qkm_runtime.runs.circuit import draw, shape_of
@@ -41,18 +44,35 @@ def run_page(run: StoredRun) -> Page:
     ]
     if len(summaries) < len(run.fits):
         alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
+    notices = fits[0].notes.get("dataset", {}).get("notices", []) if fits else []
+    alerts += [told.removeprefix("Warning: ") for told in notices if told.startswith("Warning: ")]
+    if read := [[told] for told in notices if not told.startswith("Warning: ")]:
+        cards.insert(0, Card("Rows and columns", rows=read, wide=True))
     cards += [card for fit in fits for card in _fit_cards(run, fit)]
     only = fits[0].summary if len(fits) == 1 else None
     simulated = not is_real(run.backend or "")
     return Page(
         title=f"Quantum k-means: {fits[0].notes.get('name', 'data') if fits else run.folder.name}",
-        subtitle=f"On {run.device or run.backend}."
+        subtitle=f"On {run.device or run.backend}, {_noise(run)}."
         + " Simulated: no quantum device was used, and QPU seconds are a forecast." * simulated,
         cards=[*cards, *_run_cards(run, fits)],
         headlines=_headlines(run, only),
         alerts=alerts,
         verdict=only["verdict"] if only else "",
     )
+
+
+def _noise(run: StoredRun) -> str:
+    options, backend = run.engine_options, run.backend or ""
+    scale: float = options.get("noise_scale", 1)
+    if is_real(backend):
+        return "a real device, with its own noise"
+    if backend == IDEAL or scale == 0:
+        return "with no noise but that of the shots"
+    noise = f"with {options.get('noise', 'calibrated')} noise"
+    if not is_named(backend) and options.get("noise") != "rough":
+        noise = "your own simulator, with any noise that you gave it"
+    return noise + f", scaled by {wording.amount(scale)}" * (scale != 1)
 
 
 def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]:
@@ -133,11 +153,25 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
         rows=wording.result_rows(summary),
         left=2,
     )
+    profiles = Profiles(source, records, np.array(summary["labels"]), fit.problem.weights)
+    yield Card(
+        f"What sets each cluster apart{which}",
+        "Means in the input's own units, for the features that differ most. The fullest colour is "
+        "two standard deviations from the mean of all records.",
+        profiles.figure(),
+        header=["Cluster", "Records", "Its strongest traits"],
+        rows=profiles.rows(),
+        left=3,
+        wide=True,
+    )
+    header, rows = tables.centroid_table(presented)
     yield Card(
         f"Centroids{which}",
-        "In the input's own units.",
-        header=["Cluster", "Records", *names],
-        rows=tables.cluster_rows(presented),
+        "In the input's own units."
+        + " A category's figure is its share of the cluster."
+        * bool(source.preprocessing.categories),
+        header=header,
+        rows=rows,
         wide=True,
     )
     yield _circuit_card(summary, which)

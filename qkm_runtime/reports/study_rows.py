@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qkm_runtime.runs.wording import amount
+
 Row = dict[str, Any]
 
 FACTORS = (
@@ -85,8 +87,10 @@ def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
         if (quartiles := group.quartiles(measure)) is None:
             return "–"
         low, middle, high = quartiles
-        half = f"{(high - low) / 2:{'.2g' if measure == 'sse' else form}}".removesuffix("%")
-        return f"{middle:{form}}" + f"\N{NO-BREAK SPACE}±{half}" * bool(half.strip("0."))
+        median, half = f"{middle:{form}}", f"{(high - low) / 2:{form}}".removesuffix("%")
+        if measure == "sse":
+            median, half = amount(middle, 5), amount((high - low) / 2, 2)
+        return median + f"\N{NO-BREAK SPACE}±{half}" * bool(half.strip("0."))
 
     def name(group: Group) -> str:
         done = sum(run["status"] == "done" for run in group.runs)

@@ -2,11 +2,15 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from qkm_runtime.runs.wording import amount
 from qkm_runtime.utils.files import write_atomically
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
@@ -53,15 +57,26 @@ def legend_above(ax: Axes, columns: int) -> None:
     )
 
 
+def plain_ticks(*axes: Axis) -> None:
+    """Whole amounts, in place of an offset or a power of ten in the corner."""
+    for axis in axes:
+        axis.set_major_formatter(lambda value, _: amount(value, 12))
+
+
+def lay_out(figure: Figure) -> None:
+    """Give the axes the sizes that they will be drawn with."""
+    if engine := figure.get_layout_engine():
+        with _any_script():
+            engine.execute(figure)
+
+
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def png(figure: Figure) -> bytes:
     image = io.BytesIO()
-    with warnings.catch_warnings():
-        # A column name in a script that the font lacks is drawn as boxes; the tables have it whole.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with _any_script():
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return image.getvalue()
 
@@ -70,3 +85,11 @@ def save(figure: Figure, path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, png(figure))
     return path
+
+
+@contextmanager
+def _any_script() -> Iterator[None]:
+    """A column name in a script that the font lacks is drawn as boxes; the tables have it whole."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield

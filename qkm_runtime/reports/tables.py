@@ -1,11 +1,20 @@
 """Results, plans and runs as tables for the terminal."""
 
+import math
 import time
 from collections import Counter
+from collections.abc import Iterable
 
 from qkm_runtime.engine import Job, RunSnapshot
 from qkm_runtime.reports.text_table import TextTable, table
-from qkm_runtime.runs.wording import Summary, billing_lines, figure, result_rows, seconds_basis
+from qkm_runtime.runs.wording import (
+    Summary,
+    amount,
+    billing_lines,
+    figure,
+    result_rows,
+    seconds_basis,
+)
 
 _FATES = {
     "kept": "used for labels",
@@ -18,12 +27,26 @@ _FATES = {
 _RECENT_JOBS = 10
 
 
-def cluster_rows(summary: Summary) -> list[list[str]]:
+def amounts(values: Iterable[float]) -> list[str]:
+    """One column's figures, with the digits that tell them apart and no rounding noise."""
+    values = list(values)
+    largest, span = max(map(abs, values)), max(values) - min(values)
+    alike = int(math.log10(largest / span)) if span > 1e-12 * largest else 0
+    return [amount(v if abs(v) > 1e-13 * largest else 0, max(4, alike + 3)) for v in values]
+
+
+def centroid_table(summary: Summary) -> tuple[list[str], list[list[str]]]:
+    """Its header and its rows, with the longer side down the page."""
     sizes: Counter[int] = Counter(summary["labels"])
-    return [
-        [str(label), f"{sizes[label]:,}", *(f"{value:.4g}" for value in centroid)]
-        for label, centroid in enumerate(summary["centroids"])
+    columns = map(amounts, zip(*summary["centroids"], strict=True))
+    header = ["Cluster", "Records", *summary["columns"]]
+    rows = [
+        [str(label), f"{sizes[label]:,}", *centroid]
+        for label, centroid in enumerate(zip(*columns, strict=True))
     ]
+    if len(summary["columns"]) > len(rows):
+        header, *rows = (list(column) for column in zip(header, *rows, strict=True))
+    return header, rows
 
 
 def ledger_table(summary: Summary) -> tuple[list[str], list[list[str]], str]:
@@ -43,10 +66,6 @@ def ledger_table(summary: Summary) -> tuple[list[str], list[list[str]], str]:
 
 
 def summary_parts(summary: Summary) -> list[TextTable | str]:
-    columns = summary["columns"]
-    header, rows = ["Cluster", "Records", *columns], cluster_rows(summary)
-    if len(columns) > len(rows):
-        header, *rows = (list(column) for column in zip(header, *rows, strict=True))
     ledger_header, ledger_rows, ledger_note = ledger_table(summary)
     # A sweep's cost is that of all its fits, and the rest is the kept one's.
     whose = f" of k={len(summary['centroids'])} alone" * ("choice" in summary)
@@ -54,7 +73,7 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
         summary["verdict"],
         "",
         table("Result", ["", ""], result_rows(summary), left=2),
-        table("Centroids", header, rows),
+        table("Centroids", *centroid_table(summary)),
         table(f"The ledger{whose}: where the samples went", ledger_header, ledger_rows),
         ledger_note,
     ]
@@ -67,7 +86,7 @@ def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
         [
             f"{fit['k']}" + " (kept)" * (fit["k"] == choice["kept"]),
             "#" * round(24 * fit["sse"] / largest),
-            f"{fit['sse']:.5g}",
+            amount(fit["sse"], 5),
             figure(fit["silhouette"], ".3f"),
             f"{fit['qpu_seconds']:,.1f}",
         ]
@@ -159,7 +178,7 @@ def status_tables(run: RunSnapshot) -> list[TextTable]:
 
 def _progress(iterations: list[Summary], summary: Summary | None) -> str:
     iterations = summary["iterations"] if summary else iterations
-    latest = f", SSE {iterations[-1]['sse']:.5g}" if iterations else ""
+    latest = f", SSE {amount(iterations[-1]['sse'], 5)}" if iterations else ""
     return (
         f"{'finished after' if summary else 'unfinished,'} {len(iterations)} iteration(s){latest}"
     )

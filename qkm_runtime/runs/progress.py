@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from qkm_runtime.engine import LOGGER_NAME
+from qkm_runtime.runs.wording import amount
 
-_ITERATION = "Iteration {iteration}{which}: SSE {sse:.5g}, {moved}{seconds:,.0f} {unit} so far"
+_ITERATION = "Iteration {iteration}{which}: SSE {shown}, {moved}{seconds:,.0f} {unit} so far"
 _LINES = {
     "session_opened": "Opened {mode} {session}",
     "session_expired": "Session {session} expired",
@@ -64,7 +65,8 @@ def progress_display(*, stderr: bool = True, sweep: bool = False) -> Iterator[Ho
             which = f" of k={event['n_clusters']}" * sweep
             which += f", start {event['start'] + 1}" * (event["starts"] > 1)
             moved = f"{event['changed']:,} label(s) changed, " * (event["iteration"] > 1)
-            line = _ITERATION.format(**event, which=which, moved=moved, seconds=seconds, unit=unit)
+            told = event | {"shown": amount(event["sse"], 5)}
+            line = _ITERATION.format(**told, which=which, moved=moved, seconds=seconds, unit=unit)
         if kind in _ACTIVITIES:
             activity = _ACTIVITIES[kind].format(**event)
             jobs, seconds = jobs + (kind == "job_submitted"), seconds + event.get("forecast", 0)

@@ -32,7 +32,7 @@ def test_a_finished_run_of_format_1_opens_whole(stored):
     assert qkm_json("resume", folder)["labels"] == model.labels_.tolist()
     assert job_ids(folder) == jobs
     qkm("report", folder)
-    assert (folder / "report.html").read_text().count("<img") == 5
+    assert (folder / "report.html").read_text().count("<img") == 6
 
 
 def test_a_stopped_run_of_format_1_goes_on_without_paying_again(stored):

@@ -1,14 +1,19 @@
+import html
 import re
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.text import Text
 
 from qkm_runtime import QKMeans, reports
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.reports.device_map import qubit_places
-from qkm_runtime.reports.style import png
+from qkm_runtime.reports.style import new_figure, png
+from qkm_runtime.reports.tables import amounts
 from tests.support import qkm, standardised
 
 IRIS, _ = standardised("iris")
@@ -35,6 +40,7 @@ def test_a_runs_report_is_whole_and_self_contained(model, tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert re.findall(r'<img alt="(\w+)', page) == [
         "Clusters",
+        "What",
         "Convergence",
         "Where",
         "Tiles",
@@ -42,7 +48,7 @@ def test_a_runs_report_is_whole_and_self_contained(model, tmp_path):
     ]
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.{5})', page))
     for fact in (
-        "Simulated",
+        "On fake_guadalupe, with calibrated noise. Simulated",
         "qiskit-aer 0.",
         "random_state=0",
         "2021-04-20",
@@ -73,6 +79,65 @@ def test_doubtful_records_are_ringed_on_principal_axes(model, ax):
     assert reports.plot_clusters(IRIS, summary, ax=ax) is ax
     assert len(ax.collections[3].get_offsets()) == 7
     assert ax.get_xlabel().startswith("principal component 1")
+
+
+def made_up(records, labels):
+    centroids = [records[labels == label].mean(axis=0) for label in range(labels.max() + 1)]
+    return {"labels": labels.tolist(), "centroids": centroids}
+
+
+def test_crowded_clusters_have_a_colour_each_and_numbers_that_do_not_overprint():
+    records = np.vstack([np.random.default_rng(0).normal(0, 1, (18, 2)), [[9, 9], [-9, -9]] * 4])
+    summary, ax = made_up(records, np.arange(26)), new_figure(5.6, 4.2).subplots()
+    reports.plot_clusters(records, summary, ax=ax).figure.draw_without_rendering()
+    (key,) = (artist for artist in ax.artists if isinstance(artist, Legend))
+    numbers = list(map(str, range(26)))
+    assert [text.get_text() for text in key.texts] == [t.get_text() for t in ax.texts] == numbers
+    assert len({tuple(dots.get_facecolor()[0]) for dots in ax.collections[:26]}) == 26
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_an_outlier_is_drawn_at_the_edge(ax, width):
+    records = np.vstack([IRIS, [9999, 0, 9999]])[:, :width]
+    reports.plot_clusters(records, made_up(records, np.arange(151) // 150), ax=ax)
+    assert 3 < np.ptp(ax.get_xlim()) < 10
+    assert 1 < np.ptp(ax.get_ylim()) < 10
+    assert "beyond the axes (1)" in [text.get_text() for text in ax.get_legend().texts]
+
+
+def test_the_report_tells_the_table_and_what_sets_clusters_apart(tmp_path):
+    rows = ["1,44000,basic", "2,45260,basic", "3,,basic", "4,91000,gold", "5,93000,gold"]
+    (tmp_path / "pay.csv").write_text("\n".join(["id,pay,plan", *rows, "6,45000,basic"]))
+    flags = ("--columns", "pay,plan", "--fill-missing", "--backend", "fake_quito", "--seed", 0)
+    noise = ("--noise", "rough", "--noise-scale", 0.5)
+    qkm("fit", tmp_path / "pay.csv", "-k", 2, *flags, *noise, "--run-dir", tmp_path / "run")
+    page = html.unescape(re.sub(r'src="[^"]*"', "", report(tmp_path / "run")))
+    for fact in (
+        "On fake_quito, with rough noise, scaled by 0.5.",
+        "Left out: 'id'",
+        "1 of 6 rows, line 4: 1 in 'pay' with 45,260",
+        "high pay (92,000 against 60,587)",
+        "more plan=gold (100% against 33%)",
+        ">44,880<",
+    ):
+        assert fact in page
+    assert "e+0" not in page
+
+
+@pytest.mark.parametrize(
+    ("values", "shown"),
+    [
+        ([44_630.2, -1_234_567.8, 0.5], "44,630 -1,234,568 0.5"),
+        ([0.000_012_345_6, 0.001], "0.00001235 0.001"),
+        ([51.501_23, 51.503_45], "51.50123 51.50345"),
+        ([1, -1e-17, -0.0], "1 0 0"),
+        ([3e30, 1e30], "3e+30 1e+30"),
+    ],
+)
+def test_amounts_print_as_people_write_them(values, shown):
+    assert " ".join(amounts(values)) == shown
 
 
 def test_one_feature_can_be_plotted(ax):

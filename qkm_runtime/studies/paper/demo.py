@@ -12,7 +12,7 @@ from qkm_runtime.clustering.metrics import rightly_labelled
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
-from qkm_runtime.reports.fit_plots import plot_clusters
+from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.estimator import QKMeans, problem_of
 from qkm_runtime.runs.fit import fit_shared

@@ -4,7 +4,7 @@ from itertools import product
 
 from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.reports import style
-from qkm_runtime.reports.fit_plots import plot_clusters
+from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import (
     SCORE_HEADER,

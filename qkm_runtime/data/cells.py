@@ -16,6 +16,7 @@ _SIGN = rf"%|[A-Z]{{0,2}}\$|[¢£¥฿円元\u20a0-\u20c0\uffe5]|(?:{_CODES})\.?
 _UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=[)-]?$)")
 # Accountants put a loss in brackets, or its sign behind it. A price of 12,- is no loss.
 _LOSS = re.compile(r"\( *(.*?) *\)|(.*\d) ?-")
+_MARK = re.compile(r"\((19|20)?[0-9][0-9]\)|\([0-9]\)|[0-9]-")
 _PLAIN = re.compile(r"[-\d.,]*")  # a quick test that spares most cells the search for a sign
 # Typeset minus signs, spaces and apostrophes, and the invisible marks that pasted text carries.
 _TO_ASCII = str.maketrans(
@@ -37,6 +38,12 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
+class Mark(str):
+    """Text such as (1), where it numbers a column or a footnote and is no loss."""
+
+    __slots__ = ()
+
+
 def to_number(cell: Cell, decimal: str) -> float | None:
     """The cell's value when `decimal` is the decimal mark, or None if it is no number then."""
     if not isinstance(cell, str):
@@ -44,7 +51,7 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     if not _PLAIN.fullmatch(text):
         text = _UNIT.sub("", text, count=1)
-    if text.endswith((")", "-")) and (loss := _LOSS.fullmatch(text)):
+    if text.endswith((")", "-")) and (loss := _LOSS.fullmatch(text)) and not isinstance(cell, Mark):
         text = f"-{loss[1] or loss[2]}"
     match = _NUMBER[decimal].fullmatch(text)
     if match is None or (match["lakh"] and decimal == ","):
@@ -68,6 +75,11 @@ def is_bare_loss(cell: Cell) -> bool:
     """Whether it is like (2.5) or 2.5-, with no currency or percent sign to show it an amount."""
     text = cell.translate(_TO_ASCII) if isinstance(cell, str) else ""
     return text.endswith((")", "-")) and is_number(cell) and not unit_of(cell)
+
+
+def may_be_mark(cell: Cell) -> bool:
+    """Whether it is like (1), (2024) or 2-, which may be a footnote, a year or a school's grade."""
+    return isinstance(cell, str) and cell.endswith((")", "-")) and bool(_MARK.fullmatch(cell))
 
 
 def is_number(cell: Cell) -> bool:

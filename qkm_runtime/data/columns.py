@@ -4,7 +4,15 @@ import re
 from collections.abc import Iterator
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_bare_loss, is_missing, is_truths, is_word, quoted, unit_of
+from qkm_runtime.data.cells import (
+    is_bare_loss,
+    is_missing,
+    is_truths,
+    is_word,
+    may_be_mark,
+    quoted,
+    unit_of,
+)
 from qkm_runtime.data.dataset import Cell, Row
 from qkm_runtime.data.identifiers import counts_rows, identify
 from qkm_runtime.data.names import find_columns, find_name, fold
@@ -15,7 +23,6 @@ from qkm_runtime.errors import InputError
 _LABEL_NAMES = ("label", "labels", "class", "target", "species", "category", "cluster")
 _DATE_NAME = re.compile(r"(^|[ _])(date|timestamp)($|[ _])")
 _OWN_OUTPUT = re.compile(r"cluster(_\d+|),confidence\1|confidence(_\d+|),filled\2")
-_MARK = re.compile(r"\(\d+\)|\d-")  # of a footnote, or a school's grade
 _SPARSE = "nearly empty; --columns can include it"
 _SPARSE_BELOW = 0.25
 
@@ -55,7 +62,7 @@ def first_text(cells: Row, *, named: bool = False) -> Cell | None:
     """The first word of a column that is text. A `named` one is numbers if it can be."""
     cells = tuple(cell for cell in cells if not is_missing(cell))
     has_words = any(map(is_word, cells))
-    if not has_words and (named or not all(_MARK.fullmatch(str(cell)) for cell in cells)):
+    if not has_words and (named or not all(map(may_be_mark, cells))):
         return None
     # A few words do not make a text column: they are reported later, each with its place.
     words = [cell for cell in cells if is_word(cell) or (not named and is_bare_loss(cell))]

@@ -58,6 +58,8 @@ def filled_columns(table: Table, gaps: Gaps, fill: list[float | str]) -> tuple[s
             f"Filled gaps in {marked.sum():,} of {len(marked):,} rows, {_where(table, marked)}: "
             f"{listing(told)}."
         )
+    if (blank := np.asarray(cells.all(axis=1))).any():
+        table.notices.append(f"Warning: every feature is filled in {_where(table, blank)}.")
     return tuple(", ".join(names[row]) for row in cells)
 
 

@@ -27,6 +27,8 @@ LAYOUTS = {
     "keys in any order": json.dumps(
         [RECORDS[0], *(dict(reversed(r.items())) for r in RECORDS[1:])]
     ),
+    "a comment": "// plants\n" + "\n".join(map(json.dumps, RECORDS)),
+    "a fence": f"```json\n{json.dumps(RECORDS, indent=2)}\n```\n",
     "utf-16": json.dumps(RECORDS).encode("utf-16"),
     "one long line": json.dumps(RECORDS) + " " * limits.MAX_LINE_LENGTH,
 }
@@ -62,9 +64,9 @@ def test_a_table_of_text_may_begin_with_a_bracket(load, top):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (LAYOUTS["indented"][:-20], "JSON cannot be read.*line 15"),
+        (LAYOUTS["indented"][:-20], "JSON cannot be read.*line 14"),
         (LAYOUTS["indented"] + "\nthe end", "JSON cannot be read"),
-        ('{"x": 1}\n{"x": 2}\n{"x": \n', "JSON cannot be read.*line 4"),
+        ('{"x": 1}\n{"x": 2}\n{"x": \n', "JSON cannot be read.*line 3"),
         ('{"x": 1},\n{"x": 2}', "line 1 holds more than a JSON value"),
         ("[{'x': 1}]", "double quotes"),
         ("[" * 9999, "JSON cannot be read"),

@@ -198,6 +198,7 @@ def test_a_faulty_first_record_is_not_taken_for_names(load, first):
         ("Survey\n" + PLAIN, "Skipped line 1 as title"),
         ("site,a,b,c\n(1),(2),(3),(4)\n" + BODY, "Skipped line 2 as units"),
         ("a,b,c\n" + BARE + "(1),Our estimate,\n", "Skipped line 8 as notes"),
+        ("a,b,c\n" + BARE + "(2024)\n", "Skipped line 8 as notes"),
         (BARE, "Found no header"),
     ],
     ids=lambda text: text[:20],

@@ -139,6 +139,11 @@ def test_a_gap_in_every_row_costs_none(load):
     assert load(text.replace("nan", ""), fill_missing=True).features == pytest.approx(filled)
 
 
+def test_a_row_that_is_all_gaps_gets_a_warning(load):
+    dataset = load("site,a,b\np,1,2\nNorth,,\nq,3,4\n", fill_missing=True)
+    assert "Warning: every feature is filled in line 3" in told(dataset)
+
+
 def test_the_output_marks_filled_rows_and_keeps_their_cells(load, tmp_path):
     dataset = load(GAPS, columns=("kind", "stem", "leaf"), fill_missing=True)
     for name in ("out.csv", "out.xlsx"):
@@ -184,6 +189,7 @@ def test_categories_have_a_limit_and_doubtful_ones_a_warning(load):
     [
         (["4.5", "2.5-", "1.0-"], [4.5, -2.5, -1]),
         (["(2.5)", "( 3 )", "4"], [-2.5, -3, 4]),
+        (["(120)", "(95)"], [-120, -95]),
         (["(2.5)", "(1,200.25)"], [-2.5, -1200.25]),
         (["1.200,5-", "7 -", "3"], [-1200.5, -7, 3]),
         (["$2.50-", "$(3.00)", "$4"], [-2.5, -3, 4]),
@@ -199,6 +205,15 @@ def test_a_first_and_a_last_record_of_losses_are_records(load):
     dataset = load("a,b\n(2.5),(3)\n4,5\n6,7\n(8),(1.5)\n")
     assert dataset.features.tolist() == [[-2.5, -3], [4, 5], [6, 7], [-8, -1.5]]
     assert "Read values like '(2.5)' in 'a' as negative" in told(dataset)
+
+
+@pytest.mark.parametrize("mark", [",", "\t", " "])
+def test_whole_losses_at_the_ends_are_records(load, mark):
+    text = "shop,a,b\np,(5),(12)\nq,4,5\nr,6,7\ns,(8),(1)\n".replace(",", mark)
+    assert load(text).features.tolist() == [[-5, -12], [4, 5], [6, 7], [-8, -1]]
+    assert load("a\n(5)\n4\n(6)\n7\n(8)\n").features[:, 0].tolist() == [-5, 4, -6, 7, -8]
+    assert load("a,shop\n4,p\n5,q\n(6),r\n").features.tolist() == [[4], [5], [-6]]
+    assert load("a,b\n(5),1\n(7),2\n", columns=("a",)).features.tolist() == [[-5], [-7]]
 
 
 @pytest.mark.parametrize(

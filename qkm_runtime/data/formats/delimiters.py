@@ -11,6 +11,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from qkm_runtime.data.cells import is_number, is_word
+from qkm_runtime.data.formats.marks import with_marks
 from qkm_runtime.data.table import Line
 
 _SAMPLE_LINES = 200
@@ -40,7 +41,7 @@ def detect_delimiter(lines: list[str], decimal: str | None) -> str:
     rows: dict[str, list[Line]] = {mark: [] for mark in "\t;,| "}
     for mark in rows:
         with suppress(csv.Error):
-            rows[mark] = list(split_lines(sample, mark))
+            rows[mark] = with_marks(list(split_lines(sample, mark)))
     trials = {mark: _try(rows[mark], mark) for mark in rows}
     mark = max("\t;,|", key=trials.__getitem__)  # the first of equals wins
     if decimal == "," == mark and trials[";"].digits >= trials[","].digits:

@@ -16,6 +16,8 @@ from qkm_runtime.errors import InputError
 
 # A CSV header such as `[mm],[kg]` begins with a bracket too, but not in these ways.
 _SURELY_JSON = re.compile(r"""\s*(\{\s*["']|\[\s*[\[{]|[\[{]\s*\n)""")
+# Comments, or the fence of a Markdown block.
+_PREAMBLE = re.compile(r"(?:\s*+(?://|#|```).*+)*+\s*")
 _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
 _NOT_BLANK = re.compile(r"\S")
 _NEXT_LINE = re.compile(r"""\s*,?\s*\{|[ \t\r,]*\n\s*\[""")
@@ -23,12 +25,14 @@ _NEXT_LINE = re.compile(r"""\s*,?\s*\{|[ \t\r,]*\n\s*\[""")
 
 def json_values(text: str) -> dict[int, Any] | None:
     """The JSON values in `text`, by the line that each begins on. None if it is no JSON."""
-    if not re.match(r"\s*[\[{]", text):
+    start = end = found.end() if (found := _PREAMBLE.match(text)) else 0
+    if not text.startswith(("[", "{"), start):
         return None
+    text, sure = text.rstrip().removesuffix("```"), _SURELY_JSON.match(text, start)
     _check_size(text)
     decoder = json.JSONDecoder(object_pairs_hook=_object, strict=False)
     values: dict[int, Any] = {}
-    line, start, end = 1, 0, 0
+    line = 1 + text.count("\n", 0, start)
     while found := _NOT_BLANK.search(text, end):
         if len(values) == 1 and "\n" not in text[start:end] and not _NEXT_LINE.match(text, end):
             return None  # a title or a header in brackets, above a table of text
@@ -38,7 +42,7 @@ def json_values(text: str) -> dict[int, Any] | None:
         try:
             values[line], end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
-            if not values and not _SURELY_JSON.match(text):
+            if not values and not sure:
                 return None
             raise InputError(f"this JSON cannot be read: {error}. Correct it.") from None
     return values

@@ -6,6 +6,7 @@ from statistics import median_low
 
 from qkm_runtime.data.cells import is_number, is_word, quoted
 from qkm_runtime.data.formats.header import find_header
+from qkm_runtime.data.formats.marks import with_marks, without_marks
 from qkm_runtime.data.formats.notes import count_notes, count_units
 from qkm_runtime.data.formats.shape import RecordShape
 from qkm_runtime.data.formats.stacked import header_rows, joined
@@ -18,6 +19,7 @@ from qkm_runtime.errors import InputError
 def find_table(grid: Table, options: ReadOptions) -> Table:
     if not grid.lines:
         return grid
+    grid = replace(grid, lines=with_marks(grid.lines))
     shape = RecordShape(grid.lines)
     header, first = find_header(grid, shape, options)
     lines = [line for line in grid.lines[first:] if not shape.is_comment(line)]
@@ -119,5 +121,5 @@ def _fitted(table: Table, names: tuple[str, ...], least: int, options: ReadOptio
         )
     if short:
         table.notices.append(f"Too few cells in {table.where(*short)}: the last count as empty.")
-    records = [line.fitted(width) for line in table.lines]
+    records = [without_marks(line).fitted(width) for line in table.lines]
     return replace(table, lines=records, header=names[:width] or None)

@@ -1,8 +1,5 @@
 """What a record of a grid looks like, against which every other line is judged."""
 
-import re
-from collections.abc import Container
-from itertools import pairwise
 from statistics import mode
 
 from qkm_runtime.data.cells import is_missing, is_number, is_word, unit_of
@@ -35,8 +32,6 @@ class RecordShape:
     def words(self, line: Line) -> list[Cell]:
         """The line's words where records have numbers. Above plain numbers, `95%` is one."""
         cells = line.fitted(self.width).cells
-        if _has_only_marks(line, self.numeric):
-            return [cells[column] for column in self.numeric if not is_missing(cells[column])]
         return [
             cells[column]
             for column, percent in self.numeric.items()
@@ -61,14 +56,3 @@ class RecordShape:
         if not first.startswith("#") or is_missing(first) or self.is_complete(line):
             return False
         return first.startswith("# ") or first == "#" or not self.count_numbers(line)
-
-
-def _has_only_marks(line: Line, numeric: Container[int]) -> bool:
-    """Whether (1), (2), ... number the columns, or (1) heads a footnote. Those are no losses."""
-    marks = [cell for cell in line.cells if re.fullmatch(r"\(\d\d?\)", str(cell))]
-    if not marks or len(marks) < len(line.numbers):
-        return False
-    if len(marks) == 1:
-        others = (cell for i, cell in enumerate(line.cells) if i in numeric)
-        return marks[0] == line.cells[0] and any(map(is_word, others))
-    return line.numbers[0] >= -2 and all(a - b == 1 for a, b in pairwise(line.numbers))

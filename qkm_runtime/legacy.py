@@ -24,7 +24,7 @@ MIGRATIONS = {
     """,
 }
 # What an older pickle of `QKMeans` may lack.
-ESTIMATOR_DEFAULTS = {"n_init": 1, "verbose": False}
+ESTIMATOR_DEFAULTS = {"n_init": 1, "verbose": False, "algorithm": "lloyd", "copy_x": True}
 
 
 @dataclass(frozen=True)

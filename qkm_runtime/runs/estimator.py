@@ -35,8 +35,10 @@ from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.display import ShownPlan, ShownSummary
 from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
+from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.predicting import Predictor
+from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
@@ -73,12 +75,13 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         max_iter: The most iterations.
         tol: For 1:2, stop when a step would save this share of the SSE, or less. For the paper's
             variants, when the centroids change by this share of their Frobenius norm.
-        random_state: Seeds the start and every simulated shot.
+        random_state: Seeds the start and every simulated shot. None draws from NumPy's global seed.
         backend: As for `Engine`.
         run_dir: The journal's folder. The same call on the same folder resumes.
         max_qpu_seconds: Raise `RunStoppedError` before the job that would pass this.
         engine_options: How jobs are run.
         verbose: Show progress, in a terminal or in Jupyter.
+        algorithm, copy_x: Accepted as by scikit-learn's KMeans, to no effect. `X` is never changed.
 
     Attributes:
         labels_: Each record's cluster.
@@ -91,6 +94,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     # For a fit whose records were clustered as they came.
     _scaling = Frame(np.zeros(1), 1.0)
+    _preprocessing: Preprocessing | None = None
+    _range: Floats | None = None
 
     def __init__(
         self,
@@ -113,6 +118,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         max_qpu_seconds: float | None = None,
         engine_options: EngineOptions | None = None,
         verbose: bool | int = False,
+        algorithm: str = "lloyd",
+        copy_x: bool = True,
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -132,6 +139,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.max_qpu_seconds = max_qpu_seconds
         self.engine_options = engine_options
         self.verbose = verbose
+        self.algorithm = algorithm
+        self.copy_x = copy_x
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
@@ -143,6 +152,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """The fitted model in a run's folder, with the run's backend and budget. Needs no network.
 
         A run that `qkm fit` standardised takes records, and gives centres, in the file's own units.
+        It fills gaps and encodes categories as that run did.
 
         Args:
             run_dir: The folder of a finished run.
@@ -171,9 +181,11 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         if "mean" in fit.notes:
             summary = source.presented(summary)
         model = cls(**params)._keep(problem, Outcome(summary, run.history))
-        model._scaling, model.n_features_in_ = Frame(source.mean, source.scale), len(source.mean)
+        model._scaling, columns = Frame(source.mean, source.scale), source.preprocessing.columns
+        model.n_features_in_, model._range = len(columns), source.own_units(model._range)
+        model._preprocessing = source.preprocessing if "mean" in fit.notes else None
         if "feature_names" in fit.notes:
-            model.feature_names_in_ = np.array(source.feature_names, dtype=object)
+            model.feature_names_in_ = np.array(columns, dtype=object)
         return model
 
     def fit(
@@ -244,7 +256,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """
         records = self._new_records(X)
         with self._running() as config:
-            return run_blocking(partial(self._predictor().distances, records, config))
+            found = run_blocking(partial(self._predictor().distances, records, config))
+        return found.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
 
     def fit_transform(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -292,6 +305,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -318,11 +332,12 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def _keep(self, problem: Problem, outcome: Outcome) -> Self:
         self._summary, self._history = summary, _ = outcome
-        self._scaling = QKMeans._scaling
+        self._scaling, self._preprocessing = QKMeans._scaling, None
+        self._range = np.array([problem.records.min(0), problem.records.max(0)])
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
         self.confidence_: Floats = np.array(summary["confidence"])
-        self.cluster_centers_: Floats = np.array(summary["centroids"])
+        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
         self.inertia_: float = summary["sse"]
         self.n_iter_: int = summary["n_iter"]
         self.run_dir_: str | None = summary["run_dir"]
@@ -349,7 +364,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def _new_records(self, X: ArrayLike) -> Floats:
         validation.check_fitted(self)
-        return np.asarray(self._scaling.into(validation.checked_records(self, X, reset=False)))
+        records = new_features(self, X, self._preprocessing)
+        names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
+        warn_if_far(records, self._range, names)
+        return np.asarray(self._scaling.into(records))
 
     def _predictor(self) -> Predictor:
         return Predictor(self._summary, self._scaling.into(self.cluster_centers_), self._frame)
@@ -380,6 +398,7 @@ def problem_of(
 ) -> Problem:
     """The estimator's settings and the data, checked. It records the features on `model`."""
     settings = checked_settings(model.get_params(deep=False))
+    validation.check_kmeans_parameters(model.get_params(deep=False))
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
@@ -387,4 +406,5 @@ def problem_of(
     k, seed = settings.n_clusters, drawn_seed(model.random_state)
     weights = validation.checked_weights(sample_weight, len(records), k)
     starts = validation.called_starts(model.init, records, k, settings.n_init, seed)
-    return Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")
+    problem = Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")
+    return replace(problem, float_type=validation.float_type(X))

@@ -1,7 +1,6 @@
 """A fit as the journal stores it, and a run's folder as its fits."""
 
 import io
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -10,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.settings import Settings, global_seed
 from qkm_runtime.engine import RunSnapshot, Runtime, Task
 from qkm_runtime.legacy import fit_notes
 from qkm_runtime.runs.problem import Problem
@@ -88,14 +87,10 @@ def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:
         latest = found.settings | {key: value for key, value in extras.items() if value}
         if latest != found.settings:
             runtime.tasks.update(name, latest)
-        if found.result is not None or problem.seed not in (None, found.settings["seed"]):
-            runtime.events.announce_resume(
-                runtime.run_dir or "memory", "This fit's start and results"
-            )
+        if runtime.run_dir and (found.result or problem.seed not in (None, found.settings["seed"])):
+            runtime.events.announce_resume(runtime.run_dir, "This fit's start and results")
         return found
-    drawn = (
-        secrets.randbits(32) if runtime.seed is None else int(digest(name, runtime.seed)[:8], 16)
-    )
+    drawn = global_seed() if runtime.seed is None else int(digest(name, runtime.seed)[:8], 16)
     seed = drawn if problem.seed is None else problem.seed
     data = io.BytesIO()
     np.save(data, problem.records, allow_pickle=False)

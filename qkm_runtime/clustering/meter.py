@@ -20,13 +20,17 @@ class Workload:
 
 @dataclass(frozen=True)
 class Pricing:
-    """What a device charges to run a circuit. One execution is a shot on every tile."""
+    """What a device charges to run a circuit. One execution is a shot on every tile.
+
+    `seconds_per_row` is for one wide row: a set of parameters for all the tiles.
+    """
 
     shape: Shape
     tiles: int
     seconds_per_job: float
     seconds_per_execution: float
     noisy: bool
+    seconds_per_row: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

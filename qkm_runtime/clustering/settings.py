@@ -30,6 +30,8 @@ MAX_CLUSTERS = 256
 LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9
 _MAX_STARTS = 100
+# For max_iter="auto". 1:2 stops by a rule and has its own limit on shots, so it has scikit-learn's.
+_MAX_ITER, _MAX_ITER_1_TO_2 = 20, 300
 
 Init = str | list[list[float]]
 
@@ -38,7 +40,8 @@ Init = str | list[list[float]]
 class Settings:
     """The estimator's parameters of the same names, as plain JSON values.
 
-    "auto" has been resolved in `variant` and `n_init`. A function given as `init` is "callable".
+    "auto" has been resolved in `variant`, `n_init` and `max_iter`. A function given as `init` is
+    "callable".
     """
 
     n_clusters: int
@@ -63,7 +66,8 @@ class Settings:
 
 def checked_settings(params: Mapping[str, Any]) -> Settings:
     given = {field.name: params[field.name] for field in fields(Settings)}
-    given |= checked_loop_settings(params)
+    open_ended = isinstance(given["max_iter"], str) and given["max_iter"] == "auto"
+    given |= checked_loop_settings({**params, "max_iter": 1} if open_ended else params)
     check_choice("variant", given["variant"], ("auto", *VARIANTS))
     check_choice("encoding", given["encoding"], ("direct", "ffqram", "ffqram-literal"))
     check_choice("embedding", given["embedding"], ("isp", "l2"))
@@ -78,6 +82,8 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     if given["block_size"] is not None:
         check_integer("block_size", given["block_size"], 1)
     given |= {"variant": _resolved_variant(given), "n_init": _checked_n_init(given)}
+    if open_ended:
+        given["max_iter"] = _MAX_ITER_1_TO_2 if given["variant"] == "1:2" else _MAX_ITER
     settings = Settings(
         **{k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
     )

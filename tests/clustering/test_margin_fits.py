@@ -116,7 +116,8 @@ def test_coin_toss_readout_gives_chance_and_says_so():
 
 def test_a_fit_that_reaches_its_shot_limit_says_so(monkeypatch):
     monkeypatch.setattr(planner, "_MOST_SHOTS_A_POINT", 1)
-    monkeypatch.setattr(planner, "_SPARE_JOBS", 0)
+    monkeypatch.setattr(planner, "_JOBS_AN_ITERATION", 0)
+    monkeypatch.setattr(planner, "_SPARE_JOBS", -10)
     result = fit_on(FakeMeter(), HARD["crowded"][0], n_clusters=12)
     assert result.iterations[-1].stopped == "shot limit"
     assert "still in doubt" in result.warnings["labels"]

@@ -1,16 +1,18 @@
 """Labels from kept margins: measure until little is in doubt, move the centroids, and go on."""
 
+from copy import deepcopy
+
 import numpy as np
 
 from qkm_runtime.clustering.margins import doubt, moves
 from qkm_runtime.clustering.margins.design import Design
 from qkm_runtime.clustering.margins.kept import KeptMargins
-from qkm_runtime.clustering.margins.planner import Planner
-from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.clustering.margins.planner import Cost, Planner
+from qkm_runtime.clustering.margins.points import SLICE_WIDTHS, Points
 from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
+from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
@@ -19,14 +21,30 @@ from qkm_runtime.utils.hashing import digest
 _SAMPLE_PER_CLUSTER = 400
 _SMALLEST_SAMPLE = 3000
 _ITERATIONS_ON_ALL = 4  # Tuned: the last ones are never spent on a sample.
+# Tuned: `tol` is the gain for which a step may take this share of the fit's price so far. A step
+# that follows dearer measuring would undo more of it, and must gain more in proportion. A cheaper
+# one may gain less, which carries a large fit over a plateau.
+_STEP_SHARE, _LEAST_SHARE = 0.1, 0.05
+# Tuned: a move that gained this many times `tol` will likely be followed by another.
+_BRISK = 3
 _WORTH_A_WARNING = 0.02
+# Derived: this far out only a record's direction decides its label, and no variance overflows.
+_FARTHEST = 1e30
 _MOST_ROWS_A_PASS = 100_000_000
 
 
 async def open_margin_strategy(
-    meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
-) -> Strategy:
-    distinct = Points(points, weights, np.random.default_rng(int(digest(seed), 16)))
+    meter: Meter,
+    settings: Settings,
+    points: Floats,
+    weights: Floats | None,
+    seed: object,
+    widths: tuple[int, ...] = SLICE_WIDTHS,
+) -> "MarginStrategy":
+    """`widths` are those of the slices that the circuit can load, each from 2 to 4."""
+    if (reach := np.abs(points).max(axis=1, keepdims=True)).max() > _FARTHEST:
+        points = points / np.maximum(reach / _FARTHEST, 1)
+    distinct = Points(points, weights, np.random.default_rng(int(digest(seed), 16)), widths)
     if (rows := distinct.slice_norms.size * (settings.n_clusters - 1)) > _MOST_ROWS_A_PASS:
         raise InputError(
             f"Comparing every record with every centroid takes {rows:,} circuits, and the limit is "
@@ -48,7 +66,12 @@ class MarginStrategy:
         sample = max(_SMALLEST_SAMPLE, _SAMPLE_PER_CLUSTER * settings.n_clusters)
         worthwhile = len(self._points) > 3 * sample and settings.max_iter > _ITERATIONS_ON_ALL
         self._size = sample if worthwhile else len(self._points)
-        self._planner = Planner(products, settings)
+        self._planner = Planner(products, settings.n_clusters, settings.max_iter)
+        self._spent_at_move = 0.0
+
+    def bound(self, *, fit: bool) -> Cost:
+        """The most that a whole fit can spend, or else one `assign`."""
+        return (self._planner if fit else self._labeller()).bound()
 
     def outlook(self, centroids: Floats) -> Outlook:
         kept = KeptMargins(centroids)
@@ -57,39 +80,53 @@ class MarginStrategy:
 
     async def assign(self, centroids: Floats) -> Assignment:
         self._kept, self._size = KeptMargins(centroids), len(self._points)
+        self._planner = self._labeller()
         await self._measure_until(doubt.FINAL)
         return self._step(None).assignment
 
     async def step(self, centroids: Floats, number: int) -> Step:
         if number == 1:
             self._kept = KeptMargins(centroids)
-            await self._measure_until(doubt.TO_MOVE)
+            await self._measure_until(doubt.TO_MOVE, moving=True)
         left = self._settings.max_iter - number
         if left < _ITERATIONS_ON_ALL or self._exhausted:
             self._size = len(self._points)
+        brisk = self._gain() > _BRISK * self._settings.tol
         if not self._products.signal_lost:
             moves.advance(self._kept, self._points, doubt.TO_MOVE.wrong)
+            self._spent_at_move = self._planner.spent
         if len(self._kept) == self._size < len(self._points):
-            await self._measure_until(doubt.OF_A_SAMPLE, or_a_move=True)
+            await self._measure_until(doubt.OF_A_SAMPLE, or_a_move=True, moving=brisk)
             if not self._worth_moving():
                 self._size = len(self._points)
             return self._step(None)
-        await self._measure_until(doubt.FINAL, or_a_move=left > 0)
-        settled = None if self._worth_moving() else "tol"
-        return self._step("shot limit" if self._exhausted else settled)
+        await self._measure_until(doubt.FINAL, or_a_move=left > 0, moving=brisk and left > 0)
+        if self._exhausted:
+            return self._step("shot limit")
+        if self._worth_moving():
+            return self._step(None)
+        self._end_at_the_means()
+        return self._step("tol")
 
-    async def _measure_until(self, limit: doubt.Limit, *, or_a_move: bool = False) -> None:
+    def _labeller(self) -> Planner:
+        return Planner(self._products, self._settings.n_clusters, max_iter=0)
+
+    async def _measure_until(
+        self, limit: doubt.Limit, *, or_a_move: bool = False, moving: bool = False
+    ) -> None:
         """Run jobs until the doubt is within `limit`, or it is time for the centroids to move."""
         kept, points = self._kept, self._points
         kept.extend(self._size)
         while not (self._products.signal_lost or doubt.within(kept, points, limit)):
-            design = self._products.recalled() or self._planner.next(kept)
+            design = self._products.recalled() or self._planner.next(kept, moving=moving)
             if design is None:
                 self._exhausted = True
                 return
             await self._take_in(design)
-            if or_a_move and doubt.within(kept, points, doubt.TO_MOVE) and self._worth_moving():
-                return
+            if or_a_move and doubt.within(kept, points, doubt.TO_MOVE):
+                if self._worth_moving():
+                    return
+                moving = False
 
     async def _take_in(self, design: Design) -> None:
         answers, kept = await self._products.measure(design), self._kept
@@ -103,9 +140,20 @@ class MarginStrategy:
             kept.extend(self._size)
         kept.add(asked.point, asked.holder, asked.rival, answers.product, answers.variance)
 
+    def _gain(self) -> float:
+        """The share of the SSE that the next step would save."""
+        return moves.gain(self._kept, self._points) / doubt.sse(self._kept, self._points)
+
     def _worth_moving(self) -> bool:
-        kept, points = self._kept, self._points
-        return moves.gain(kept, points) > self._settings.tol * doubt.sse(kept, points)
+        share = 1 - self._spent_at_move / max(self._planner.spent, 1e-300)
+        return self._gain() > self._settings.tol * max(share, _LEAST_SHARE) / _STEP_SHARE
+
+    def _end_at_the_means(self) -> None:
+        """A last step is free if it leaves the labels sure enough."""
+        moved, spread = deepcopy(self._kept), moves.spread_of(self._kept, self._points)
+        moved.move(spread.anchors, spread)
+        if doubt.within(moved, self._points, doubt.FINAL):
+            self._kept = moved
 
     def _step(self, stopped: str | None) -> Step:
         spending, self._spending = self._spending, Spending()

@@ -8,13 +8,21 @@ import numpy as np
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.utils.arrays import Floats, Ints
 
-# No public bill shows what shorter rows cost.
+# Tuned: shorter rows save nothing measurable, and a reading of so few shots is far from normal.
 FEWEST_SHOTS = 16
 # Derived: a row's coherent error is about 0.02, and shot noise is still thrice that here.
-_MOST_SHOTS = 256
-# Tuned: longer rows are used while rounding to them adds no more than this share of shots.
+MOST_SHOTS = 256
+# With their probes, these stay within the 17,400 wide rows that a job is known to hold, and within
+# about 350 MB of memory.
+_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 530_000
+# Tuned: longer rows are used while rounding to them adds no more than this share to the price.
 _ROUNDING = 0.06
 PROBE = -1
+
+
+def most_rows(n_tiles: int) -> int:
+    """The data rows that a request may have."""
+    return min(_MOST_ROWS, _MOST_WIDE_ROWS * n_tiles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +69,15 @@ class Design:
     tile: Ints
     shots: Ints
 
+    @property
+    def wide_rows(self) -> int:
+        """The rows of its busiest tile. The device runs one row on every tile at once."""
+        return int(np.bincount(self.tile, minlength=1).max())
+
+    @property
+    def executions(self) -> int:
+        return self.wide_rows * int(self.shots)
+
     def questions(self, points: Points) -> Questions:
         return Questions(points.of_record[self.record], self.holder, self.rival)
 
@@ -90,14 +107,17 @@ def arrange(
     tiles: Ints,
     probes: tuple[int, float] | None,
     rng: np.random.Generator,
+    row_price: float = 0.0,
 ) -> Design:
     """Rows that give each question about its `wanted` shots, on the `tiles` given.
 
     A slice gets shots in proportion to its size, which makes the variance of their sum no more
-    than one wide circuit's. A job has one shot count, so more shots are more rows.
+    than one wide circuit's. A job has one shot count, so more shots are more rows. Rows are
+    made longer while that costs little, or while there are too many for one job.
 
     Args:
         probes: The fewest probe shots for a tile, and their least share of its shots.
+        row_price: What a row costs by itself, in shots.
     """
     sizes = asked.slice_sizes(points, centroids)
     due = wanted[:, None] * sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
@@ -105,10 +125,15 @@ def arrange(
     def rows_of(shots: int) -> Ints:
         return np.asarray(np.maximum(np.rint(due / shots), sizes > 0), dtype=np.int64)
 
-    shots, most = FEWEST_SHOTS, (1 + _ROUNDING) * FEWEST_SHOTS * rows_of(FEWEST_SHOTS).sum()
-    while shots < _MOST_SHOTS and 2 * shots * rows_of(2 * shots).sum() <= most:
-        shots *= 2
-    cell = np.repeat(np.arange(sizes.size), rows_of(shots).ravel())
+    shots, rows = FEWEST_SHOTS, rows_of(FEWEST_SHOTS)
+    dearest = (1 + _ROUNDING) * (shots + row_price) * rows.sum()
+    while shots < MOST_SHOTS:
+        fewer = rows_of(2 * shots)
+        crowded = rows.sum() > max(most_rows(len(tiles)), fewer.sum())
+        if not crowded and (2 * shots + row_price) * fewer.sum() > dearest:
+            break
+        shots, rows = 2 * shots, fewer
+    cell = np.repeat(np.arange(sizes.size), rows.ravel())
     question, slice_ = np.divmod(cell, sizes.shape[1])
 
     # Rows go to the tiles in twos, of opposite sign, so that a tile's offset cancels.
@@ -138,20 +163,24 @@ def _unit(vectors: Floats) -> Floats:
 
 
 def _rotated(vectors: Floats, rng: np.random.Generator) -> Floats:
-    """Uniform random rotations of (..., rows, 2 or 4), the same for each two rows.
+    """Uniform random rotations of (..., rows, 2 to 4), the same for each two rows.
 
     In the plane that is a product with a unit complex number. In four dimensions it is p x q, for
-    unit quaternions p and q, each written here as two complex numbers.
+    unit quaternions p and q, each written here as two complex numbers. In three it is p x p̄, for
+    an x with no real part.
     """
     n_rows, width = vectors.shape[-2:]
-    drawn = _unit(rng.normal(size=(2, n_rows // 2 + 1, width))).view(np.complex128)
-    p, q = drawn.repeat(2, axis=1)[:, :n_rows]
-    x = vectors.view(np.complex128)
+    drawn = rng.normal(size=(2, n_rows // 2 + 1, width + width % 2))
+    p, q = _unit(drawn).view(np.complex128).repeat(2, axis=1)[:, :n_rows]
     if width == 2:
-        return np.asarray((p * x).view(np.float64))
+        return np.asarray((p * vectors.view(np.complex128)).view(np.float64))
+    if width == 3:
+        vectors = np.insert(vectors, 0, 0, axis=-1)
+        q = (p.view(np.float64) * [1, -1, -1, -1]).view(np.complex128)
 
     def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         first = a[..., 0] * b[..., 0] - a[..., 1] * b[..., 1].conj()
         return np.stack([first, a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0].conj()], axis=-1)
 
-    return np.asarray(times(times(p, x), q).view(np.float64))
+    turned = times(times(p, vectors.view(np.complex128)), q).view(np.float64)
+    return np.asarray(turned[..., -width:])

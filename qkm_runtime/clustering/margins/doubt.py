@@ -25,11 +25,16 @@ class Limit:
     harm: float
     tie: float
 
+    def wrong_among(self, n_points: int) -> float:
+        """Down to half of `wrong` for few points, where chance moves the share more. Tuned."""
+        return self.wrong / (1 + min(10 / math.sqrt(n_points), 1))
 
-# All tuned. The first leaves room under the aim of 1% of labels and 0.5% of SSE.
-FINAL = Limit(wrong=0.006, harm=0.001, tie=0.001)
+
+# All tuned. The first is under the aim of 1% of labels and 0.5% of SSE, and what is expected is
+# itself about 1.5 to 2 times what is found.
+FINAL = Limit(wrong=0.009, harm=0.002, tie=0.001)
 OF_A_SAMPLE = Limit(wrong=0.015, harm=0.003, tie=0.001)
-TO_MOVE = Limit(wrong=0.06, harm=0.03, tie=0.05)
+TO_MOVE = Limit(wrong=0.15, harm=0.15, tie=0.05)
 
 
 def excess(kept: KeptMargins, points: Points, limit: Limit) -> tuple[float, float]:
@@ -40,7 +45,10 @@ def excess(kept: KeptMargins, points: Points, limit: Limit) -> tuple[float, floa
     harm = expected_harm(kept.margin, kept.deviation()).sum(axis=1) @ points.sample_weights(
         len(kept)
     )
-    return float(wrong) / limit.wrong, float(harm) / sse(kept, points) / limit.harm
+    return (
+        float(wrong) / limit.wrong_among(len(kept)),
+        float(harm) / sse(kept, points) / limit.harm,
+    )
 
 
 def within(kept: KeptMargins, points: Points, limit: Limit) -> bool:

@@ -7,10 +7,10 @@ from scipy.special import ndtr
 
 from qkm_runtime.utils.arrays import Floats, Ints
 
-# Points lie within the unit cube, so a margin with this variance is simply unknown.
+# The variance of a margin that has never been measured. A fit's points lie within the unit cube.
 _UNKNOWN = 1e12
 # Tuned: the correlation between one move's effect on a margin and the next one's.
-_PERSISTENCE = 0.6
+_PERSISTENCE = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,11 @@ class KeptMargins:
     """
 
     def __init__(self, centroids: Floats) -> None:
-        self.centroids = centroids
+        self.centroids, self.last_move = centroids, np.zeros_like(centroids)
         self.holder: Ints = np.zeros(0, dtype=np.int64)
         self.margin, self.variance, self.drift = np.zeros((3, 0, len(centroids)))
+        # A far record's measured variance can pass any mark, so that cannot tell these apart.
+        self._unknown = np.zeros((0, len(centroids)), dtype=bool)
 
     def __len__(self) -> int:
         return len(self.holder)
@@ -52,10 +54,11 @@ class KeptMargins:
         # A margin's error grows with the distance between its centroids, so a central one is best.
         central = int(np.argmin(np.sum(self.centroids**2, axis=1)))
         blank = np.zeros((new, len(self.centroids)))
-        unknown = blank + _UNKNOWN * (np.arange(len(self.centroids)) != central)
+        unknown = np.tile(np.arange(len(self.centroids)) != central, (new, 1))
         self.holder = np.append(self.holder, np.full(new, central))
         self.margin, self.drift = np.vstack([self.margin, blank]), np.vstack([self.drift, blank])
-        self.variance = np.vstack([self.variance, unknown])
+        self.variance = np.vstack([self.variance, _UNKNOWN * unknown])
+        self._unknown = np.vstack([self._unknown, unknown])
 
     def deviation(self) -> Floats:
         """The standard deviation of each margin."""
@@ -72,7 +75,7 @@ class KeptMargins:
 
     def unknown(self) -> tuple[Ints, ...]:
         """The point and the rival of each margin that has never been measured."""
-        return np.nonzero(self.variance > _UNKNOWN / 1e3)
+        return np.nonzero(self._unknown)
 
     def add(self, point: Ints, holder: Ints, rival: Ints, product: Floats, noise: Floats) -> None:
         """Take in measurements of x·(holder − rival), with the variance `noise`.
@@ -83,9 +86,10 @@ class KeptMargins:
         squares = np.sum(self.centroids**2, axis=1)
         measured, cell = 2 * product - (squares[holder] - squares[rival]), (point, rival)
         before = self.variance[cell] + self.drift[cell] ** 2
-        trust = np.divide(before, before + 4 * noise, out=np.ones(len(point)), where=noise > 0)
+        averaged = (noise > 0) & ~self._unknown[cell]
+        trust = np.divide(before, before + 4 * noise, out=np.ones(len(point)), where=averaged)
         self.margin[cell] += trust * (measured - self.margin[cell])
-        self.variance[cell], self.drift[cell] = 4 * noise * trust, 0
+        self.variance[cell], self.drift[cell], self._unknown[cell] = 4 * noise * trust, 0, False
         self._follow_the_nearest()
 
     def carried(self, centroids: Floats, spread: Spread) -> tuple[Floats, Floats, Floats]:
@@ -109,7 +113,7 @@ class KeptMargins:
 
     def move(self, centroids: Floats, spread: Spread) -> None:
         self.margin, self.variance, self.drift = self.carried(centroids, spread)
-        self.centroids = centroids
+        self.centroids, self.last_move = centroids, centroids - self.centroids
         self._follow_the_nearest()
 
     def _follow_the_nearest(self) -> None:
@@ -123,7 +127,8 @@ class KeptMargins:
         self.margin[point] -= self.margin[point, holder][:, None]
         self.variance[point] += self.variance[point, holder][:, None]
         self.drift[point] = np.hypot(self.drift[point], self.drift[point, holder][:, None])
-        self.variance[point, holder] = self.drift[point, holder] = 0
+        self._unknown[point] |= self._unknown[point, holder][:, None]
+        self.variance[point, holder] = self.drift[point, holder] = self._unknown[point, holder] = 0
         self.holder[point] = holder
 
 

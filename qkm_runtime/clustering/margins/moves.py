@@ -12,6 +12,10 @@ from qkm_runtime.utils.arrays import Floats
 _ROUNDNESS = 0.25
 # A bound on the time that one move takes.
 _MOST_STEPS = 20
+# Tuned: a move that repeats the share r of the one before is lengthened by this times r of itself.
+_PAST_THE_MEANS = 1.5
+# Derived: twice the way to the means gives the SSE that the move began with, and more gives worse.
+_LONGEST = 2.0
 
 
 def spread_of(kept: KeptMargins, points: Points) -> Spread:
@@ -29,10 +33,13 @@ def spread_of(kept: KeptMargins, points: Points) -> Spread:
 def advance(kept: KeptMargins, points: Points, most_doubt: float) -> None:
     """Take a step of k-means, then more while the kept margins still give the labels.
 
-    Where a boundary creeps without turning, that saves a job for each step.
+    Where a boundary creeps without turning, that saves a job for each step. Where it turns, the
+    next steps cannot be seen, so a move that goes on in the last one's direction steps past the
+    means. With r = step·last / ‖last‖² over all the centroids, those steps would add r/(1 − r).
     """
     spread = spread_of(kept, points)
     centroids = _refilled(spread.anchors, kept, points)
+    refilled = centroids is not spread.anchors
     for _ in range(_MOST_STEPS):
         margin, variance, drift = kept.carried(centroids, spread)
         labels = margin.argmin(axis=1)
@@ -41,6 +48,10 @@ def advance(kept: KeptMargins, points: Points, most_doubt: float) -> None:
         if np.minimum(doubt, 1).mean() > most_doubt or np.array_equal(means, centroids):
             break
         centroids = means
+    step, last = centroids - kept.centroids, kept.last_move
+    if last.any() and not refilled:
+        rate = np.sum(step * last) / max(np.sum(last**2), 1e-300)
+        centroids = centroids + np.clip(_PAST_THE_MEANS * rate, 0, _LONGEST - 1) * step
     kept.move(centroids, spread)
 
 

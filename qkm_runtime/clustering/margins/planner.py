@@ -1,93 +1,145 @@
-"""The size and content of a 1:2 fit's next job, and the limits on all its jobs."""
+"""The size and content of 1:2's next job, and the limits on all its jobs."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from qkm_runtime.clustering.margins import doubt
-from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, PROBE, Design, Questions
+from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, MOST_SHOTS, PROBE, Design, Questions
 from qkm_runtime.clustering.margins.kept import KeptMargins
 from qkm_runtime.clustering.margins.policy import Candidates, allot
-from qkm_runtime.clustering.margins.products import MOST_ROWS, InnerProducts
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.strategy import Outlook
 
-# All tuned. With J as a job's fixed charge, a job buys shots until the first of these holds:
-# they cost `_LEAST_SHARE` × J, and should bring the doubt down to `_AIM` of its limit;
-_LEAST_SHARE, _AIM = 0.3, 0.7
-# they cost J, and should remove `_PROGRESS` of the doubt;
+# All tuned. With J as a job's fixed charge and S as the price of all shots so far, a full job's
+# shots cost the greater of J and `_GROWTH` × √(J S). Smaller jobs would pay J too often, and larger
+# ones would buy shots for margins that the first few had settled.
+_GROWTH = 0.6
+# A job stops short of that once its shots cost `_LEAST_SHARE` × J, and should bring the doubt down
+# to `_AIM` of its limit;
+_LEAST_SHARE, _AIM = 0.08, 0.7
+# or once they cost J, and should remove `_PROGRESS` of the doubt;
 _PROGRESS = 0.28
-# they cost J, and are `_GROWTH` of all the fit's shots so far.
-_GROWTH = 0.3
-_MOST_FIRST_SHOTS = 1024
-# A fit's limits, each about three times what the hardest tuning set takes.
+# or, if the centroids are likely to move again, once they are this share of a full job's.
+_WHILE_MOVING = 0.5
+# Until they can move, a job's shots may cost this many J. So may those of a first look, up to so
+# many shots for each margin.
+_TO_MOVE, _FIRST_LOOK, _MOST_FIRST_SHOTS = 1.5, 1.2, 400
+# The limits, each about three times what the hardest tuning set takes.
 _MOST_SHOTS_A_POINT = 40_000
-_JOBS_AN_ITERATION, _SPARE_JOBS = 2, 40
+_JOBS_AN_ITERATION, _SPARE_JOBS = 3, 3
 # Derived: a margin that is safer than this could not repay its shortest row.
 _NEGLIGIBLE_CHANCE = 1e-6
 
 
-class Planner:
-    """Decides which inner products are measured next."""
+@dataclass(frozen=True)
+class Cost:
+    """Requests, the wide rows in them, and their executions. A request fits in one job."""
 
-    def __init__(self, products: InnerProducts, settings: Settings) -> None:
-        self._products, self._points, self._max_iter = (
-            products,
-            products.points,
-            settings.max_iter,
-        )
-        self._rivals, pricing = max(settings.n_clusters - 1, 1), products.pricing
+    jobs: int
+    wide_rows: int
+    executions: int
+
+
+class Planner:
+    """Decides which inner products are measured next.
+
+    Args:
+        max_iter: 0 for a labelling, in which the centroids stay where they are.
+    """
+
+    def __init__(self, products: InnerProducts, n_clusters: int, max_iter: int) -> None:
+        self._products, self._points, self._max_iter = products, products.points, max_iter
+        self._rivals, tiles = max(n_clusters - 1, 1), products.pricing.tiles
         n_points, n_slices = self._points.slice_norms.shape
-        one_look = n_points * n_slices * self._rivals * FEWEST_SHOTS
-        shots = 4 * one_look + _MOST_SHOTS_A_POINT * n_points * math.sqrt(n_slices)
-        self._most_executions = shots / pricing.tiles + _SPARE_JOBS * self._job
-        self._most_jobs = _JOBS_AN_ITERATION * settings.max_iter + _SPARE_JOBS
-        self._most_jobs += math.ceil(shots / (MOST_ROWS * FEWEST_SHOTS))
+        # k-means on n points seldom takes √n iterations, however many it is allowed.
+        jobs = _JOBS_AN_ITERATION * min(max_iter, math.isqrt(n_points))
+        jobs += _SPARE_JOBS + (n_points * n_clusters).bit_length()
+        shots = _MOST_SHOTS_A_POINT * n_points * math.sqrt(n_slices)
+        shots += 3 * n_points * self._rivals * n_slices * FEWEST_SHOTS
+        self._most_executions = shots / tiles + jobs * self._job / 2
+        # As many more as full jobs would need for those shots, by their price and by their rows.
+        full = 2 / _GROWTH * math.sqrt(shots / tiles / self._job) + shots / self._most_shots
+        self._most_jobs = jobs + int(full)
 
     @property
     def _job(self) -> float:
         """The executions that cost as much as a job does by itself."""
         return self._products.pricing.seconds_per_job / self._products.pricing.seconds_per_execution
 
+    @property
+    def _most_shots(self) -> int:
+        """As long rows, these take a quarter of a request. The rest is for each slice's first."""
+        return self._products.most_rows * MOST_SHOTS // 4
+
+    @property
+    def _points_a_look(self) -> int:
+        return max(1, self._products.most_rows // (len(self._points.features) * self._rivals))
+
+    @property
+    def spent(self) -> float:
+        """The price so far, in executions."""
+        return self._products.jobs * self._job + self._products.executions
+
+    def bound(self) -> Cost:
+        """The most that can be spent: the limits, and first looks, which are never refused."""
+        n_points, n_slices = self._points.slice_norms.shape
+        # One more, since a sample has its own.
+        looks = math.ceil(n_points / self._points_a_look) + 1
+        margins, tiles = n_points * self._rivals, self._products.pricing.tiles
+        bought = min(looks * _FIRST_LOOK * self._job, margins * _MOST_FIRST_SHOTS / tiles)
+        # Twice, and a few long rows, for probes and for rounding up to whole rows.
+        first = 2 * (bought + margins * n_slices * FEWEST_SHOTS / tiles) + looks * 6 * MOST_SHOTS
+        jobs, executions = self._most_jobs + looks, math.ceil(self._most_executions + first)
+        return Cost(jobs, executions // FEWEST_SHOTS, executions)
+
     def outlook(self, kept: KeptMargins) -> Outlook:
-        first = self._first_look(kept)
-        executions = int(np.bincount(first.tile, minlength=1).max() * first.shots)
-        growth = self._most_executions / max(executions, 1) / self._max_iter
-        circuits, rounds = np.sum(first.question != PROBE), self._most_jobs / self._max_iter
+        first, bound = self._first_look(kept), self.bound()
+        growth = bound.executions / max(first.executions, 1) / self._max_iter
+        circuits, rounds = np.sum(first.question != PROBE), bound.jobs / self._max_iter
         return Outlook(int(circuits), first.tile, int(first.shots), math.ceil(rounds), growth)
 
-    def next(self, kept: KeptMargins) -> Design | None:
-        """None when the fit has reached its limits."""
+    def next(self, kept: KeptMargins, *, moving: bool) -> Design | None:
+        """None at the limits. `moving` is whether the centroids will likely move after this job."""
         if len(kept.unknown()[0]):
             return self._first_look(kept)
         products = self._products
-        largest = max(self._job, _GROWTH * products.executions)
-        # Twice, to leave room for probes and for rounding up to whole rows.
-        if (
-            products.jobs >= self._most_jobs
-            or products.executions + 2 * largest > self._most_executions
-        ):
+        if products.jobs >= self._most_jobs:
             return None
         asked, candidates = self._candidates(kept)
-        excess = doubt.excess(kept, self._points, doubt.FINAL)
-        loss, job = sum(excess), self._shots_in(self._job)
-        enough = loss * (1 - _AIM / max(*excess, 1))
-        most = min(self._shots_in(largest), MOST_ROWS * FEWEST_SHOTS)
-        aims = [(_LEAST_SHARE * job, enough), (job, min(enough, _PROGRESS * loss)), (most, 0)]
-        shots = allot(candidates, aims)
+        aims = self._aims(kept, moving)
+        most = min(aims[-1][0], self._most_shots)
+        most_margins = max(1, products.most_rows * 3 // 4 // len(self._points.features))
+        shots = allot(candidates, [*aims, (most, 0)], most_margins)
         # Equal margins are all bought at one price, which can overshoot.
-        chosen = np.flatnonzero(shots)
+        chosen = np.flatnonzero(shots)[:most_margins]
         chosen = chosen[np.cumsum(shots[chosen]) - shots[chosen] < most]
-        shots = np.minimum(shots[chosen], most / 2)
-        return products.arranged(kept.centroids, asked[chosen], shots) if len(chosen) else None
+        if not len(chosen):
+            return None
+        design = products.arranged(kept.centroids, asked[chosen], shots[chosen].clip(max=most / 2))
+        return design if products.executions + design.executions <= self._most_executions else None
+
+    def _aims(self, kept: KeptMargins, moving: bool) -> list[tuple[float, float]]:
+        """Shots to buy and loss to remove, as `allot` takes them. The last is the most shots."""
+        excess, job = doubt.excess(kept, self._points, doubt.FINAL), self._shots_in(self._job)
+        full = max(job, _GROWTH * math.sqrt(job * self._shots_in(self._products.executions)))
+        loss = sum(excess)
+        enough = loss * (1 - _AIM / max(*excess, 1))
+        settling = _LEAST_SHARE * job, enough
+        if not moving:
+            return [settling, (job, min(enough, _PROGRESS * loss)), (full, 0)]
+        over = max(doubt.excess(kept, self._points, doubt.TO_MOVE))
+        to_move = _WHILE_MOVING * full, loss * (1 - _AIM / max(over, _AIM))
+        return [settling, to_move, (max(full, _TO_MOVE * job), 0)]
 
     def _first_look(self, kept: KeptMargins) -> Design:
         """Rows for margins that have never been measured, for as many points as a request holds."""
         point, rival = kept.unknown()
-        n = self._rivals * max(1, MOST_ROWS // (len(self._points.features) * self._rivals))
-        asked = Questions(point, kept.holder[point], rival)[:n]
-        shots = min(self._shots_in(self._job) / max(len(point), 1), _MOST_FIRST_SHOTS)
-        return self._products.arranged(kept.centroids, asked, np.full(len(asked), shots))
+        asked = Questions(point, kept.holder[point], rival)[: self._rivals * self._points_a_look]
+        shots = self._shots_in(_FIRST_LOOK * self._job) / max(len(point), 1)
+        wanted = np.full(len(asked), min(shots, _MOST_FIRST_SHOTS))
+        return self._products.arranged(kept.centroids, asked, wanted)
 
     def _candidates(self, kept: KeptMargins) -> tuple[Questions, Candidates]:
         """Losses are weighted so that each of the final limits counts as 1."""
@@ -100,7 +152,7 @@ class Planner:
             kept.deviation()[point, rival],
             shot_variance=np.maximum(2 * sizes.sum(axis=1) / self._products.contrast, 1e-100) ** 2,
             fewest=FEWEST_SHOTS * np.maximum(np.count_nonzero(sizes, axis=1), 1),
-            label_weight=copies[point] / (copies.sum() * limit.wrong),
+            label_weight=copies[point] / (copies.sum() * limit.wrong_among(len(kept))),
             harm_weight=points.sample_weights(len(kept))[point]
             / (doubt.sse(kept, points) * limit.harm),
         )

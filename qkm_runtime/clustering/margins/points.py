@@ -37,6 +37,8 @@ class Sums:
 class Points:
     """The distinct records, in an order whose first m are a sample of them all.
 
+    Slices have the least of the circuit's `widths` that holds every feature, or else the greatest.
+
     Attributes:
         values: Shape (points, features).
         record: The number of a record that each point stands for, and `of_record` the reverse.
@@ -46,7 +48,13 @@ class Points:
         slice_norms: Shape (points, slices).
     """
 
-    def __init__(self, points: Floats, weights: Floats | None, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        points: Floats,
+        weights: Floats | None,
+        rng: np.random.Generator,
+        widths: tuple[int, ...] = SLICE_WIDTHS,
+    ) -> None:
         _, first, inverse, copies = np.unique(
             points, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
@@ -63,7 +71,7 @@ class Points:
         spread = np.mean(self.values**2, axis=0)
         ranked = np.argsort(-np.round(np.log(spread + 1e-300), 6), kind="stable")
         used = ranked[: max(1, np.count_nonzero(spread))]
-        width = SLICE_WIDTHS[len(used) > SLICE_WIDTHS[0]]
+        width = min((each for each in widths if each >= len(used)), default=max(widths))
         self.features: Ints = np.append(used, [-1] * (-len(used) % width)).reshape(-1, width)
         self.features = self.features.astype(np.int64)
         self.slice_norms = np.linalg.norm(self.sliced(self.values), axis=2)

@@ -11,6 +11,7 @@ The second is what keeps a far rival under watch: it is seldom right, but costs 
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr, owens_t
@@ -19,6 +20,9 @@ from qkm_runtime.utils.arrays import Floats, Ints
 
 # The shots that a margin may get, as multiples of those that its present variance is worth.
 _STEPS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32])
+# The grids of m/s and of such multiples on which the losses are tabled.
+_SCORES = np.linspace(0, 6, 601)
+_LEARNT = 2 ** (np.arange(-4, 49) / 4)
 # Prices of a shot that are tried, as shares of the price at which nothing is worth buying.
 _PRICES = np.geomspace(1, 1e-9, 240)
 
@@ -40,21 +44,33 @@ class Candidates:
     harm_weight: Floats
 
     def choices(self) -> tuple[Floats, Floats]:
-        """Numbers of shots for each margin, and the loss that each is expected to remove.
+        """Shots, and the loss that they are expected to remove, each as (margins, choices)."""
+        worth = self.shot_variance / self.deviation**2
+        shots = np.maximum(_STEPS * worth[:, None], self.fewest[:, None])
+        shots[:, 0] = 0
+        least = np.searchsorted(_LEARNT, self.fewest / worth).clip(max=len(_LEARNT) - 1)
+        learnt = np.maximum(np.searchsorted(_LEARNT, _STEPS), least[:, None])
+        score = np.rint(np.minimum(self.margin / self.deviation, _SCORES[-1]) / _SCORES[1])
+        cell = score.astype(np.int64)[:, None] * len(_LEARNT) + learnt
+        wrong, harm = _removed()
+        removed = self.label_weight[:, None] * wrong.take(cell)
+        removed += (self.harm_weight * self.deviation)[:, None] * harm.take(cell)
+        removed[:, 0] = 0
+        return shots, removed
 
-        After n shots the deviation is s' = (1/s² + n/shot_variance)^-½, and the estimate will have
-        moved by about t = √(s² − s'²). The chance of a wrong label is then expected to be
-        2 T(m/s, s'/t), with Owen's T function, and the added SSE to fall by t L(m/t).
-        """
-        m, s, noise = (a[:, None] for a in (self.margin, self.deviation, self.shot_variance))
-        shots = np.maximum(_STEPS[1:] * noise / s**2, self.fewest[:, None])
-        learnt = shots * s**2 / noise
-        move = s * np.sqrt(learnt / (1 + learnt))
-        fewer_wrong = ndtr(-m / s) - 2 * owens_t(m / s, 1 / np.sqrt(learnt))
-        removed = self.label_weight[:, None] * fewer_wrong
-        removed += self.harm_weight[:, None] * expected_harm(m, move)
-        nothing = ((0, 0), (1, 0))
-        return np.pad(shots, nothing), np.pad(removed, nothing)
+
+@cache
+def _removed() -> tuple[Floats, Floats]:
+    """The two losses that shots remove when s = 1, as (`_SCORES`, `_LEARNT`).
+
+    After n shots the deviation is s' = (1/s² + n/shot_variance)^-½, and the estimate will have
+    moved by about t = √(s² − s'²). The chance of a wrong label is then expected to be
+    2 T(m/s, s'/t), with Owen's T function, and the added SSE to fall by t L(m/t). They are
+    tabled since T took half of a large fit's time.
+    """
+    score, learnt = np.meshgrid(_SCORES, _LEARNT, indexing="ij")
+    fewer_wrong = ndtr(-score) - 2 * owens_t(score, 1 / np.sqrt(learnt))
+    return fewer_wrong, expected_harm(score, np.sqrt(learnt / (1 + learnt)))
 
 
 def expected_harm(margin: Floats, deviation: Floats) -> Floats:
@@ -64,11 +80,14 @@ def expected_harm(margin: Floats, deviation: Floats) -> Floats:
     return np.asarray(deviation * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z)))
 
 
-def allot(candidates: Candidates, aims: Sequence[tuple[float, float]]) -> Floats:
+def allot(
+    candidates: Candidates, aims: Sequence[tuple[float, float]], most: float = np.inf
+) -> Floats:
     """The shots for each candidate, which may be none.
 
     Every margin buys shots at one price, for as long as they remove more loss than they cost. The
-    price falls until one of the `aims` is met: so many shots bought, and so much loss removed.
+    price falls until one of the `aims` is met: so many shots bought, and so much loss removed. It
+    also stops when `most` margins have bought some.
     """
     shots, removed = candidates.choices()
     top, rows = np.max(removed[:, 1:] / shots[:, 1:], initial=0), np.arange(len(shots))
@@ -79,7 +98,8 @@ def allot(candidates: Candidates, aims: Sequence[tuple[float, float]]) -> Floats
 
     def suffices(price: float) -> bool:
         chosen, gain = bought(price)
-        return any(chosen.sum() >= least and gain >= enough for least, enough in aims)
+        met = (chosen.sum() >= least and gain >= enough for least, enough in aims)
+        return any(met) or int(np.count_nonzero(chosen)) >= most
 
     prices = _PRICES.tolist()
     return bought(prices[min(bisect.bisect(prices, False, key=suffices), len(prices) - 1)])[0]

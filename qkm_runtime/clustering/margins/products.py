@@ -6,7 +6,14 @@ import numpy as np
 
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Ledger
-from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, PROBE, Design, Questions, arrange
+from qkm_runtime.clustering.margins.design import (
+    FEWEST_SHOTS,
+    PROBE,
+    Design,
+    Questions,
+    arrange,
+    most_rows,
+)
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.margins.tiles import TileResponse
 from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
@@ -14,8 +21,8 @@ from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
-# A request of this many rows takes about 150 MB here, and 17 MB on its way to IBM.
-MOST_ROWS = 250_000
+# The rows that the device is told to expect, at most, when it lays the circuit out.
+_MOST_EXPECTED_ROWS = 250_000
 # Derived: on each tile, enough to tell a contrast of 0.2 from none, and later one that has died.
 _FIRST_PROBE_SHOTS = 512
 _LATER_PROBE_SHOTS = 64
@@ -54,7 +61,8 @@ class InnerProducts:
     ) -> "InnerProducts":
         """Prepare the circuit. `probes` is the estimator's setting, and `seed` any JSON value."""
         shape = Shape("direct", points.features.shape[1])
-        pricing = await meter.prepare([Workload(shape, min(len(points), MOST_ROWS), FEWEST_SHOTS)])
+        rows = min(len(points), _MOST_EXPECTED_ROWS)
+        pricing = await meter.prepare([Workload(shape, rows, FEWEST_SHOTS)])
         return cls(
             meter, pricing, points, pricing.noisy if probes == "auto" else bool(probes), seed
         )
@@ -68,11 +76,18 @@ class InnerProducts:
         """The root mean square over the tiles that work."""
         return float(np.sqrt(np.mean(self.tiles.contrast[self.tiles.working] ** 2)))
 
+    @property
+    def most_rows(self) -> int:
+        return most_rows(int(self.tiles.working.sum()))
+
     def arranged(self, centroids: Floats, asked: Questions, shots: Floats) -> Design:
         fewest = _LATER_PROBE_SHOTS if self.tiles.probed else _FIRST_PROBE_SHOTS
         probes = (fewest, _PROBE_SHARE) if self._probed else None
         tiles = np.flatnonzero(self.tiles.working)
-        return arrange(self.points, centroids, asked, shots, tiles, probes, self._rng("signs"))
+        row_price = self.pricing.seconds_per_row / self.pricing.seconds_per_execution
+        return arrange(
+            self.points, centroids, asked, shots, tiles, probes, self._rng("signs"), row_price
+        )
 
     def recalled(self) -> Design | None:
         """What an earlier attempt at this run asked next. It may be paid for, so it comes first."""
@@ -97,7 +112,7 @@ class InnerProducts:
         rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
         counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], design.question == PROBE
         self.jobs, self.pricing = self.jobs + 1, self._meter.pricing()
-        self.executions += int(np.bincount(design.tile).max() * design.shots)
+        self.executions += design.executions
         contrast = None
         if probe.any():
             self.tiles.add(design.tile[probe], design.sign[probe], counts[probe])

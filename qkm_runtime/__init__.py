@@ -8,6 +8,7 @@ from qkm_runtime.utils.imports import lazy_names as _lazy_names
 from qkm_runtime.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from qkm_runtime.circuits.comparator import Comparator
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
     from qkm_runtime.engine import Engine, EngineOptions
     from qkm_runtime.runs.delta import DeltaKMeans
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from qkm_runtime.sampler.sampler import Sampler
 
 __all__ = [
+    "Comparator",
     "DegenerateClustersWarning",
     "DeltaKMeans",
     "Engine",

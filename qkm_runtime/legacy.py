@@ -24,7 +24,13 @@ MIGRATIONS = {
     """,
 }
 # What an older pickle of `QKMeans` may lack.
-ESTIMATOR_DEFAULTS = {"n_init": 1, "verbose": False, "algorithm": "lloyd", "copy_x": True}
+ESTIMATOR_DEFAULTS = {
+    "n_init": 1,
+    "verbose": False,
+    "algorithm": "lloyd",
+    "copy_x": True,
+    "comparator": "hadamard",
+}
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,9 @@ class Conventions:
 
     Attributes:
         auto_variant: What variant="auto" stands for, and `tile_gap` what tile_gap="auto" does.
+        max_iter: Its default, if that is the same for every variant.
         shortens_delay: Whether rep_delay="auto" may be short.
-        prunes_template: Whether 1:2's circuit drops the gates that reach no measurement.
+        prunes_template: Whether a built-in circuit drops the gates that reach no measurement.
         seconds_per_job: The charge that a fit plans its requests by, if it is not today's.
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
@@ -43,6 +50,7 @@ class Conventions:
     """
 
     auto_variant: str = "1:2"
+    max_iter: int | None = None
     tile_gap: str | int = "auto"
     shortens_delay: bool = True
     prunes_template: bool = True
@@ -54,7 +62,12 @@ class Conventions:
 
 
 _SECOND = Conventions(
-    tile_gap=1, shortens_delay=False, prunes_template=False, seconds_per_job=2.0, always_lifts=True
+    max_iter=20,
+    tile_gap=1,
+    shortens_delay=False,
+    prunes_template=False,
+    seconds_per_job=2.0,
+    always_lifts=True,
 )
 _FIRST = replace(
     _SECOND, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"
@@ -68,8 +81,9 @@ def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
         noisy, quantum = factors["noise_scale"] is not None, factors["method"] == "quantum"
         factors.setdefault("noise", "calibrated" if noisy else None)
         factors.setdefault("tile_gap", "auto" if noisy else None)
+        factors.setdefault("comparator", "hadamard" if quantum else None)
         factors.setdefault("rep_delay", "auto" if quantum else None)
-    return {"auto": EARLIER[1].auto_variant} | stored
+    return {"auto": _FIRST.auto_variant, "max_iter": _FIRST.max_iter} | stored
 
 
 def fit_notes(notes: dict[str, Any]) -> dict[str, Any]:

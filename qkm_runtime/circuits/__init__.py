@@ -1,1 +1,1 @@
-"""The paper's circuits as templates, their angle rows, and their outcomes. Pure functions."""
+"""Comparators: each one's circuit, angles and reading. Nothing here knows of a backend."""

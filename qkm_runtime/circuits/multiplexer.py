@@ -57,3 +57,16 @@ def tree_tables(amplitudes: Floats) -> list[Floats]:
         tables.append(2 * np.arctan2(one, zero))
         amplitudes = np.hypot(zero, one)
     return tables[::-1]
+
+
+def append_state(
+    circuit: QuantumCircuit, angles: Iterator[Parameter | float], qubits: Sequence[Qubit]
+) -> None:
+    """Prepares a real vector on qubits that start in |0>, from its `tree_angles`."""
+    for bit in reversed(range(len(qubits))):
+        append_multiplexer(circuit, angles, qubits[bit + 1 :], qubits[bit], fresh_target=True)
+
+
+def tree_angles(amplitudes: Floats) -> Floats:
+    """Shape (rows, 2^n − 1), for vectors (rows, 2^n) of any length."""
+    return np.hstack([multiplexer_angles(t, fresh_target=True) for t in tree_tables(amplitudes)])

@@ -19,6 +19,11 @@ class Shape:
     n_centroids: int = 1
 
     @property
+    def is_one_pair(self) -> bool:
+        """Whether it is one record against one centroid, loaded directly, as any comparator can."""
+        return self == Shape("direct", self.n_dims)
+
+    @property
     def feature_bits(self) -> int:
         return max(1, index_bits(self.n_dims))
 

@@ -1,6 +1,6 @@
 """From outcomes to tallies, and the ledger of where every sample went."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class Ledger:
         if abs(total - sum(parts)) > 1e-11 * total:
             raise ArithmeticError(f"The ledger does not add up: {self}")
 
+    def discarding(self, rate: float) -> "Ledger":
+        """With this share of what it kept lost to post-selection."""
+        return replace(self, kept=self.kept * (1 - rate), register=self.register + self.kept * rate)
+
     def __add__(self, other: "Ledger") -> "Ledger":
         return Ledger(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
@@ -39,11 +43,16 @@ class Ledger:
 
 @dataclass(frozen=True, eq=False)
 class Tallies:
-    """`pairs[row, record, centroid, ancilla]` counts the shots that passed the register."""
+    """`pairs[row, record, centroid, ancilla]` counts the shots that passed the register.
+
+    For any comparator, an ancilla of 0 is a match, and `register` counts what it discards.
+    `discard_rate` is the share that a user's own would discard with no noise.
+    """
 
     pairs: Ints
     register: Ints
     padding: Ints
+    discard_rate: float = 0.0
 
     def ledger(self, n_data_rows: int, *, both_branches: bool) -> Ledger:
         """The rows after the first `n_data_rows` are probes."""

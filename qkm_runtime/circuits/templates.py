@@ -1,4 +1,4 @@
-"""The circuits, with a parameter for every angle that depends on the data."""
+"""The paper's circuits, with a parameter for every angle that depends on the data."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter, ParameterVector, Qubit
 
 from qkm_runtime.circuits.angles import loads_apart, n_angles
-from qkm_runtime.circuits.multiplexer import append_multiplexer, multiplexer_angles, tree_tables
+from qkm_runtime.circuits.multiplexer import append_multiplexer, append_state, tree_angles
 from qkm_runtime.circuits.shape import Shape
 
 
@@ -92,10 +92,7 @@ def _uniform(circuit: QuantumCircuit, qubits: Sequence[Qubit], count: int) -> No
             circuit.h(qubit)
         return
     amplitudes = (np.arange(2 ** len(qubits)) < count)[None, :].astype(float)
-    for level, table in enumerate(tree_tables(amplitudes)):
-        bit = len(qubits) - 1 - level
-        angles = iter(multiplexer_angles(table, fresh_target=True)[0].tolist())
-        append_multiplexer(circuit, angles, qubits[bit + 1 :], qubits[bit], fresh_target=True)
+    append_state(circuit, iter(tree_angles(amplitudes)[0].tolist()), qubits)
 
 
 def _literal(

@@ -10,7 +10,7 @@ _UNMISTAKABLE = (
 _WORDS = "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling"
 # Not inside a path, a quoted name or a flag.
 _ALONE = r"(?<![\w/\\.'\"`-])"
-_WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS})=(?:'([^']*)'|([\w.]*\w))")
+_WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS}|comparator)=(?:'([^']*)'|([\w.]*\w))")
 _BARE = re.compile(rf"{_ALONE}({_UNMISTAKABLE})(?![\w/\\'])|^({_WORDS})(?= must | changes )")
 _OTHERS = {", or with EngineOptions(instance=...)": "", "n_samples=": ""}
 

@@ -71,6 +71,9 @@ class ProblemFlags(FileFlags):
         _algorithm("The number of clusters, or a range to choose from: 2-8.", "-k", "--n-clusters"),
     ] = None
     paper: Annotated[bool, _algorithm("Start from the paper's settings.", "--paper")] = False
+    comparator: Annotated[
+        str | None, _algorithm("hadamard (default), swap, inversion, one-qubit.")
+    ] = None
     variant: Annotated[
         str | None, _algorithm("auto (default), 1:2, or the paper's 1:1, 1:k, M:k.")
     ] = None
@@ -80,9 +83,11 @@ class ProblemFlags(FileFlags):
     shots: Annotated[str | None, _algorithm("auto (default), paper, or shots a circuit.")] = None
     probes: Annotated[bool | None, _algorithm("Noise probes (default: where they help).")] = None
     block_size: Annotated[int | None, _algorithm("Records in an M:k circuit.")] = None
-    init: Annotated[str | None, _algorithm("k-means++ (default) or random.")] = None
+    init: Annotated[str | None, _algorithm("k-means++ (default), measured, random.")] = None
     n_init: Annotated[int | None, _algorithm("Starts to try; the best is kept (default 1).")] = None
-    max_iter: Annotated[int | None, _algorithm("The most iterations (default 20).")] = None
+    max_iter: Annotated[int | None, _algorithm("The most iterations (300 for 1:2, else 20).")] = (
+        None
+    )
     tol: Annotated[float | None, _algorithm("The least gain worth a step (default 1e-4).")] = None
     random_state: Annotated[
         int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")

@@ -14,10 +14,10 @@ _NOISE_FACTOR = 3.0
 def start(
     records: Floats, n_clusters: int, init: Init, seed: int, weights: Floats | None = None
 ) -> Floats:
-    """The first centroids, in the records' own units."""
+    """The first centroids, in the records' own units. For "measured" they are placeholders."""
     if not isinstance(init, str):
         return np.array(init)
-    if init == "random":
+    if init != "k-means++":
         chances = None if weights is None else weights / weights.sum()
         rng = np.random.default_rng(seed)
         return records[rng.choice(len(records), n_clusters, replace=False, p=chances)]

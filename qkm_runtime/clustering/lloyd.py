@@ -9,6 +9,7 @@ from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.distances.assign import open_distance_strategy
 from qkm_runtime.clustering.margins.assign import open_margin_strategy
 from qkm_runtime.clustering.meter import Meter
+from qkm_runtime.clustering.seeding import measured_start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, embed
 from qkm_runtime.clustering.strategy import Assignment, Strategy
@@ -23,7 +24,7 @@ class Iteration:
     """One assignment and one move of the centroids.
 
     Attributes:
-        centroids: Where they moved to, in the records' own units.
+        centroids: Where they moved to, from where they `began`, in the records' own units.
         sse: Scaled up to all the records, if only a sample has labels.
         changed: How many labels differ from the iteration before.
         agreement: The share of labels that name the nearest centroid. Reported, and never used.
@@ -34,6 +35,7 @@ class Iteration:
 
     number: int
     assignment: Assignment
+    began: Floats
     centroids: Floats
     changed: int
     sse: float
@@ -78,7 +80,7 @@ async def open_strategy(
             f"Records times clusters is {pairs:,}, and the limit is {_MAX_PAIRS:,}. Use fewer "
             "records or clusters."
         )
-    opener = open_margin_strategy if settings.variant == "1:2" else open_distance_strategy
+    opener = open_margin_strategy if settings.keeps_margins else open_distance_strategy
     return await opener(meter, settings, points, weights, seed)
 
 
@@ -88,6 +90,8 @@ async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
     frame = Frame.for_settings(records, settings)
     points, before = frame.into(records), frame.into(start.centroids)
     strategy = await open_strategy(meter, settings, points, weights, start.seed)
+    if settings.init == "measured":
+        before = points[await measured_start(strategy, points, weights, len(before), start.seed)]
     earlier = np.full(len(records), -1)
 
     for number in range(1, settings.max_iter + 1):
@@ -98,12 +102,13 @@ async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
             records[known], after, labels, None if weights is None else weights[known]
         )
         similarity = agreement = metrics.nearest_share(seen, step.labelled_for, labels)
-        if settings.variant != "1:2":
+        if settings.built_in and not settings.keeps_margins:
             on_sphere, targets = (embed(a, settings.embedding) for a in (seen, step.labelled_for))
             similarity = metrics.nearest_share(on_sphere, targets, labels)
         yield Iteration(
             number,
             step.assignment,
+            frame.out_of(before),
             after,
             changed=int(np.sum(labels != earlier[known])),
             sse=sse / float(known.mean()),

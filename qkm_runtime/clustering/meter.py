@@ -38,6 +38,10 @@ class Pricing:
     noisy: bool
     seconds_per_row: float = 0.0
 
+    def seconds(self, jobs: float, wide_rows: float, executions: float) -> float:
+        for_shots = wide_rows * self.seconds_per_row + executions * self.seconds_per_execution
+        return jobs * self.seconds_per_job + for_shots
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

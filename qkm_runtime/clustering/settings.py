@@ -6,7 +6,10 @@ from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
+from qiskit import QuantumCircuit
 
+from qkm_runtime.circuits.catalogue import BUILT_IN, DEFAULT
+from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.circuits.shape import Encoding
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
@@ -25,6 +28,7 @@ PAPER_ONLY: dict[str, Any] = {
 MEANS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
+OWN = "own"
 MAX_CLUSTERS = 256
 # Past this, squared distances overflow.
 LARGEST_VALUE = 1e150
@@ -41,7 +45,7 @@ class Settings:
     """The estimator's parameters of the same names, as plain JSON values.
 
     "auto" has been resolved in `variant`, `n_init` and `max_iter`. A function given as `init` is
-    "callable".
+    "callable", and a comparator that is not built in is "own".
     """
 
     n_clusters: int
@@ -57,6 +61,16 @@ class Settings:
     tol: float
     random_state: int | None
     n_init: int = 1
+    comparator: str = DEFAULT
+
+    @property
+    def built_in(self) -> BuiltIn | None:
+        return BUILT_IN.get(self.comparator)
+
+    @property
+    def keeps_margins(self) -> bool:
+        """Whether it is 1:2, and not one of the paper's variants."""
+        return self.variant not in PAPER_VARIANTS
 
     @property
     def both_branches(self) -> bool:
@@ -81,9 +95,15 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
         )
     if given["block_size"] is not None:
         check_integer("block_size", given["block_size"], 1)
+    if isinstance(given["comparator"], Comparator | QuantumCircuit):
+        given["comparator"] = OWN
+    else:
+        check_choice(
+            "comparator, if not a Comparator or a feature map,", given["comparator"], (*BUILT_IN,)
+        )
     given |= {"variant": _resolved_variant(given), "n_init": _checked_n_init(given)}
     if open_ended:
-        given["max_iter"] = _MAX_ITER_1_TO_2 if given["variant"] == "1:2" else _MAX_ITER
+        given["max_iter"] = usual_max_iter(given["variant"])
     settings = Settings(
         **{k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
     )
@@ -92,13 +112,45 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
             f"probes=True needs both ancilla branches, which rule='paper' drops in "
             f"{settings.variant}. Use rule='euclidean'."
         )
+    check_comparator(settings)
     return settings
+
+
+def auto_variant(comparator: object) -> Variant:
+    """1:2 needs a reading that is linear in the cosine."""
+    built_in = BUILT_IN.get(comparator) if isinstance(comparator, str) else None
+    return "1:2" if built_in and built_in.is_linear else "1:1"
+
+
+def usual_max_iter(variant: str) -> int:
+    return _MAX_ITER if variant in PAPER_VARIANTS else _MAX_ITER_1_TO_2
+
+
+def check_comparator(settings: Settings) -> None:
+    """Refuse a setting that the comparator has no circuit or no reading for."""
+    built_in, unusual = settings.built_in, {}
+    if built_in is None:
+        unusual = {
+            name: getattr(settings, name) != PAPER_ONLY[name] for name in ("embedding", "rule")
+        }
+        unusual["probes"] = settings.probes is True
+    if not (built_in and built_in.indexed):
+        variants = ("1:1", auto_variant(settings.comparator))
+        unusual |= {
+            "variant": settings.variant not in variants,
+            "encoding": settings.encoding != "direct",
+        }
+    for name in filter(unusual.get, unusual):
+        which = f"comparator={settings.comparator!r}" if built_in else "a comparator of your own"
+        raise InputError(
+            f"{name}={getattr(settings, name)!r} does not go with {which}. Leave it out."
+        )
 
 
 def _resolved_variant(given: Mapping[str, Any]) -> str:
     changed = [name for name, default in MEANS_ONE_TO_ONE.items() if given[name] != default]
     if given["variant"] == "auto":
-        return "1:1" if changed else "1:2"
+        return "1:1" if changed else auto_variant(given["comparator"])
     for name in changed:
         if given["variant"] == "1:2" and name in PAPER_ONLY:
             raise InputError(
@@ -144,10 +196,10 @@ def global_seed() -> int:
 
 def checked_init(init: Any) -> Init:
     if isinstance(init, str):
-        check_choice("init", init, ("k-means++", "random"))
+        check_choice("init", init, ("k-means++", "random", "measured"))
         return init
     problem = InputError(
-        "init must be 'k-means++', 'random', a function, or a table of finite centroids."
+        "init must be 'k-means++', 'random', 'measured', a function or a table of finite centroids."
     )
     try:
         centroids = np.asarray(init, dtype=np.float64)

@@ -42,14 +42,12 @@ class Frame:
 
     @classmethod
     def for_settings(cls, records: Floats, settings: Settings) -> "Frame":
-        if settings.variant == "1:2":
+        if settings.keeps_margins:
             return cls.around_median(records)
-        # The paper's rule depends on the origin and the units, so they stay as given.
-        return (
-            cls(np.zeros(records.shape[1]), 1.0)
-            if settings.rule == "paper"
-            else cls.around(records)
-        )
+        # The paper's rule and a user's comparator depend on the origin and the units.
+        if settings.rule == "paper" or settings.built_in is None:
+            return cls(np.zeros(records.shape[1]), 1.0)
+        return cls.around(records)
 
     def into(self, records: Floats) -> Floats:
         return np.asarray((records - self.centre) / self.scale)
@@ -80,6 +78,11 @@ def embed(points: Floats, embedding: str) -> Floats:
     return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
 
+def loaded(points: Floats, settings: Settings) -> Floats:
+    """What the comparator is given: unit vectors if it is built in, and else the points."""
+    return embed(points, settings.embedding) if settings.built_in else points
+
+
 def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[Floats, Floats]:
     """Offset and slope, (records, k): the least `offset + slope * p` names the label.
 
@@ -87,7 +90,7 @@ def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[
     is then the squared distance, though only norms are computed here.
     """
     offset = np.zeros((len(points), len(centroids)))
-    if settings.rule == "paper":
+    if settings.rule == "paper" or settings.built_in is None:
         return offset, offset + 1
     x, c = np.linalg.norm(points, axis=1)[:, None], np.linalg.norm(centroids, axis=1)
     if settings.embedding == "isp":

@@ -1,7 +1,7 @@
 """What the Lloyd loop asks of an assignment strategy, and what it gets back."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from qkm_runtime.circuits.tallies import Ledger
 from qkm_runtime.utils.arrays import Floats, Ints
@@ -57,6 +57,14 @@ class Step:
     stopped: str | None
 
 
+class Cost(NamedTuple):
+    """Requests, the wide rows in them, and their executions."""
+
+    jobs: int
+    wide_rows: int
+    executions: int
+
+
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """What one assignment would ask for, for a plan.
@@ -65,14 +73,21 @@ class Outlook:
         circuits: The data rows of its first round.
         tiles: The tile of each row of that round, probes included.
         rounds: The most rounds that it may have, on average over a fit's iterations.
-        growth: The most executions that it may take, likewise, over those of the first round.
+        most: A bound on all the iterations of a fit, and `seeding` on a step of a measured start.
     """
 
     circuits: int
     tiles: Ints
     shots: int
     rounds: int
-    growth: float
+    most: Cost
+    seeding: Cost
+
+
+NO_DISTANCES = (
+    "The signal is gone: noise leaves the probes no contrast on any tile, so no distance can be "
+    "measured. Try a less noisy backend."
+)
 
 
 class Strategy(Protocol):
@@ -83,6 +98,13 @@ class Strategy(Protocol):
 
     async def assign(self, centroids: Floats) -> Assignment:
         """Label the points for centroids that stay where they are."""
+
+    async def squared_distances(self, records: Ints, centroids: Floats) -> Floats:
+        """Rough ones, as (records, centroids), for a measured start. At most k centroids.
+
+        Raises:
+            QkmError: Noise leaves no signal.
+        """
 
     def outlook(self, centroids: Floats) -> Outlook:
         """What a fit from these centroids would ask for. It measures nothing."""

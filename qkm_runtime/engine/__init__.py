@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.journal.snapshot import RunSnapshot, runs_folder
     from qkm_runtime.engine.journal.tasks import Task
     from qkm_runtime.engine.journal.usage import check_budget
+    from qkm_runtime.engine.naming import noise_name
     from qkm_runtime.engine.options import EngineOptions
     from qkm_runtime.engine.queue.packing import Forecast
     from qkm_runtime.engine.queue.requests import Request

@@ -4,6 +4,7 @@ import json
 import shlex
 from typing import Any
 
+from qkm_runtime.clustering.settings import usual_max_iter
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
@@ -19,6 +20,8 @@ def to_repeat(
     defaults, usual = QKMeans().get_params(), EngineOptions()
     settings = vars(problem.settings) | {"random_state": seed, "backend": backend}
     settings = {name: value for name, value in settings.items() if value != defaults[name]}
+    if settings.get("max_iter") == usual_max_iter(problem.settings.variant):
+        del settings["max_iter"]
     k = settings.pop("n_clusters", defaults["n_clusters"])
     options = {
         n: options[n] for n in _OPTIONS if options.get(n, getattr(usual, n)) != getattr(usual, n)
@@ -43,4 +46,4 @@ def _flag(name: str, value: Any) -> list[str]:
 
 
 def _short(value: Any) -> str:
-    return "..." if isinstance(value, list) or value == "callable" else repr(value)
+    return "..." if isinstance(value, list) or value in ("callable", "own") else repr(value)

@@ -8,8 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qkm_runtime.circuits.angles import n_angles
-from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import IDEAL, is_named, is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.device_map import draw_tiles
@@ -20,13 +18,11 @@ from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.reports.timeline import draw_timeline
 from qkm_runtime.runs import wording
-from qkm_runtime.runs.circuit import draw, shape_of
+from qkm_runtime.runs.circuit import built_in_text
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import choose, kept_fit, swept_fits
-
-_MOST_ANGLES_DRAWN = 64
 
 
 def run_page(run: StoredRun) -> Page:
@@ -118,20 +114,16 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
         )
 
 
-def _circuit_card(summary: Summary, which: str) -> Card:
-    shape = shape_of(summary)
+def _circuit_card(fit: StoredFit, summary: Summary, which: str) -> Card:
+    built_in = fit.problem.settings.built_in
+    text = built_in_text(fit.problem, summary) if built_in else fit.notes.get("drawing")
+    if text is None:
+        return Card(f"The circuit{which}", "It is too long to draw here. `circuit()` returns it.")
     note = (
-        "Before transpiling. The angles θ load two or more vectors, and the chance that qubit 0 "
-        "reads 1 tells how far apart they are."
+        "Before transpiling. Its angles load a record and what it is compared with, and the "
+        "measured bits tell how alike they are."
     )
-    if n_angles(shape) > _MOST_ANGLES_DRAWN or shape.encoding == "ffqram-literal":
-        return Card(f"The circuit{which}", "It is too long to draw here. `qkm circuit` draws it.")
-    return Card(
-        f"The circuit{which}",
-        note,
-        code=str(draw(template(shape), "text", fold=130)),
-        wide=True,
-    )
+    return Card(f"The circuit{which}", note, code=text, wide=True)
 
 
 def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
@@ -174,7 +166,7 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
         rows=rows,
         wide=True,
     )
-    yield _circuit_card(summary, which)
+    yield _circuit_card(fit, summary, which)
 
 
 def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:

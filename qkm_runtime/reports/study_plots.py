@@ -53,7 +53,7 @@ def plot_study(
     values.set_label_text(TITLES.get(measure, measure))
     values.grid(True, color=style.FAINT)
     ax.set_axisbelow(True)
-    if measure in ("agreement", "similarity", "kept_share"):
+    if measure in ("agreement", "similarity", "nearest", "kept_share"):
         values.set_major_formatter(PercentFormatter(1))
         low, high = values.get_view_interval()
         values.set_view_interval(low, min(high, 1 + (1 - low) / 30), ignore=True)

@@ -14,11 +14,12 @@ Row = dict[str, Any]
 FACTORS = (
     *("data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule"),
     *("shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling"),
-    *("max_iter", "tol", "rep_delay", "tile_gap"),
+    *("max_iter", "tol", "rep_delay", "tile_gap", "comparator"),
 )
 MEASURES = (
     *("n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs"),
     *("executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles"),
+    "nearest",
 )
 COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell")
 TITLES = {
@@ -28,7 +29,7 @@ TITLES = {
 }
 _SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
 _MOST_REASONS = 3
-_SELF_EXPLAINING = ("variant", "encoding", "embedding", "backend", "noise")
+_SELF_EXPLAINING = ("comparator", "variant", "encoding", "embedding", "backend", "noise")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
 from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed, global_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
+from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.checks import check_number
@@ -44,6 +45,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         check_number("delta", self.delta, 0)
         init = checked_loop_settings(self.get_params())["init"]
+        if init == "measured":
+            raise InputError("DeltaKMeans runs no circuit, so it has no init='measured'.")
         records = validation.checked_records(self, X, reset=True)
         validation.check_fittable(records, self.n_clusters, init)
         seed = drawn_seed(self.random_state)

@@ -22,6 +22,8 @@ from sklearn.base import (
 )
 from sklearn.utils import Tags
 
+from qkm_runtime.circuits.catalogue import DEFAULT
+from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.metrics import sse
 from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
 from qkm_runtime.clustering.space import Frame
@@ -31,7 +33,8 @@ from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
-from qkm_runtime.runs.circuit import circuit_for
+from qkm_runtime.runs.circuit import as_text, circuit_for
+from qkm_runtime.runs.comparing import comparator_name, own_comparator
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.display import ShownPlan, ShownSummary
 from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
@@ -56,6 +59,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     Args:
         n_clusters: The number of clusters, k.
+        comparator: The circuit that compares a record with a centroid: "hadamard", "swap",
+            "inversion", "one-qubit", a feature map, or a `Comparator`. All but the first and the
+            fourth run as 1:1.
         variant: "1:2" compares a record with two centroids, and suits real data. In the paper's
             variants a circuit holds a record and one centroid ("1:1"), all centroids ("1:k"), or
             all centroids and a block of records ("M:k"). "auto" is 1:2, unless one of the next
@@ -69,10 +75,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         probes: Rows with a known answer that correct for noise. "auto" adds them for the
             Euclidean rule on a noisy backend.
         block_size: Records in an M:k circuit, the paper's M1. By default, what the device can run.
-        init: "k-means++", "random", the starting centroids, or a function that returns them from
-            `(X, n_clusters, random_state)`.
+        init: "k-means++", the same on "measured" distances, "random", the starting centroids, or
+            a function that returns them from `(X, n_clusters, random_state)`.
         n_init: Starts to try. They share jobs, and the one with the least SSE is kept.
-        max_iter: The most iterations.
+        max_iter: The most iterations. "auto" is 300 for 1:2, and 20 for the paper's variants.
         tol: For 1:2, stop when a step would save this share of the SSE, or less. For the paper's
             variants, when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and every simulated shot. None draws from NumPy's global seed.
@@ -110,7 +116,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         block_size: int | None = None,
         init: str | ArrayLike | Callable[..., ArrayLike] = "k-means++",
         n_init: int | str = 1,
-        max_iter: int = 20,
+        max_iter: int | str = "auto",
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         backend: Backend = IDEAL,
@@ -120,6 +126,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         verbose: bool | int = False,
         algorithm: str = "lloyd",
         copy_x: bool = True,
+        comparator: str | Comparator | QuantumCircuit = DEFAULT,
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -141,6 +148,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.verbose = verbose
         self.algorithm = algorithm
         self.copy_x = copy_x
+        self.comparator = comparator
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
@@ -208,7 +216,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         problem = problem_of(self, X, y, sample_weight)
         with self._running() as config:
             return self._keep(
-                problem, run_blocking(partial(fit_alone, problem, self._notes(), config))
+                problem, run_blocking(partial(fit_alone, problem, self._notes(problem), config))
             )
 
     async def afit(
@@ -223,7 +231,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         problem = problem_of(self, X, y, sample_weight)
         if engine is None:
             with self._running() as config:
-                return self._keep(problem, await fit_alone(problem, self._notes(), config))
+                return self._keep(problem, await fit_alone(problem, self._notes(problem), config))
         runtime = self._runtime_of(engine)
         with ExitStack() as shown:
             if self.verbose:
@@ -233,7 +241,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 shown.enter_context(
                     runtime.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
                 )
-            outcome = await fit_shared(problem, self._notes(), runtime, self.max_qpu_seconds)
+            outcome = await fit_shared(problem, self._notes(problem), runtime, self.max_qpu_seconds)
         return self._keep(problem, outcome)
 
     def predict(self, X: ArrayLike) -> Ints:
@@ -370,7 +378,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return np.asarray(self._scaling.into(records))
 
     def _predictor(self) -> Predictor:
-        return Predictor(self._summary, self._scaling.into(self.cluster_centers_), self._frame)
+        centres = self._scaling.into(self.cluster_centers_)
+        return Predictor(
+            self._summary, centres, self._frame, own_comparator(self.comparator, centres.shape[1])
+        )
 
     @contextmanager
     def _running(self) -> Iterator[RunConfig]:
@@ -388,9 +399,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def _config(self) -> RunConfig:
         return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
 
-    def _notes(self) -> Notes:
+    def _notes(self, problem: Problem) -> Notes:
         names = getattr(self, "feature_names_in_", None)
-        return {} if names is None else {"feature_names": list(names)}
+        notes: Notes = {} if names is None else {"feature_names": list(names)}
+        return notes | {"drawing": as_text(problem.own.circuit)} if problem.own else notes
 
 
 def problem_of(
@@ -406,5 +418,8 @@ def problem_of(
     k, seed = settings.n_clusters, drawn_seed(model.random_state)
     weights = validation.checked_weights(sample_weight, len(records), k)
     starts = validation.called_starts(model.init, records, k, settings.n_init, seed)
-    problem = Problem(settings, records, seed, truth, weights, starts, model.variant == "auto")
+    left_open = tuple(name for name in ("variant", "max_iter") if getattr(model, name) == "auto")
+    problem = Problem(settings, records, seed, truth, weights, starts, left_open)
+    if own := own_comparator(model.comparator, records.shape[1]):
+        problem = replace(problem, own=own, own_name=comparator_name(own, records))
     return replace(problem, float_type=validation.float_type(X))

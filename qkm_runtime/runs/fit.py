@@ -9,11 +9,11 @@ import numpy as np
 
 from qkm_runtime.clustering.lloyd import Iteration, Start, cluster
 from qkm_runtime.clustering.metrics import against_truth
-from qkm_runtime.engine import Runtime, gather, mismatch
+from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import Problem, another_fit
 from qkm_runtime.runs.stored import Notes, StoredFit, checkpoint, identities
 from qkm_runtime.runs.summary import Finished, Summary, completed, fit_summary, iteration_summary
 
@@ -57,9 +57,7 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Outcom
         held = identities(runtime)
         problem = problem.under(runtime.conventions, held) if held else problem
         if held and problem.identity not in held:
-            raise mismatch(
-                runtime.run_dir, {"n_init": 1} | held[0], {"n_init": 1} | problem.identity
-            )
+            raise another_fit(runtime.run_dir, held[0], problem.identity)
         try:
             return Outcome(await _fit(problem, notes, runtime, None, whole_bill), runtime.history())
         except InputError:
@@ -80,10 +78,12 @@ async def _fit(
 
 
 async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill: _Bill) -> Summary:
-    problem = fit.problem
+    problem, comparator = fit.problem, fit.problem.comparator
 
     async def run_from(number: int, start: Start) -> Finished:
-        meter = EngineMeter(runtime, f"{fit.id}/{number}", start.seed, len(start.records), share)
+        meter = EngineMeter(
+            runtime, f"{fit.id}/{number}", start.seed, len(start.records), comparator, share
+        )
         requests: list[list[str]] = []
 
         def record(iteration: Iteration) -> None:
@@ -103,9 +103,10 @@ async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill
     starts = await gather(
         [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]
     )
+    began = [start.result.iterations[0].began for start in starts]
     # The bill first, since IBM's figures for each iteration arrive with it.
     usage = await bill([key for start in starts for key in start.meter.requests])
-    summary = completed({"usage": usage, **fit_summary(problem, starts)}, problem)
+    summary = completed({"usage": usage, **fit_summary(problem, starts)}, problem, began)
     summary |= against_truth(problem.truth, np.array(summary["labels"]))
     runtime.tasks.finish(fit.id, summary)
     return summary

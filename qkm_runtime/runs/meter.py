@@ -4,20 +4,26 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import astuple, replace
 
-from qkm_runtime.circuits.angles import angle_rows, n_angles
-from qkm_runtime.circuits.tallies import Tallies, tally
-from qkm_runtime.circuits.templates import rough_cx_count, template
+import numpy as np
+
+from qkm_runtime.circuits.angles import n_angles
+from qkm_runtime.circuits.catalogue import comparator_for
+from qkm_runtime.circuits.comparator import BuiltIn, Comparator
+from qkm_runtime.circuits.tallies import Tallies
+from qkm_runtime.circuits.templates import rough_cx_count
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
-from qkm_runtime.devices.prices import SECONDS_PER_JOB
+from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW
 from qkm_runtime.engine import Canonical, Request, Runtime, check_budget, guess_fidelity
 from qkm_runtime.errors import InputError
+from qkm_runtime.runs.comparing import check_matches, ideal_chances
 from qkm_runtime.runs.delay import DelayTrial
-from qkm_runtime.utils.arrays import Arrays
+from qkm_runtime.utils.arrays import Arrays, Floats
 from qkm_runtime.utils.hashing import digest
 
 _MAX_CX_GATES = 250_000
 _MAX_ANGLES = 100_000_000
 _BLOCK_FIDELITY = 0.75
+_SIMULATED_ROWS = 256
 
 
 class BudgetShare:
@@ -48,6 +54,7 @@ class EngineMeter:
         name: Tells this piece of work, and its data, from all others in the journal.
         place: Goes into the keys of its requests, and so seeds them. Any JSON value.
         n_records: The size of the data, which is part of the name of a journalled choice.
+        comparator: A built-in one, or the user's own.
     """
 
     def __init__(
@@ -56,9 +63,11 @@ class EngineMeter:
         name: str,
         place: object,
         n_records: int,
+        comparator: BuiltIn | Comparator,
         share: BudgetShare | None = None,
     ) -> None:
-        self.runtime = runtime
+        self.runtime, self._given = runtime, comparator
+        self.is_own = isinstance(comparator, Comparator)
         self.requests: list[str] = []
         self._factors = [1.0, 1.0]
         self._name, self._place, self._n_records, self._share = name, place, n_records, share
@@ -70,9 +79,11 @@ class EngineMeter:
             fact = "block_size:" + digest(astuple(work.shape), self._n_records)
             block = await self.runtime.remember(fact, lambda: self._largest_block(choices))
             work = next(choice for choice in choices if choice.shape.n_records <= block)
-        await self._likely_fidelity(work)
-        device, circuit = await self.runtime.device(), Canonical.of(template(work.shape))
-        self.shape, self.device = work.shape, device.name
+        if not work.shape.is_one_pair:
+            await self._likely_fidelity(work)
+        self.build(work)
+        device, circuit = await self.runtime.device(), Canonical.of(self.comparator.circuit)
+        self.device = device.name
         probed = device.noisy if work.probed == "auto" else work.probed
         self.prepared = await self.runtime.prepare(
             circuit, work.rows, work.shots, dense=work.dense, probed=probed
@@ -80,6 +91,29 @@ class EngineMeter:
         self._noisy, self._trial = device.noisy, DelayTrial(self.runtime, self.prepared)
         self._follow_prices()
         return self.pricing()
+
+    def build(self, work: Workload) -> None:
+        """Set `comparator` to the circuit for this work, unless that is too large."""
+        given, self.shape = self._given, work.shape
+        if isinstance(given, BuiltIn):
+            _check_size(work)
+            given = comparator_for(
+                given, work.shape, prune=self.runtime.conventions.prunes_template
+            )
+        self.comparator = given
+
+    def check_matches(self, rows: Rows) -> None:
+        """Refuse an own comparator that cannot match in a sample of rows, or in equal pairs."""
+        some = np.random.default_rng(0).permutation(len(rows.tiles))[:_SIMULATED_ROWS]
+        records, centroids = rows.records[some], rows.centroids[some]
+        chances = self.ideal_chances(np.vstack([records, centroids]), np.vstack([centroids] * 2))
+        if chances is not None:
+            check_matches(chances)
+
+    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+        """As `comparing.ideal_chances`, for an own comparator. The arrays are as in `Rows`."""
+        angles = self.comparator.angle_rows(records, centroids)
+        return ideal_chances(self.comparator, self.prepared, angles)
 
     def pricing(self) -> Pricing:
         (job, execution), profile = self._factors, self.prepared.profile
@@ -89,6 +123,7 @@ class EngineMeter:
             job * (self.runtime.conventions.seconds_per_job or SECONDS_PER_JOB),
             execution * profile.seconds_per_execution,
             self._noisy,
+            execution * SECONDS_PER_ROW,
         )
 
     def note_contrast(self, contrast: float) -> bool:
@@ -100,7 +135,9 @@ class EngineMeter:
         return self.runtime.tasks.design(self._next_place())
 
     async def measure(self, rows: Rows) -> Tallies:
-        runtime, angles = self.runtime, angle_rows(self.shape, rows.records, rows.centroids)
+        runtime, angles = self.runtime, self.comparator.angle_rows(rows.records, rows.centroids)
+        if self.is_own and not self.requests:
+            self.check_matches(rows)
         place = [self._place, len(self.requests)]
         request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
         if rows.design is not None:
@@ -114,7 +151,13 @@ class EngineMeter:
             await self._share.admit(runtime, request)
         counts = await runtime.measure(request)
         self._follow_prices()
-        return tally(self.shape, counts.n_rows, counts.rows, counts.values(), counts.counts)
+        tallies = self.comparator.tally(counts.n_rows, counts.rows, counts.values(), counts.counts)
+        if not (self.is_own and self.comparator.discard):
+            return tallies
+        some = np.random.default_rng(0).permutation(len(angles))[:_SIMULATED_ROWS]
+        chances = ideal_chances(self.comparator, self.prepared, angles[some])
+        rates = tallies.register / rows.shots if chances is None else chances[:, 2]
+        return replace(tallies, discard_rate=float(rates.mean()))
 
     def _follow_prices(self) -> None:
         """Journalled for each request, since they shape it."""
@@ -138,7 +181,7 @@ class EngineMeter:
 
     async def _likely_fidelity(self, work: Workload) -> float:
         """Raises, before anything is built, if the work is past a limit."""
-        check_size(work)
+        _check_size(work)
         shape, gates = work.shape, rough_cx_count(work.shape)
         calibration = await self.runtime.check_runnable(
             shape.n_qubits, 2 * gates, work.rows, work.shots
@@ -146,7 +189,7 @@ class EngineMeter:
         return guess_fidelity(gates, calibration) if (await self.runtime.device()).noisy else 1.0
 
 
-def check_size(work: Workload) -> None:
+def _check_size(work: Workload) -> None:
     """Refuse work that would take too long to build, on any device."""
     shape, gates = work.shape, rough_cx_count(work.shape)
     if gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.settings import PAPER_ONLY, VARIANTS
+from qkm_runtime.clustering.settings import VARIANTS
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.strategy import Cost
 from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
 from qkm_runtime.engine import EngineOptions, Forecast, Runtime
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.dry_run import rehearsals
+from qkm_runtime.runs.dry_run import NotSimulatedError, rehearsals
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
@@ -36,11 +36,8 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
         own, meter = await _forecast(runtime, problem)
         variants = dict.fromkeys(VARIANTS if compare else [chosen], own)
         for other in [variant for variant in variants if variant != chosen]:
-            settings = replace(
-                problem.settings, variant=other, **(PAPER_ONLY if other == "1:2" else {})
-            )
             try:
-                variants[other], _ = await _forecast(runtime, replace(problem, settings=settings))
+                variants[other], _ = await _forecast(runtime, problem.as_variant(other))
             except InputError as error:
                 variants[other] = {"error": str(error)}
         billing = await runtime.billing()
@@ -76,7 +73,7 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
     settings, records = problem.settings, problem.records
     frame, meter = (
         Frame.for_settings(records, settings),
-        EngineMeter(runtime, "plan", "plan", len(records)),
+        EngineMeter(runtime, "plan", "plan", len(records), problem.comparator),
     )
     start = replace(problem, settings=replace(settings, n_init=1)).starts()[0]
     strategy = await open_strategy(
@@ -86,19 +83,23 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
     first = Forecast(0, 0, 0.0)
     if len(outlook.tiles):
         # The angles' values change nothing of the cost.
-        rows = np.zeros((len(outlook.tiles), n_angles(meter.shape)))
+        rows = np.zeros((len(outlook.tiles), meter.comparator.circuit.num_parameters))
         request = runtime.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
         first = await runtime.forecast(request)
 
-    executions = math.ceil(first.executions * outlook.growth)
-    by_size = math.ceil(executions / runtime.options.max_job_executions)
-    jobs = max(first.jobs, by_size) + outlook.rounds - 1 if first.jobs else 0
-    times = settings.max_iter * settings.n_init
+    steps = settings.n_clusters * (settings.init == "measured")
+    most = Cost(*(a + steps * b for a, b in zip(outlook.most, outlook.seeding, strict=True)))
+    # A large request takes several jobs.
+    by_size = math.ceil(most.executions / runtime.options.max_job_executions) - 1
+    jobs = most.jobs + max(by_size, (first.jobs - 1) * settings.max_iter)
+    bound = (
+        n * settings.n_init * bool(first.jobs) for n in (jobs, most.wide_rows, most.executions)
+    )
     return {
         **circuit_summary(meter),
         **{name: getattr(outlook, name) for name in ("circuits", "shots", "rounds")},
         **asdict(first),
-        "at_most": _cost(meter, settings.max_iter, jobs * times, executions * times),
+        "at_most": _cost(meter, settings.max_iter, *bound),
     }, meter
 
 
@@ -110,22 +111,25 @@ async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
         1 + (runtime.real or runtime.options.noise == "rough")
     )
     contrast = meter.prepared.profile.fidelity**roughness if meter.pricing().noisy else 1.0
-    runs = await rehearsals(problem, meter.pricing(), contrast)
-    iterations, jobs, executions = runs.mean(axis=0).tolist()
+    try:
+        runs = await rehearsals(problem, meter, contrast)
+    except NotSimulatedError:
+        return dict(at_most)
+    iterations, jobs, wide_rows, executions = runs.mean(axis=0).tolist()
     if n_init > 1:
         jobs, executions = (
             float(np.quantile(runs[:, 1], n_init / (n_init + 1))),
             executions * n_init,
         )
     jobs = max(jobs, executions / runtime.options.max_job_executions)
-    likely = _cost(meter, iterations, jobs, executions)
+    likely = _cost(meter, iterations, jobs, wide_rows * n_init, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}
 
 
-def _cost(meter: EngineMeter, iterations: float, jobs: float, executions: float) -> Plan:
-    seconds = (
-        jobs * meter.pricing().seconds_per_job + executions * meter.pricing().seconds_per_execution
-    )
+def _cost(
+    meter: EngineMeter, iterations: float, jobs: float, wide_rows: float, executions: float
+) -> Plan:
+    seconds = meter.pricing().seconds(jobs, wide_rows, executions)
     return {
         "iterations": iterations,
         "jobs": jobs,

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from qkm_runtime.circuits.catalogue import DEFAULT
+from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.margins.distances import measure_distances
+from qkm_runtime.clustering.margins.assign import open_margin_strategy
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
@@ -13,7 +17,7 @@ from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.meter import EngineMeter
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import Problem, comparator_of
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, rounded
@@ -26,21 +30,28 @@ class Predictor:
     summary: Summary
     centres: Floats
     frame: Frame
+    own: Comparator | None = None
 
     async def assign(self, records: Floats, config: RunConfig) -> Assignment:
         settings = Settings(**self.summary["settings"])
         validation.check_embeddable(records, settings.embedding)
         async with config.open(self._folder(config)) as runtime:
             await runtime.device()
-            meter, seed = self._meter(runtime, "predict", records)
+            meter, seed = self._meter(runtime, "predict", records, settings)
             strategy = await open_strategy(meter, settings, self.frame.into(records), None, seed)
             return await strategy.assign(self.frame.into(self.centres))
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
+        """Euclidean ones, so they need a comparator that is linear: the fit's, or the default."""
         points, centres = self.frame.into(records), self.frame.into(self.centres)
+        settings = replace(Settings(**self.summary["settings"]), probes="auto")
+        if not (settings.built_in and settings.built_in.is_linear):
+            settings = replace(settings, comparator=DEFAULT)
         async with config.open(self._folder(config)) as runtime:
-            meter, seed = self._meter(runtime, "transform", records)
-            return float(self.frame.scale) * await measure_distances(meter, points, centres, seed)
+            meter, seed = self._meter(runtime, "transform", records, settings)
+            strategy = await open_margin_strategy(meter, settings, points, None, seed)
+            squares, _ = await strategy.distances(centres).squares()
+        return np.asarray(float(self.frame.scale) * np.sqrt(squares))
 
     def as_problem(self, records: Floats) -> Problem:
         """One iteration from the centres, which costs about what `assign` does, for a plan."""
@@ -49,12 +60,16 @@ class Predictor:
             replace(settings, init=self.centres.tolist(), max_iter=1, n_init=1), records, 0
         )
 
-    def _meter(self, runtime: Runtime, purpose: str, records: Floats) -> tuple[EngineMeter, object]:
+    def _meter(
+        self, runtime: Runtime, purpose: str, records: Floats, settings: Settings
+    ) -> tuple[EngineMeter, object]:
         """The seed follows from the records, so that separate calls draw apart."""
         place = [purpose, self.summary["seed"]]
         points, centres = self.frame.into(records), self.frame.into(self.centres)
         content = digest(place, fingerprint(points), rounded(centres))
-        return EngineMeter(runtime, f"{purpose}/{content}", place, len(records)), content
+        return EngineMeter(
+            runtime, f"{purpose}/{content}", place, len(records), comparator_of(settings, self.own)
+        ), content
 
     def _folder(self, config: RunConfig) -> Folder:
         """One for the model, so that its paid predictions share a journal and a budget."""

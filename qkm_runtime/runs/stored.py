@@ -40,6 +40,7 @@ class StoredFit:
         records = np.load(io.BytesIO(task.data), allow_pickle=False)
         arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
         problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
+        problem = replace(problem, own_name=stored["identity"].get("comparator content"))
         return cls(task.id, problem, fit_notes(stored["context"]), iterations, task.result)
 
 
@@ -76,7 +77,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
     with runtime.occurrences.of([name]) as (number,):
         task = _task(runtime, problem, notes, name if seeded else f"{name}-{number}")
         fit = StoredFit.of(task, [])
-        yield replace(fit, problem=replace(fit.problem, truth=problem.truth))
+        yield replace(fit, problem=replace(fit.problem, truth=problem.truth, own=problem.own))
 
 
 def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:

@@ -8,12 +8,16 @@ import numpy as np
 
 from qkm_runtime.clustering.classical import against_classical
 from qkm_runtime.clustering.lloyd import Iteration, Result
+from qkm_runtime.clustering.metrics import squared_distances
+from qkm_runtime.clustering.space import Frame, loaded
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.wording import verdict
+from qkm_runtime.utils.arrays import Floats
 
 Summary = dict[str, Any]
+_SIMULATED_PAIRS = 6000
 
 
 class Finished(NamedTuple):
@@ -49,6 +53,7 @@ def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
         "centroids": last.centroids.tolist(),
         "sse": last.sse,
         "nearest": result.nearest,
+        "comparator": _comparator_summary(problem, meter, last),
         "agreement": fmean(step.agreement for step in steps),
         "similarity": fmean(step.similarity for step in steps),
         **_ledgers(sum((step.assignment.spending for step in every_step), Spending())),
@@ -68,11 +73,39 @@ def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
     }
 
 
-def completed(summary: Summary, problem: Problem) -> Summary:
-    """With the comparison to classical k-means and its sentence, which older runs did not store."""
+def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -> Summary:
+    """The last labels against the comparator's choice with no noise, and that against k-means'."""
+    settings, found = problem.settings, dict.fromkeys(("changed_by_noise", "unlike_kmeans"))
+    centres = last.centroids if settings.keeps_margins else last.began
+    size = len(problem.records) if settings.built_in else max(1, _SIMULATED_PAIRS // len(centres))
+    some = np.random.default_rng(0).permutation(len(problem.records))[:size]
+    frame, labels = Frame.for_settings(problem.records, settings), last.assignment.labels[some]
+    points, centres = frame.into(problem.records[some]), frame.into(centres)
+    scores = squares = squared_distances(points, centres)
+    if settings.rule == "paper":
+        scores = squared_distances(loaded(points, settings), loaded(centres, settings))
+    elif settings.built_in is None:
+        pairs = np.repeat(points, len(centres), axis=0), np.tile(centres, (len(points), 1))
+        if (chances := meter.ideal_chances(pairs[0][:, None], pairs[1][:, None])) is None:
+            return {"name": settings.comparator, **found}
+        unlike = chances[:, 1] / np.maximum(chances[:, :2].sum(axis=1), 1e-300)
+        scores = unlike.round(10).reshape(squares.shape)
+    best, nearest = (each == each.min(axis=1, keepdims=True) for each in (scores, squares))
+    return {
+        "name": settings.comparator,
+        "changed_by_noise": float(1 - best[np.arange(len(labels)), labels].mean()),
+        # Where it ties, it would choose at random.
+        "unlike_kmeans": float(np.mean((best & ~nearest).sum(axis=1) / best.sum(axis=1))),
+    }
+
+
+def completed(summary: Summary, problem: Problem, began: list[Floats] | None = None) -> Summary:
+    """With the comparison to classical k-means and its sentence, if it has none yet."""
     if "verdict" in summary:
         return summary
     labels, starts = np.array(summary["labels"]), [start.centroids for start in problem.starts()]
+    if began and problem.settings.init == "measured":
+        starts = began
     classical = against_classical(problem.records, problem.weights, starts, labels, summary["sse"])
     summary = summary | {"classical": classical}
     return {"verdict": verdict(summary), **summary}

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 
-from qkm_runtime.engine import gather, mismatch
+from qkm_runtime.engine import gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_shared
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import Problem, another_fit
 from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, identities
 from qkm_runtime.runs.summary import Summary
 
@@ -23,7 +23,7 @@ async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) ->
         wanted = problems[0].under(runtime.conventions, held).identity
         for other in (identity | {"n_clusters": wanted["n_clusters"]} for identity in held):
             if other != wanted:
-                raise mismatch(runtime.run_dir, {"n_init": 1} | other, {"n_init": 1} | wanted)
+                raise another_fit(runtime.run_dir, other, wanted)
         notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
         try:
             outcomes = await gather([partial(fit_shared, p, notes, runtime) for p in problems])

@@ -61,17 +61,28 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
     usage, settings = summary["usage"], summary["settings"]
     doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
     choices = f", {settings['encoding']}, {settings['rule']} rule"
+    comparator = summary.get("comparator", {})
+    own = comparator.get("name") == "own"
     whose = ", for all k" * ("choice" in summary)
     classical, truth = summary.get("classical"), summary["v_measure"]
     return [
         ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
-        ("Variant", settings["variant"] + choices * (settings["variant"] != "1:2")),
+        ("Variant", settings["variant"] + choices * (settings["variant"] != "1:2" and not own)),
+        *([("Comparator", comparator["name"])] if comparator else []),
         ("Iterations", f"{summary['n_iter']}"),
         ("SSE", amount(summary["sse"], 5)),
         *([("SSE of classical k-means", amount(classical["sse"], 5))] if classical else []),
         ("Silhouette", figure(summary["silhouette"], ".3f")),
         *([] if truth is None else [("V-measure against the true classes", f"{truth:.3f}")]),
         ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),
+        *(
+            [
+                ("Labels that noise changed", figure(comparator["changed_by_noise"], ".1%")),
+                ("Noiseless choices unlike k-means'", figure(comparator["unlike_kmeans"], ".1%")),
+            ]
+            if own
+            else []
+        ),
         (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
         ("Jobs" + whose, f"{usage['jobs']:,}"),
         ("Executions" + whose, f"{usage['executions']:,}"),

@@ -1,25 +1,32 @@
 """One run of a study. A cell carries its data, so that any machine can run it."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine import EngineOptions, library_versions
 from qkm_runtime.errors import QkmError, QkmWarning
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.studies.own import Own
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
 
 Outcome = dict[str, Any]
 
 _OPTIONS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
-_LATER_DEFAULTS = {"noise": "calibrated", "rep_delay": "auto", "tile_gap": "auto"}
+_LATER_DEFAULTS = {
+    "noise": "calibrated",
+    "rep_delay": "auto",
+    "tile_gap": "auto",
+    "comparator": DEFAULT,
+}
 _PARAMETERS = (
     "variant",
     "encoding",
@@ -29,6 +36,7 @@ _PARAMETERS = (
     "probes",
     "block_size",
     "backend",
+    "comparator",
 )
 
 
@@ -47,15 +55,20 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`factors` has a value, or None where it does not apply, for each factor and the seed."""
+    """`factors` has a value, or None where it does not apply, for each factor and the seed.
+
+    For a factor in `own`, that is a label.
+    """
 
     factors: Row
     data: Data
+    own: dict[str, Own] = field(default_factory=dict)
 
     @cached_property
     def key(self) -> str:
         # A newer factor is left out at its default, so that stored cells keep their keys.
         given = {k: v for k, v in self.factors.items() if v not in (None, _LATER_DEFAULTS.get(k))}
+        given |= {name: own.content(self.data.records) for name, own in self.own.items()}
         return digest(given, self.data.key)
 
     @property
@@ -81,6 +94,7 @@ class Cell:
         given = {name: factors[name] for name in _OPTIONS}
         options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
         own = {name: factors[name] for name in _PARAMETERS if factors[name] is not None}
+        own |= {name: each.value for name, each in self.own.items()}
         return QKMeans(**shared, **own, engine_options=options)
 
 

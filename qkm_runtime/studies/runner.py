@@ -36,7 +36,7 @@ def run_study(
     if isinstance(study, str | os.PathLike):
         base = Path(study).parent
         study = read_spec(study)
-    cells = cells_of(study, base, store.auto_variant())
+    cells = cells_of(study, base, store.conventions())
     return complete(store, cells, workers, scheduler, on_progress)
 
 

@@ -8,12 +8,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from qiskit_aer import AerSimulator
+
 from qkm_runtime.clustering.settings import (
     MEANS_ONE_TO_ONE,
     PAPER,
     PAPER_ONLY,
+    PAPER_VARIANTS,
+    auto_variant,
     checked_loop_settings,
     checked_settings,
+    usual_max_iter,
 )
 from qkm_runtime.data import (
     BUILTIN_NAMES,
@@ -24,9 +29,11 @@ from qkm_runtime.data import (
 )
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.legacy import Conventions
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.studies.cells import Cell, Data
+from qkm_runtime.studies.own import Own, labelled
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 
 Spec = Mapping[str, Any]
@@ -58,14 +65,14 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
 
 
-def cells_of(spec: Spec, base: Path = Path(), auto: str = "1:2") -> list[Cell]:
+def cells_of(spec: Spec, base: Path = Path(), begun: Conventions | None = None) -> list[Cell]:
     """Files are found from `base`. Runs that would be the same appear once.
 
-    `auto` is the variant that "auto" stands for, unless a key of the paper's variants is given.
+    `begun` says what "auto" stands for in a study that an earlier release began.
     """
     _check_keys(spec)
     seeds = _seeds(spec.get("seeds", 10))
-    methods = list(itertools.islice(_methods(spec, auto), _MAX_CELLS + 1))
+    methods = list(itertools.islice(_methods(spec, begun or Conventions()), _MAX_CELLS + 1))
     cells: dict[str, Cell] = {}
     for data, default_k in _data(spec, base):
         if spec.get("k", default_k) is None:
@@ -75,7 +82,9 @@ def cells_of(spec: Spec, base: Path = Path(), auto: str = "1:2") -> list[Cell]:
             raise InputError(f"The study has more than {_MAX_CELLS:,} runs. Narrow its grid.")
         for k, method, seed in itertools.product(*axes):
             own = {"data": data.name, "n_records": len(data.records), "k": k, "seed": seed}
-            cell = Cell(dict.fromkeys(FACTORS) | method | own, data)
+            objects = {name: value for name, value in method.items() if isinstance(value, Own)}
+            labels = {name: value.label for name, value in objects.items()}
+            cell = Cell(dict.fromkeys(FACTORS) | method | labels | own, data, objects)
             if seed == seeds[0]:
                 _check_cell(cell)
             cells.setdefault(cell.key, cell)
@@ -98,6 +107,8 @@ def _check_keys(spec: Spec) -> None:
 
 def _listed(spec: Spec, key: str, default: Any) -> list[Any]:
     value = spec.get(key, default)
+    if key in ("comparator", "backend"):
+        value = labelled(value)
     values = list(value) if isinstance(value, list | tuple | range) else [value]
     if not values and key != "baselines":
         raise InputError(f"The study's {key} is an empty list. Give a value, or leave it out.")
@@ -114,21 +125,29 @@ def _seeds(given: Any) -> list[int]:
     return seeds
 
 
-def _methods(spec: Spec, auto: str) -> Iterator[Row]:
+def _methods(spec: Spec, begun: Conventions) -> Iterator[Row]:
     defaults = _GRID | (PAPER if spec.get("paper") else {})
     axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
     for name in ("noise", "noise_scale"):
         if set(map(str, axes["backend"])) == {IDEAL} and axes[name] != [_GRID[name]]:
             raise InputError(f'{name} needs a fake backend. Add, say, backend = "fake_kingston".')
-    if spec.get("paper") or any(name in spec for name in MEANS_ONE_TO_ONE):
-        auto = "1:1"
-    axes["variant"] = [auto if variant == "auto" else variant for variant in axes["variant"]]
+    papers = spec.get("paper") or any(name in spec for name in MEANS_ONE_TO_ONE)
+    longest = 0
     for values in itertools.product(*axes.values()):
-        yield _quantum(dict(zip(axes, values, strict=True)))
+        factors = dict(zip(axes, values, strict=True))
+        if factors["variant"] == "auto":
+            usual = auto_variant(factors["comparator"])
+            factors["variant"] = "1:1" if papers or begun.auto_variant == "1:1" else usual
+        usual_limit = begun.max_iter or usual_max_iter(factors["variant"])
+        longest = max(longest, usual_limit)
+        yield _quantum(
+            factors | {"max_iter": usual_limit} if factors["max_iter"] == "auto" else factors
+        )
+    limits = [longest if limit == "auto" else limit for limit in axes["max_iter"]]
     for baseline in _listed(spec, "baselines", ["kmeans", "delta"]):
         check_choice("Each of baselines", baseline, ("kmeans", "delta"))
         deltas = _listed(spec, "delta", 0.1) if baseline == "delta" else [None]
-        for delta, max_iter, tol in itertools.product(deltas, axes["max_iter"], axes["tol"]):
+        for delta, max_iter, tol in itertools.product(deltas, limits, axes["tol"]):
             if delta is not None:
                 check_number("delta", delta, 0)
             delta = None if delta is None else float(delta)
@@ -136,10 +155,11 @@ def _methods(spec: Spec, auto: str) -> Iterator[Row]:
 
 
 def _quantum(factors: Row) -> Row:
-    if is_real(backend_name(factors["backend"])) or not isinstance(factors["backend"], str):
+    backend = factors["backend"]
+    if not isinstance(backend, Own) and is_real(backend_name(backend)):
         raise InputError(
-            f"A study runs on simulators by name, and {factors['backend']} is not one. Use 'aer' "
-            "or a fake backend; `qkm fit` runs on real devices."
+            f"A study runs on simulators, and {backend} is not one. Use 'aer' or a fake backend; "
+            "`qkm fit` runs on real devices."
         )
     check_choice("noise", factors["noise"], ("calibrated", "rough"))
     check_number("noise_scale", factors["noise_scale"], 0)
@@ -147,7 +167,9 @@ def _quantum(factors: Row) -> Row:
     factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
     if factors["backend"] == IDEAL:
         factors |= {"noise": None, "noise_scale": None, "tiling": None, "tile_gap": None}
-    if factors["variant"] == "1:2":
+    if isinstance(backend, Own) and isinstance(backend.value, AerSimulator):
+        factors |= {"noise": None, "noise_scale": None}
+    if factors["variant"] not in PAPER_VARIANTS:
         factors |= dict.fromkeys(PAPER_ONLY)
     # TOML has no null, so "auto" stands for the default in a list of block sizes.
     if factors["variant"] != "M:k" or factors["block_size"] == "auto":

@@ -7,7 +7,7 @@ from typing import Any
 
 from qkm_runtime.data.writers import delimited_bytes
 from qkm_runtime.errors import InputError
-from qkm_runtime.legacy import study_manifest
+from qkm_runtime.legacy import Conventions, study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.studies.cells import Cell, Outcome, tidy_row
 from qkm_runtime.utils.files import write_atomically
@@ -22,14 +22,23 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def auto_variant(self) -> str:
+    def conventions(self) -> Conventions:
         """What "auto" stood for when the study began."""
-        return str(self.manifest()["auto"]) if (self.folder / MANIFEST).exists() else "1:2"
+        if not (self.folder / MANIFEST).exists():
+            return Conventions()
+        manifest = self.manifest()
+        return Conventions(manifest["auto"], manifest["max_iter"])
 
     def begin(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid. Cells of an earlier grid stay, and may be used again."""
         grid = {cell.key: cell.factors for cell in cells}
-        manifest = {"format": FORMAT_VERSION, "auto": self.auto_variant(), "cells": grid}
+        begun = self.conventions()
+        manifest = {
+            "format": FORMAT_VERSION,
+            "auto": begun.auto_variant,
+            "max_iter": begun.max_iter,
+            "cells": grid,
+        }
         try:
             (self.folder / "cells").mkdir(parents=True, exist_ok=True)
             write_atomically(self.folder / MANIFEST, json.dumps(manifest).encode())

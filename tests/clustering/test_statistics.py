@@ -8,10 +8,12 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.centroids import within_shot_noise
 from qkm_runtime.clustering.distances.evidence import Decision, Evidence
 from qkm_runtime.clustering.distances.probes import Response, read_probes
+from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import arrange
 from qkm_runtime.clustering.distances.shots import ShotPolicy
 from qkm_runtime.clustering.meter import Pricing
 
+IDEAL = Response(np.zeros(2), np.ones(2), np.zeros(2))
 PAIR = Shape("direct", 4)
 ONE_TILE = np.arange(1)
 
@@ -26,14 +28,19 @@ def everything(n_records, k=2):
 
 def decided(*rounds, both_branches=True):
     """One record against two centroids. Each round is its tallies and its tiles' response."""
-    evidence = Evidence(1, 2, both_branches=both_branches)
+    evidence = Evidence(1, 2, Reading(), both_branches=both_branches)
     for pairs, response in rounds:
-        evidence.add(arrange(PAIR, everything(1), ONE_TILE, 98, probed=False), pairs, response, 98)
+        evidence.add(
+            arrange(PAIR, everything(1), ONE_TILE, 98, probed=False, settled=False),
+            pairs,
+            response,
+            98,
+        )
     return evidence.decide(np.zeros((1, 2)), np.ones((1, 2)), np.random.default_rng(0))
 
 
 def test_confidence_is_the_normal_chance_that_the_scores_are_in_order():
-    decision = decided((tallies(79, 19, 69, 29), Response.ideal(2)))
+    decision = decided((tallies(79, 19, 69, 29), IDEAL))
     # The smoothed rates are 20/100 and 30/100.
     z = (10 / 98) / np.sqrt((0.2 * 0.8 + 0.3 * 0.7) / 98)
     assert decision.labels.tolist() == [0]
@@ -50,26 +57,26 @@ def test_half_the_contrast_is_worth_a_quarter_of_the_shots_and_bias_lowers_only_
 
 
 def test_rounds_add_up():
-    twice = decided(*[(tallies(40, 9, 35, 14), Response.ideal(2))] * 2)
-    once = decided((tallies(80, 18, 70, 28), Response.ideal(2)))
+    twice = decided(*[(tallies(40, 9, 35, 14), IDEAL)] * 2)
+    once = decided((tallies(80, 18, 70, 28), IDEAL))
     assert twice.confidence == pytest.approx(once.confidence)
 
 
 def test_the_papers_vote_counts_only_the_zeros():
-    decision = decided((tallies(24, 0, 39, 50), Response.ideal(2)), both_branches=False)
+    decision = decided((tallies(24, 0, 39, 50), IDEAL), both_branches=False)
     assert decision.labels.tolist() == [1]
     assert decision.confidence == pytest.approx([norm.cdf(15 / np.sqrt(25 + 40))])
 
 
 def test_a_pair_with_no_shot_starves_its_record():
-    decision = decided((tallies(90, 8, 0, 0), Response.ideal(2)))
+    decision = decided((tallies(90, 8, 0, 0), IDEAL))
     assert (decision.starved.tolist(), decision.confidence.tolist()) == ([True], [0.5])
 
 
 def probed(same, opposite):
     round_ = arrange(PAIR, everything(1), ONE_TILE, 1000, probed=True)
     assert round_.probes.sign.tolist() == [1, -1]
-    return read_probes(round_, tallies(*same, *opposite))
+    return read_probes(round_, tallies(*same, *opposite), Reading())
 
 
 def test_probes_give_a_tiles_floor_contrast_and_bias():
@@ -90,7 +97,9 @@ def test_a_faint_contrast_counts_as_none(same, opposite):
     assert probed(same, opposite).contrast.tolist() == [0, 0]
 
 
-POLICY = ShotPolicy(Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False)
+POLICY = ShotPolicy(
+    Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False, settled=False
+)
 
 
 @pytest.mark.parametrize(("n_records", "shots"), [(5, 512), (125, 96), (5000, 16)])

@@ -161,10 +161,10 @@ def test_noise_that_is_edited_under_an_open_sampler_is_refused():
     assert shares(job.result()[0])[1] == 1
 
 
-@pytest.mark.parametrize("variant", ["1:2", "1:1"])
-def test_ties_that_are_predicted_one_at_a_time_fall_both_ways(variant):
-    model = QKMeans(2, variant=variant, random_state=0).fit([[-1, -1], [-1, -1], [1, 1], [1, 1]])
-    labels = [model.predict([[1 + n / 30, -1 - n / 30]])[0] for n in range(30)]
+@pytest.mark.parametrize(("variant", "slope"), [("1:2", 0), ("1:2", 1), ("1:1", 0)])
+def test_ties_that_are_predicted_one_at_a_time_fall_both_ways(variant, slope):
+    model = QKMeans(2, variant=variant, random_state=0).fit([[-1, -slope], [1, slope]] * 2)
+    labels = [model.predict([[-slope * y, y]])[0] for y in np.linspace(1, 2, 30)]
     assert 7 <= sum(labels) <= 23
 
 

@@ -9,13 +9,22 @@ from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
 from qkm_runtime.clustering.distances.evidence import Decision, Evidence
 from qkm_runtime.clustering.distances.probes import read_probes
+from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.clustering.distances.shots import TOP_UPS, ShotPolicy
 from qkm_runtime.clustering.meter import Meter, Pricing
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.space import embed, score_terms
-from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step, Strategy
-from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.clustering.space import loaded, score_terms
+from qkm_runtime.clustering.strategy import (
+    NO_DISTANCES,
+    Assignment,
+    Outlook,
+    Spending,
+    Step,
+    Strategy,
+)
+from qkm_runtime.errors import QkmError
+from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
 # These three only decide whether to warn, and what to advise.
@@ -46,25 +55,41 @@ class DistanceStrategy:
         self._meter, self._pricing, self._settings, self._points = meter, pricing, settings, points
         self._weights = weights
         self._policy = ShotPolicy.for_settings(settings, pricing)
-        self._vectors = embed(points, settings.embedding)
+        self._vectors = loaded(points, settings)
+        self._reading, self._seeding = Reading.of(settings.built_in), Spending()
         self._signal_lost = False
         self._last_sound: Decision | None = None
         self._rng = np.random.default_rng(int(digest(seed), 16))
         self._size = (len(points), settings.n_clusters)
-        self._evidence = Evidence(*self._size, both_branches=settings.both_branches)
+        self._evidence = self._no_evidence()
         self._centroids = np.full((settings.n_clusters, points.shape[1]), np.nan)
 
     def outlook(self, centroids: Floats) -> Outlook:
-        return self._policy.outlook(self._size)
+        return self._policy.outlook(self._size, self._settings.max_iter)
+
+    async def squared_distances(self, records: Ints, centroids: Floats) -> Floats:
+        wanted, evidence = np.zeros(self._size, dtype=bool), self._no_evidence()
+        wanted[records, : len(centroids)] = True
+        # A circuit may hold all k centroids.
+        padded = np.resize(centroids, self._centroids.shape)
+        self._seeding += await self._measure(self._policy.first(wanted), padded, evidence)
+        if self._signal_lost:
+            raise QkmError(NO_DISTANCES)
+        scores, _, _ = evidence.scores(*score_terms(self._points, padded, self._settings))
+        return scores[records, : len(centroids)]
+
+    def _no_evidence(self) -> Evidence:
+        return Evidence(*self._size, self._reading, both_branches=self._settings.both_branches)
 
     async def step(self, centroids: Floats, number: int) -> Step:
         settings, (decision, spending) = self._settings, await self._decide(centroids)
         after = means(self._points, decision.labels, centroids, self._weights)
         flips = (decision.labels, decision.flip_chance)
         quiet = within_shot_noise(self._points, *flips, centroids, after, self._weights)
+        origin = 0 if settings.built_in else self._points.mean(axis=0)
         reasons = {
             "signal lost": self._signal_lost,
-            "tol": relative_shift(centroids, after) <= settings.tol,
+            "tol": relative_shift(centroids - origin, after - origin) <= settings.tol,
             "shot noise": quiet and settings.shots == "auto" and 1 < number < settings.max_iter,
         }
         stopped = next((reason for reason, holds in reasons.items() if holds), None)
@@ -78,10 +103,10 @@ class DistanceStrategy:
         self._evidence.forget(moved)
         self._centroids = centroids
         terms = score_terms(self._points, centroids, self._settings)
-        spending, top_ups, done = Spending(), 0, []
+        spending, self._seeding, top_ups, done = self._seeding, Spending(), 0, []
         round_: Round | None = self._policy.first(np.tile(moved, (len(self._points), 1)))
         while round_ is not None:
-            spending += await self._measure(round_)
+            spending += await self._measure(round_, centroids, self._evidence)
             done.append(round_)
             decision = self._evidence.decide(*terms, self._rng)
             if self._signal_lost:
@@ -129,7 +154,8 @@ class DistanceStrategy:
                 spread.max() > _OUTLIER_FACTOR * np.median(spread) > 0
             ),
             "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
-            "variant='1:2'": True,
+            "checking that the comparator's angles follow the data": not settings.built_in,
+            "variant='1:2'": bool(settings.built_in and settings.built_in.is_linear),
             "encoding='direct'": settings.encoding != "direct",
             "a less noisy backend": self._pricing.noisy,
             "more shots": not self._signal_lost,
@@ -137,21 +163,22 @@ class DistanceStrategy:
         }
         return f"Try {', or '.join(remedy for remedy, apt in remedies.items() if apt)}."
 
-    async def _measure(self, round_: Round) -> Spending:
+    async def _measure(self, round_: Round, centroids: Floats, evidence: Evidence) -> Spending:
         shape, both = self._pricing.shape, self._settings.both_branches
-        rows = round_.rows(self._vectors, embed(self._centroids, self._settings.embedding))
+        rows = round_.rows(self._vectors, loaded(centroids, self._settings))
         tallies = await self._meter.measure(rows)
 
         n = len(round_.records)
         ledger = tallies.ledger(n, both_branches=both)
         samples = ledger.total - ledger.probes
-        response = read_probes(round_, tallies.pairs[n:])
-        self._evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
+        response = read_probes(round_, tallies.pairs[n:], self._reading)
+        evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
         alive = np.setdiff1d(self._policy.tiles, round_.tiles[response.contrast == 0])
         self._signal_lost = not len(alive)
         self._policy = replace(self._policy, tiles=alive, pricing=self._meter.pricing())
 
         vectors = rows.records[:n], rows.centroids[:n]
         expected = expected_ledger(shape, *vectors, samples, both_branches=both)
+        expected = expected.discarding(tallies.discard_rate)
         contrast = float(np.median(response.contrast)) if self._policy.probed else None
         return Spending(((n, round_.shots),), ledger, expected, contrast)

@@ -24,6 +24,8 @@ async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...
         return await meter.prepare([_workload(settings, b, *size) for b in _blocks(settings)])
     except InputError as error:
         direct = "encoding='direct', " * (settings.encoding != "direct")
+        if settings.built_in is None:
+            raise
         way_out = f"Use {_WAYS_OUT[settings.variant]}, {direct}or another backend."
         raise InputError(f"{error} {way_out}") from error
 

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from qkm_runtime.clustering.centroids import pick_at_random
 from qkm_runtime.clustering.distances.probes import Response
+from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
@@ -40,11 +41,14 @@ class Evidence:
 
         p = Σ (m − f n) c / Σ w        variance = r (1 − r) / Σ w,  r = (Σ m + 1) / (Σ n + 2)
 
+    A `Reading` that is not linear then turns that into the p of the vectors' distance.
     Nothing here is tuned. The + 1 and + 2 are Laplace's rule, which keeps the variance above zero.
     """
 
-    def __init__(self, n_records: int, n_clusters: int, *, both_branches: bool) -> None:
-        self._both_branches = both_branches
+    def __init__(
+        self, n_records: int, n_clusters: int, reading: Reading, *, both_branches: bool
+    ) -> None:
+        self._reading, self._both_branches = reading, both_branches
         self._sums = np.zeros((6, n_records, n_clusters))
         # `offered` is the samples that a pair was due, and `weight` those that it got, worth
         # less where contrast was low.
@@ -75,12 +79,10 @@ class Evidence:
         Φ((best − rival) / √(the sum of their variances)). The confidence is the product over
         rivals of one minus that, with the probes' bias variance added, and at least 1/k.
         """
-        if self._both_branches:
-            score, variance, bias = self._from_rates(offset, slope)
-            starved = (self._weight == 0).any(axis=1)
-        else:
-            score, variance, bias = self._from_votes()
-            starved = self._zeros.sum(axis=1) == 0
+        score, variance, bias = self.scores(offset, slope)
+        starved = (
+            (self._weight == 0).any(axis=1) if self._both_branches else self._zeros.sum(axis=1) == 0
+        )
         labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
         k = score.shape[1]
         confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
@@ -94,13 +96,18 @@ class Evidence:
             harm = max(harm, float(added / (np.maximum(score.min(axis=1), 0).sum() + 1e-12)))
         return Decision(labels, confidence, rivals, starved, flip_chance, harm)
 
-    def _from_rates(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+    def scores(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each pair's score, its variance from the shots, and that from the probes."""
+        if not self._both_branches:
+            return self._from_votes()
         # A pair with no shots stands at p = 1/2, with a variance that says nothing is known.
         weight = np.maximum(self._weight, 1e-6)
         p = np.where(self._weight > 0, self._p / weight, 0.5)
         rate = (self._ones + 1) / (self._zeros + self._ones + 2)
         variance = rate * (1 - rate) / weight
-        return offset + slope * p, slope**2 * variance, slope**2 * self._bias / weight
+        p, stretch = self._reading.to_p(p, variance)
+        stretch = stretch * slope**2
+        return offset + slope * p, stretch * variance, stretch * self._bias / weight
 
     def _from_votes(self) -> tuple[Floats, Floats, Floats]:
         """The paper's 1:k and M:k take the label that is seen most often with the ancilla at 0."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Floats, Ints
 
@@ -23,12 +24,8 @@ class Response:
     # The variance in p that more shots on the row would not remove.
     bias_variance: Floats
 
-    @classmethod
-    def ideal(cls, n_rows: int) -> "Response":
-        return cls(np.zeros(n_rows), np.ones(n_rows), np.zeros(n_rows))
 
-
-def read_probes(round_: Round, pairs: Ints) -> Response:
+def read_probes(round_: Round, pairs: Ints, reading: Reading) -> Response:
     """Each data row's response, from the probes on its tile.
 
     A tile's floor is the share of ones among its probes with p = 0, and its ceiling the same for
@@ -43,7 +40,7 @@ def read_probes(round_: Round, pairs: Ints) -> Response:
     """
     probes = round_.probes
     if not len(probes.tiles):
-        return Response.ideal(len(round_.tiles))
+        return Response(*np.outer([reading.floor, reading.span, 0], np.ones(len(round_.tiles))))
     cell = probes.centroid if pairs.shape[2] > 1 else 0
     known = pairs.sum(axis=1)[np.arange(len(pairs)), cell]
 
@@ -58,7 +55,7 @@ def read_probes(round_: Round, pairs: Ints) -> Response:
     contrast = ceiling - floor
     alive = contrast > np.maximum(_LEAST_CONTRAST, 3 * np.sqrt(floor_variance + ceiling_variance))
     # The floor's error is shared by the scores that are compared, so most of it cancels.
-    error = floor_variance / 4 + (_MISFIT * (1 - contrast)) ** 2
+    error = floor_variance / 4 + (_MISFIT * (reading.span - contrast)) ** 2
     return Response(
         floor, np.where(alive, contrast, 0.0), error / np.where(alive, contrast, 1) ** 2
     )

@@ -59,8 +59,13 @@ class Round:
         )
 
 
-def arrange(shape: Shape, wanted: Bools, tiles: Ints, shots: int, *, probed: bool) -> Round:
-    """Rows that measure every `wanted` (record, centroid) pair, on the `tiles` given."""
+def arrange(
+    shape: Shape, wanted: Bools, tiles: Ints, shots: int, *, probed: bool, settled: bool = False
+) -> Round:
+    """Rows that measure every `wanted` (record, centroid) pair, on the `tiles` given.
+
+    A record's rows share a tile. If it is `settled`, that is the same one in every round.
+    """
     if shape.n_centroids == 1 and shape.n_records == 1:
         record, centroid = np.nonzero(wanted)
         records, centroids, groups = record[:, None], centroid[:, None], record
@@ -72,6 +77,8 @@ def arrange(shape: Shape, wanted: Bools, tiles: Ints, shots: int, *, probed: boo
         centroids = np.tile(np.arange(shape.n_centroids), (len(groups), 1))
     # Positions in `tiles`, which may have lost some of the device's.
     places = assign_tiles(groups, len(tiles))
+    if settled:
+        places = assign_tiles(np.arange(len(wanted)), len(tiles))[groups]
     per_tile = np.zeros(places.max() + 1, dtype=np.int64)
     if probed:
         load = np.bincount(places)

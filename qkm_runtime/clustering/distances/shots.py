@@ -23,8 +23,9 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.evidence import Decision
 from qkm_runtime.clustering.distances.rounds import Round, arrange
 from qkm_runtime.clustering.meter import Pricing
+from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.strategy import Outlook
+from qkm_runtime.clustering.strategy import Cost, Outlook
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 PAPER_SHOTS = 1024  # The paper's own figure, for each pair.
@@ -60,18 +61,30 @@ class ShotPolicy:
     fixed: int | None
     tiles: Ints
     probed: bool
+    settled: bool
 
     @classmethod
     def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
-        helpful = pricing.noisy and settings.rule == "euclidean"
+        # Probes need a known answer. Without them, only rows of one tile can be compared.
+        own = settings.built_in is None
+        helpful = pricing.noisy and settings.rule == "euclidean" and not own
         probed = helpful if settings.probes == "auto" else settings.probes
-        return cls(pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed)
+        return cls(
+            pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed, own
+        )
 
-    def outlook(self, size: tuple[int, ...]) -> Outlook:
+    def outlook(self, size: tuple[int, int], max_iter: int) -> Outlook:
         """`size` is the numbers of records and of centroids."""
-        first = self.first(np.ones(size, dtype=bool))
-        rounds, growth = 1 if self.fixed else _MAX_ROUNDS, self.allowance(size) / first.executions
-        return Outlook(len(first.records), first.all_tiles, first.shots, rounds, growth)
+        first, rounds = self.first(np.ones(size, dtype=bool)), 1 if self.fixed else _MAX_ROUNDS
+        wide_rows = first.executions // first.shots
+        most = Cost(*(max_iter * n for n in (rounds, rounds * wide_rows, self.allowance(size))))
+        records, candidates = seeding_size(*size)
+        some = np.zeros(size, dtype=bool)
+        some[:records, :candidates] = True
+        # Twice, since a sample's records may crowd on some tiles.
+        step = self.first(some)
+        seeding = Cost(1, wide_rows, min(2 * step.executions, self.allowance(size)))
+        return Outlook(len(first.records), first.all_tiles, first.shots, rounds, most, seeding)
 
     def first(self, wanted: Bools) -> Round:
         """The round that measures each `wanted` pair, in a table of (records, centroids)."""
@@ -119,7 +132,9 @@ class ShotPolicy:
         return self._arrange(wanted, max(shots, last.shots))
 
     def _arrange(self, wanted: Bools, shots: int) -> Round:
-        return arrange(self.pricing.shape, wanted, self.tiles, shots, probed=self.probed)
+        return arrange(
+            self.pricing.shape, wanted, self.tiles, shots, probed=self.probed, settled=self.settled
+        )
 
     def _shots_for(self, samples: float) -> int:
         return _stepped(samples / self.pricing.shape.pair_rate)

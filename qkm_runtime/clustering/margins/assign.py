@@ -1,20 +1,24 @@
 """Labels from kept margins: measure until little is in doubt, move the centroids, and go on."""
 
+import math
 from copy import deepcopy
 
 import numpy as np
 
+from qkm_runtime.clustering.centroids import pick_at_random
 from qkm_runtime.clustering.margins import doubt, moves
 from qkm_runtime.clustering.margins.design import Design
+from qkm_runtime.clustering.margins.distances import Distances
 from qkm_runtime.clustering.margins.kept import KeptMargins
-from qkm_runtime.clustering.margins.planner import Cost, Planner
+from qkm_runtime.clustering.margins.planner import Planner
 from qkm_runtime.clustering.margins.points import SLICE_WIDTHS, Points
 from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.meter import Meter
+from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.strategy import Assignment, Outlook, Spending, Step
+from qkm_runtime.clustering.strategy import Assignment, Cost, Outlook, Spending, Step
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
 # Derived: the means of 400 points a cluster have a quarter of a per cent more SSE than the best.
@@ -30,6 +34,8 @@ _BRISK = 3
 _WORTH_A_WARNING = 0.02
 # Derived: this far out only a record's direction decides its label, and no variance overflows.
 _FARTHEST = 1e30
+# What the shots of a measured start's step, and of a transform, may cost, in jobs' charges.
+_SEEDING_JOBS, _TRANSFORM_JOBS = 0.4, 5
 _MOST_ROWS_A_PASS = 100_000_000
 
 
@@ -39,9 +45,8 @@ async def open_margin_strategy(
     points: Floats,
     weights: Floats | None,
     seed: object,
-    widths: tuple[int, ...] = SLICE_WIDTHS,
 ) -> "MarginStrategy":
-    """`widths` are those of the slices that the circuit can load, each from 2 to 4."""
+    widths = settings.built_in.widths if settings.built_in else SLICE_WIDTHS
     if (reach := np.abs(points).max(axis=1, keepdims=True)).max() > _FARTHEST:
         points = points / np.maximum(reach / _FARTHEST, 1)
     distinct = Points(points, weights, np.random.default_rng(int(digest(seed), 16)), widths)
@@ -76,12 +81,36 @@ class MarginStrategy:
     def outlook(self, centroids: Floats) -> Outlook:
         kept = KeptMargins(centroids)
         kept.extend(self._size)
-        return self._planner.outlook(kept)
+        records, candidates = seeding_size(len(self._points), len(centroids))
+        # The farthest records have the most slices that are not zero.
+        some = np.argsort(-self._points.norms)[:records]
+        step = Distances(
+            self._products, some, self._points.values[some[:candidates]], _SEEDING_JOBS
+        )
+        seeding = step.cost() if self._settings.init == "measured" else Cost(0, 0, 0)
+        return self._planner.outlook(kept, Cost(*(math.ceil(1.2 * n) for n in seeding)))
+
+    def distances(self, centroids: Floats) -> Distances:
+        """From every record, as `transform` gives them."""
+        return Distances(self._products, self._points.of_record, centroids, _TRANSFORM_JOBS)
+
+    async def squared_distances(self, records: Ints, centroids: Floats) -> Floats:
+        points = self._points.of_record[records]
+        squares, spending = await Distances(
+            self._products, points, centroids, _SEEDING_JOBS
+        ).squares()
+        self._spending += spending
+        # The limits on a fit's jobs are for its iterations.
+        self._products.jobs = self._products.executions = 0
+        return squares
 
     async def assign(self, centroids: Floats) -> Assignment:
         self._kept, self._size = KeptMargins(centroids), len(self._points)
         self._planner = self._labeller()
         await self._measure_until(doubt.FINAL)
+        # A tie that the norms alone show is never measured, so no shot has broken it.
+        tied = (self._kept.margin <= 1e-12) & (self._kept.deviation() == 0)
+        self._kept.holder = pick_at_random(tied, self._products.rng("ties"))
         return self._step(None).assignment
 
     async def step(self, centroids: Floats, number: int) -> Step:

@@ -1,7 +1,6 @@
 """The size and content of 1:2's next job, and the limits on all its jobs."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, MOST_SHOTS, PROB
 from qkm_runtime.clustering.margins.kept import KeptMargins
 from qkm_runtime.clustering.margins.policy import Candidates, allot
 from qkm_runtime.clustering.margins.products import InnerProducts
-from qkm_runtime.clustering.strategy import Outlook
+from qkm_runtime.clustering.strategy import Cost, Outlook
 
 # All tuned. With J as a job's fixed charge and S as the price of all shots so far, a full job's
 # shots cost the greater of J and `_GROWTH` × √(J S). Smaller jobs would pay J too often, and larger
@@ -31,15 +30,6 @@ _MOST_SHOTS_A_POINT = 40_000
 _JOBS_AN_ITERATION, _SPARE_JOBS = 3, 3
 # Derived: a margin that is safer than this could not repay its shortest row.
 _NEGLIGIBLE_CHANCE = 1e-6
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Requests, the wide rows in them, and their executions. A request fits in one job."""
-
-    jobs: int
-    wide_rows: int
-    executions: int
 
 
 class Planner:
@@ -94,11 +84,10 @@ class Planner:
         jobs, executions = self._most_jobs + looks, math.ceil(self._most_executions + first)
         return Cost(jobs, executions // FEWEST_SHOTS, executions)
 
-    def outlook(self, kept: KeptMargins) -> Outlook:
+    def outlook(self, kept: KeptMargins, seeding: Cost) -> Outlook:
         first, bound = self._first_look(kept), self.bound()
-        growth = bound.executions / max(first.executions, 1) / self._max_iter
-        circuits, rounds = np.sum(first.question != PROBE), bound.jobs / self._max_iter
-        return Outlook(int(circuits), first.tile, int(first.shots), math.ceil(rounds), growth)
+        circuits, rounds = np.sum(first.question != PROBE), math.ceil(bound.jobs / self._max_iter)
+        return Outlook(int(circuits), first.tile, int(first.shots), rounds, bound, seeding)
 
     def next(self, kept: KeptMargins, *, moving: bool) -> Design | None:
         """None at the limits. `moving` is whether the centroids will likely move after this job."""

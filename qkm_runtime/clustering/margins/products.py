@@ -1,6 +1,7 @@
 """Inner products of points with differences of centroids, measured, with their variances."""
 
 from dataclasses import dataclass, fields
+from typing import Literal
 
 import numpy as np
 
@@ -57,12 +58,14 @@ class InnerProducts:
 
     @classmethod
     async def open(
-        cls, meter: Meter, points: Points, probes: str | bool, seed: object
+        cls, meter: Meter, points: Points, probes: Literal["auto"] | bool, seed: object
     ) -> "InnerProducts":
         """Prepare the circuit. `probes` is the estimator's setting, and `seed` any JSON value."""
         shape = Shape("direct", points.features.shape[1])
         rows = min(len(points), _MOST_EXPECTED_ROWS)
-        pricing = await meter.prepare([Workload(shape, rows, FEWEST_SHOTS)])
+        pricing = await meter.prepare(
+            [Workload(shape, rows, FEWEST_SHOTS, dense=True, probed=probes)]
+        )
         return cls(
             meter, pricing, points, pricing.noisy if probes == "auto" else bool(probes), seed
         )
@@ -86,7 +89,7 @@ class InnerProducts:
         tiles = np.flatnonzero(self.tiles.working)
         row_price = self.pricing.seconds_per_row / self.pricing.seconds_per_execution
         return arrange(
-            self.points, centroids, asked, shots, tiles, probes, self._rng("signs"), row_price
+            self.points, centroids, asked, shots, tiles, probes, self.rng("signs"), row_price
         )
 
     def recalled(self) -> Design | None:
@@ -105,10 +108,12 @@ class InnerProducts:
         sizes = asked.slice_sizes(self.points, design.centroids)
         cosine, variance = (a.reshape(sizes.shape) for a in self._cosines(design, counts, sizes))
         product, noise = np.sum(sizes * cosine, axis=1), np.sum(sizes**2 * variance, axis=1)
+        if spending.contrast is not None and self._meter.note_contrast(spending.contrast):
+            self.pricing, self.tiles = self._meter.pricing(), TileResponse(self.pricing.tiles)
         return Answers(design.centroids, asked, product, noise, spending)
 
     async def _run(self, design: Design) -> tuple[Ints, Spending]:
-        x, delta = design.vectors(self.points, self._rng("rotations"))
+        x, delta = design.vectors(self.points, self.rng("rotations"))
         rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
         counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], design.question == PROBE
         self.jobs, self.pricing = self.jobs + 1, self._meter.pricing()
@@ -153,5 +158,5 @@ class InnerProducts:
         variance = (1 - reading**2) / weight + scatter + slope
         return cosine, np.where(weight > 1e-300, variance, 1 / design.features.shape[1])
 
-    def _rng(self, purpose: str) -> np.random.Generator:
+    def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(int(digest(self._seed, purpose, self.jobs), 16))

@@ -25,14 +25,17 @@ from qkm_runtime.devices.placement import (
     rewritten,
 )
 from qkm_runtime.devices.prices import EXECUTION_OVERHEAD
-from qkm_runtime.devices.protocol import Device
+from qkm_runtime.devices.protocol import Device, Pub
+from qkm_runtime.devices.simulation.exact import ExactSimulation
 from qkm_runtime.engine.compiling.canonical import Canonical, from_qpy, to_qpy, with_delays
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
 from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.utils.arrays import Floats, Ints
 
 # On a sparse device, swaps and one-qubit gates about triple a multiplexer's two-qubit errors.
 _ROUTING_FACTOR = 3
+_WIDEST_IDEAL = 12
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,20 @@ class Prepared:
         return self.busy_seconds + (
             self.default_delay if self.rep_delay is None else self.rep_delay
         )
+
+    def ideal_outcomes(self, rows: Floats) -> tuple[Ints, Floats] | None:
+        """The outcomes as integers, and their chances in each row with no noise, if it is quick."""
+        layout = self.layout
+        angles, first = rows[:, list(layout.columns)], np.zeros(len(rows), dtype=np.int64)
+        pub = Pub(layout.circuit, layout.circuit_key, layout.tiles, angles, first, 1, (), 0)
+        exact = (
+            ExactSimulation.of(pub, None) if layout.circuit.num_qubits <= _WIDEST_IDEAL else None
+        )
+        if exact is None:
+            return None
+        fused = exact.fuses(layout.tiles[0], len(rows))
+        chances = exact.probabilities(pub, np.arange(len(rows)), fused=fused)
+        return exact.template.outcome_values(np.arange(chances.shape[1])), chances
 
     def listed_losses(self, calibration: Calibration) -> list[float]:
         """Minus the log of the circuit's calibrated fidelity, for each tile of its profile."""

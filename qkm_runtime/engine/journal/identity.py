@@ -18,7 +18,14 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import EARLIER, earlier_noise_key
 from qkm_runtime.utils.version import __version__
 
-_HASHED = ("data", "noise model", "sampler_options", "sample_weight", "starts")
+_HASHED = (
+    "data",
+    "noise model",
+    "sampler_options",
+    "sample_weight",
+    "starts",
+    "comparator content",
+)
 _LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
 
 

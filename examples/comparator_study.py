@@ -1,0 +1,42 @@
+"""Set the comparator of own_comparator.py beside the four built-in ones, over noise levels.
+
+It takes a few minutes, and goes on where it was stopped. Give a number of seeds to change that.
+"""
+
+import sys
+from statistics import median
+
+import matplotlib.pyplot as plt
+from own_comparator import turn_back
+
+from qkm_runtime.studies import run_study
+
+if __name__ == "__main__":
+    study = {
+        "data": "iris",
+        "comparator": ["hadamard", "one-qubit", "inversion", "swap", turn_back],
+        "backend": "fake_kingston",
+        "noise_scale": [0, 1, 3],
+        "seeds": int(sys.argv[1]) if len(sys.argv) > 1 else 3,
+        "baselines": [],
+    }
+    rows = run_study(study, "comparator-study")
+
+    figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
+    for name in dict.fromkeys(row["comparator"] for row in rows):
+        points = []
+        for scale in study["noise_scale"]:
+            runs = [r for r in rows if (r["comparator"], r["noise_scale"]) == (name, scale)]
+            points.append([median(r[key] for r in runs) for key in ("qpu_seconds", "nearest")])
+            print(f"{name}, noise × {scale}: {points[-1][1]:.1%} in {points[-1][0]:.0f} s")
+        seconds, nearest = zip(*points, strict=True)
+        (line,) = ax.plot(seconds, nearest, linewidth=1, label=name)
+        ax.scatter(seconds, nearest, s=[15, 45, 110], color=line.get_color(), alpha=0.7)
+    ax.set(
+        xscale="log", xlabel="QPU seconds (simulated)", ylabel="labels that name the nearest centre"
+    )
+    ax.set_title("Iris on fake_kingston. Larger dots are more noise: × 0, 1 and 3")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.legend()
+    figure.savefig("comparator-study/quality-and-cost.png", dpi=130)

@@ -1,0 +1,36 @@
+"""A feature map as a comparator: the fidelity of the record's state and the centroid's."""
+
+import numpy as np
+from qiskit import QiskitError, QuantumCircuit
+from qiskit.circuit import ParameterVector
+
+from qkm_runtime.circuits.comparator import Comparator
+from qkm_runtime.errors import InputError
+from qkm_runtime.utils.arrays import Floats
+
+
+def by_fidelity(feature_map: QuantumCircuit, n_features: int) -> Comparator:
+    """The map for the record, then its inverse for the centroid. All zeros is a match."""
+    if feature_map.num_clbits:
+        raise InputError(
+            "A feature map has no classical bits. For a circuit that measures, give "
+            "comparator=Comparator(circuit, angles, alike)."
+        )
+    if feature_map.num_parameters != n_features:
+        raise InputError(
+            f"The feature map has {feature_map.num_parameters} parameter(s), and X has "
+            f"{n_features} feature(s). It needs one for each."
+        )
+    angles = ParameterVector("θ", 2 * n_features)
+    circuit = QuantumCircuit(feature_map.num_qubits, name=feature_map.name)
+    try:
+        circuit.compose(feature_map.assign_parameters(angles[:n_features]), inplace=True)
+        circuit.compose(feature_map.assign_parameters(angles[n_features:]).inverse(), inplace=True)
+    except QiskitError as error:
+        raise InputError(f"The feature map cannot be inverted: {error.message}") from error
+    circuit.measure_all()
+    return Comparator(circuit, _side_by_side)
+
+
+def _side_by_side(records: Floats, centroids: Floats) -> Floats:
+    return np.hstack([records, centroids])

@@ -1,0 +1,291 @@
+"""Built-in comparators, feature maps and a user's own, from their circuits to a report."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import z_feature_map, zz_feature_map
+from qiskit.quantum_info import Statevector
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from sklearn.base import clone
+from sklearn.metrics import adjusted_rand_score
+
+from qkm_runtime import (
+    Comparator,
+    EngineOptions,
+    QKMeans,
+    QkmError,
+    RunStoppedError,
+    UnreliableLabelsWarning,
+)
+from qkm_runtime.circuits.catalogue import BUILT_IN, comparator_for
+from qkm_runtime.circuits.comparator import BuiltIn
+from qkm_runtime.circuits.shape import Shape
+from qkm_runtime.clustering.distances.reading import Reading
+from qkm_runtime.studies import run_study
+from tests.support import qkm, qkm_json, same_partition, standardised
+
+CENTRES = np.array([[100.0, 200], [101, 200], [100, 201]])
+TRUTH = np.arange(45) % 3
+RECORDS = CENTRES[TRUTH] + np.random.default_rng(0).normal(0, 0.08, (45, 2))
+IRIS = standardised("iris")[0]
+
+
+def turning(*, coin=False):
+    """Qubit i turns by parameter i. A `coin` is a third bit that falls at random."""
+    circuit = QuantumCircuit(2 + coin)
+    for qubit, angle in enumerate(ParameterVector("t", 2)):
+        circuit.ry(angle, qubit)
+    if coin:
+        circuit.h(2)
+    return circuit.measure_all(inplace=False)
+
+
+def own(scale=1.0):
+    return Comparator(turning(), lambda x, c: scale * (x - c), alike={"00"})
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@settings(max_examples=8)
+@given(st.integers(2, 5), st.integers(0, 999), st.booleans())
+def test_a_built_in_circuit_reads_what_it_says(name, n_dims, seed, opposite):
+    built_in, n_dims = BUILT_IN[name], min(n_dims, 3 if name == "one-qubit" else 5)
+    x, c = (v / np.linalg.norm(v) for v in np.random.default_rng(seed).normal(size=(2, n_dims)))
+    c = -x if opposite else c
+    comparator = comparator_for(built_in, Shape("direct", n_dims))
+    circuit = comparator.circuit
+    bound = circuit.assign_parameters(comparator.angle_rows(x[None, None], c[None, None])[0])
+    measured = [circuit.find_bit(step.qubits[0]).index for step in circuit.data if step.clbits]
+    chances = Statevector(bound.remove_final_measurements(inplace=False)).probabilities(measured)
+    alike = chances[comparator.kinds(np.arange(len(chances))) == 0].sum()
+    assert alike == pytest.approx(built_in.chance(x @ c), abs=1e-9)
+    reading = Reading.of(built_in)
+    p, _ = reading.to_p(np.array([(1 - alike - reading.floor) / reading.span]), np.array([1e-6]))
+    assert p[0] == pytest.approx((1 - x @ c) / 2, abs=1e-3)
+
+
+def test_the_default_circuit_has_no_gate_that_cannot_reach_its_measurement():
+    assert QKMeans().circuit(IRIS).count_ops() == {"ry": 4, "cx": 3, "h": 2, "measure": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "variant"), [("swap", "1:1"), ("inversion", "1:1"), ("one-qubit", "1:2")]
+)
+def test_with_no_noise_each_built_in_gives_k_means_labels(name, variant):
+    summary = qkm_json("fit", "iris", "--comparator", name, "--seed", 0)
+    assert (summary["settings"]["variant"], summary["comparator"]["name"]) == (variant, name)
+    assert summary["comparator"]["changed_by_noise"] <= 0.02
+    assert summary["sse"] <= 1.01 * summary["classical"]["sse"]
+
+
+def test_one_qubit_fills_the_device_with_no_two_qubit_gate():
+    plan = QKMeans(comparator="one-qubit", backend="fake_kingston").plan(IRIS[::5])
+    assert (plan["qubits"], plan["two_qubit_gates"]) == (1, 0)
+    assert plan["tiles"] >= 135
+    assert "does not go with" in plan["variants"]["1:k"]["error"]
+
+
+def test_a_fifth_built_in_needs_only_its_circuit_and_its_chance(monkeypatch):
+    def build(n_dims):
+        inner = BUILT_IN["hadamard"].build(n_dims)
+        twice = QuantumCircuit(2 * (n := inner.circuit.num_qubits), 2)
+        for copy in range(2):
+            twice.compose(inner.circuit, range(copy * n, copy * n + n), [copy], inplace=True)
+        return Comparator(twice, inner.angles)
+
+    monkeypatch.setitem(BUILT_IN, "twice", BuiltIn(build, lambda cosine: (1 + cosine) ** 2 / 4))
+    assert same_partition(QKMeans(comparator="twice", init=CENTRES).fit(RECORDS).labels_, TRUTH)
+
+
+def test_an_own_comparator_gets_the_records_as_they_were_given_and_all_the_rest(tmp_path):
+    def angles(records, centroids):
+        assert set(map(tuple, records)) <= set(map(tuple, RECORDS))
+        return records - centroids
+
+    model = QKMeans(
+        comparator=Comparator(turning(), angles), backend="fake_guadalupe", random_state=0
+    )
+    likely = model.plan(RECORDS)["likely"]["qpu_seconds"]
+    summary = model.set_params(run_dir=tmp_path).fit(RECORDS).summary()
+    assert same_partition(model.labels_, TRUTH)
+    assert model.confidence_.min() > 0.9
+    assert summary["comparator"] == {"name": "own", "changed_by_noise": 0, "unlike_kmeans": 0}
+    assert likely == pytest.approx(summary["usage"]["qpu_seconds"], rel=0.4)
+    assert model.circuit(RECORDS) == model.comparator.circuit
+    assert model.circuit(RECORDS, transpiled=True).parameters == model.comparator.circuit.parameters
+    saved = pickle.loads(pickle.dumps(model))
+    assert saved.predict(RECORDS[:6]).tolist() == model.labels_[:6].tolist()
+    assert saved.transform(RECORDS).shape == (45, 3)
+    assert clone(model).comparator is model.comparator
+    qkm("report", tmp_path)
+    assert "Ry(t[1])" in (tmp_path / "report.html").read_text()
+    loaded = QKMeans.load(tmp_path)
+    with pytest.raises(QkmError, match="set_params"):
+        loaded.predict(RECORDS)
+    assert loaded.set_params(comparator=own()).predict(RECORDS).tolist() == model.labels_.tolist()
+
+
+def test_an_own_comparator_resumes_and_another_is_refused(tmp_path):
+    def fit(comparator, budget=None):
+        model = QKMeans(comparator=comparator, run_dir=tmp_path, max_qpu_seconds=budget)
+        return model.set_params(random_state=0).fit(RECORDS).summary()
+
+    with pytest.raises(RunStoppedError):
+        fit(own(), budget=8)
+    assert "Run the script" in qkm("resume", tmp_path, code=2).output
+    with pytest.raises(QkmError, match="different comparator"):
+        fit(own(1.1))
+    summary = fit(own())
+    assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
+
+
+def test_angles_that_ignore_the_data_give_chance_clusters():
+    blind = Comparator(turning(), lambda x, c: np.ones((len(x), 2)))
+    with pytest.warns(UnreliableLabelsWarning, match="follow the data"):
+        model = QKMeans(comparator=blind, init=CENTRES, max_iter=2, random_state=0).fit(RECORDS)
+    assert abs(adjusted_rand_score(TRUTH, model.labels_)) < 0.15
+
+
+def test_discarded_shots_show_in_the_ledger():
+    discard = {f"1{n:02b}" for n in range(4)}
+    half = Comparator(turning(coin=True), lambda x, c: x - c, alike={"000"}, discard=discard)
+    summary = QKMeans(comparator=half, init=CENTRES, random_state=0).fit(RECORDS).summary()
+    assert same_partition(summary["labels"], TRUTH)
+    rates = summary["post_selection"]
+    assert (rates["observed"]["kept"], rates["observed"]["register"]) == pytest.approx(
+        (0.5, 0.5), abs=0.01
+    )
+    assert rates["theory"]["register"] == pytest.approx(0.5)
+
+
+def test_a_choice_that_differs_from_k_means_is_not_put_down_to_noise():
+    farthest = Comparator(turning(), lambda x, c: x - c, alike={"01", "10", "11"})
+    model = QKMeans(comparator=farthest, init=CENTRES, max_iter=1, shots=20_000, random_state=0)
+    found = model.fit(RECORDS).summary()["comparator"]
+    assert (found["unlike_kmeans"], found["changed_by_noise"] < 0.1) == (1, True)
+
+
+def test_a_record_stays_on_one_tile_through_every_round(tmp_path, monkeypatch):
+    from qkm_runtime.runs.meter import EngineMeter
+
+    async def measure(meter, rows):
+        seen.update(zip(map(tuple, rows.records[:, 0]), rows.tiles.tolist(), strict=True))
+        rounds.append(len(rows.tiles))
+        return await usual(meter, rows)
+
+    seen, rounds, usual = set(), [], EngineMeter.measure
+    monkeypatch.setattr(EngineMeter, "measure", measure)
+    QKMeans(comparator=own(0.15), backend="fake_guadalupe", max_iter=2, random_state=0).fit(RECORDS)
+    assert len(set(rounds)) > 1
+    assert len(seen) == len(RECORDS)
+
+
+@pytest.mark.parametrize("feature_map", [z_feature_map(2, reps=1), zz_feature_map(2, reps=1)])
+def test_a_feature_map_compares_by_fidelity(feature_map):
+    def state(x):
+        return Statevector(feature_map.assign_parameters(x))
+
+    records, centres = (RECORDS - CENTRES[0]) / 2, (CENTRES - CENTRES[0]) / 2
+    model = QKMeans(comparator=feature_map, init=centres, max_iter=1, random_state=0).fit(records)
+    exact = [np.argmax([abs(state(x).inner(state(c))) for c in centres]) for x in records]
+    assert np.mean(model.labels_ == exact) >= 0.97
+
+
+def test_a_comparator_that_measures_midway_runs_and_has_no_noiseless_figures():
+    circuit = QuantumCircuit(1, 2)
+    for bit, angle in enumerate(ParameterVector("t", 2)):
+        circuit.ry(angle, 0)
+        circuit.measure(0, bit)
+        circuit.reset(0)
+    model = QKMeans(
+        comparator=Comparator(circuit, np.subtract), init=CENTRES, shots=200, max_iter=1
+    )
+    plan = model.set_params(random_state=0).plan(RECORDS[:6])
+    assert plan["likely"]["qpu_seconds"] == plan["at_most"]["qpu_seconds"]
+    assert model.fit(RECORDS[:6]).labels_.tolist() == TRUTH[:6].tolist()
+    assert model.summary()["comparator"]["changed_by_noise"] is None
+
+
+def flipped():
+    circuit = QuantumCircuit(2)
+    circuit.ry(ParameterVector("t", 1)[0], 0)
+    circuit.x(1)
+    return circuit.measure_all(inplace=False)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        (lambda: {"comparator": Comparator(turning(), lambda x, c: (x - c).T)}, "shape"),
+        (lambda: {"comparator": Comparator(turning(), lambda x, c: x * np.nan)}, "NaN"),
+        (lambda: {"comparator": Comparator(turning(), lambda x, c: x * 1j)}, "real numbers"),
+        (lambda: {"comparator": Comparator(turning(), np.subtract, {"000"})}, "no outcome"),
+        (lambda: {"comparator": Comparator(turning(), np.subtract, {0})}, "no outcome"),
+        (lambda: {"comparator": Comparator(turning(), np.subtract, "00", "00")}, "both"),
+        (lambda: {"comparator": Comparator(turning(), np.subtract, set())}, "never match"),
+        (lambda: {"comparator": Comparator(QuantumCircuit(1, 1), np.subtract)}, "must measure"),
+        (
+            lambda: {"comparator": Comparator(flipped(), lambda x, c: x[:, 0], "01")},
+            "never matches",
+        ),
+        (lambda: {"comparator": z_feature_map(3)}, "one for each"),
+        (lambda: {"comparator": turning()}, "Comparator"),
+        (lambda: {"comparator": "swop"}, "one of"),
+        (lambda: {"comparator": "swap", "variant": "1:2"}, "does not go with"),
+        (lambda: {"comparator": "one-qubit", "encoding": "ffqram"}, "does not go with"),
+        (lambda: {"comparator": own(), "probes": True}, "does not go with"),
+    ],
+)
+def test_a_mistake_is_named_before_any_job(params, message):
+    events = []
+    with pytest.raises(QkmError, match=message):
+        QKMeans(**params(), engine_options=EngineOptions(on_event=events.append)).fit(RECORDS)
+    assert "job_submitted" not in [event["event"] for event in events]
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"comparator": "inversion"}, {"comparator": own()}, {"variant": "1:k"}],
+    ids=str,
+)
+def test_a_measured_start_finds_each_cluster_within_its_plan(params, monkeypatch):
+    monkeypatch.delattr("qkm_runtime.clustering.centroids.kmeans_plusplus")
+    model = QKMeans(init="measured", max_iter=1, random_state=0, **params)
+    plan, usage = model.plan(RECORDS), model.fit(RECORDS).summary()["usage"]
+    assert same_partition(model.labels_, TRUTH)
+    assert 3 < usage["jobs"] <= plan["at_most"]["jobs"]
+    assert usage["qpu_seconds"] <= plan["at_most"]["qpu_seconds"]
+    assert plan["likely"]["qpu_seconds"] == pytest.approx(usage["qpu_seconds"], rel=0.3)
+
+
+def misreading(chance):
+    model = NoiseModel()
+    model.add_all_qubit_readout_error(ReadoutError([[1 - chance, chance], [chance, 1 - chance]]))
+    return AerSimulator(noise_model=model)
+
+
+def test_a_study_keeps_own_comparators_and_simulators_by_their_content(tmp_path):
+    def run(scale, chance, workers):
+        kept = []
+        spec = {
+            "data": "blobs3",
+            "comparator": ["one-qubit", own(scale), z_feature_map(2, reps=1)],
+            "backend": {"mine": misreading(chance)},
+            "seeds": 1,
+            "baselines": [],
+        }
+        rows = run_study(spec, tmp_path, workers=workers, on_progress=lambda n, _: kept.append(n))
+        return rows, kept[0]
+
+    rows, _ = run(0.5, 0.02, workers=2)
+    assert [(r["comparator"], r["variant"], r["backend"], r["status"]) for r in rows] == [
+        ("one-qubit", "1:2", "mine", "done"),
+        ("own", "1:1", "mine", "done"),
+        ("ZFeatureMap", "1:1", "mine", "done"),
+    ]
+    assert [run(0.5, 0.02, 1)[1], run(0.6, 0.02, 1)[1], run(0.5, 0.03, 1)[1]] == [3, 2, 0]

@@ -61,7 +61,7 @@ def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int |
 def first_text(cells: Row, *, named: bool = False) -> Cell | None:
     """The first word of a column that is text. A `named` one is numbers if it can be."""
     cells = tuple(cell for cell in cells if not is_missing(cell))
-    has_words = any(map(is_word, cells))
+    has_words = any(map(is_word, set(cells)))
     if not has_words and (named or not all(map(may_be_mark, cells))):
         return None
     # A few words do not make a text column: they are reported later, each with its place.
@@ -79,7 +79,7 @@ def _reason_to_leave_out(table: Table, column: int) -> str | None:
         return f"text, such as {quoted(word)}"
     if column in table.declared_text:
         return "not declared numeric; --columns can include it"
-    if len(set(map(unit_of, cells)) - {""}) > 1:
+    if len(set(map(unit_of, set(cells))) - {""}) > 1:
         return "in several currencies or units"
     if identify(table, column) == "key":
         return "row numbers, ids or codes; --columns can include it"

@@ -11,15 +11,15 @@ from qkm_runtime.data.table import Table
 _THINGS = (
     "row|user|cust(omer)?|client|patient|sample|subject|record|account|acct|invoice|order|ticket|"
     "emp(loyee)?|student|member|person|product|item|store|site|serial|ref(erence)?|transaction|"
-    "policy|case|part|card|tracking|object|session|device"
+    "policy|case|part|card|tracking|object|session|device|(tele)?phone|tel|mobile"
 )
 # The vaguer the name, the more the values have to prove.
 _ID_NAME = re.compile(
     rf"(.* )?(u?uid|guid|id|identifier)|id .*|({_THINGS}) ?(id|key|code)|(geo|tax)id|[fop]id"
 )
 _CODE_NAME = re.compile(
-    r"(.* )?((?<!of )code|zip|(zip|post|postal|bar|pin)code|plz|cep|fips|sku|ean|upc|gtin|isbn|ssn"
-    r"|(tele)?phone( (no|nr|number))?|postleitzahl) ?\d*|(code|codigo|código) (?!size|lines?).*"
+    r"(.* )?((?<!of )code|zip|(zip|post|postal|bar|pin)code|plz|postleitzahl|cep|fips|sku|ean|upc"
+    r"|gtin|isbn|ssn) ?\d*|code (postal|insee|commune)|c[oó]digo( .*)?"
 )
 _SAVED_INDEX_NAME = re.compile(r"unnamed 0( \d+)?|index level \d+|level 0|row ?names?")
 _DISTINCT_NAME = re.compile(r"#|index|idx|key|(row|line|record|serial) ?(no|nr|num|number)?")
@@ -49,15 +49,16 @@ def identify(table: Table, column: int) -> Finding:
     name = _words(table.header[column]) if table.header else ""
     if _is_named_as_key(table, column, name):
         return "key"
-    digits, lettered = [], 0
-    for cell in cells:
-        if whole := _DIGITS.fullmatch(to_text(cell)):
-            digits.append(whole[1])
+    whole, codes = {}, set()
+    for cell in set(cells):
+        if number := _DIGITS.fullmatch(to_text(cell)):
+            whole[cell] = number[1]
         elif is_word(cell) and _CODE.fullmatch(str(cell)):
-            lettered += 1
+            codes.add(cell)
         elif not is_missing(cell):
             return None
-    found = _by_values(digits, lettered, name, column == 0) if digits else None
+    digits = [whole[cell] for cell in cells if cell in whole]
+    found = _by_values(digits, bool(codes), name, column == 0) if digits else None
     if _QUANTITY.search(name) and not _NUMBERED_NAME.fullmatch(name):
         return "doubtful" if found == "key" else None
     return found and "doubtful" if len(table.columns) == 1 else found
@@ -78,8 +79,11 @@ def _is_named_as_key(table: Table, column: int, name: str) -> bool:
     if table.header is None:
         return column == 0 and len(cells) >= _ROWS_TO_TRUST_A_COUNT and counts_rows(cells)
     values = (value for value in map(to_value, cells) if value is not None)
-    if any(kind.fullmatch(name) for kind in (_ID_NAME, _CODE_NAME, _SAVED_INDEX_NAME)):
+    if _ID_NAME.fullmatch(name) or _SAVED_INDEX_NAME.fullmatch(name):
         return all(value.is_integer() for value in values)
+    if _CODE_NAME.fullmatch(name):
+        found = set(values)  # only 0 and 1 would say whether there is a code
+        return all(value.is_integer() for value in found) and not found <= {0, 1}
     whole = (value for value in values if value.is_integer())
     if not name and all(not any(before) for before in table.columns[:column]):
         return len(list(whole)) + sum(map(is_missing, cells)) == len(cells)
@@ -88,12 +92,12 @@ def _is_named_as_key(table: Table, column: int, name: str) -> bool:
     return bool(_COUNTER_NAME.fullmatch(name)) and counts_rows(cells)
 
 
-def _by_values(digits: list[str], lettered: int, name: str, is_first: bool) -> Finding:
-    """`digits` are the column's whole numbers as written. `lettered` more cells are like 12B."""
+def _by_values(digits: list[str], lettered: bool, name: str, is_first: bool) -> Finding:
+    """`digits` are the column's whole numbers as written. If `lettered`, others are like 12B."""
     values, widths = list(map(float, digits)), set(map(len, digits))
     n, low, span = len(values), min(values), max(values) - min(values) + 1
     width = min(widths) if len(widths) == 1 else 0
-    padded, numbered = any(map(is_padded, digits)), bool(_NUMBERED_NAME.fullmatch(name))
+    padded, numbered = any(map(is_padded, set(digits))), bool(_NUMBERED_NAME.fullmatch(name))
     distinct = len(set(digits)) == n >= _ROWS_TO_TRUST_A_COUNT
     rising = distinct and all(a < b for a, b in pairwise(values))
     # n values drawn from the span all differ with a chance of exp(−n²/2·span): here, 1 in 1,000.
@@ -102,7 +106,7 @@ def _by_values(digits: list[str], lettered: int, name: str, is_first: bool) -> F
         return "doubtful" if dense else None  # years, most likely
     signs_of_a_key = (
         padded and (width >= 4 or distinct or numbered or lettered),
-        numbered and (lettered or width >= 5 or (distinct and (rising or low >= 100))),
+        numbered and (lettered or width >= 5 or (distinct and (rising or width >= 3))),
         dense and (low >= 1000 or lettered or (rising and span == n >= 20)) and is_first,
         dense and low >= 10_000 and name,
         # Of 13 digits, those that begin with 1 may be times in milliseconds.

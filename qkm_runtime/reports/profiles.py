@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qkm_runtime.reports import style
+from qkm_runtime.reports.outliers import outlying
 from qkm_runtime.reports.tables import amounts
 from qkm_runtime.runs.source import Source
 from qkm_runtime.utils.arrays import Floats, Ints
@@ -19,6 +20,7 @@ class Profiles:
     Attributes:
         shifts: (clusters, features): how far each mean is from that of all, in standard deviations.
         shown: (clusters + 1, features): the means as text, and last those of all records.
+        n_outliers: How many values are left out of the latter.
     """
 
     def __init__(
@@ -30,10 +32,19 @@ class Profiles:
         self.names, self.is_share = source.feature_names, source.preprocessing.one_hot
         members = [labels == cluster for cluster in self.clusters]
         means = np.array([np.average(records[m], axis=0, weights=weights[m]) for m in members])
-        overall = np.average(records, axis=0, weights=weights)
-        spread = np.sqrt(np.average((records - overall) ** 2, axis=0, weights=weights))
-        varies = (np.ptp(records[weights > 0], axis=0) > 0) & (spread > 0)
-        self.shifts = (means - overall) / np.where(varies, spread, np.inf)
+        # One value of 999999999 would make all the other clusters look alike.
+        far = outlying(records[weights > 0])
+        self.n_outliers, counted = int(far.sum()), records[weights > 0]
+        shares = weights[weights > 0, None] * ~far
+        overall = np.average(counted, axis=0, weights=shares)
+        spread = np.sqrt(np.average((counted - overall) ** 2, axis=0, weights=shares))
+        varies = (np.ptp(counted, axis=0) > 0) & (spread > 0)
+        # Nor is one such value a trait of its whole cluster.
+        bulk = np.where(far, overall, counted)
+        tamed = records.clip(bulk.min(axis=0), bulk.max(axis=0))
+        typical = np.array([np.average(tamed[m], axis=0, weights=weights[m]) for m in members])
+        typical = typical.clip(np.minimum(means, overall), np.maximum(means, overall))
+        self.shifts = (typical - overall) / np.where(varies, spread, np.inf)
         columns = zip(source.own_units([*means, overall]).T, self.is_share, strict=True)
         self.shown = np.array(
             [
@@ -52,7 +63,10 @@ class Profiles:
     def figure(self) -> Figure:
         """A heat map of the largest clusters, by the features in which they differ most."""
         largest = np.sort(np.argsort(-self.sizes, kind="stable")[:_MOST_CLUSTERS])
-        features = np.argsort(-(self.sizes @ self.shifts**2), kind="stable")[:_MOST_FEATURES]
+        differences = np.abs(self.shifts[largest])
+        # Each cluster's strongest trait is shown first, however small the cluster.
+        strongest = np.isin(np.arange(len(self.names)), differences.argmax(axis=1))
+        features = np.lexsort([-self.sizes[largest] @ differences**2, ~strongest])[:_MOST_FEATURES]
         bands = np.array_split(largest, -(-len(largest) // _ACROSS))
         figure = style.new_figure(11.4, 0.3 + len(bands) * (0.35 + 0.27 * max(len(features), 2)))
         for ax, band in zip(figure.subplots(len(bands), squeeze=False).flat, bands, strict=True):

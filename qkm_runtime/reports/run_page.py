@@ -157,7 +157,9 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
     yield Card(
         f"What sets each cluster apart{which}",
         "Means in the input's own units, for the features that differ most. The fullest colour is "
-        "two standard deviations from the mean of all records.",
+        "two standard deviations from the mean of all records."
+        + f" That leaves out {profiles.n_outliers:,} outlying value(s)."
+        * bool(profiles.n_outliers),
         profiles.figure(),
         header=["Cluster", "Records", "Its strongest traits"],
         rows=profiles.rows(),

@@ -17,17 +17,16 @@ from sklearn.decomposition import PCA
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fitted import is_model, summary_of
+from qkm_runtime.reports.outliers import outlying
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
-from qkm_runtime.utils.arrays import Bools, Floats
+from qkm_runtime.utils.arrays import Floats
 
 # With more clusters than colours, only the centroids' numbers tell them apart.
 _MORE_COLOURS = (*colormaps["tab20b"](range(20)), *colormaps["tab20c"](range(13)))
 _COLOURS = list(dict.fromkeys(map(to_hex, (*style.COLOURS, *_MORE_COLOURS))))
-# At most this share of the records, at each end of an axis, can be outliers.
-_OUTLYING = 0.02
 _LABEL_SIZE = np.array([6.5, 11])  # in points, of one digit
 
 
@@ -62,7 +61,7 @@ def plot_clusters(
     if scaling is not None and len(names) > 2:
         records, centroids = scaling.into(records), scaling.into(centroids)
     points, centroids, (x_label, y_label) = _plane(records, centroids, names)
-    inner = points[~_outlying(points)]
+    inner = points[~outlying(points).any(axis=1)]
     low, high = inner.min(axis=0), inner.max(axis=0)
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
     beyond = ((points < low) | (points > high)).any(axis=1)
@@ -157,16 +156,6 @@ def _number(ax: Axes, centroids: Floats) -> None:
         )
 
 
-def _outlying(points: Floats) -> Bools:
-    """The few that lie further from the bulk of the points than it is wide."""
-    few = max(int(_OUTLYING * len(points)), min(len(points) // 10, 3))
-    low, high = np.sort(points, axis=0)[[few, -1 - few]]
-    # An axis that is constant but for a few, as a rare category's is, is measured by the others.
-    width = np.where(high > low, high - low, (high - low).max() or np.inf)
-    far = np.asarray(((points < low - width) | (points > high + width)).any(axis=1))
-    return far if far.mean() < 0.5 else np.zeros_like(far)
-
-
 def _stored_records(summary: Summary, names: Sequence[str] | None) -> tuple[Floats, Sequence[str]]:
     fits = StoredRun(summary["run_dir"]).fits if summary.get("run_dir") else []
     for fit in fits:
@@ -186,8 +175,8 @@ def _plane(
         middle = np.full(len(centroids), rows.mean())
         return np.c_[records, rows], np.c_[centroids, middle], (names[0], "record")
     # Outliers would turn the principal axes to themselves.
-    radii = np.linalg.norm(records - np.median(records, axis=0), axis=1, keepdims=True)
-    inner = records[~_outlying(radii)]
+    radii = np.linalg.norm(records - np.median(records, axis=0), axis=1)
+    inner = records[~outlying(radii)]
     if records.shape[1] == 2 or len(inner) < 2 or not np.ptp(inner, axis=0).any():
         return records[:, :2], centroids[:, :2], names[:2]
     pca = PCA(2, random_state=0).fit(inner)

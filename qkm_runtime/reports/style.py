@@ -44,6 +44,8 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def legend_above(ax: Axes, columns: int) -> None:
+    if not ax.get_legend_handles_labels()[0]:
+        return
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

@@ -173,7 +173,7 @@ def test_unknown_units_join_the_names_unless_the_flag_is_given(load):
         (",stem,,leaf\nsite,length,width,length\n", "stem length,stem width,leaf length"),
         ("Survey\n\nsite,a,b,dry\n,,,mass\n", "a,b,dry mass"),
         (",stem,stem,leaf\n,min,max,min\nsite,,,\n", "stem min,stem max,leaf min"),
-        (",stem,stem,leaf\n,low,high,low\nsite,,,\n", "stem low,stem high,leaf low"),
+        (",stem,,leaf\n,low,high,low\nsite,,,\n", "stem low,stem high,leaf low"),
         ("site,stem,leaf,dry\nname,size,area,mass\n,cm,mm,g\n", "stem size,leaf area,dry mass"),
     ],
 )

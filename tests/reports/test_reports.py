@@ -12,8 +12,11 @@ from matplotlib.text import Text
 from qkm_runtime import QKMeans, reports
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.reports.device_map import qubit_places
+from qkm_runtime.reports.profiles import Profiles
 from qkm_runtime.reports.style import new_figure, png
 from qkm_runtime.reports.tables import amounts
+from qkm_runtime.runs.preprocessing import Preprocessing
+from qkm_runtime.runs.source import Source
 from tests.support import qkm, standardised
 
 IRIS, _ = standardised("iris")
@@ -105,6 +108,16 @@ def test_an_outlier_is_drawn_at_the_edge(ax, width):
     assert 3 < np.ptp(ax.get_xlim()) < 10
     assert 1 < np.ptp(ax.get_ylim()) < 10
     assert "beyond the axes (1)" in [text.get_text() for text in ax.get_legend().texts]
+
+
+def test_an_outlier_hides_no_other_clusters_traits():
+    records = np.array([[9.0], [11]] * 5 + [[19], [21]] * 5 + [[1e9]])
+    source = Source("data", ["mass"], np.zeros(1), np.ones(1), Preprocessing(["mass"]), [])
+    assert [row[2] for row in Profiles(source, records, np.arange(21) // 10, None).rows()] == [
+        "low mass (10 against 15)",
+        "high mass (20 against 15)",
+        "high mass (1,000,000,000 against 15)",
+    ]
 
 
 def test_the_report_tells_the_table_and_what_sets_clusters_apart(tmp_path):

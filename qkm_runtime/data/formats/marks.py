@@ -56,5 +56,6 @@ def _notes(lines: list[Line], rows: list[int], column: int) -> list[int]:
         for row in rows
         if len(lines[row].numbers) == 1 and not any(lines[row].cells[:column])
     }
-    counts = list(alone.values()) == list(range(1, len(alone) + 1))
+    small = {number for number in alone.values() if number < 1900}
+    counts = small == set(range(1, len(small) + 1))
     return [row for row, number in alone.items() if counts or number >= 1900]

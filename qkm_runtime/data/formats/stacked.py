@@ -25,11 +25,11 @@ def header_rows(
         rows.append(line)
     # Names that repeat, as length and width do under stem and leaf, need the groups above them.
     repeats = len(set(header.filled)) < len(header.filled)
-    if len(rows) == 1 and repeats and above and above[-1].number == header.number - 1:
+    if repeats and above and above[-1].number == header.number - 1:
         groups = above[-1]
         spans = 1 < len(set(groups.filled)) < groups.width <= shape.max_cells
         if spans and shape.is_wordy(groups):
-            return [groups, header]
+            return [groups, *rows]
     return rows
 
 

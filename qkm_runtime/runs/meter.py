@@ -106,7 +106,7 @@ class EngineMeter:
         """Refuse an own comparator that cannot match in a sample of rows, or in equal pairs."""
         some = np.random.default_rng(0).permutation(len(rows.tiles))[:_SIMULATED_ROWS]
         records, centroids = rows.records[some], rows.centroids[some]
-        chances = self.ideal_chances(np.vstack([records, centroids]), np.vstack([centroids] * 2))
+        chances = self.ideal_chances(np.vstack([records] * 2), np.vstack([centroids, records]))
         if chances is not None:
             check_matches(chances)
 

@@ -27,6 +27,7 @@ from qkm_runtime.circuits.catalogue import BUILT_IN, comparator_for
 from qkm_runtime.circuits.comparator import BuiltIn
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.reading import Reading
+from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.studies import run_study
 from tests.support import qkm, qkm_json, same_partition, standardised
 
@@ -79,7 +80,7 @@ def test_the_default_circuit_has_no_gate_that_cannot_reach_its_measurement():
 def test_with_no_noise_each_built_in_gives_k_means_labels(name, variant):
     summary = qkm_json("fit", "iris", "--comparator", name, "--seed", 0)
     assert (summary["settings"]["variant"], summary["comparator"]["name"]) == (variant, name)
-    assert summary["comparator"]["changed_by_noise"] <= 0.02
+    assert summary["nearest"] >= 0.98
     assert summary["sse"] <= 1.01 * summary["classical"]["sse"]
 
 
@@ -170,9 +171,7 @@ def test_a_choice_that_differs_from_k_means_is_not_put_down_to_noise():
     assert (found["unlike_kmeans"], found["changed_by_noise"] < 0.1) == (1, True)
 
 
-def test_a_record_stays_on_one_tile_through_every_round(tmp_path, monkeypatch):
-    from qkm_runtime.runs.meter import EngineMeter
-
+def test_a_record_stays_on_one_tile_through_every_round(monkeypatch):
     async def measure(meter, rows):
         seen.update(zip(map(tuple, rows.records[:, 0]), rows.tiles.tolist(), strict=True))
         rounds.append(len(rows.tiles))

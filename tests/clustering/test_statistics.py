@@ -31,7 +31,7 @@ def decided(*rounds, both_branches=True):
     evidence = Evidence(1, 2, Reading(), both_branches=both_branches)
     for pairs, response in rounds:
         evidence.add(
-            arrange(PAIR, everything(1), ONE_TILE, 98, probed=False, settled=False),
+            arrange(PAIR, everything(1), ONE_TILE, 98, probed=False),
             pairs,
             response,
             98,
@@ -98,7 +98,7 @@ def test_a_faint_contrast_counts_as_none(same, opposite):
 
 
 POLICY = ShotPolicy(
-    Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False, settled=False
+    Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False
 )
 
 

@@ -40,6 +40,7 @@ _JOB_SHARE = 1.2  # Tuned.
 _DOUBT_PER_SAMPLE = 6e-4  # Tuned: the more the next round costs, the more doubt it takes.
 _MOST_DOUBT = 0.15  # Tuned.
 _WORTH_A_JOB = 0.14  # Tuned.
+_WORTH_TO_OTHERS = 0.035  # Tuned likewise, for the comparators that are not the paper's.
 _USUAL_ROUNDS = 4  # Tuned.
 _MAX_ROUNDS = 6  # Tuned: rounds past the usual ones are for crowded clusters,
 _SERIOUS_HARM = 0.03  # Tuned: and need this much harm.
@@ -61,13 +62,15 @@ class ShotPolicy:
     fixed: int | None
     tiles: Ints
     probed: bool
-    settled: bool
+    settled: bool = False
+    worth_a_job: float = _WORTH_A_JOB
 
     @classmethod
     def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
         # Probes need a known answer. Without them, only rows of one tile can be compared.
         own = settings.built_in is None
         helpful = pricing.noisy and settings.rule == "euclidean" and not own
+        worth = _WORTH_A_JOB if settings.built_in and settings.built_in.indexed else _WORTH_TO_OTHERS
         probed = helpful if settings.probes == "auto" else settings.probes
         return cls(
             pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed, own
@@ -109,7 +112,7 @@ class ShotPolicy:
         if len(done) >= _USUAL_ROUNDS and decision.harm < _SERIOUS_HARM:
             return None
         spent = sum(map(self._seconds, done))
-        if decision.harm < _WORTH_A_JOB * (self.pricing.seconds_per_job / spent) ** 2:
+        if decision.harm < self.worth_a_job * (self.pricing.seconds_per_job / spent) ** 2:
             return None
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)

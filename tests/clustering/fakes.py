@@ -34,6 +34,26 @@ class FakeMeter:
         return Tallies(np.stack([shots - ones, ones], axis=-1), none, none)
 
 
+class BilledMeter(FakeMeter):
+    """33 tiles of the contrast 0.9. Keeps each request's wide rows and shots."""
+
+    def __init__(self, seconds_per_execution=62e-6, seed=0):
+        super().__init__(lambda p, tile: 0.05 + 0.9 * p, 33, seed)
+        self.seconds_per_execution, self.requests = seconds_per_execution, []
+
+    def pricing(self):
+        return Pricing(self.shape, self.tiles, 2.6, self.seconds_per_execution, True, 1e-4)
+
+    async def measure(self, rows):
+        self.requests.append((int(np.bincount(rows.tiles).max()), rows.shots))
+        return await super().measure(rows)
+
+    def spent(self):
+        """Jobs, wide rows and executions."""
+        rows, shots = np.array(self.requests).T
+        return len(rows), int(rows.sum()), int(rows @ shots)
+
+
 def fit_on(meter, records, watch=lambda iteration: None, seed=0, **params):
     (start,) = problem_of(QKMeans(random_state=seed, **params), records).starts()
     return anyio.run(cluster, start, meter, watch)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
+from qkm_runtime.clustering.margins import moves
 from qkm_runtime.clustering.margins.design import PROBE, Questions, arrange
 from qkm_runtime.clustering.margins.kept import KeptMargins, Spread
 from qkm_runtime.clustering.margins.points import Points
@@ -102,16 +103,17 @@ def test_slices_get_shots_by_their_size_and_no_row_has_under_16():
     assert np.bincount(design.tile, design.sign).tolist() == [0, 0]
 
 
-@given(seeds, st.integers(1, 11))
-def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_features):
+@given(seeds, st.integers(1, 11), st.sampled_from([(2, 4), (2,), (3,), (4,)]))
+def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_features, widths):
     rng = np.random.default_rng(seed)
     points, centroids = (
-        points_of(rng.normal(size=(5, n_features))),
+        Points(rng.normal(size=(5, n_features)), None, rng, widths),
         rng.normal(size=(2, n_features)),
     )
     asked = each_against_1(5)
     design = arrange(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
     x, delta = design.vectors(points, rng)
+    assert x.shape[1] in widths
     np.testing.assert_allclose(np.linalg.norm([x, delta], axis=2), 1)
     sizes = asked.slice_sizes(points, centroids)[design.question, design.slice]
     products = np.bincount(design.question, sizes * design.sign * np.sum(x * delta, axis=1))
@@ -119,6 +121,35 @@ def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_fea
     elsewhere = arrange(points, 3 - centroids, asked, np.zeros(5), np.arange(3), None, rng)
     loaded = (each.vectors(points, np.random.default_rng(1))[0] for each in (design, elsewhere))
     np.testing.assert_array_equal(*loaded)
+
+
+@pytest.mark.parametrize("width", [2, 3, 4])
+def test_probes_point_in_every_direction(width):
+    rng = np.random.default_rng(0)
+    points, centroids = Points(np.ones((1, 2)), None, rng, (width,)), np.eye(2)
+    design = arrange(points, centroids, each_against_1(1), np.ones(1), np.arange(1), (1e5, 0), rng)
+    x, delta = (each[design.question == PROBE] for each in design.vectors(points, rng))
+    np.testing.assert_allclose(np.sum(x * delta, axis=1), design.sign[design.question == PROBE])
+    np.testing.assert_allclose(x.T @ x / len(x), np.eye(width) / width, atol=0.03)
+
+
+def test_rows_are_longer_where_rows_are_dear_or_too_many():
+    def shots(n_points, row_price):
+        points, wanted = points_of(rng.normal(size=(n_points, 2))), np.resize([16, 48], n_points)
+        asked = each_against_1(n_points)
+        return arrange(points, np.eye(2), asked, wanted, np.arange(1), None, rng, row_price).shots
+
+    rng = np.random.default_rng(0)
+    # Each two questions take four rows of 16, three of 32 or two of 64.
+    assert (shots(100, 0), shots(100, 50), shots(10_000, 0)) == (16, 64, 32)
+
+
+@pytest.mark.parametrize(("last", "ends_at"), [(0, 4), (-8, 4), (8, 4 + 2 + 2), (1, 4 + 4 + 0.6)])
+def test_a_move_that_goes_on_in_one_direction_steps_past_the_mean(last, ends_at):
+    kept = kept_with([[0, 0]])
+    kept.last_move = kept.last_step = np.array([[last, 0.0]])
+    moves.advance(kept, points_of([[4, 0]]), most_doubt=0.1)
+    assert kept.centroids[0] == pytest.approx([ends_at, 0])
 
 
 @pytest.mark.parametrize("shots", [64, 4096])

@@ -35,10 +35,12 @@ class KeptMargins:
         variance: From shot noise and device noise.
         drift: The standard deviation that the centroids' moves have added since a margin was last
             measured. Moves tend to go on in one direction, so it grows faster than a random walk.
+        last_move: How the centroids last moved, and `last_step` the part that led to the means.
     """
 
     def __init__(self, centroids: Floats) -> None:
-        self.centroids, self.last_move = centroids, np.zeros_like(centroids)
+        self.centroids = centroids
+        self.last_move, self.last_step = np.zeros((2, *centroids.shape))
         self.holder: Ints = np.zeros(0, dtype=np.int64)
         self.margin, self.variance, self.drift = np.zeros((3, 0, len(centroids)))
         # A far record's measured variance can pass any mark, so that cannot tell these apart.

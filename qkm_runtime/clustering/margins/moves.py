@@ -12,10 +12,8 @@ from qkm_runtime.utils.arrays import Floats
 _ROUNDNESS = 0.25
 # A bound on the time that one move takes.
 _MOST_STEPS = 20
-# Tuned: a move that repeats the share r of the one before is lengthened by this times r of itself.
-_PAST_THE_MEANS = 1.5
-# Derived: twice the way to the means gives the SSE that the move began with, and more gives worse.
-_LONGEST = 2.0
+# Tuned: the most of the last move that the next one repeats.
+_MOST_MOMENTUM = 0.6
 
 
 def spread_of(kept: KeptMargins, points: Points) -> Spread:
@@ -34,8 +32,7 @@ def advance(kept: KeptMargins, points: Points, most_doubt: float) -> None:
     """Take a step of k-means, then more while the kept margins still give the labels.
 
     Where a boundary creeps without turning, that saves a job for each step. Where it turns, the
-    next steps cannot be seen, so a move that goes on in the last one's direction steps past the
-    means. With r = step·last / ‖last‖² over all the centroids, those steps would add r/(1 − r).
+    next steps cannot be seen, so the move goes past the means.
     """
     spread = spread_of(kept, points)
     centroids = _refilled(spread.anchors, kept, points)
@@ -48,11 +45,26 @@ def advance(kept: KeptMargins, points: Points, most_doubt: float) -> None:
         if np.minimum(doubt, 1).mean() > most_doubt or np.array_equal(means, centroids):
             break
         centroids = means
-    step, last = centroids - kept.centroids, kept.last_move
-    if last.any() and not refilled:
-        rate = np.sum(step * last) / max(np.sum(last**2), 1e-300)
-        centroids = centroids + np.clip(_PAST_THE_MEANS * rate, 0, _LONGEST - 1) * step
+    step = centroids - kept.centroids
+    if not refilled:
+        centroids = centroids + _past_the_means(step, kept.last_step, kept.last_move)
     kept.move(centroids, spread)
+    kept.last_step = step
+
+
+def _past_the_means(step: Floats, last_step: Floats, last_move: Floats) -> Floats:
+    """What to add to a step to the means. All have the shape (centroids, features).
+
+    If each step is r times the one before, those to come add r/(1 − r) of this one. That is taken
+    as r × step + r² × last move, with r read along the last move, and never below 0. The first r is
+    against that whole move and at most 1, since over twice the way to the means adds to the SSE.
+    The second is against its step alone, so that speed builds up on a plateau.
+    """
+    along, before = np.sum(step * last_move), np.sum(last_step * last_move)
+    if along <= 0 or before <= 0:
+        return np.zeros_like(step)
+    longer = min(along / np.sum(last_move**2), 1)
+    return np.asarray(longer * step + min((along / before) ** 2, _MOST_MOMENTUM) * last_move)
 
 
 def gain(kept: KeptMargins, points: Points) -> float:

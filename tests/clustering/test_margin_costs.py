@@ -1,0 +1,109 @@
+"""What 1:2 spends at given prices, and the bounds on it."""
+
+from dataclasses import astuple
+
+import anyio
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans, kmeans_plusplus
+from sklearn.datasets import make_blobs
+
+from qkm_runtime import QKMeans
+from qkm_runtime.clustering.margins import design
+from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.distances import cost_of_distances, measure_distances
+from qkm_runtime.clustering.settings import checked_settings
+from tests.clustering.fakes import BilledMeter, fit_on
+from tests.support import standardised
+
+CENTRES = np.array([[0.5, 0, 0], [-0.2, 0, 0.4], [-0.4, 0.3, -0.3]])
+
+
+def settings_of(**params):
+    return checked_settings(QKMeans(**{"max_iter": "auto", **params}).get_params())
+
+
+def strategy_on(meter, points, widths=(2, 4), **params):
+    return anyio.run(open_margin_strategy, meter, settings_of(**params), points, None, 0, widths)
+
+
+def within(spent, bound):
+    return all(np.less_equal(spent, astuple(bound)))
+
+
+def test_max_iter_left_open_is_300_for_1_to_2_alone():
+    given = [{}, {"variant": "1:1"}, {"shots": 64}, {"max_iter": 7}]
+    assert [settings_of(**params).max_iter for params in given] == [300, 20, 20, 7]
+
+
+@pytest.mark.parametrize("seconds_per_execution", [10e-6, 62e-6, 4e-3])
+def test_a_fit_stops_by_its_rule_and_within_its_bound_at_any_price(seconds_per_execution):
+    records, meter = standardised("aniso", 600)[0], BilledMeter(seconds_per_execution)
+    result = fit_on(meter, records, init=records[:3], max_iter="auto")
+    last = result.iterations[-1]
+    assert (last.stopped, result.nearest >= 0.985) == ("tol", True)
+    assert last.sse < 1.005 * KMeans(3, init=last.centroids).fit(records).inertia_
+    assert within(meter.spent(), strategy_on(meter, records).bound(fit=True))
+
+
+def test_allowing_more_iterations_than_small_data_can_use_leaves_its_bound():
+    iris = standardised("iris")[0]
+    few, many = (strategy_on(BilledMeter(), iris, max_iter=n).bound(fit=True) for n in (20, 300))
+    assert few == many
+    assert many.jobs < 80
+
+
+def test_requests_keep_to_their_rows(monkeypatch):
+    monkeypatch.setattr(design, "_MOST_WIDE_ROWS", 100)
+    meter, records = BilledMeter(), make_blobs(600, 12, cluster_std=9, random_state=0)[0]
+    assert fit_on(meter, records).nearest >= 0.985
+    assert max(rows for rows, _ in meter.requests) <= 100 * 1.04 + 32
+
+
+@pytest.mark.parametrize("widths", [(2,), (3,), (2, 4)])
+def test_slices_of_any_width_give_the_nearest_centroid(widths):
+    points, meter = np.random.default_rng(0).uniform(-1, 1, (500, 7)), BilledMeter()
+    found = anyio.run(strategy_on(meter, points, widths).assign, points[:3])
+    assert meter.shape.n_dims == widths[-1]
+    assert np.mean(found.labels == cdist(points, points[:3]).argmin(axis=1)) >= 0.985
+
+
+@pytest.mark.parametrize("far", [999_999_999, -1e150, 1e200])
+def test_a_far_record_gets_its_label_in_a_few_jobs(far):
+    points, meter = CENTRES + 0.05, BilledMeter()
+    points[1, 0] = far
+    found = anyio.run(strategy_on(meter, points).assign, CENTRES)
+    assert found.labels.tolist() == [0, 0 if far > 0 else 2, 2]
+    assert len(meter.requests) <= 2
+
+
+def test_a_labelling_that_no_shots_can_settle_ends_within_its_bound():
+    # The first two centres have the same second feature, so only the others could tell them apart.
+    points, meter = np.array([[0.1, -999_999_999, 0.1]]), BilledMeter()
+    strategy = strategy_on(meter, points)
+    bound = strategy.bound(fit=False)
+    assert anyio.run(strategy.assign, CENTRES).labels[0] in (0, 1)
+    assert within(meter.spent(), bound)
+    assert bound.jobs < 10
+
+
+def test_the_cost_of_distances_is_known_beforehand():
+    points, meter = np.random.default_rng(0).uniform(-1, 1, (200, 3)), BilledMeter()
+    cost = anyio.run(cost_of_distances, meter, points, CENTRES)
+    anyio.run(measure_distances, meter, points, CENTRES, 0)
+    assert meter.spent() == astuple(cost)
+
+
+def test_embeddings_of_4096_features_cluster():
+    points = make_blobs(40, 4096, centers=3, cluster_std=8, random_state=0)[0] / 50
+    start, strategy = (
+        kmeans_plusplus(points, 3, random_state=0)[0],
+        strategy_on(BilledMeter(), points),
+    )
+    for number in range(1, 20):
+        if (step := anyio.run(strategy.step, start, number)).stopped:
+            break
+    sse = np.sum((points - step.centroids[step.assignment.labels]) ** 2)
+    assert step.stopped == "tol"
+    assert sse < 1.01 * KMeans(3, init=start).fit(points).inertia_

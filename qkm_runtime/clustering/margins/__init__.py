@@ -5,5 +5,6 @@ product is measured. What is computed classically is each record's norms, and wh
 centroids or from clusters' sums: never a product or a distance of a record and a centroid.
 
 "Tuned" in this package means by trial on a sampling model of `fake_kingston`, with seeds from 100,
-on the nine data sets of the benchmarks' `margins` section and six other small ones.
+on the data sets of the benchmarks' `margins` section and the five public ones, at 2.6 s a job and
+62 µs an execution.
 """

@@ -26,7 +26,7 @@ _ITERATIONS_ON_ALL = 4  # Tuned: the last ones are never spent on a sample.
 # one may gain less, which carries a large fit over a plateau.
 _STEP_SHARE, _LEAST_SHARE = 0.1, 0.05
 # Tuned: a move that gained this many times `tol` will likely be followed by another.
-_BRISK = 3
+_BRISK = 2
 _WORTH_A_WARNING = 0.02
 # Derived: this far out only a record's direction decides its label, and no variance overflows.
 _FARTHEST = 1e30

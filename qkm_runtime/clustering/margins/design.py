@@ -108,6 +108,7 @@ def arrange(
     probes: tuple[int, float] | None,
     rng: np.random.Generator,
     row_price: float = 0.0,
+    longest: float = MOST_SHOTS,
 ) -> Design:
     """Rows that give each question about its `wanted` shots, on the `tiles` given.
 
@@ -118,6 +119,7 @@ def arrange(
     Args:
         probes: The fewest probe shots for a tile, and their least share of its shots.
         row_price: What a row costs by itself, in shots.
+        longest: The most shots that a row should have, unless there would be too many rows.
     """
     sizes = asked.slice_sizes(points, centroids)
     due = wanted[:, None] * sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
@@ -130,7 +132,8 @@ def arrange(
     while shots < MOST_SHOTS:
         fewer = rows_of(2 * shots)
         crowded = rows.sum() > max(most_rows(len(tiles)), fewer.sum())
-        if not crowded and (2 * shots + row_price) * fewer.sum() > dearest:
+        cheap = 2 * shots <= longest and (2 * shots + row_price) * fewer.sum() <= dearest
+        if not (cheap or crowded):
             break
         shots, rows = 2 * shots, fewer
     cell = np.repeat(np.arange(sizes.size), rows.ravel())

@@ -27,7 +27,7 @@ class Limit:
 
     def wrong_among(self, n_points: int) -> float:
         """Down to half of `wrong` for few points, where chance moves the share more. Tuned."""
-        return self.wrong / (1 + min(10 / math.sqrt(n_points), 1))
+        return self.wrong / (1 + min(6 / math.sqrt(n_points), 1))
 
 
 # All tuned. The first is under the aim of 1% of labels and 0.5% of SSE, and what is expected is

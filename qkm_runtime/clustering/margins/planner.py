@@ -25,7 +25,7 @@ _PROGRESS = 0.28
 _WHILE_MOVING = 0.5
 # Until they can move, a job's shots may cost this many J. So may those of a first look, up to so
 # many shots for each margin.
-_TO_MOVE, _FIRST_LOOK, _MOST_FIRST_SHOTS = 1.5, 1.2, 400
+_TO_MOVE, _FIRST_LOOK, _MOST_FIRST_SHOTS = 1.5, 1.2, 256
 # The limits, each about three times what the hardest tuning set takes.
 _MOST_SHOTS_A_POINT = 40_000
 _JOBS_AN_ITERATION, _SPARE_JOBS = 3, 3

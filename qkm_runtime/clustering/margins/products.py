@@ -31,6 +31,8 @@ _PROBE_SHARE = 0.04  # Tuned.
 # how far one rotation's reading strays from the line, and how far the line moves between jobs.
 _SCATTER = 0.15
 _WANDER = 0.1
+# Tuned: rows are kept short enough for that scatter to add at most this share to their variance.
+_SCATTER_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +86,19 @@ class InnerProducts:
         fewest = _LATER_PROBE_SHOTS if self.tiles.probed else _FIRST_PROBE_SHOTS
         probes = (fewest, _PROBE_SHARE) if self._probed else None
         tiles = np.flatnonzero(self.tiles.working)
+        # Two rows share a rotation, whose scatter no number of their shots averages out.
+        longest = _SCATTER_SHARE / max(2 * (_SCATTER * (1 - self.contrast)) ** 2, 1e-9)
         row_price = self.pricing.seconds_per_row / self.pricing.seconds_per_execution
         return arrange(
-            self.points, centroids, asked, shots, tiles, probes, self._rng("signs"), row_price
+            self.points,
+            centroids,
+            asked,
+            shots,
+            tiles,
+            probes,
+            self._rng("signs"),
+            row_price,
+            longest,
         )
 
     def recalled(self) -> Design | None:

@@ -25,7 +25,7 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: install
-	$(BIN)/python -m tests.bench $(ARGS)
+	QKM_BENCH_DATA='$(DATA)' $(BIN)/python -m tests.bench $(ARGS)
 
 paper: install
 	$(BIN)/qkm paper all --out out/paper $(ARGS)

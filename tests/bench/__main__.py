@@ -8,7 +8,7 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.text_table import table
-from tests.bench import kernel, margins, quality, service, simulation, speed
+from tests.bench import comparators, kernel, margins, quality, service, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
@@ -20,6 +20,11 @@ SECTIONS = {
     "rough": simulation.roughness,
     "margins": margins.calibrated,
     "margins-rough": margins.rough,
+    "bad-starts": margins.with_bad_starts,
+    "saving": margins.saving,
+    "comparators": comparators.side_by_side,
+    "one-qubit": comparators.one_qubit,
+    "delay-bill": service.delay_bill,
     "paper-cost": service.paper_cost,
     "margins-confidence": margins.confidence,
     "held-out": margins.held_out,

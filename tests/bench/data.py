@@ -1,11 +1,13 @@
 """The data sets of the 1:2 benchmarks, each with its number of clusters."""
 
+import os
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from sklearn import datasets
 
-from qkm_runtime.data import standardize
+from qkm_runtime.data import ReadOptions, load_dataset, standardize
 from tests.support import standardised
 
 
@@ -45,6 +47,7 @@ TUNED_ON = {
     "25 clusters": (lambda: blobs(1000, 2, centers=25, cluster_std=0.4, random_state=1), 25),
     "100,000 records": (lambda: blobs(100_000, 3, centers=5, cluster_std=2, random_state=1), 5),
 }
+SMALLER = {"300 of blobs2": (lambda: standardised("blobs2", 300)[0], 3)}
 HELD_OUT = {
     "heavy tails": (heavy_tails, 4),
     "uneven clusters": (lambda: blobs([3000, 300, 30, 10], 5, cluster_std=2, random_state=3), 4),
@@ -54,7 +57,27 @@ HELD_OUT = {
 }
 
 
+# Other people's data: each one's file, its column of classes, k, and whether it is standardised.
+PUBLIC = {
+    "S1": ("s-set1.arff", "CLASS", 15, False),
+    "D31": ("D31.arff", "class", 31, False),
+    "segment": ("segment.arff", "class", 7, True),
+    "yeast": ("yeast.arff", "class", 10, True),
+    "letter": ("letter.arff", "class", 26, False),
+}
+
+
+def at_hand(names):
+    """Without the public sets, unless `make bench DATA=folder` says where they are."""
+    return [name for name in names if name not in PUBLIC or os.environ.get("QKM_BENCH_DATA")]
+
+
 @cache
 def records_and_k(name):
-    make, k = (TUNED_ON | HELD_OUT)[name]
+    if name in PUBLIC:
+        file, classes, k, scaled = PUBLIC[name]
+        path = Path(os.environ["QKM_BENCH_DATA"], file)
+        records = load_dataset(str(path), ReadOptions(label_column=classes)).features
+        return standardize(records)[0] if scaled else records, k
+    make, k = (TUNED_ON | HELD_OUT | SMALLER)[name]
     return make(), k

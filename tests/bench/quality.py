@@ -46,7 +46,6 @@ def measure(name, seed, tiling="auto", noise="calibrated", **params):
         "agreement": summary["agreement"],
         "excess": model.inertia_ / reference.inertia_ - 1,
         "fewer": len(records) * k * 1024 / (summary["ledger"]["total"] / model.n_iter_),
-        "by formula": 2 * summary["usage"]["jobs"] + 0.35e-3 * summary["usage"]["executions"],
         "right": rightly_labelled(np.array(truth), model.labels_),
         "sure": sure.sum(),
         "sure and right": nearest[sure].sum(),
@@ -97,7 +96,7 @@ def on_kingston():
     rows = [
         ["iris, 1:1: agreement", Figure(iris["agreement"], ".1%", least=0.98)],
         ["iris, 1:1: SSE over k-means'", Figure(iris["excess"], "+z.2%", most=0.02)],
-        ["iris, 1:1: QPU seconds", Figure(iris["by formula"], ".1f", most=25)],
+        ["iris, 1:1: QPU seconds", Figure(iris["qpu_seconds"], ".1f", most=32.5)],
         ["wine, 1:1: agreement", Figure(wine["agreement"], ".1%", least=0.96)],
         ["iris, 1:k: agreement", Figure(one_to_k["agreement"], ".1%", least=0.93)],
         ["blobs3, M:k: records right", Figure(blobs3["right"], "g", least=16)],

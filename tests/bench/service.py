@@ -122,6 +122,27 @@ def quotes():
     )
 
 
+def delay_bill():
+    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    rows = []
+    for name in ("iris", "wine", "aniso"):
+        (records, k), ratios, delays = records_and_k(name), [], set()
+        for seed in range(3):
+            with tempfile.TemporaryDirectory() as folder, service(folder) as ibm:
+                options = EngineOptions(retry_delay=0.001, mode="batch")
+                model = QKMeans(
+                    k, backend="ibm_kingston", random_state=seed, engine_options=options
+                )
+                likely = model.plan(records)["likely"]
+                model.fit(records)
+                each = likely["qpu_seconds"] / likely["jobs"]
+                ratios.append(ibm.billed_seconds / (each * len(ibm.jobs)))
+                delays |= {job.rep_delay for job in ibm.jobs}
+        ratio, longest = Figure(median(ratios), ".2f", 0.75, 1.25), round(max(delays) * 1e6)
+        rows.append([name, Figure(longest, "d", most=50), ratio])
+    return "1:2 through the stand-in", ["", "Delay, µs", "Bill over quote, for as many jobs"], rows
+
+
 def paper_cost():
     """Planned for the stand-in's device, since digits' circuits are too wide to simulate."""
     rows, settings = [], dict(PAPER, variant="1:1", max_iter=5, random_state=0)

@@ -97,9 +97,7 @@ def test_a_faint_contrast_counts_as_none(same, opposite):
     assert probed(same, opposite).contrast.tolist() == [0, 0]
 
 
-POLICY = ShotPolicy(
-    Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False
-)
+POLICY = ShotPolicy(Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False)
 
 
 @pytest.mark.parametrize(("n_records", "shots"), [(5, 512), (125, 96), (5000, 16)])

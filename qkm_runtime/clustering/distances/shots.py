@@ -70,10 +70,17 @@ class ShotPolicy:
         # Probes need a known answer. Without them, only rows of one tile can be compared.
         own = settings.built_in is None
         helpful = pricing.noisy and settings.rule == "euclidean" and not own
-        worth = _WORTH_A_JOB if settings.built_in and settings.built_in.indexed else _WORTH_TO_OTHERS
+        worth = (
+            _WORTH_A_JOB if settings.built_in and settings.built_in.indexed else _WORTH_TO_OTHERS
+        )
         probed = helpful if settings.probes == "auto" else settings.probes
         return cls(
-            pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed, own
+            pricing,
+            fixed_shots(settings, pricing.shape),
+            np.arange(pricing.tiles),
+            probed,
+            own,
+            worth,
         )
 
     def outlook(self, size: tuple[int, int], max_iter: int) -> Outlook:

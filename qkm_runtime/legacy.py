@@ -41,7 +41,7 @@ class Conventions:
         auto_variant: What variant="auto" stands for, and `tile_gap` what tile_gap="auto" does.
         max_iter: Its default, if that is the same for every variant.
         shortens_delay: Whether rep_delay="auto" may be short.
-        prunes_template: Whether a built-in circuit drops the gates that reach no measurement.
+        slice_circuits: Whether 1:2 has circuits of its own, and not those of 1:1.
         seconds_per_job: The charge that a fit plans its requests by, if it is not today's.
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
@@ -53,7 +53,7 @@ class Conventions:
     max_iter: int | None = None
     tile_gap: str | int = "auto"
     shortens_delay: bool = True
-    prunes_template: bool = True
+    slice_circuits: bool = True
     seconds_per_job: float | None = None
     follows_prices: bool = True
     samples_as_given: bool = False
@@ -65,7 +65,7 @@ _SECOND = Conventions(
     max_iter=20,
     tile_gap=1,
     shortens_delay=False,
-    prunes_template=False,
+    slice_circuits=False,
     seconds_per_job=2.0,
     always_lifts=True,
 )

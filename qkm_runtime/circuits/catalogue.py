@@ -3,10 +3,6 @@
 from functools import lru_cache
 from importlib import import_module
 
-import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector, Qubit
-
 from qkm_runtime.circuits.angles import angle_rows
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.circuits.shape import Shape
@@ -27,11 +23,11 @@ DEFAULT = "hadamard"
 
 
 @lru_cache(maxsize=32)
-def comparator_for(built_in: BuiltIn, shape: Shape, *, prune: bool = True) -> Comparator:
+def comparator_for(built_in: BuiltIn, shape: Shape, *, sliced: bool = False) -> Comparator:
+    """`sliced` is for one of 1:2's slices."""
     if not shape.is_one_pair:
         return _Indexed(shape)
-    whole = built_in.build(shape.n_dims)
-    return _pruned(whole) if prune else whole
+    return ((sliced and built_in.build_slice) or built_in.build)(shape.n_dims)
 
 
 class _Indexed(Comparator):
@@ -45,22 +41,3 @@ class _Indexed(Comparator):
 
     def tally(self, n_rows: int, rows: Ints, outcomes: Ints, counts: Ints) -> Tallies:
         return tally(self._shape, n_rows, rows, outcomes, counts)
-
-
-def _pruned(whole: Comparator) -> Comparator:
-    """Without the gates from which no path leads to a measurement, or their angles."""
-    circuit: QuantumCircuit = whole.circuit.copy_empty_like()
-    reaching: set[Qubit] = set()
-    kept = []
-    for step in reversed(whole.circuit.data):
-        if step.clbits or not reaching.isdisjoint(step.qubits):
-            reaching |= set(step.qubits)
-            kept.append(step)
-    for step in reversed(kept):
-        circuit.append(step)
-    column_of = {parameter: i for i, parameter in enumerate(whole.circuit.parameters)}
-    columns = [column_of[parameter] for parameter in circuit.parameters]
-    circuit.assign_parameters(ParameterVector("θ", len(columns)), inplace=True)
-    return Comparator(
-        circuit, lambda x, c: np.asarray(whole.angles(x, c))[:, columns], whole.alike, whole.discard
-    )

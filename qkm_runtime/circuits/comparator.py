@@ -118,12 +118,14 @@ class BuiltIn:
         build: Makes it for vectors of so many dimensions.
         chance: Of a match with no noise, from the vectors' cosine. It must rise with that.
         widths: The dimensions of the slices that 1:2 may cut its vectors into, each from 2 to 4.
+        build_slice: Makes a cheaper circuit for those, if it has one.
         indexed: Whether it has the paper's larger forms too: FF-QRAM, 1:k and M:k.
     """
 
     build: Callable[[int], Comparator]
     chance: Callable[[Floats], Floats]
     widths: tuple[int, ...] = (2, 4)
+    build_slice: Callable[[int], Comparator] | None = None
     indexed: bool = False
 
     @property

@@ -97,9 +97,8 @@ class EngineMeter:
         given, self.shape = self._given, work.shape
         if isinstance(given, BuiltIn):
             _check_size(work)
-            given = comparator_for(
-                given, work.shape, prune=self.runtime.conventions.prunes_template
-            )
+            sliced = work.dense and self.runtime.conventions.slice_circuits
+            given = comparator_for(given, work.shape, sliced=sliced)
         self.comparator = given
 
     def check_matches(self, rows: Rows) -> None:

@@ -70,8 +70,15 @@ def test_a_built_in_circuit_reads_what_it_says(name, n_dims, seed, opposite):
     assert p[0] == pytest.approx((1 - x @ c) / 2, abs=1e-3)
 
 
-def test_the_default_circuit_has_no_gate_that_cannot_reach_its_measurement():
-    assert QKMeans().circuit(IRIS).count_ops() == {"ry": 4, "cx": 3, "h": 2, "measure": 1}
+@given(st.sampled_from([2, 4]), st.integers(0, 999))
+def test_the_default_circuit_reads_the_cosine_on_two_qubits(width, seed):
+    x, c = np.random.default_rng(seed).integers(-2, 3, (2, width)) + np.eye(2, width) / 2
+    comparator = comparator_for(BUILT_IN["hadamard"], Shape("direct", width), sliced=True)
+    x, c = x / np.linalg.norm(x), c / np.linalg.norm(c)
+    bound = comparator.circuit.assign_parameters(comparator.angles(x[None], c[None])[0])
+    state = Statevector(bound.remove_final_measurements(inplace=False))
+    assert state.probabilities([0])[0] == pytest.approx((1 + x @ c) / 2)
+    assert (bound.num_qubits, bound.count_ops()["cx"]) == (2, width // 2)
 
 
 @pytest.mark.parametrize(

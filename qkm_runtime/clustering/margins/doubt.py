@@ -27,12 +27,12 @@ class Limit:
 
     def wrong_among(self, n_points: int) -> float:
         """Down to half of `wrong` for few points, where chance moves the share more. Tuned."""
-        return self.wrong / (1 + min(6 / math.sqrt(n_points), 1))
+        return self.wrong / (1 + min(4 / math.sqrt(n_points), 1))
 
 
 # All tuned. The first is under the aim of 1% of labels and 0.5% of SSE, and what is expected is
-# itself about 1.5 to 2 times what is found.
-FINAL = Limit(wrong=0.009, harm=0.002, tie=0.001)
+# itself 1.2 to 2 times what is found.
+FINAL = Limit(wrong=0.008, harm=0.002, tie=0.001)
 OF_A_SAMPLE = Limit(wrong=0.015, harm=0.003, tie=0.001)
 TO_MOVE = Limit(wrong=0.15, harm=0.15, tie=0.05)
 

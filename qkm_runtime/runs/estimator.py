@@ -49,7 +49,7 @@ from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.checks import check_number
+from qkm_runtime.utils.checks import check_choice, check_number
 
 _WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 
@@ -286,8 +286,18 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         validation.check_fitted(self)
         return ShownSummary(deepcopy(self._summary))
 
-    def plan(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Plan:
-        """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing."""
+    def plan(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, method: str = "fit"
+    ) -> Plan:
+        """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing.
+
+        With the `method` "predict" or "transform", it is the cost of that call on a fitted model.
+        """
+        check_choice("method", method, ("fit", "predict", "transform"))
+        if method != "fit":
+            records = self._new_records(X)
+            new = partial(plan, self._predictor().as_problem(records, method), self._config())
+            return ShownPlan(run_blocking(partial(new, compare=False, method=method)))
         problem = problem_of(clone(self), X, None, sample_weight)
         return ShownPlan(run_blocking(partial(plan, problem, self._config())))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime.clustering.lloyd import open_strategy
+from qkm_runtime.clustering.margins.assign import open_margin_strategy
 from qkm_runtime.clustering.settings import VARIANTS
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Cost
@@ -23,8 +24,13 @@ from qkm_runtime.runs.summary import circuit_summary
 Plan = dict[str, Any]
 
 
-async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> Plan:
-    """The chosen variant's figures, and under "variants" those of each, if `compare`."""
+async def plan(
+    problem: Problem, config: RunConfig, *, compare: bool = True, method: str = "fit"
+) -> Plan:
+    """The chosen variant's figures, and under "variants" those of each, if `compare`.
+
+    For another `method` than "fit", the problem is that of `Predictor.as_problem`.
+    """
     folder = config.folder_for(problem)
     run, options = folder and StoredRun.if_begun(folder), config.options or EngineOptions()
     if run:
@@ -41,7 +47,10 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
             except InputError as error:
                 variants[other] = {"error": str(error)}
         billing = await runtime.billing()
-    likely = own["likely"] = await _likely(problem, meter, own["at_most"])
+        if method == "transform":
+            own["at_most"] = await _of_distances(problem, meter)
+    rehearsed = method != "transform" and await _likely(problem, meter, own["at_most"])
+    likely = own["likely"] = rehearsed or dict(own["at_most"])
     costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
     if run:
         for cost in costs:
@@ -51,7 +60,9 @@ async def plan(problem: Problem, config: RunConfig, *, compare: bool = True) -> 
         for cost in costs:
             cost["qpu_seconds"] = billing.billed(cost["jobs"], cost["qpu_seconds"])
     likely |= {name: round(likely[name]) for name in ("iterations", "jobs", "executions")}
-    opening = sentence(meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"])
+    opening = sentence(
+        meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"], f"this {method}"
+    )
     return {
         "forecast": opening,
         "backend": meter.device,
@@ -101,6 +112,13 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
         **asdict(first),
         "at_most": _cost(meter, settings.max_iter, *bound),
     }, meter
+
+
+async def _of_distances(problem: Problem, meter: EngineMeter) -> Plan:
+    """No count changes their shots, so the bound is what they will take."""
+    settings, frame = problem.settings, Frame.for_settings(problem.records, problem.settings)
+    strategy = await open_margin_strategy(meter, settings, frame.into(problem.records), None, 0)
+    return _cost(meter, 1, *strategy.distances(frame.into(np.array(settings.init))).cost())
 
 
 async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:

@@ -8,7 +8,7 @@ from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.margins.assign import open_margin_strategy
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.settings import PAPER_ONLY, Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.devices.backends import backend_name, is_real
@@ -33,7 +33,7 @@ class Predictor:
     own: Comparator | None = None
 
     async def assign(self, records: Floats, config: RunConfig) -> Assignment:
-        settings = Settings(**self.summary["settings"])
+        settings = self._settings("predict")
         validation.check_embeddable(records, settings.embedding)
         async with config.open(self._folder(config)) as runtime:
             await runtime.device()
@@ -42,23 +42,28 @@ class Predictor:
             return await strategy.assign(self.frame.into(self.centres))
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
-        """Euclidean ones, so they need a comparator that is linear: the fit's, or the default."""
         points, centres = self.frame.into(records), self.frame.into(self.centres)
-        settings = replace(Settings(**self.summary["settings"]), probes="auto")
-        if not (settings.built_in and settings.built_in.is_linear):
-            settings = replace(settings, comparator=DEFAULT)
+        settings = self._settings("transform")
         async with config.open(self._folder(config)) as runtime:
             meter, seed = self._meter(runtime, "transform", records, settings)
             strategy = await open_margin_strategy(meter, settings, points, None, seed)
             squares, _ = await strategy.distances(centres).squares()
         return np.asarray(float(self.frame.scale) * np.sqrt(squares))
 
-    def as_problem(self, records: Floats) -> Problem:
-        """One iteration from the centres, which costs about what `assign` does, for a plan."""
+    def as_problem(self, records: Floats, method: str = "predict") -> Problem:
+        """One iteration from the centres, which costs about what the method does, for a plan."""
+        settings = replace(self._settings(method), init=self.centres.tolist(), max_iter=1, n_init=1)
+        # With the centres, so that a few records are not taken for the middle of the data.
+        return Problem(settings, np.vstack([records, self.centres]), 0, own=self.own)
+
+    def _settings(self, method: str) -> Settings:
+        """Euclidean distances need 1:2, and so the default comparator if the fit's is not linear."""
         settings = Settings(**self.summary["settings"])
-        return Problem(
-            replace(settings, init=self.centres.tolist(), max_iter=1, n_init=1), records, 0
-        )
+        if method == "predict":
+            return settings
+        linear = settings.built_in and settings.built_in.is_linear
+        comparator = settings.comparator if linear else DEFAULT
+        return replace(settings, variant="1:2", probes="auto", comparator=comparator, **PAPER_ONLY)
 
     def _meter(
         self, runtime: Runtime, purpose: str, records: Floats, settings: Settings

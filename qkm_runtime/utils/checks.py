@@ -6,8 +6,7 @@ from typing import Any
 
 from qkm_runtime.errors import InputError
 
-# The projection adds a dimension, and 1,024 of them fill ten qubits.
-MAX_FEATURES = 1023
+MAX_FEATURES = 4096
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

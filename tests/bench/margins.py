@@ -41,6 +41,7 @@ def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, *
     logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore", category=QkmWarning), bad_starts(bad):
         summary = model.set_params(engine_options=options).fit(records).summary()
+    peak = peak_megabytes()
     nearest = squared_distances(records, model.cluster_centers_).argmin(axis=1) == model.labels_
     sure = model.confidence_ >= 0.99
     return {
@@ -51,7 +52,7 @@ def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, *
         "fell back": "rep_delay" in events,
         "likely": model.plan(records)["likely"]["qpu_seconds"] if usual else 0,
         # Of a worker that has run other fits too, so it can only overstate.
-        "peak": peak_megabytes(),
+        "peak": peak,
         **{key: summary["circuit"][key] for key in ("qubits", "two_qubit_gates", "tiles")},
         **summary["usage"],
     }

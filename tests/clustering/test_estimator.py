@@ -153,7 +153,8 @@ def test_labels_follow_the_counts_and_not_the_distances():
         ({"max_qpu_seconds": -1}, BLOBS, "max_qpu_seconds must be"),
         ({"engine_options": {"mode": "job"}}, BLOBS, "must be an EngineOptions"),
         ({"backend": "kingston"}, BLOBS, "Did you mean 'fake_kingston'"),
-        ({}, np.eye(3, 1024), "1,024 features and the limit is 1,023"),
+        ({"variant": "1:1"}, np.eye(3, 1024), "1,024 features and the limit is 1,023"),
+        ({}, np.eye(3, 4097), "4,097 features and the limit is 4,096"),
         ({"variant": "M:k", "block_size": 60, "backend": "fake_quito"}, BLOBS, "has 5.*block_size"),
         (
             {"variant": "M:k", "block_size": 150, "backend": "fake_fez"},

@@ -1,7 +1,5 @@
 """What 1:2 spends at given prices, and the bounds on it."""
 
-from dataclasses import astuple
-
 import anyio
 import numpy as np
 import pytest
@@ -9,10 +7,9 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.datasets import make_blobs
 
-from qkm_runtime import QKMeans
+from qkm_runtime import EngineOptions, QKMeans
 from qkm_runtime.clustering.margins import design
 from qkm_runtime.clustering.margins.assign import open_margin_strategy
-from qkm_runtime.clustering.margins.distances import cost_of_distances, measure_distances
 from qkm_runtime.clustering.settings import checked_settings
 from tests.clustering.fakes import BilledMeter, fit_on
 from tests.support import standardised
@@ -24,12 +21,12 @@ def settings_of(**params):
     return checked_settings(QKMeans(**{"max_iter": "auto", **params}).get_params())
 
 
-def strategy_on(meter, points, widths=(2, 4), **params):
-    return anyio.run(open_margin_strategy, meter, settings_of(**params), points, None, 0, widths)
+def strategy_on(meter, points, **params):
+    return anyio.run(open_margin_strategy, meter, settings_of(**params), points, None, 0)
 
 
 def within(spent, bound):
-    return all(np.less_equal(spent, astuple(bound)))
+    return all(np.less_equal(spent, bound))
 
 
 def test_max_iter_left_open_is_300_for_1_to_2_alone():
@@ -44,12 +41,14 @@ def test_a_fit_stops_by_its_rule_and_within_its_bound_at_any_price(seconds_per_e
     last = result.iterations[-1]
     assert (last.stopped, result.nearest >= 0.985) == ("tol", True)
     assert last.sse < 1.005 * KMeans(3, init=last.centroids).fit(records).inertia_
-    assert within(meter.spent(), strategy_on(meter, records).bound(fit=True))
+    assert within(meter.spent(), strategy_on(meter, records).outlook(records[:3]).most)
 
 
 def test_allowing_more_iterations_than_small_data_can_use_leaves_its_bound():
     iris = standardised("iris")[0]
-    few, many = (strategy_on(BilledMeter(), iris, max_iter=n).bound(fit=True) for n in (20, 300))
+    few, many = (
+        strategy_on(BilledMeter(), iris, max_iter=n).outlook(iris[:3]).most for n in (20, 300)
+    )
     assert few == many
     assert many.jobs < 80
 
@@ -61,11 +60,11 @@ def test_requests_keep_to_their_rows(monkeypatch):
     assert max(rows for rows, _ in meter.requests) <= 100 * 1.04 + 32
 
 
-@pytest.mark.parametrize("widths", [(2,), (3,), (2, 4)])
-def test_slices_of_any_width_give_the_nearest_centroid(widths):
+@pytest.mark.parametrize(("comparator", "width"), [("hadamard", 4), ("one-qubit", 3)])
+def test_slices_of_any_width_give_the_nearest_centroid(comparator, width):
     points, meter = np.random.default_rng(0).uniform(-1, 1, (500, 7)), BilledMeter()
-    found = anyio.run(strategy_on(meter, points, widths).assign, points[:3])
-    assert meter.shape.n_dims == widths[-1]
+    found = anyio.run(strategy_on(meter, points, comparator=comparator).assign, points[:3])
+    assert meter.shape.n_dims == width
     assert np.mean(found.labels == cdist(points, points[:3]).argmin(axis=1)) >= 0.985
 
 
@@ -82,17 +81,23 @@ def test_a_labelling_that_no_shots_can_settle_ends_within_its_bound():
     # The first two centres have the same second feature, so only the others could tell them apart.
     points, meter = np.array([[0.1, -999_999_999, 0.1]]), BilledMeter()
     strategy = strategy_on(meter, points)
-    bound = strategy.bound(fit=False)
+    bound = strategy_on(meter, points, max_iter=1).outlook(CENTRES).most
     assert anyio.run(strategy.assign, CENTRES).labels[0] in (0, 1)
     assert within(meter.spent(), bound)
-    assert bound.jobs < 10
+    assert bound.jobs < 15
 
 
-def test_the_cost_of_distances_is_known_beforehand():
-    points, meter = np.random.default_rng(0).uniform(-1, 1, (200, 3)), BilledMeter()
-    cost = anyio.run(cost_of_distances, meter, points, CENTRES)
-    anyio.run(measure_distances, meter, points, CENTRES, 0)
-    assert meter.spent() == astuple(cost)
+@pytest.mark.parametrize("method", ["predict", "transform"])
+@pytest.mark.parametrize(("variant", "rows"), [("1:2", 1), ("1:2", 150), ("1:1", 150)])
+def test_new_records_have_a_plan_and_keep_within_its_bound(method, variant, rows):
+    iris, events = standardised("iris")[0], []
+    model = QKMeans(variant=variant, max_iter=2, random_state=0).fit(iris)
+    model.set_params(engine_options=EngineOptions(on_event=events.append))
+    plan = model.plan(iris[:rows], method=method)
+    getattr(model, method)(iris[:rows])
+    taken = sum(event["forecast"] for event in events if event["event"] == "job_submitted")
+    assert 0 < taken <= plan["at_most"]["qpu_seconds"] + 0.01
+    assert plan["likely"]["qpu_seconds"] == pytest.approx(taken, rel=0.6)
 
 
 def test_embeddings_of_4096_features_cluster():

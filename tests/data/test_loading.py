@@ -120,7 +120,7 @@ def test_cells_are_counted(load, monkeypatch):
         ("1\n", 1_000_002, "1,000,000 rows"),
         ("1,", 16_001, "16,000 columns"),
         ("1,", 500_001, "1,000,000 characters"),
-        ("1.5,", 1_024, "1,024 features.*1,023.*--columns"),
+        ("1.5,", 4_097, "4,097 features.*4,096.*--columns"),
     ],
 )
 def test_oversized_text(load, piece, times, message):

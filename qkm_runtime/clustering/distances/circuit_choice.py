@@ -11,6 +11,8 @@ from qkm_runtime.errors import InputError
 # The paper loads a whole data set at once. Smaller blocks let shots go to the records in doubt.
 _PAPER_BLOCK = 256
 _BLOCKS = (16, 8, 4, 2, 1)
+# The projection adds a dimension, and 1,024 of them fill ten qubits.
+_MOST_FEATURES = 1023
 _WAYS_OUT = {
     "1:1": "variant='1:2', fewer features or records",
     "1:k": "variant='1:1', fewer features or clusters",
@@ -20,6 +22,11 @@ _WAYS_OUT = {
 
 async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...]) -> Pricing:
     """Prepare the circuit for data of the shape `size`, or say how to make the problem smaller."""
+    if settings.built_in and size[1] > _MOST_FEATURES:
+        raise InputError(
+            f"X has {size[1]:,} features and the limit is {_MOST_FEATURES:,} for {settings.variant}. "
+            "Use variant='1:2', or reduce them first, for instance with PCA."
+        )
     try:
         return await meter.prepare([_workload(settings, b, *size) for b in _blocks(settings)])
     except InputError as error:

@@ -74,10 +74,6 @@ class MarginStrategy:
         self._planner = Planner(products, settings.n_clusters, settings.max_iter)
         self._spent_at_move = 0.0
 
-    def bound(self, *, fit: bool) -> Cost:
-        """The most that a whole fit can spend, or else one `assign`."""
-        return (self._planner if fit else self._labeller()).bound()
-
     def outlook(self, centroids: Floats) -> Outlook:
         kept = KeptMargins(centroids)
         kept.extend(self._size)

@@ -13,8 +13,8 @@ FEWEST_SHOTS = 16
 # Derived: a row's coherent error is about 0.02, and shot noise is still thrice that here.
 MOST_SHOTS = 256
 # With their probes, these stay within the 17,400 wide rows that a job is known to hold, and within
-# about 350 MB of memory.
-_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 530_000
+# about 300 MB of memory.
+_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 400_000
 # Tuned: longer rows are used while rounding to them adds no more than this share to the price.
 _ROUNDING = 0.06
 PROBE = -1

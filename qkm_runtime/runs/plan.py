@@ -117,7 +117,8 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
 async def _of_distances(problem: Problem, meter: EngineMeter) -> Plan:
     """No count changes their shots, so the bound is what they will take."""
     settings, frame = problem.settings, Frame.for_settings(problem.records, problem.settings)
-    strategy = await open_margin_strategy(meter, settings, frame.into(problem.records), None, 0)
+    points = frame.into(problem.records[: -settings.n_clusters])
+    strategy = await open_margin_strategy(meter, settings, points, None, 0)
     return _cost(meter, 1, *strategy.distances(frame.into(np.array(settings.init))).cost())
 
 

@@ -57,7 +57,7 @@ class Predictor:
         return Problem(settings, np.vstack([records, self.centres]), 0, own=self.own)
 
     def _settings(self, method: str) -> Settings:
-        """Euclidean distances need 1:2, and so the default comparator if the fit's is not linear."""
+        """Euclidean distances need 1:2, and so a comparator that is linear."""
         settings = Settings(**self.summary["settings"])
         if method == "predict":
             return settings

@@ -150,9 +150,10 @@ def test_the_hardware_demo_on_a_device_asks_first_and_is_paid_for_once(ibm, tmp_
     assert not ibm.jobs
     first = qkm(*demo, stdin="y\n").stdout
     assert first.count("16/16") == 12
-    assert (len(ibm.jobs), len(ibm.sessions)) == (2, 1)
+    # 1:2 has a job of its own, for its short delay.
+    assert (len(ibm.jobs), len(ibm.sessions)) == (3, 1)
     assert qkm(*demo).stdout == first
-    assert len(ibm.jobs) == 2
+    assert len(ibm.jobs) == 3
 
 
 def test_a_column_whose_name_has_a_comma_is_chosen_in_quotes():

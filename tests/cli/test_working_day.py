@@ -164,7 +164,7 @@ def test_a_bad_range_names_the_flag(k, birds):
 
 
 def test_the_circuit_is_drawn_and_saved(tmp_path):
-    assert "Ry(θ[5])" in qkm("circuit", "iris").stdout
+    assert "Rz(θ[3])" in qkm("circuit", "iris").stdout
     for name in ("c.qpy", "c.qasm", "c.png"):
         qkm("circuit", "iris", "--out", tmp_path / name)
     with (tmp_path / "c.qpy").open("rb") as file:

@@ -72,7 +72,7 @@ def test_the_summary_is_json_and_its_parts_add_up():
     assert 2 * ledger["total"] == sum(ledger.values())
     assert ledger == {name: sum(step["ledger"][name] for step in steps) for name in ledger}
     assert summary["usage"]["qpu_seconds"] == pytest.approx(
-        2 * len(steps) + 35e-5 * ledger["total"]
+        (2.6 + 60 * 1e-4) * len(steps) + 259e-6 * ledger["total"]
     )
     rates = summary["post_selection"]
     assert rates["observed"] == pytest.approx(rates["theory"], abs=0.004)
@@ -102,7 +102,8 @@ async def test_seven_fits_on_one_engine_share_their_jobs(make):
         for model in models:
             tasks.start_soon(lambda model=model: model.afit(IRIS, engine=engine))
     alone = clone(models[1]).fit(IRIS)
-    assert engine.usage["jobs"] <= 2 * alone.summary()["usage"]["jobs"]
+    rounds = [sum(len(step["rounds"]) for step in m.summary()["iterations"]) for m in models]
+    assert engine.usage["jobs"] <= min(2 * max(rounds), sum(rounds) / 2)
     np.testing.assert_array_equal(models[1].confidence_, alone.confidence_)
     shares = sum(model.summary()["usage"]["qpu_seconds"] for model in models)
     assert shares == pytest.approx(engine.usage["qpu_seconds"])
@@ -144,7 +145,7 @@ def test_labels_follow_the_counts_and_not_the_distances():
         ({"variant": "1:2", "shots": 64}, BLOBS, "shots=64 is a setting of the paper's variants"),
         ({"n_init": 0}, BLOBS, "n_init must be a whole number"),
         ({"init": lambda X, k, random_state: X[:2]}, BLOBS, r"init has the shape \(2, 2\)"),
-        ({}, csr_array((5, 2000)), "sparse.*TruncatedSVD"),
+        ({}, csr_array((5, 5000)), "sparse.*TruncatedSVD"),
         ({"shots": 0}, BLOBS, "shots must be a whole number"),
         ({"shots": "many"}, BLOBS, "shots must be 'auto'"),
         ({"init": BLOBS[:2]}, BLOBS, r"init has the shape \(2, 2\)"),

@@ -160,7 +160,9 @@ def test_on_a_device_the_fit_is_right_cheap_accounted_for_and_forecast(noise):
         np.sum((IRIS - model.cluster_centers_[model.labels_]) ** 2)
     )
     ledger, usage = summary["ledger"], summary["usage"]
-    assert ledger["kept"] + ledger["probes"] == ledger["total"] == 26 * usage["executions"]
+    assert (
+        ledger["kept"] + ledger["probes"] == ledger["total"] == plan["tiles"] * usage["executions"]
+    )
     assert usage["qpu_seconds"] < 25 < plan["at_most"]["qpu_seconds"]
     assert 0.4 < plan["likely"]["qpu_seconds"] / usage["qpu_seconds"] < 2.5
     assert (
@@ -170,7 +172,7 @@ def test_on_a_device_the_fit_is_right_cheap_accounted_for_and_forecast(noise):
 
 def test_the_plan_opens_with_the_likely_cost():
     first_line = qkm("plan", "blobs3", "--seed", 0).stdout.splitlines()[0]
-    assert "will likely take about 3 QPU seconds, which is 1% of the free plan's 600" in first_line
+    assert "will likely take about 4 QPU seconds, which is 1% of the free plan's 600" in first_line
 
 
 def stopped_after_two_jobs(folder):

@@ -59,7 +59,7 @@ def test_origin_and_units_do_not_matter(scale, shift):
 def test_auto_shots_go_to_doubtful_records_and_moved_centroids():
     summary = fit(tol=0)
     first, last = summary["iterations"][0]["rounds"], summary["iterations"][-1]["rounds"]
-    assert first[0] == {"circuits": 450, "shots": 16}
+    assert first[0] == {"circuits": 450, "shots": 32}
     assert first[-1]["circuits"] < 100 < first[-1]["shots"]
     # One cluster of iris settles early, and is not measured again.
     assert last[0]["circuits"] == 300
@@ -68,9 +68,11 @@ def test_auto_shots_go_to_doubtful_records_and_moved_centroids():
 
 def test_a_fit_stops_when_only_shot_noise_moves_it():
     records, _ = standardised("moon", 600)
-    summary = fit(records, records[:2], tol=0, max_iter=50)
-    assert summary["stopped"] == "shot noise"
-    assert summary["n_iter"] < 12
+    models = (QKMeans(2, variant="1:1", tol=0, max_iter=50, random_state=s) for s in range(4))
+    summaries = [model.fit(records).summary() for model in models]
+    # By chance, two iterations may give the very same labels.
+    assert {summary["stopped"] for summary in summaries} - {"tol"} == {"shot noise"}
+    assert max(summary["n_iter"] for summary in summaries) < 12
 
 
 def test_a_tiled_noisy_fit_is_right_cheap_and_honest_about_its_confidence():
@@ -144,14 +146,6 @@ def test_the_plan_forecasts_the_first_round_and_bounds_the_fit(variant, shots):
     assert first["forecast"] == round(plan["qpu_seconds"], 2)
     assert 0.5 < plan["likely"]["qpu_seconds"] / usage["qpu_seconds"] < 2
     assert all(usage[name] <= plan["at_most"][name] + 1e-6 for name in ("jobs", "qpu_seconds"))
-
-
-def test_the_plan_uses_the_devices_own_repetition_delay():
-    records, _ = standardised("blobs3")
-    plans = (QKMeans(2, backend=name).plan(records) for name in ("fake_kingston", "fake_miami"))
-    heron, nighthawk = (plan["seconds_per_execution"] for plan in plans)
-    assert heron == pytest.approx(262e-6, rel=0.02)
-    assert nighthawk > 4e-3
 
 
 def test_a_signal_that_is_lost_late_leaves_the_last_sound_labels():

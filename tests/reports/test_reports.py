@@ -71,7 +71,7 @@ def test_users_names_stay_text(tmp_path):
 
 def test_an_unfinished_run_has_a_report_too(tmp_path):
     fit = ("fit", "blobs3", "--variant", "1:1", "--seed", 0, "--run-dir", tmp_path)
-    qkm(*fit, "--max-qpu-seconds", 5, code=3)
+    qkm(*fit, "--max-qpu-seconds", 7, code=3)
     page = report(tmp_path)
     assert "unfinished" in page
     assert re.findall(r'<img alt="(\w+)', page) == ["Convergence", "Where", "Jobs"]

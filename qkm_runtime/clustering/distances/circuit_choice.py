@@ -24,8 +24,8 @@ async def prepare_circuit(meter: Meter, settings: Settings, size: tuple[int, ...
     """Prepare the circuit for data of the shape `size`, or say how to make the problem smaller."""
     if settings.built_in and size[1] > _MOST_FEATURES:
         raise InputError(
-            f"X has {size[1]:,} features and the limit is {_MOST_FEATURES:,} for {settings.variant}. "
-            "Use variant='1:2', or reduce them first, for instance with PCA."
+            f"X has {size[1]:,} features and the limit is {_MOST_FEATURES:,} for "
+            f"{settings.variant}. Use variant='1:2', or reduce them first, for instance with PCA."
         )
     try:
         return await meter.prepare([_workload(settings, b, *size) for b in _blocks(settings)])

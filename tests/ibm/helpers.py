@@ -22,7 +22,7 @@ SHOTS = 256
 JOBS = 2
 # Twelve pairs and two probes.
 JOB_EXECUTIONS = 14 * SHOTS
-JOB_SECONDS = 2.6 + 14 * 0.1e-3 + 262e-6 * JOB_EXECUTIONS
+JOB_SECONDS = 2.6 + 14 * 0.1e-3 + 266e-6 * JOB_EXECUTIONS
 # Only a test that has already failed waits this long.
 PATIENCE = 240
 # Past the deadline of any call, at the default `call_timeout`.

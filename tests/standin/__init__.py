@@ -5,7 +5,9 @@ The `ibm` fixture is a fresh, running `StandIn`. It sets the environment, so a p
 
 A job is queued on submit and ends at its first GET by id, which `job.status()`, `service.job(id)`
 and `job.session_id` all send. It runs on ideal Aer. Its samples depend only on `ibm.seed`, its
-content, and how often that content was completed before.
+content, and how often that content was completed before. It is billed by its rows, its delay and
+its circuits' durations. A delay outside the device's range fails with 1602, and one under 20 µs
+hangs on Heron until the job's time is up.
 
 Settings, as attributes of `ibm`:
     open_plan = False            True refuses dedicated sessions (1352)
@@ -18,11 +20,19 @@ Settings, as attributes of `ibm`:
     running_polls = 0            polls for which a job is RUNNING before it ends
     search_lag = 0               each job is missing from the first N searches that match it
     billing_lag = 0              each ended job's usage is pending for its first N reads
-    report_seconds = True        False leaves every seconds field out of the replies
+    usage_fields                 a set of what replies say of usage: the old "seconds" fields,
+                                 resource "units", and the "details" that hold a metric's seconds
+    seconds_a_unit = 60          the rate of a resource unit
+    hide_failed_usage = False    True shows 0 for a failed or cancelled job, and still bills it
+    used_by_others = 0           seconds on the instance's counter that are not on this bill
+    usage_allocation_seconds     a share of the plan, which unlike a limit stops nothing
     latency = 0                  seconds on the clock around each job, which a Session bills
     submits_a_minute = None      past this a submit gets a 429, and the clock moves on by the wait
     bill_factor = 1              jobs take this many times the formula's seconds
     execution_factor = 1         the same, for the executions' part alone
+    row_factor = 1               the same, for the rows' part alone
+    short_delay_bad_starts = 0   the share of each qubit's shots that start as 1, in a job whose
+                                 delay is under the device's default
     session_refusal = 1352       the code with which the Open Plan refuses a Session
     own_devices = None           the names that the first instance may use; None is all
 
@@ -33,6 +43,7 @@ Actions:
     fail_jobs(code, reason, times=1, seconds=2.0), stop_failing_jobs()
     relabel(job_id, status)      report any status for a job
     add_instance(name, open_plan=, devices=)
+    add_device(name, queue_length=0)   any that has a fake, or "ibm_phoenix", a Nighthawk r2
     advance(seconds)             let wall-clock time pass in the sessions
     expire_sessions(queued_end_as="failed" | "cancelled")
     devices[name].queue_length, devices[name].recalibrate(...)

@@ -9,15 +9,18 @@ from dataclasses import dataclass
 from . import login
 from .devices import QUEUE_LENGTHS, Device
 from .messages import Refusal
-from .records import SECONDS_PER_JOB, Instance, Job, Session
+from .records import SECONDS_PER_JOB, SECONDS_PER_ROW, Instance, Job, Session
 
 MAX_TAGS = 8
 MAX_TAG_LENGTH = 86
 SESSION_CLOSED = 1217
+PAST_ITS_OWN_LIMIT = 1304
 RAN_TOO_LONG = 1305
 NO_SESSIONS_ON_PLAN = 1352
 INVALID_CIRCUIT = 1517
 TOO_MANY_EXECUTIONS = 1520
+BAD_DELAY = 1602
+LEAST_DELAY_ON_HERON = 20e-6
 _OVERSIZE_REASON = "The job exceeds the system limit on the number of executions."
 _CLOSED_REASON = "Session has been closed."
 
@@ -50,16 +53,22 @@ class Cloud:
         self.max_job_seconds = 3 * 3600
         self.usage_limit_reached = False
         self.usage_limit_seconds = None
+        self.usage_allocation_seconds = None
         self.over_limit = "queue"
         self.token_revoked = False
         self.running_polls = 0
         self.search_lag = 0
         self.billing_lag = 0
-        self.report_seconds = True
+        self.usage_fields = {"seconds", "units", "details"}
+        self.seconds_a_unit = 60.0
+        self.hide_failed_usage = False
+        self.used_by_others = 0.0
         self.latency = 0.0
         self.submits_a_minute = None
         self.bill_factor = 1.0
         self.execution_factor = 1.0
+        self.row_factor = 1.0
+        self.short_delay_bad_starts = 0.0
         self.session_refusal = NO_SESSIONS_ON_PLAN
         self.own_devices = None
         self.other_instances = {}
@@ -108,6 +117,9 @@ class Cloud:
         crn = login.INSTANCE.replace(":instance:", f":{name}:")
         self.other_instances[crn] = Instance(name, open_plan, devices)
         return crn
+
+    def add_device(self, name, queue_length=0):
+        self.devices[name] = Device(name, queue_length)
 
     def forget(self, job_id):
         """Answer 404 for this job from now on. It stays on the bill."""
@@ -198,7 +210,11 @@ class Cloud:
     def submit(self, **fields):
         job = Job(id=f"job-{len(self.jobs) + 1:04}", **fields)
         self._admit(job)
-        job.default_rep_delay = self.devices[job.backend].configuration["default_rep_delay"] * 1e-6
+        device = self.devices[job.backend]
+        job.default_rep_delay = device.configuration["default_rep_delay"] * 1e-6
+        job.durations = list(map(device.duration, job.program.circuits))
+        if job.rep_delay < 0.999 * job.default_rep_delay:
+            job.bad_starts = self.short_delay_bad_starts
         self._keep_to_the_rate()
         self.jobs.append(job)
         self._by_id[job.id] = job
@@ -248,7 +264,8 @@ class Cloud:
                 return
         if failure := self._validation_failure(job) or self._run_failure(job):
             # IBM reports a job that ran too long as cancelled.
-            job.end("Cancelled" if failure[0] == RAN_TOO_LONG else "Failed", *failure)
+            stopped = failure[0] in (PAST_ITS_OWN_LIMIT, RAN_TOO_LONG)
+            job.end("Cancelled" if stopped else "Failed", *failure)
         else:
             content = job.program.content
             job.repeat = self._contents[content]
@@ -259,7 +276,8 @@ class Cloud:
 
     def _seconds_of(self, job):
         shots = job.full_seconds - SECONDS_PER_JOB
-        return self.bill_factor * (job.full_seconds + (self.execution_factor - 1) * shots)
+        rows = (self.row_factor - 1) * SECONDS_PER_ROW * sum(job.program.sizes)
+        return self.bill_factor * (job.full_seconds + (self.execution_factor - 1) * shots + rows)
 
     def _validation_failure(self, job):
         if job.executions > self.max_executions:
@@ -268,6 +286,8 @@ class Cloud:
             name, qubits = unsupported
             reason = f"The instruction {name} on qubits {qubits} is not supported by the target."
             return INVALID_CIRCUIT, reason
+        if not self.devices[job.backend].takes_delay(job.rep_delay):
+            return BAD_DELAY, "The rep_delay is not valid."
         if not job.program.has_finite_angles():
             return INVALID_CIRCUIT, "A gate's angle is not a finite number."
         return None
@@ -278,7 +298,9 @@ class Cloud:
                 planned.remaining -= 1
                 return planned.code, planned.reason, planned.seconds
         allowed = min(self.max_job_seconds, job.max_execution_time or math.inf)
-        if self._seconds_of(job) > allowed:
+        # Heron's configuration allows such a delay, and the job then hangs.
+        hangs = self.devices[job.backend].family == "Heron" and job.rep_delay < LEAST_DELAY_ON_HERON
+        if hangs or self._seconds_of(job) > allowed:
             return RAN_TOO_LONG, "RAN TOO LONG", allowed
         return None
 

@@ -10,10 +10,20 @@ from importlib.resources import files
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES
 
 QUEUE_LENGTHS = {"ibm_quito": 3, "ibm_manila": 7, "ibm_kingston": 12}
+# The client has no snapshot of a Nighthawk r2. This is an r1's, with the r2's delay in µs.
+_NIGHTHAWK_R2 = {
+    "processor_type": {"family": "Nighthawk", "revision": "2"},
+    "default_rep_delay": 1.0,
+    "rep_delay_range": [1.0, 4000.0],
+}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 
 
 @functools.cache
 def _snapshot(name, kind):
+    if name == "ibm_phoenix":
+        changes = _NIGHTHAWK_R2 if kind == "conf" else {}
+        return _snapshot("ibm_berlin", kind) | changes | {"backend_name": name}
     city = name.removeprefix("ibm_")
     folder = files("qiskit_ibm_runtime.fake_provider") / "backends" / city
     return json.loads((folder / f"{kind}_{city}.json").read_text()) | {"backend_name": name}
@@ -54,6 +64,38 @@ class Device:
             if name not in control_flow and (name, qubits) not in supported:
                 return name, qubits
         return None
+
+    @property
+    def family(self):
+        return self.configuration["processor_type"]["family"]
+
+    def takes_delay(self, seconds):
+        least, most = self.configuration["rep_delay_range"]
+        return least <= round(seconds * 1e6, 6) <= most
+
+    def duration(self, circuit):
+        """Seconds, with each step as early as it can be. Branches count as nothing."""
+        busy_until = dict.fromkeys(circuit.qubits, 0.0)
+        index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
+        for step in circuit.data:
+            seconds = self._lengths.get((step.name, tuple(map(index.get, step.qubits))), 0.0)
+            if step.name == "delay" and isinstance(step.params[0], int | float):
+                tick = self.configuration["dt"] * 1e-9
+                seconds = step.params[0] * _SECONDS.get(step.operation.unit, tick)
+            start = max(map(busy_until.get, step.qubits), default=0.0)
+            busy_until |= dict.fromkeys(step.qubits, start + seconds)
+        return max(busy_until.values())
+
+    @functools.cached_property
+    def _lengths(self):
+        steps = [("measure", [i], figures) for i, figures in enumerate(self.properties["qubits"])]
+        steps += [(g["gate"], g["qubits"], g["parameters"]) for g in self.properties["gates"]]
+        return {
+            (name, tuple(qubits)): figure["value"] * _SECONDS[figure["unit"]]
+            for name, qubits, figures in steps
+            for figure in figures
+            if figure["name"] in ("gate_length", "readout_length")
+        }
 
     def _instruction_set(self):
         gates, qubits = self.properties["gates"], self.properties["qubits"]

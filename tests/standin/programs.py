@@ -23,7 +23,8 @@ class Program:
         self.rep_delay = params["options"].get("rep_delay")
         self.circuits = [item.circuit for item in self._items]
         self.rows = [_parameter_rows(item) for item in self._items]
-        self.executions = self.shots * sum(math.prod(item.shape) for item in self._items)
+        self.sizes = [math.prod(item.shape) for item in self._items]
+        self.executions = self.shots * sum(self.sizes)
         self.operations = {pair for circuit in self.circuits for pair in _operations(circuit)}
         self.work = tuple(
             unit
@@ -45,11 +46,11 @@ class Program:
         ]
         return all(np.isfinite(angles).all() for angles in (fixed, *self.rows))
 
-    def run(self, seed):
+    def run(self, seed, bad_starts=0.0):
         """The body of the results reply."""
         rng = np.random.default_rng(seed)
         data = [
-            {"results": _tensors(_run_item(item, self.shots, rng)), "metadata": {}}
+            {"results": _tensors(_run_item(item, self.shots, rng, bad_starts)), "metadata": {}}
             for item in self._items
         ]
         return QuantumProgramResultModel(
@@ -107,14 +108,15 @@ def _work_hashes(circuit, rows):
     return [_digest(prefix + row.tobytes()) for row in rows]
 
 
-def _run_item(item, shots, rng):
+def _run_item(item, shots, rng, bad_starts):
     if isinstance(item, SamplexItem):
         item.samplex.finalize()
         outputs = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
         values = outputs.pop("parameter_values")
     else:
         outputs, values = {}, item.circuit_arguments
-    for name, bits in sample_registers(item.circuit, _as_rows(values), shots, rng).items():
+    registers = sample_registers(item.circuit, _as_rows(values), shots, rng, bad_starts)
+    for name, bits in registers.items():
         outputs[name] = bits.reshape(*item.shape, *bits.shape[1:])
     return outputs
 

@@ -7,8 +7,8 @@ from .programs import Program
 
 SECONDS_PER_JOB = 2.6
 SECONDS_PER_ROW = 0.1e-3
-# Beside the delay: 9 µs, and a circuit of the usual length.
-SECONDS_PER_EXECUTION = 9e-6 + 3e-6
+# Beside the delay and the circuit's duration.
+SECONDS_PER_EXECUTION = 9e-6
 
 
 def _now():
@@ -62,6 +62,8 @@ class Job:
     seconds: float = 0.0  # billed
     created: str = field(default_factory=_now, repr=False)
     default_rep_delay: float = 250e-6
+    durations: list = field(default_factory=list, repr=False)  # of each circuit, in seconds
+    bad_starts: float = 0.0  # the share of each qubit's shots that begin as 1
     label: str | None = None  # a status to report in place of the state
     forgotten: bool = False
     repeat: int = 0  # how many jobs with the same content were completed before it
@@ -111,7 +113,8 @@ class Job:
     def full_seconds(self):
         """What it costs if it completes."""
         each = self.rep_delay + SECONDS_PER_EXECUTION + SECONDS_PER_ROW / self.program.shots
-        return SECONDS_PER_JOB + each * self.executions
+        circuits = zip(self.durations, self.program.sizes, strict=True)
+        return SECONDS_PER_JOB + sum((each + t) * n * self.program.shots for t, n in circuits)
 
     def end(self, state, code=None, reason=None, seconds=0.0):
         self.state, self.code, self.reason, self.seconds = state, code, reason, seconds

@@ -32,7 +32,15 @@ def _session(cloud, session_id):
 
 
 def _seconds_fields(cloud, **fields):
-    return {k: v for k, v in fields.items() if cloud.report_seconds and v is not None}
+    return {k: v for k, v in fields.items() if "seconds" in cloud.usage_fields and v is not None}
+
+
+def _units(cloud, seconds):
+    """The `usage` of a job or a session."""
+    value = {"value": seconds / cloud.seconds_a_unit, "unit": "resource_units"}
+    details = {"details": [value | {"metric": {"id": "a-metric", "value": seconds}}]}
+    parts = {"units": value, "details": details}
+    return {k: v for name in cloud.usage_fields for k, v in parts.get(name, {}).items()}
 
 
 def _instance(request):
@@ -73,14 +81,17 @@ def backend_status(cloud, request):
 def usage(cloud, request):
     if (instance := _instance(request)) in cloud.other_instances:
         return json_reply({"instance_id": instance, "usage_limit_reached": False})
-    seconds = _seconds_fields(
-        cloud,
-        usage_consumed_seconds=cloud.billed_seconds,
-        usage_limit_seconds=cloud.usage_limit_seconds,
-    )
-    return json_reply(
-        {"instance_id": login.INSTANCE, "usage_limit_reached": cloud.exhausted, **seconds}
-    )
+    figures = {
+        "consumed": cloud.billed_seconds + cloud.used_by_others,
+        "limit": cloud.usage_limit_seconds,
+        "allocation": cloud.usage_allocation_seconds,
+    }
+    reply = {"instance_id": login.INSTANCE, "usage_limit_reached": cloud.exhausted}
+    for name, seconds in figures.items():
+        reply |= _seconds_fields(cloud, **{f"usage_{name}_seconds": seconds})
+        if "units" in cloud.usage_fields and seconds is not None:
+            reply[f"usage_{name}_ru"] = seconds / cloud.seconds_a_unit
+    return json_reply(reply)
 
 
 def _session_reply(cloud, session):
@@ -94,6 +105,7 @@ def _session_reply(cloud, session):
             "max_ttl": session.max_ttl,
             "active_ttl": session.max_ttl,
             "interactive_ttl": 60,
+            "usage": _units(cloud, session.elapsed_time) if session.elapsed_time else None,
             **_seconds_fields(cloud, elapsed_time=session.elapsed_time or None),
         }
     )
@@ -192,7 +204,8 @@ def results(cloud, request):
         # The client reads this route for a failed job's message.
         return Reply(200, job.reason) if job.reason else Reply(204)
     if job.result is None:
-        job.result = job.program.run([cloud.seed, int(job.program.content, 16), job.repeat])
+        seed = [cloud.seed, int(job.program.content, 16), job.repeat]
+        job.result = job.program.run(seed, job.bad_starts)
     elif job.private:
         return Reply(204)
     return Reply(200, job.result)
@@ -203,10 +216,11 @@ def metrics(cloud, request):
     with cloud.lock:
         job.usage_reads += not job.pending
         is_billed = job.usage_reads > cloud.billing_lag
-    seconds = job.seconds if is_billed else 0
+    hidden = cloud.hide_failed_usage and job.state != "Completed"
+    seconds = job.seconds if is_billed and not hidden else 0
     billing = {
         "status": "complete" if is_billed else "pending",
-        "value": seconds / 60,  # resource units, at an arbitrary rate so that none pass for seconds
+        **_units(cloud, seconds),
         **_seconds_fields(cloud, qpu_charge_time_seconds=seconds),
     }
     return json_reply({"timestamps": {"created": job.created}, "usage": billing})

@@ -1,27 +1,37 @@
-"""Ideal sampling of a wide circuit on Aer, one independent part at a time."""
+"""Sampling a wide circuit on Aer, one independent part at a time. Its gates are ideal."""
 
 import numpy as np
 import rustworkx
 from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
 from qiskit_aer import AerSimulator
 
 # These change no ideal outcome, and a barrier would tie all the parts together.
 _IDLE = {"barrier", "delay", "id"}
 
 
-def sample_registers(circuit, rows, shots, rng):
+def sample_registers(circuit, rows, shots, rng, bad_starts=0.0):
     """Each classical register's bits, as booleans of shape (rows, shots, register size)."""
     columns = dict(zip(circuit.parameters, rows.T.astype(float), strict=True))
     outcomes = {}
     for part in _measured_parts(circuit):
         binds = {parameter: columns[parameter] for parameter in part.parameters}
         sample = _sample_final_state if _measures_only_at_end(part) else _sample_shot_by_shot
+        part = _started_badly(part, bad_starts) if bad_starts else part
         outcomes |= sample(part, binds, (len(rows), shots), rng)
     unwritten = np.zeros((len(rows), shots), dtype=bool)
     return {
         register.name: np.stack([outcomes.get(bit, unwritten) for bit in register], axis=-1)
         for register in circuit.cregs
     }
+
+
+def _started_badly(part, share):
+    flip = [np.sqrt(1 - share) * np.eye(2), np.sqrt(share) * np.eye(2)[::-1]]
+    start = part.copy_empty_like()
+    for qubit in part.qubits:
+        start.append(Instruction("kraus", 1, 0, flip), [qubit])
+    return start.compose(part)
 
 
 def _measured_parts(circuit):
@@ -87,7 +97,8 @@ def _sample_shot_by_shot(part, binds, shape, rng):
 
 
 def _run(circuit, binds, **options):
-    simulator = AerSimulator(method="statevector", max_parallel_threads=1)
+    method = "density_matrix" if "kraus" in circuit.count_ops() else "statevector"
+    simulator = AerSimulator(method=method, max_parallel_threads=1)
     parameter_binds = [{key: column.tolist() for key, column in binds.items()}] if binds else None
     result = simulator.run(circuit, parameter_binds=parameter_binds, **options).result()
     if not result.success:

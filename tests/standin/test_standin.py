@@ -26,6 +26,9 @@ from qiskit_ibm_runtime.exceptions import (
 
 from tests.standin import guard
 
+# Two rows of 100 shots on ibm_quito: the delay, 9 µs, and two SX, a CX and the readout.
+JOB_SECONDS = 2.6 + 2 * 0.1e-3 + 200 * (250 + 9 + 2 * 0.03556 + 0.23467 + 5.35111) * 1e-6
+
 
 def tiled(pairs, width=5, entangler="cx"):
     """Each tile rotates its first qubit by its own angle, and measures it and its partner."""
@@ -62,7 +65,27 @@ def test_a_job_runs_and_is_billed(ibm, quito):
     bits = ibm.service().job(job.job_id()).result()[0].data.tile0
     assert [bits.get_counts(row) for row in (0, 1)] == [{"00": 100}, {"11": 100}]
     assert (ibm.jobs[0].tags, ibm.jobs[0].executions) == (["mine"], 200)
-    assert job.usage() == ibm.billed_seconds == pytest.approx(2.6526)
+    assert job.usage() == ibm.billed_seconds == pytest.approx(JOB_SECONDS)
+
+
+def test_a_short_delay_can_start_shots_wrongly(ibm, quito):
+    ibm.short_delay_bad_starts = 0.1
+    short, usual = (
+        submit(quito, rows=[[0]], shots=4000, execution={"rep_delay": delay}).result()[0].data.tile0
+        for delay in (50e-6, 250e-6)
+    )
+    assert short.get_counts()["00"] / 4000 == pytest.approx(0.9**2, abs=0.03)
+    assert usual.get_counts() == {"00": 4000}
+
+
+def test_a_delay_of_0_hangs_on_heron_and_an_execution_is_quick_on_nighthawk_r2(ibm):
+    ibm.add_device("ibm_phoenix")
+    heron, nighthawk = map(ibm.service().backend, ("ibm_kingston", "ibm_phoenix"))
+    circuit = tiled([(0, 1)], entangler="cz")
+    with pytest.raises(RuntimeJobMaxTimeoutError):
+        submit(heron, circuit, execution={"rep_delay": 0}, max_execution_time=99).result()
+    submit(nighthawk, circuit, shots=50_000).status()
+    assert [job.seconds for job in ibm.jobs] == [99, pytest.approx(2.6 + 1.25, abs=0.05)]
 
 
 def test_tiles_of_a_wide_circuit_get_their_own_angles(ibm):
@@ -137,7 +160,7 @@ def test_close_lets_jobs_finish_and_cancel_drops_them(ibm, quito):
     session.close()
     batch.cancel()
     assert (kept.status(), dropped.status(), session.status()) == ("DONE", "CANCELLED", "Closed")
-    assert session.usage() == ibm.billed_seconds == pytest.approx(35.3052)
+    assert session.usage() == ibm.billed_seconds == pytest.approx(30 + 2 * JOB_SECONDS)
 
 
 @pytest.mark.parametrize(("ending", "status"), [("failed", "ERROR"), ("cancelled", "CANCELLED")])
@@ -208,9 +231,10 @@ def test_billing_and_search_can_lag(ibm, quito):
     submit(quito)
     assert [len(quito.service.jobs(job_tags=["mine"])) for _ in range(2)] == [0, 1]
     job.result()
-    assert [job.usage(), job.usage()] == [0, pytest.approx(2.6526)]
-    ibm.report_seconds = False
+    assert [job.usage(), job.usage()] == [0, pytest.approx(JOB_SECONDS)]
+    ibm.usage_fields = {"units"}
     assert job.usage() is None
+    assert job.usage(resource_units=True) == pytest.approx(JOB_SECONDS / 60)
 
 
 def test_accept_then_502_silently_makes_two_jobs(ibm, quito):

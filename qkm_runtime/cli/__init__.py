@@ -10,8 +10,10 @@ from qkm_runtime.cli.exits import INTERRUPTED
 
 
 def main() -> None:
-    # A scheduler's SIGTERM gets the same clean-up as Ctrl-C.
+    # A scheduler's SIGTERM and a lost terminal's SIGHUP get the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         # Redirected output on Windows has a code page that lacks most scripts.
         if isinstance(stream, io.TextIOWrapper):

@@ -34,6 +34,16 @@ class InvalidJobError(DeviceError):
     """Something in the job cannot run. If it held several requests, the others may be sound."""
 
 
+class DelayRefusedError(DeviceError):
+    """The device does not take the job's repetition delay, whatever else the job holds."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(
+            f"{message.rstrip('.')}. The device refused the delay between shots. Start a new run "
+            "with a longer rep_delay, such as the device's default."
+        )
+
+
 class JobCancelledError(DeviceError):
     """Somebody cancelled the job."""
 

@@ -65,6 +65,26 @@ class SessionStatus:
     seconds: float | None
 
 
+@dataclass(frozen=True)
+class Bill:
+    """A job's QPU seconds, or None if it is `pending` or has no figure that we can read.
+
+    They are `estimated` where the service gave only resource units, which have no fixed rate.
+    """
+
+    seconds: float | None
+    pending: bool = False
+    estimated: bool = False
+
+
+@dataclass(frozen=True)
+class InstanceUsage:
+    """The seconds `left` under an instance's limit, and those `used` since some earlier moment."""
+
+    left: float | None
+    used: float | None
+
+
 class Device(Protocol):
     """Whatever runs circuits: a simulator, or with `BilledDevice`'s methods too, a real one."""
 
@@ -109,11 +129,10 @@ class BilledDevice(Device, Protocol):
     def cancel(self, job_id: str) -> None:
         """Ask for a job to be cancelled. Only its status says whether it was."""
 
-    def billed_seconds(self, job_id: str) -> float | None:
-        """None until the service knows."""
+    def bill(self, job_id: str) -> Bill: ...
 
-    def allowance(self) -> float | None:
-        """The instance's seconds that are left, or None if it has no limit or does not say."""
+    def usage(self) -> InstanceUsage:
+        """A figure is None if the instance has no limit, or does not say."""
 
     def open_session(self, mode: SessionMode, max_seconds: int | None) -> str: ...
 

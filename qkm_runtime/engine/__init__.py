@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.runtime import Runtime
     from qkm_runtime.engine.sampling.batches import Order
     from qkm_runtime.engine.sampling.sampling import Sampling
+    from qkm_runtime.engine.signals import follow_signals
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
     __getattr__ = lazy_names(__name__)

@@ -14,10 +14,8 @@ from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.identity import provenance
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
+from qkm_runtime.engine.signals import HURRIED_EXIT_SECONDS
 from qkm_runtime.errors import InputError, QkmError
-
-# Ctrl-C must not wait on the network for long.
-_HURRIED_EXIT_SECONDS = 3
 
 
 @dataclass
@@ -30,9 +28,9 @@ class Connection:
     layouts: LayoutStore
     settled: bool = False
 
-    async def settle(self) -> None:
+    async def settle(self, *, await_bills: bool = False) -> None:
         if not self.settled:
-            await self.runner.finish()
+            await self.runner.finish(await_bills=await_bills)
             self.settled = True
 
     async def close(self, error: BaseException | None, timeout: float) -> None:
@@ -43,7 +41,7 @@ class Connection:
                     with anyio.move_on_after(4 * timeout):
                         await self.settle()
             finally:
-                with anyio.move_on_after(_HURRIED_EXIT_SECONDS, shield=True):
+                with anyio.move_on_after(HURRIED_EXIT_SECONDS, shield=True):
                     await self.runner.leave()
         except QkmError:
             if error is None:

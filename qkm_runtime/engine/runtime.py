@@ -32,6 +32,7 @@ from qkm_runtime.engine.naming import Occurrences, request_name
 from qkm_runtime.engine.options import EngineOptions, check_arguments, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.signals import expect_guard, release_guard
 from qkm_runtime.engine.threads import host_workers
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.utils.arrays import Floats, Ints
@@ -106,6 +107,7 @@ class Runtime:
                     await self._connection.close(error, self.options.call_timeout)
                 self._final_usage = usage_of(self._journal)
             finally:
+                release_guard(self._journal)
                 self._journal.close()
 
     def require_open(self) -> None:
@@ -117,6 +119,11 @@ class Runtime:
                 f"The noise of {self.backend_name} has changed since this run began. Make a new "
                 "Sampler or Engine for it."
             )
+
+    def expect_session(self) -> None:
+        """For a caller that leaves work to the engine's thread, and may not wait for it."""
+        if self.real and self.options.mode != "job" and not hasattr(self._backend, "session_id"):
+            expect_guard(self._journal)
 
     async def device(self) -> Device:
         """It is reached only when it is needed, so a finished run opens with no network."""
@@ -222,9 +229,9 @@ class Runtime:
         """Have any job cancelled that carries nothing but the requests with these keys."""
         (await self._connect()).runner.withdrawn.update(requests)
 
-    async def settle(self) -> None:
+    async def settle(self, *, await_bills: bool = False) -> None:
         """Close the session and read the bills, once no more jobs will come."""
-        await (await self._connect()).settle()
+        await (await self._connect()).settle(await_bills=await_bills)
 
     async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
         """A JSON value that is decided once in a run, so that a resume repeats the decision."""

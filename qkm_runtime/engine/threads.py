@@ -13,9 +13,11 @@ import anyio.from_thread
 import anyio.lowlevel
 from anyio.abc import TaskGroup, TaskStatus
 
+from qkm_runtime.engine.signals import follow_signals
+
 T = TypeVar("T")
 
-_SIGNAL_CHECK_SECONDS = 0.1
+_SIGNAL_CHECK_SECONDS = 0.05
 
 
 async def in_thread(function: Callable[[], T]) -> T:
@@ -43,10 +45,13 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
 
     Ctrl-C cancels it, and returns once its clean-up is done.
     """
-    with anyio.from_thread.start_blocking_portal() as portal:
-        outcome = portal.start_task_soon(function)
-        wait_for(outcome)
-        return outcome.result()
+    try:
+        with anyio.from_thread.start_blocking_portal() as portal:
+            outcome = portal.start_task_soon(function)
+            wait_for(outcome)
+            return outcome.result()
+    finally:
+        follow_signals()
 
 
 def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
@@ -54,6 +59,7 @@ def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
     deadline = time.monotonic() + (math.inf if timeout is None else timeout)
     # A signal that lands on another thread does not wake a wait that has no timeout.
     while not outcome.done() and (left := deadline - time.monotonic()) > 0:
+        follow_signals()
         wait([outcome], timeout=min(left, _SIGNAL_CHECK_SECONDS))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import anyio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
-from qkm_runtime.engine import Runtime, Sampling
+from qkm_runtime.engine import Runtime, Sampling, follow_signals
 from qkm_runtime.errors import QkmError
 
 # Jobs that nobody waits for yet are held back this long, so that the caller's next ones join them.
@@ -66,6 +66,7 @@ class BackgroundEngine:
             self._closed, self._portal = True, None
             atexit.unregister(self.close)
             self._stack.__exit__(None if error is None else type(error), error, None)
+        follow_signals()
 
     @contextlib.contextmanager
     def job_scope(self) -> Iterator[None]:

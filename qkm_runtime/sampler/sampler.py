@@ -60,6 +60,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         call = Call(pubs, self.default_shots if shots is None else shots)
         self._host.portal()
         self._host.runtime.require_open()
+        self._host.runtime.expect_session()
         job = SamplerJob(self, self._host, call)
         self._jobs.add(job)
         return job

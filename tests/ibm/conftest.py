@@ -50,10 +50,12 @@ def python(tmp_path):
     def start(*arguments):
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         command = [sys.executable, *map(str, arguments)]
-        # A shell's background job ignores Ctrl-C, and its children would too.
-        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        # A shell's background job ignores these, and its children would too.
+        stops = (signal.SIGINT, signal.SIGHUP)
+        before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
         children.append(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes))
-        signal.signal(signal.SIGINT, before)
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
         return children[-1]
 
     yield start

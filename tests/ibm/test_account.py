@@ -7,8 +7,10 @@ import traceback
 import pytest
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime import QiskitRuntimeService, Session
+from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
 
 from qkm_runtime import QkmError
+from qkm_runtime.devices.ibm import account, options, usage
 from tests.ibm.helpers import (
     DEVICE,
     JOBS,
@@ -67,6 +69,42 @@ def test_an_outage_during_the_login_is_not_taken_for_a_bad_account(ibm, route):
     outage = ibm.faults.http(route, 500, times=7)
     assert_right(fit().labels_)
     assert outage.fired
+
+
+class PublicPart:
+    """An object of the client's, as it would be if all its private names had gone."""
+
+    def __init__(self, whole):
+        self.whole = whole
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.whole, name)
+
+
+def test_the_instance_and_its_usage_are_found_with_no_private_name(ibm, monkeypatch):
+    monkeypatch.delenv("QISKIT_IBM_INSTANCE")
+    monkeypatch.setattr(
+        account, "QiskitRuntimeService", lambda **given: PublicPart(QiskitRuntimeService(**given))
+    )
+    ibm.open_plan, ibm.own_devices, ibm.usage_limit_seconds = True, [DEVICE], 600
+    ibm.add_instance("work", open_plan=False, devices=[DEVICE, "ibm_manila"])
+    backend = PublicPart(account.find_backend(DEVICE, None))
+    assert account.instance_of(backend).id == ibm.instance
+    assert usage.UsageReader().of_instance(backend).left == 600
+    with pytest.raises(ValueError, match="would need a paid one"):
+        account.find_backend("ibm_manila", None)
+
+
+@pytest.mark.parametrize("count", ["auto", 3])
+@pytest.mark.parametrize("each", ["auto", 50])
+def test_our_count_of_twirled_shots_is_the_clients(count, each):
+    twirling = {"enable_gates": True, "num_randomizations": count, "shots_per_randomization": each}
+    given = options.checked_options({"twirling": twirling})
+    for shots in (1, 64, 65, 256, 2049, 10_000):
+        rounds, per_round = calculate_twirling_shots(shots, count, each)
+        assert options.shots_run(given, shots) == rounds * per_round
 
 
 def test_decoupling_twirling_and_tags_pass_through(ibm):

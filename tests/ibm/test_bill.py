@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from qkm_runtime import EngineOptions, QKMeans, QkmError, RunStoppedError, Sampler
+from qkm_runtime.devices.ibm.account import find_backend
 from tests.ibm.helpers import (
     DEVICE,
     JOB_SECONDS,
@@ -217,8 +218,9 @@ def test_a_status_that_nobody_knows_stops_the_run_resumably(ibm, run_dir):
     assert_paid_once(ibm)
 
 
-def test_6073_splits_the_job(ibm):
-    ibm.fail_jobs(6073, "The control hardware ran out of memory.")
+@pytest.mark.parametrize("code", [6073, 1336, 1304])
+def test_a_job_that_runs_out_of_memory_or_time_is_split(ibm, code):
+    ibm.fail_jobs(code, "It ran out.", seconds=JOB_SECONDS)
     fit()
     assert max(job.executions for job in ibm.completed) < ibm.jobs[0].executions
 
@@ -253,10 +255,31 @@ def test_a_repetition_delay_is_in_seconds_and_within_the_devices_range(ibm):
     assert not ibm.sessions
 
 
-def test_least_busy_passes_over_a_much_dearer_device(ibm):
-    quickest = ibm.devices[DEVICE]
-    quickest.configuration = quickest.configuration | {
-        "default_rep_delay": 4000,
-        "rep_delay_range": [0, 5000],
-    }
-    assert fit(backend="least-busy").summary()["backend"] == "ibm_manila"
+def test_herons_least_delay_is_20_microseconds_whatever_it_says(ibm):
+    with pytest.raises(ValueError, match=r"takes from 2e-05 to 0\.002"):
+        fit(backend="ibm_kingston", rep_delay=0)
+    assert not ibm.jobs
+
+
+@pytest.mark.parametrize("code", [1602, 8030])
+def test_a_delay_that_the_device_refuses_is_not_sent_again(ibm, code):
+    ibm.fail_jobs(code, "Invalid value.", times=None)
+    with pytest.raises(QkmError, match=f"{code}.*rep_delay"):
+        fit(rep_delay=50e-6)
+    assert len(ibm.jobs) == 1
+
+
+@pytest.mark.parametrize(
+    ("queues", "chosen"),
+    [
+        ({"ibm_quito": 3, "ibm_miami": 0}, "ibm_quito"),
+        ({"ibm_kingston": 1, "ibm_phoenix": 20}, "ibm_phoenix"),
+        ({"ibm_kingston": 1, "ibm_phoenix": 500, "ibm_miami": 0}, "ibm_kingston"),
+        ({"ibm_miami": 9}, "ibm_miami"),
+    ],
+)
+def test_least_busy_weighs_the_price_against_the_queue(ibm, queues, chosen):
+    ibm.devices.clear()
+    for name, length in queues.items():
+        ibm.add_device(name, length)
+    assert find_backend("least-busy", None).name == chosen

@@ -54,9 +54,8 @@ def test_failed_jobs_count(ibm, run_dir):
     assert ibm.billed_seconds == 9
 
 
-@pytest.mark.parametrize(("setting", "value"), [("billing_lag", 99), ("report_seconds", False)])
-def test_the_forecast_counts_where_there_is_no_bill(ibm, run_dir, setting, value):
-    setattr(ibm, setting, value)
+def test_the_forecast_counts_while_a_bill_is_late(ibm, run_dir):
+    ibm.billing_lag = 99
     stops(run_dir, ONE_JOB)
     assert len(ibm.jobs) == 1
     usage = fit(run_dir).summary()["usage"]
@@ -66,7 +65,7 @@ def test_the_forecast_counts_where_there_is_no_bill(ibm, run_dir, setting, value
 
 @pytest.mark.anyio
 async def test_bills_that_never_come_are_not_asked_for_before_every_job(ibm):
-    ibm.report_seconds = False
+    ibm.usage_fields = set()
     async with engine(budget=1000) as shared:
         for number in range(24):
             await echo(shared, number)

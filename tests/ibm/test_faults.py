@@ -137,7 +137,7 @@ def test_a_silent_reply_frees_its_thread_too(ibm):
     device = real_device(DEVICE, {}, timeout=0.05)
     ibm.faults.stall("usage")
     with pytest.raises(TransientError, match="timed out"):
-        device.allowance()
+        device.usage()
 
 
 @pytest.mark.anyio

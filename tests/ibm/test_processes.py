@@ -1,5 +1,6 @@
-"""What only a real process shows: SIGKILL, Ctrl-C, and leaving with a call still hung."""
+"""What only a real process shows: SIGKILL, other signals, and leaving with a call still hung."""
 
+import os
 import shlex
 import signal
 
@@ -8,8 +9,11 @@ from sklearn.datasets import load_iris
 
 from qkm_runtime import QKMeans
 from tests.ibm.helpers import (
+    DEVICE,
     PAST_ANY_DEADLINE,
     PATIENCE,
+    RECORDS,
+    SHOTS,
     assert_nothing_open,
     assert_paid_once,
     assert_right,
@@ -45,6 +49,74 @@ signal.signal(signal.SIGUSR1, lambda *_: skip({PAST_ANY_DEADLINE}))
 options = EngineOptions(retry_delay=0.001)
 QKMeans(2, backend="ibm_quito", engine_options=options).fit([[0, 0], [0, 1], [5, 5], [5, 6]])
 """
+
+SCRIPT = f"""
+import os, signal, sys, time
+from qiskit import QuantumCircuit
+from qkm_runtime import QKMeans, Sampler
+
+if sys.argv[1] == "fit":
+    model = QKMeans(2, shots={SHOTS}, backend="{DEVICE}", run_dir=sys.argv[2])
+    model.fit({RECORDS.tolist()})
+else:
+    signal.signal(signal.SIGHUP, lambda *_: os._exit(7))
+    circuit, sampler = QuantumCircuit(1), Sampler("{DEVICE}", run_dir=sys.argv[2])
+    circuit.measure_all()
+    job = sampler.run([circuit])
+    while True:
+        time.sleep(0.1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("program", "stop", "exit_code"),
+    [
+        ("qkm", signal.SIGHUP, 130),
+        ("fit", signal.SIGTERM, -signal.SIGTERM),
+        ("a Sampler, and a handler of its own", signal.SIGHUP, 7),
+    ],
+)
+def test_a_signal_leaves_no_session_open(
+    ibm, python, fit_command, run_dir, program, stop, exit_code
+):
+    ibm.hold()
+    if program == "qkm":
+        child = python("-m", "qkm_runtime", *fit_command, "--run-dir", run_dir, "--yes")
+    else:
+        child = python("-c", SCRIPT, program, run_dir)
+    ibm.wait_for(lambda: ibm.count("status"))
+    child.send_signal(stop)
+    assert child.wait(PATIENCE) == exit_code
+    assert [session.ended_by for session in ibm.sessions] == ["close"]
+    assert qkm_json("status", run_dir)["open_sessions"] == []
+    if exit_code != 7:
+        ibm.release()
+        assert_right(fit(run_dir).labels_)
+        assert_paid_once(ibm)
+
+
+@pytest.mark.parametrize(("mode", "sessions"), [("session", 2), ("job", 0)])
+def test_our_handler_lasts_as_long_as_a_session_and_the_applications_may_go_on(ibm, mode, sessions):
+    def own(*_):
+        heard.append([session.ended_by for session in ibm.sessions])
+
+    def hang_up(_request):
+        os.kill(os.getpid(), signal.SIGHUP)
+        ibm.wait_for(lambda: heard)
+
+    def note(event):
+        ours[event["event"]] = signal.getsignal(signal.SIGHUP) is not own
+
+    heard, ours, before = [], {}, signal.signal(signal.SIGHUP, own)
+    ibm.faults.after("status", hang_up)
+    try:
+        assert_right(fit(mode=mode, on_event=note).labels_)
+    finally:
+        assert signal.signal(signal.SIGHUP, before) is own
+    assert (ours["device"], ours["job_submitted"]) == (False, mode == "session")
+    assert heard == [["close"] * (mode == "session")]
+    assert len(ibm.sessions) == sessions
+    assert_paid_once(ibm)
 
 
 @pytest.mark.parametrize(

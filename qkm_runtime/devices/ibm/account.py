@@ -1,20 +1,24 @@
 """Finding an instance and a device, through the user's saved account or IBM's variables."""
 
+import contextlib
 from typing import Any
 
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
 
 from qkm_runtime.devices.errors import TransientError
-from qkm_runtime.devices.prices import EXECUTION_OVERHEAD, HERON_REP_DELAY
+from qkm_runtime.devices.prices import EXECUTION_OVERHEAD, HERON_REP_DELAY, SECONDS_PER_JOB
 from qkm_runtime.devices.protocol import Instance
 from qkm_runtime.errors import InputError, suggestion
 
 LEAST_BUSY = "least-busy"
 # Whichever instance the client comes to first.
 _CLIENTS_CHOICE = "auto"
-# "least-busy" passes over a device whose shots cost more than this many times the cheapest one's.
+# "least-busy" takes a device that costs over this many times a Heron only if no other is online.
 _DEARER = 2
+_LARGE_JOB = 100_000
+# Added to each queue, so that a few jobs more or less do not outweigh the price.
+_SHORT_QUEUE = 10
 
 
 def find_backend(name: str, instance: str | None) -> IBMBackend:
@@ -41,16 +45,6 @@ def instance_of(backend: IBMBackend) -> Instance:
     return next((each for each in known if each.id == crn), Instance(crn, crn, "unknown", False))
 
 
-def allowance_of(backend: IBMBackend) -> float | None:
-    """The seconds that the backend's instance has left, if it says."""
-    # `service.usage()` reads whichever instance was used last.
-    usage = backend._api_client.cloud_usage()
-    if usage.get("usage_limit_reached"):
-        return 0.0
-    limit = usage.get("usage_limit_seconds") or usage.get("usage_allocation_seconds")
-    return max(float(limit - (usage.get("usage_consumed_seconds") or 0)), 0.0) if limit else None
-
-
 def _service(backend: str, wanted: str | None) -> QiskitRuntimeService:
     """A service that is held to one instance, so that no call of the client strays to another."""
     if wanted and wanted.startswith("crn:"):
@@ -73,13 +67,18 @@ def _service(backend: str, wanted: str | None) -> QiskitRuntimeService:
 def _unasked_choice(service: QiskitRuntimeService, backend: str) -> Instance:
     """A free instance that has the backend, or the first that the saved preferences allow."""
     # The client's own list is filtered and ordered by those preferences, and has the devices.
-    groups = service._backend_instance_groups
+    groups = getattr(service, "_backend_instance_groups", None)
+    preferred = groups and (service.active_account() or {}).get("plans_preference")
+    if not groups:
+        groups = [
+            each | {"backends": [(b.name, b) for b in service.backends(instance=each["crn"])]}
+            for each in sorted(service.instances(), key=lambda each: not _as_instance(each).free)
+        ]
     if not all(group["backends"] for group in groups if _as_instance(group).free):
         raise TransientError("IBM's list of devices could not be read, or is empty.")
     able = [
         _as_instance(g) for g in groups if backend == LEAST_BUSY or backend in dict(g["backends"])
     ]
-    preferred = (service.active_account() or {}).get("plans_preference")
     if able and not (preferred or able[0].free):
         raise InputError(
             f"The account has no default instance, and {backend} would need a paid one: "
@@ -95,17 +94,25 @@ def _as_instance(listed: dict[str, Any]) -> Instance:
 
 
 def _least_busy(service: QiskitRuntimeService) -> IBMBackend:
-    def price(backend: IBMBackend) -> float:
-        return (
-            float(getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY)
-            + EXECUTION_OVERHEAD
-        )
+    """Of the least busy device at each price, the one with the lowest price times wait."""
+    prices, offers = sorted(set(map(_price, service.backends()))), []
+    if len(prices) < 2:
+        return service.least_busy()
+    for price in prices:
+        if offers and price > _DEARER * _price(None):
+            break
+        with contextlib.suppress(QiskitBackendNotFoundError):
+            offers.append(service.least_busy(filters=lambda b, p=price: _price(b) == p))
+    return min(
+        offers or [service.least_busy()],
+        key=lambda backend: _price(backend) * (backend.status().pending_jobs + _SHORT_QUEUE),
+    )
 
-    first = service.least_busy()
-    if price(first) <= _DEARER * (HERON_REP_DELAY + EXECUTION_OVERHEAD):
-        return first
-    cheapest = min(map(price, service.backends(operational=True)), default=price(first))
-    return service.least_busy(filters=lambda backend: price(backend) <= _DEARER * cheapest)
+
+def _price(backend: IBMBackend | None) -> float:
+    """The seconds of a large job. With no backend, on Heron."""
+    delay = getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY
+    return SECONDS_PER_JOB + _LARGE_JOB * (float(delay) + EXECUTION_OVERHEAD)
 
 
 def _listed_names(service: QiskitRuntimeService) -> list[str]:

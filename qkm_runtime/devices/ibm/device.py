@@ -19,15 +19,24 @@ from qiskit_ibm_runtime.options_models import SamplerOptions
 from qkm_runtime.devices.calibration import Calibration, calibration_of
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
+    DelayRefusedError,
     JobCancelledError,
-    RanTooLongError,
     SessionClosedError,
+    TooLargeError,
     TransientError,
 )
 from qkm_runtime.devices.ibm import account, options, programs
 from qkm_runtime.devices.ibm.failures import job_failure
 from qkm_runtime.devices.ibm.transport import Transport
-from qkm_runtime.devices.protocol import JobStatus, Pub, SessionMode, SessionStatus
+from qkm_runtime.devices.ibm.usage import UsageReader
+from qkm_runtime.devices.protocol import (
+    Bill,
+    InstanceUsage,
+    JobStatus,
+    Pub,
+    SessionMode,
+    SessionStatus,
+)
 from qkm_runtime.utils.arrays import Ints
 
 _CALIBRATION_SECONDS = 1800
@@ -35,6 +44,8 @@ _MAX_COPIES = 20
 # The client's object for an older job is fetched again if it is needed.
 _JOBS_KEPT = 200
 _WAITING = ("QUEUED", "INITIALIZING", "VALIDATING", "PENDING")
+# IBM may report these as cancelled, though nobody asked for that.
+_FAULTS_OF_THE_JOB = (TooLargeError, DelayRefusedError)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -67,7 +78,7 @@ class IbmDevice:
         self.transport = transport
         self.callers_session: tuple[str, SessionMode] | None = None
         self._backend = backend
-        self._options = sampler_options
+        self._options, self._usage = sampler_options, UsageReader()
         self._jobs: dict[str, RuntimeJobV2] = {}
         self._sessions: dict[str, Session] = {}
         self._calibration: Calibration | None = None
@@ -130,7 +141,7 @@ class IbmDevice:
             reason = self.transport.redacted(getattr(job, "_reason", None) or "")
             reason = reason if state == "CANCELLED" else f"{state}. {reason}".strip()
             error = job_failure(job_id, reason)
-            if not state.startswith("CANCEL") or isinstance(error, RanTooLongError):
+            if not state.startswith("CANCEL") or isinstance(error, _FAULTS_OF_THE_JOB):
                 return JobStatus("failed", error)
             closed = isinstance(error, SessionClosedError)
             return JobStatus("cancelled", error if closed else JobCancelledError(reason))
@@ -156,15 +167,16 @@ class IbmDevice:
         self._jobs.clear()
 
     @_remote
-    def billed_seconds(self, job_id: str) -> float | None:
+    def bill(self, job_id: str) -> Bill:
         usage = self._job(job_id).metrics().get("usage") or {}
-        seconds = usage.get("qpu_charge_time_seconds")
-        pending = usage.get("status", "pending") == "pending"
-        return None if pending or seconds is None else float(seconds)
+        if usage.get("status", "pending") == "pending":
+            # One with no status at all may never get one.
+            return Bill(None, pending="status" in usage)
+        return self._usage.of_work(usage, usage.get("qpu_charge_time_seconds"))
 
     @_remote
-    def allowance(self) -> float | None:
-        return account.allowance_of(self._backend)
+    def usage(self) -> InstanceUsage:
+        return self._usage.of_instance(self._backend)
 
     @_remote
     def open_session(self, mode: SessionMode, max_seconds: int | None) -> str:
@@ -177,7 +189,8 @@ class IbmDevice:
     @_remote
     def session_status(self, session: str) -> SessionStatus:
         details = self._session(session).details() or {}
-        return SessionStatus(details.get("state") == "closed", details.get("usage_time"))
+        bill = self._usage.of_work(details.get("usage"), details.get("usage_time"))
+        return SessionStatus(details.get("state") == "closed", bill.seconds)
 
     @_remote
     def close_session(self, session: str) -> None:

@@ -15,6 +15,7 @@ from requests import RequestException
 
 from qkm_runtime.devices.errors import (
     QUOTA_MESSAGE,
+    DelayRefusedError,
     DeviceError,
     InvalidJobError,
     JobNotFoundError,
@@ -33,8 +34,9 @@ from qkm_runtime.errors import InputError, QkmError
 _BY_CODE: dict[int, type[DeviceError]] = {
     1217: SessionClosedError,
     **dict.fromkeys((1211, 1352), SessionsRefusedError),
-    1305: RanTooLongError,
-    **dict.fromkeys((1520, 5302, 6073), TooLargeError),
+    **dict.fromkeys((1304, 1305), RanTooLongError),
+    **dict.fromkeys((1602, 8030), DelayRefusedError),
+    **dict.fromkeys((1336, 1520, 5302, 6073), TooLargeError),
     **dict.fromkeys((9701, 9707, 1004, 1006), TemporaryJobError),
     **dict.fromkeys((1002, 1003, 1005, 1007, 1517, 6057), InvalidJobError),
 }

@@ -1,11 +1,11 @@
 """The Sampler options that a user passes through."""
 
 import json
+import math
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
 from qiskit_ibm_runtime.options_models import SamplerOptions
 
 from qkm_runtime.errors import InputError
@@ -55,7 +55,8 @@ def shots_run(options: SamplerOptions, shots: int) -> int:
     twirling = options.twirling
     if not (twirling.enable_gates or twirling.enable_measure):
         return shots
-    randomisations, each = calculate_twirling_shots(
-        shots, twirling.num_randomizations, twirling.shots_per_randomization
-    )
-    return int(randomisations * each)
+    # As the client documents its twirling options. Its own function for this is private.
+    count, each = twirling.num_randomizations, twirling.shots_per_randomization
+    if each == "auto":
+        each = max(64, math.ceil(shots / 32)) if count == "auto" else math.ceil(shots / count)
+    return int(each * (math.ceil(shots / each) if count == "auto" else count))

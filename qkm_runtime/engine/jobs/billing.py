@@ -34,8 +34,8 @@ class Billing:
 
 
 async def read_billing(device: BilledDevice, run: RunContext) -> Billing:
-    allowance = await run.caller.patiently("read the instance's usage", device.allowance)
+    usage = await run.caller.patiently("read the instance's usage", device.usage)
     mode: str = device.callers_session[1] if device.callers_session else run.options.mode
     if mode == "auto":
         mode = "batch" if device.instance.plan == "open" else "session"
-    return Billing(device.instance, allowance, mode)
+    return Billing(device.instance, usage.left, mode)

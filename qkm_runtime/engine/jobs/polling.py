@@ -10,6 +10,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, retry_if_result, st
 
 from qkm_runtime.devices.errors import QUOTA_MESSAGE, JobNotFoundError, QuotaError
 from qkm_runtime.devices.protocol import BilledDevice, JobStatus
+from qkm_runtime.engine.jobs.bill_reader import BillReader
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import OutageError
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job
@@ -27,8 +28,13 @@ class Poller:
     """Polls jobs, with backoff. It asks IBM to cancel one as soon as it is `unwanted`."""
 
     def __init__(
-        self, device: BilledDevice, run: RunContext, unwanted: Callable[[Job], bool]
+        self,
+        device: BilledDevice,
+        run: RunContext,
+        bills: BillReader,
+        unwanted: Callable[[Job], bool],
     ) -> None:
+        self._bills = bills
         self._device, self._run, self._caller, self._unwanted = device, run, run.caller, unwanted
 
     async def wait(self, job: Job, job_id: str, *, hurry: bool) -> JobStatus:
@@ -52,7 +58,7 @@ class Poller:
                 self._run.events.emit("job_running", job=job_id)
             # At its usage limit an instance keeps jobs queued, and says nothing.
             if status.state == "queued" and polls % _POLLS_PER_QUOTA_CHECK == 1:
-                await self.check_quota()
+                await self.check_quota(queued=True)
             return status
 
         backoff = partial(self._caller.backoff, growth=1.3)
@@ -64,11 +70,10 @@ class Poller:
         status: JobStatus = await polling(poll)
         return status
 
-    async def check_quota(self) -> None:
+    async def check_quota(self, *, queued: bool = False) -> None:
         """Raises `QuotaError` if the instance is known to have no time left."""
         with contextlib.suppress(OutageError):
-            ask = self._device.allowance
-            if await self._caller.patiently("read the instance's usage", ask, tries=2) == 0:
+            if await self._bills.allowance(queued=queued, tries=2) == 0:
                 raise QuotaError(QUOTA_MESSAGE)
 
     def _check_not_stuck(self, job_id: str, status: JobStatus, seconds: float) -> None:

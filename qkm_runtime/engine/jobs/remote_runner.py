@@ -1,5 +1,6 @@
 """The life of one job on a paid service, which outlives this process."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -38,20 +39,22 @@ class RemoteJobRunner(JobRunner):
         super().__init__(device, run, budget)
         self._run = run
         self._sessions = Sessions(device, run)
+        # An earlier attempt may have left one open.
+        self._sessions.guard()
         self._submitter = Submitter(device, run)
         self._bills = BillReader(device, run, urgent=budget is not None)
-        self._poller = Poller(device, run, self._unwanted)
+        self._poller = Poller(device, run, self._bills, self._unwanted)
         self._allowance: float | None = None
         self._payer_is_known = run.options.instance is not None or device.instance.free
 
     async def admit(self, forecast: float) -> str | None:
-        allowance = await self._caller.patiently(
-            "read the instance's usage", self._device.allowance
-        )
-        self._allowance, left = allowance, None
         await self._bills.read_due()
         if self._budget is not None:
             await self._sessions.read_bills()
+        self._allowance, left = await self._bills.allowance(), None
+        if self._budget is not None:
+            if self._bills.unseen() and self._room() < self._journal.prices.seconds(forecast):
+                await self._bills.read_all()
             left = self._budget - self._journal.spent()
         self._check_may_spend(forecast)
         self._name_the_payer()
@@ -83,15 +86,15 @@ class RemoteJobRunner(JobRunner):
     async def rest(self) -> None:
         await self._sessions.close(dedicated_only=True)
 
-    async def finish(self) -> None:
+    async def finish(self, *, await_bills: bool = False) -> None:
         await self._sessions.close()
         for job in self._journal.jobs():
             # With no id yet, what its tag finds is the job itself, which a resume will follow.
             sent_again = job.id is not None and job.tries > 1
             if job.copy_of is None and (job.state == "unsent" or sent_again):
                 await self._submitter.cancel_copies(job)
-        await self._bills.read_all()
         await self._sessions.read_bills()
+        await self._bills.read_last(patiently=await_bills)
 
     async def leave(self) -> None:
         try:
@@ -162,15 +165,21 @@ class RemoteJobRunner(JobRunner):
                 f"under its usage limit, and the next job needs about {needed:,.0f}, so it was not "
                 "sent. Resume the run when the instance has time again, or with --instance."
             )
-        # So that, whatever the bills, only the last job can pass the budget.
-        room = sum(prices.cap(job.forecast) for job in totals.open.values()) - totals.promised(
-            prices
-        )
-        if self._budget is not None and self._journal.spent() + room + needed > self._budget:
+        if self._room() < needed:
             raise BudgetError(
-                "Stopped within the budget, since the jobs that are under way could use the rest. "
-                "Raise max_qpu_seconds to go on, or run `qkm cancel`."
+                "Stopped within the budget, since the jobs that are under way, or whose bills are "
+                "missing, could use the rest. Raise max_qpu_seconds to go on"
+                + (", or run `qkm cancel`." if totals.open else ".")
             )
+
+    def _room(self) -> float:
+        """What is sure to be left of the budget, so that only the last job can pass it."""
+        if self._budget is None:
+            return math.inf
+        prices, totals = self._journal.prices, self._journal.totals
+        caps = sum(prices.cap(job.forecast) for job in totals.open.values())
+        at_most = self._journal.spent() - totals.promised(prices) + caps + self._bills.unseen()
+        return self._budget - at_most
 
     def _name_the_payer(self) -> None:
         if not self._payer_is_known:
@@ -183,6 +192,7 @@ class RemoteJobRunner(JobRunner):
         expected = self._journal.prices.seconds(job.forecast)
         await self._bills.read(job)
         await self._poller.check_quota()
+        (job,) = self._journal.jobs(only=job.tag)
         return error if (job.seconds or 0) >= _NEARLY * expected else CutShortError(str(error))
 
     async def _explain(self, job: Job, error: DeviceError) -> DeviceError:

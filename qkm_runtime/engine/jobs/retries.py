@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 # In units of `retry_delay`, which makes the longest wait 30 seconds by default.
 _LONGEST_WAIT = 120
-_OUTAGE_TRIES = 2000
+OUTAGE_TRIES = 2000
 _UNREADABLE_TRIES = 25
 # A call that moves a whole job may take this many times the silence allowed.
 _BULK_FACTOR = 20
@@ -70,15 +70,15 @@ class Caller:
         function: Callable[[], T],
         *,
         bulk: bool = False,
-        tries: int = _OUTAGE_TRIES,
+        tries: int = OUTAGE_TRIES,
     ) -> T:
         """For calls that are safe to repeat. By default it rides out a long outage."""
         result: T = await self.retrying(what, tries)(self.once, function, bulk=bulk)
         return result
 
-    def retrying(self, what: str, tries: int = _OUTAGE_TRIES) -> AsyncRetrying:
+    def retrying(self, what: str, tries: int = OUTAGE_TRIES) -> AsyncRetrying:
         """A loop that repeats a call on a `TransientError`, and ends in an `OutageError`."""
-        backoff = self.backoff(growth=1.2 if tries == _OUTAGE_TRIES else 2)
+        backoff = self.backoff(growth=1.2 if tries == OUTAGE_TRIES else 2)
 
         unreadable = 0
 

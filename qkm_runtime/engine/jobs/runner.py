@@ -69,7 +69,7 @@ class JobRunner:
     async def rest(self) -> None:
         """There has been no work for a while."""
 
-    async def finish(self) -> None:
+    async def finish(self, *, await_bills: bool = False) -> None:
         """There will be no more work."""
 
     async def leave(self) -> None:

@@ -2,16 +2,25 @@
 
 import contextlib
 import math
+import threading
 import time
 from functools import partial
 
 import anyio
 
-from qkm_runtime.devices.errors import JobNotFoundError, SessionClosedError, SessionsRefusedError
+from qkm_runtime.devices.errors import (
+    JobNotFoundError,
+    SessionClosedError,
+    SessionsRefusedError,
+    TransientError,
+)
 from qkm_runtime.devices.protocol import BilledDevice, SessionMode
 from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import SessionRecord
-from qkm_runtime.errors import InputError, RunStoppedError
+from qkm_runtime.engine.signals import guard_in_place, guard_session, handling_signal, release_guard
+from qkm_runtime.errors import InputError, QkmError, RunStoppedError
 
 _LONGEST_SESSION = 8 * 3600
 _GONE = (SessionClosedError, JobNotFoundError)
@@ -24,7 +33,7 @@ class Sessions:
         self._device, self._asked = device, run.options.mode
         self._mode: SessionMode = "batch" if self._asked == "batch" else "session"
         self._journal, self._caller, self._events = run.journal, run.caller, run.events
-        self._changing = anyio.Lock()
+        self._changing, self._opening = anyio.Lock(), threading.Lock()
         # Held in memory too, so that a session is closed even when the disk is full.
         self._known = {session.id: session for session in run.journal.sessions()}
         self._billed_in_full: set[str] = set()
@@ -94,7 +103,12 @@ class Sessions:
                 await self._read_bill(session)
 
     def still_open(self) -> list[SessionRecord]:
-        return [session for session in self._known.values() if session.ours and not session.ended]
+        return [each for each in list(self._known.values()) if each.ours and not each.ended]
+
+    def guard(self) -> None:
+        """Have the open session closed on a signal. With none, signals are left alone."""
+        if self.still_open():
+            guard_session(self._journal, self._close_at_once)
 
     async def _read_bill(self, session: SessionRecord) -> None:
         status = None
@@ -125,11 +139,22 @@ class Sessions:
         mode = self._mode
         # IBM then holds the budget too, should this process die with the Session open.
         limit = math.ceil(budget_left) if budget_left and mode == "session" else None
-        ask = partial(self._device.open_session, mode, limit and min(limit, _LONGEST_SESSION))
+
+        def ask() -> SessionRecord:
+            # So that a signal's handler finds the session, or else none is opened behind its back.
+            with self._opening:
+                if handling_signal.is_set():
+                    raise TransientError("A signal is being handled.", in_doubt=False)
+                name = self._device.open_session(mode, limit and min(limit, _LONGEST_SESSION))
+                self._known[name] = SessionRecord(name, mode, ours=True, opened=time.time())
+                return self._known[name]
+
+        guard_session(self._journal, self._close_at_once)
+        await guard_in_place()
         session = await self._caller.patiently(f"open a {mode}", ask)
-        self._add(SessionRecord(session, mode, ours=True, opened=time.time()))
-        self._events.emit("session_opened", session=session, mode=mode)
-        return session
+        self._add(session)
+        self._events.emit("session_opened", session=session.id, mode=mode)
+        return session.id
 
     def _add(self, session: SessionRecord) -> None:
         self._known[session.id] = session
@@ -144,3 +169,16 @@ class Sessions:
             session.ended = time.time()
             self._journal.put_session(session)
             self._events.emit("session_closed", session=session.id)
+        if not self.still_open():
+            release_guard(self._journal)
+
+    def _close_at_once(self) -> None:
+        """For a signal. The event loop may be the thread that it interrupted, so this uses none."""
+        with self._opening:
+            sessions = self.still_open()
+        for session in sessions:
+            with contextlib.suppress(QkmError):
+                self._device.close_session(session.id)
+                session.ended = time.time()
+                with contextlib.closing(Journal(Database(self._journal.folder, writer=False))) as j:
+                    j.put_session(session)

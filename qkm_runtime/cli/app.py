@@ -18,6 +18,7 @@ from qkm_runtime.cli.flags import (
     InstanceName,
     Out,
     ProblemFlags,
+    Rehearse,
     Scheduler,
     Workers,
     Yes,
@@ -98,6 +99,30 @@ def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
             from qkm_runtime.cli import fitting
 
         fitting.show_plan(flags, dataset, as_json=as_json)
+
+
+@app.command()
+def checkup(
+    backend: Annotated[str, Argument(help="ibm_NAME or least-busy, or fake_NAME to rehearse.")],
+    run_dir: Annotated[Path | None, Option(help="Keep the journal and the page here.")] = None,
+    out: Annotated[Path | None, Option(help="The page to write. Its JSON goes beside it.")] = None,
+    mode: Annotated[str, Option(help="batch, job or session.")] = "batch",
+    noise: Annotated[str, Option(help="For a rehearsal: calibrated or rough.")] = "calibrated",
+    rehearse: Rehearse = False,
+    max_qpu_seconds: Budget = None,
+    instance: InstanceName = None,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a device's contrast and prices against our forecasts, and advise on flags."""
+    with exit_codes():
+        with loading():
+            from qkm_runtime.cli import checking
+
+        options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
+        checking.checkup(
+            backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json
+        )
 
 
 @app.command()

@@ -92,12 +92,17 @@ def agreed(config: RunConfig, folder: Path, problems: list[Problem]) -> RunConfi
         sum(each[kind]["qpu_seconds"] for each in plans) for kind in ("likely", "at_most")
     )
     room = min(max(_ROOM_FACTOR * likely, likely + _ROOM_SECONDS), _ABOVE_THE_BOUND * most)
+    return held_to(config, plans[0], room, earlier)
+
+
+def held_to(config: RunConfig, quote: Plan, room: float, earlier: StoredRun | None) -> RunConfig:
+    """Ask whether the quote's device and instance may be used, for `room` more seconds."""
     spent = earlier.usage.qpu_seconds if earlier else 0.0
     if spent:
         tell(f"The cap includes the {spent:,.0f} seconds that this run has used already.")
-    device, cap = plans[0]["backend"], math.ceil(spent + room)
+    device, cap = quote["backend"], math.ceil(spent + room)
     _ask(f"Run on {device}, with a cap of {cap:,} QPU seconds? [y/N] ")
-    options = replace(config.options or EngineOptions(), instance=plans[0]["billing"]["crn"])
+    options = replace(config.options or EngineOptions(), instance=quote["billing"]["crn"])
     return replace(config, planned_device=device, max_qpu_seconds=cap, options=options)
 
 

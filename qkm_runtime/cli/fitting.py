@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from qkm_runtime.cli.checking import finish_checkup
 from qkm_runtime.cli.consent import agreed, show_plans
 from qkm_runtime.cli.console import show, show_json, tell, working
 from qkm_runtime.cli.exits import resumable
@@ -13,7 +14,7 @@ from qkm_runtime.cli.inputs import config_from, problems_from
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
-from qkm_runtime.devices.backends import is_named, is_real
+from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.repeating import to_repeat
@@ -48,7 +49,7 @@ def fit(
     if folder is not None:
         # Kept so that a resume can write `--out` with the input file gone.
         notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
-        if is_real(config.backend) and not yes and budget is None:
+        if config.runtime().real and not yes and budget is None:
             config = agreed(config, folder, problems)
         if run_dir is None:
             tell(f"The run's journal is in {folder}")
@@ -66,6 +67,9 @@ def resume(
     folder: Path, budget: float | None, instance: str | None, *, out: Path | None, as_json: bool
 ) -> None:
     run = StoredRun(folder)
+    if run.checkup is not None:
+        finish_checkup(config_of(run, budget, instance), out, as_json=as_json)
+        return
     fits = swept_fits(run) or run.fits[: len(run.fits) == 1]
     if not fits or not is_named(run.backend):
         raise InputError(

@@ -7,7 +7,10 @@ _UNMISTAKABLE = (
     "n_clusters|random_state|max_iter|n_init|block_size|max_qpu_seconds|run_dir|noise_scale|"
     "sampler_options|rep_delay|tile_gap"
 )
-_WORDS = "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling"
+_WORDS = (
+    "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling|"
+    "rehearse"
+)
 # Not inside a path, a quoted name or a flag.
 _ALONE = r"(?<![\w/\\.'\"`-])"
 _WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS})=(?:'([^']*)'|([\w.]*\w))")

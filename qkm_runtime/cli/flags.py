@@ -34,6 +34,9 @@ Budget = Annotated[float | None, _device("Stop, resumably, before the job that w
 Yes = Annotated[bool, _device("Spend QPU time without asking, and with no cap.", "--yes", "-y")]
 BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME or least-busy.")]
 InstanceName = Annotated[str | None, _device("The IBM instance to bill, by name or CRN.")]
+Rehearse = Annotated[
+    bool, _device("Simulate a real device on its calibration of today, for free.", "--rehearse")
+]
 Workers = Annotated[int | None, Option(help="Processes.", show_default="one for each core")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
@@ -90,6 +93,7 @@ class ProblemFlags(FileFlags):
     standardize: Annotated[bool, _algorithm("Zero mean and unit variance (default: on).")] = True
 
     backend: BackendName = "aer"
+    rehearse: Rehearse = False
     instance: InstanceName = None
     mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
     tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True

@@ -34,6 +34,7 @@ def config_from(flags: ProblemFlags) -> RunConfig:
         rep_delay=_number_or_word(flags.rep_delay, float),
         noise=flags.noise,  # type: ignore[arg-type]
         noise_scale=flags.noise_scale,
+        rehearse=flags.rehearse,
         sampler_options=sampler_options,
     )
     return RunConfig(backend_name(flags.backend), options=options)

@@ -17,7 +17,7 @@ from qkm_runtime.cli.flags import FileFlags
 from qkm_runtime.cli.new_table import read_like
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.data import check_output, write_labelled
-from qkm_runtime.devices.backends import is_named, is_real
+from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.text_table import table
@@ -55,7 +55,7 @@ def predict(
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
 
     config = config_of(run, budget, instance)
-    if is_real(config.backend) and not yes and config.max_qpu_seconds is None:
+    if config.runtime().real and not yes and config.max_qpu_seconds is None:
         config = agreed(config, run.folder, [predictor.as_problem(records)])
     forecasts: list[float] = []
     with repeatable(), progress_display() as hook:

@@ -54,7 +54,9 @@ def list_runs(parent: Path | None, *, as_json: bool) -> None:
             (
                 run["name"],
                 run["state"],
-                f"{run['data']}, k={','.join(map(str, run['k']))}" if run["k"] else "",
+                f"{run['data']}, k={','.join(map(str, run['k']))}"
+                if run["k"]
+                else run["data"] or "",
                 time.strftime("%Y-%m-%d", time.localtime(run["started"])) if run["started"] else "",
                 f"{run['qpu_seconds']:,.0f}",
             )
@@ -76,7 +78,10 @@ def _described(folder: Path) -> dict[str, Any]:
     return place | {
         "state": run.state,
         "backend": run.device or run.backend,
-        "data": next((each["context"].get("name", "data") for each in settings), None),
+        "data": next(
+            (each["context"].get("name", "data") for each in settings),
+            run.checkup and run.checkup.id,
+        ),
         "k": sorted({each["identity"]["n_clusters"] for each in settings}),
         "started": run.provenance and run.provenance["started"],
         "qpu_seconds": run.usage.qpu_seconds,

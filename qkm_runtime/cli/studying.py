@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from qkm_runtime.checkup.page import checkup_page
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.tally_bar import tally_bar
@@ -60,5 +61,7 @@ def report(folder: Path, out: Path | None) -> None:
         store = Store(folder)
         page = study_page(folder.resolve().name, store.rows(), store.versions())
     else:
-        page = run_page(StoredRun(folder))
+        run = StoredRun(folder)
+        found = run.checkup and run.checkup.result
+        page = checkup_page(found) if found else run_page(run)
     show(str(page.write(out or folder / "report.html")))

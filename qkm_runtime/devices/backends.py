@@ -91,6 +91,14 @@ def simulated_device(
     return SimulatedDevice(name, calibration, noise, stock=stock)
 
 
+def simulator_of(
+    name: str, calibration: Calibration, noise_scale: float, *, rough: bool
+) -> SimulatedDevice:
+    """For a device that is known only by its calibration."""
+    noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
+    return SimulatedDevice(name, calibration, noise)
+
+
 def noise_figures(backend: Backend) -> list[object]:
     """Quick to compare, and different once a user has edited their simulator's noise."""
     if isinstance(backend, str) or is_real(backend):

@@ -8,7 +8,7 @@ from anyio.abc import TaskGroup
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.store import LayoutStore
-from qkm_runtime.engine.jobs.connecting import connect
+from qkm_runtime.engine.jobs.connecting import connect, simulate_real
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
@@ -54,6 +54,8 @@ async def open_connection(
     backend: Backend, device: Device | None, run: RunContext, budget: float | None, tasks: TaskGroup
 ) -> Connection:
     """To the simulator that is given as `device`, or else to IBM."""
+    if device is None and run.options.rehearse:
+        device = await simulate_real(backend, run)
     if device is not None:
         runner = JobRunner(device, run, budget)
         runner.forget_unfinished()

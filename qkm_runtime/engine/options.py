@@ -29,6 +29,7 @@ class EngineOptions:
             device's default, but short for 1:2 with probes.
         noise: A fake backend's noise as "calibrated", or "rough" as on a real device.
         noise_scale: A factor on a fake backend's gate and readout errors.
+        rehearse: Simulate a real device on its calibration of today, and submit nothing.
         sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators heed only a delay.
         max_jobs_in_flight: Jobs that may be submitted and unfinished at one time.
         max_job_executions: Rows times shots in one job.
@@ -47,6 +48,7 @@ class EngineOptions:
     rep_delay: Literal["auto"] | float = "auto"
     noise: Literal["calibrated", "rough"] = "calibrated"
     noise_scale: float = 1.0
+    rehearse: bool = False
     sampler_options: Mapping[str, Any] = field(default_factory=dict)
     max_jobs_in_flight: int = 3
     max_job_executions: int = MAX_JOB_EXECUTIONS
@@ -61,6 +63,7 @@ class EngineOptions:
         check_choice("mode", self.mode, ("auto", "session", "batch", "job"))
         check_choice("tiling", self.tiling, ("auto", True, False))
         check_choice("noise", self.noise, ("calibrated", "rough"))
+        check_choice("rehearse", self.rehearse, (True, False))
         for name, check in (("tile_gap", check_integer), ("rep_delay", check_number)):
             if not (isinstance(value := getattr(self, name), str) and value == "auto"):
                 check(f"{name}, if not 'auto',", value, 0)
@@ -104,6 +107,7 @@ class EngineOptions:
             # Left out by default, since the names of stored runs' folders are hashes of these.
             **({} if self.noise == "calibrated" else {"noise": self.noise}),
             **({} if self.rep_delay == "auto" else {"rep_delay": float(self.rep_delay)}),
+            **({"rehearse": True} if self.rehearse else {}),
         }
 
     def __repr__(self) -> str:
@@ -131,11 +135,12 @@ def check_arguments(
         check_integer("seed", seed, 0)
     if budget is not None:
         check_number("max_qpu_seconds", budget, 0)
+    paid = is_real(backend) and not options.rehearse
     for name, usual in (("noise_scale", 1), ("noise", "calibrated")):
-        if getattr(options, name) != usual and (is_real(backend) or backend == IDEAL):
+        if getattr(options, name) != usual and (paid or backend == IDEAL):
             raise InputError(
                 f"{name} changes a fake backend's errors, and {backend_name(backend)} is not one. "
-                "Use one such as fake_kingston."
+                "Use one such as fake_kingston, or rehearse a real device."
             )
 
 

@@ -56,9 +56,10 @@ class Runtime:
         *,
         planning: bool = False,
     ) -> None:
-        self.backend_name, self.real = backends.backend_name(backend), backends.is_real(backend)
+        self.backend_name = backends.backend_name(backend)
         self.options = EngineOptions() if options is None else options
         check_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
+        self.real = backends.is_real(backend) and not self.options.rehearse
         self.seed = None if seed is None else int(seed)
         self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
         self.events = Events(self.options.on_event)
@@ -69,10 +70,10 @@ class Runtime:
         if self._is_open:
             raise QkmError("This engine is already open. Share it inside one `async with`.")
         self._simulator, self._noise_figures = None, backends.noise_figures(self._backend)
-        if not self.real:
+        if not backends.is_real(self._backend):
             scale, rough = self.options.noise_scale, self.options.noise == "rough"
             self._simulator = backends.simulated_device(self._backend, scale, rough=rough)
-        elif self.run_dir is None and not self._planning:
+        elif self.real and self.run_dir is None and not self._planning:
             self.run_dir = identity.fresh_run_dir(self.backend_name)
             self.events.announce_run_dir(self.run_dir)
         self._journal = journal = Journal(Database(self.run_dir, writer=True))

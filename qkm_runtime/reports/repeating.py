@@ -9,7 +9,16 @@ from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 
-_OPTIONS = ("mode", "tiling", "tile_gap", "rep_delay", "noise", "noise_scale", "sampler_options")
+_OPTIONS = (
+    "mode",
+    "tiling",
+    "tile_gap",
+    "rep_delay",
+    "noise",
+    "noise_scale",
+    "rehearse",
+    "sampler_options",
+)
 
 
 def to_repeat(

@@ -50,7 +50,7 @@ def run_page(run: StoredRun) -> Page:
         cards.insert(0, Card("Rows and columns", rows=read, wide=True))
     cards += [card for fit in fits for card in _fit_cards(run, fit)]
     only = fits[0].summary if len(fits) == 1 else None
-    simulated = not is_real(run.backend or "")
+    simulated = not is_real(run.backend or "") or run.engine_options.get("rehearse", False)
     return Page(
         title=f"Quantum k-means: {fits[0].notes.get('name', 'data') if fits else run.folder.name}",
         subtitle=f"On {run.device or run.backend}, {_noise(run)}."
@@ -65,7 +65,7 @@ def run_page(run: StoredRun) -> Page:
 def _noise(run: StoredRun) -> str:
     options, backend = run.engine_options, run.backend or ""
     scale: float = options.get("noise_scale", 1)
-    if is_real(backend):
+    if is_real(backend) and not options.get("rehearse"):
         return "a real device, with its own noise"
     if backend == IDEAL or scale == 0:
         return "with no noise but that of the shots"

@@ -69,7 +69,12 @@ def _default_folder(
 ) -> Path:
     identities = (problem.under(conventions).identity for problem in problems)
     call = digest(*identities, runtime.options.measuring(conventions))[:10]
-    folders = (runs_folder() / f"{runtime.backend_name}-{call}-{n}" for n in itertools.count(1))
+    return folder_to_go_on(f"{runtime.backend_name}-{call}")
+
+
+def folder_to_go_on(name: str) -> Path:
+    """The first numbered one in the default folder that is new, or stopped and unfinished."""
+    folders = (runs_folder() / f"{name}-{n}" for n in itertools.count(1))
     return next(filter(_can_go_on, folders))
 
 

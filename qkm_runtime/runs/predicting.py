@@ -7,7 +7,7 @@ from qkm_runtime.clustering.margins.distances import measure_distances
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
-from qkm_runtime.devices.backends import backend_name, is_real
+from qkm_runtime.devices.backends import backend_name
 from qkm_runtime.devices.ibm.account import LEAST_BUSY
 from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
@@ -58,7 +58,7 @@ class Predictor:
 
     def _folder(self, config: RunConfig) -> Folder:
         """One for the model, so that its paid predictions share a journal and a budget."""
-        if not is_real(config.backend):
+        if not config.runtime().real:
             return None
         if config.run_dir is not None:
             return config.run_dir

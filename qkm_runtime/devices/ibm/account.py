@@ -95,7 +95,8 @@ def _as_instance(listed: dict[str, Any]) -> Instance:
 
 def _least_busy(service: QiskitRuntimeService) -> IBMBackend:
     """Of the least busy device at each price, the one with the lowest price times wait."""
-    prices, offers = sorted(set(map(_price, service.backends()))), []
+    prices = sorted(set(map(_price, service.backends())))
+    offers: list[IBMBackend] = []
     if len(prices) < 2:
         return service.least_busy()
     for price in prices:

@@ -32,7 +32,8 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
         # Before any call, so that a live run does not take what follows for an expiry.
         journal.put_fact(CANCEL_FACT, time.time())
         backend = journal.fact("device")
-        if not (backend and is_real(backend) and (jobs or sessions)):
+        rehearsed = (journal.fact("engine_options") or {}).get("rehearse")
+        if rehearsed or not (backend and is_real(backend) and (jobs or sessions)):
             return 0, 0
         options, events = (
             EngineOptions(**journal.fact("engine_options") | {"instance": None}),

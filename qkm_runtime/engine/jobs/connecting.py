@@ -1,12 +1,13 @@
-"""Reaching IBM: one device for a run, or the list of them all."""
+"""Reaching IBM: one device for a run, its calibration for a rehearsal, or the list of them all."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
-from qkm_runtime.devices.backends import Backend, real_device
+from qkm_runtime.devices.backends import Backend, real_device, simulator_of
 from qkm_runtime.devices.ibm.account import list_backends
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import BilledDevice
+from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import Caller
@@ -44,6 +45,17 @@ async def connect(backend: Backend, run: RunContext) -> BilledDevice:
         )
     journal.put_fact("instance", asdict(instance))
     return device
+
+
+async def simulate_real(backend: Backend, run: RunContext) -> SimulatedDevice:
+    """A simulator of the real device as it is calibrated now. Nothing more is asked of IBM."""
+    options = run.options
+    run = replace(run, caller=Caller(options, run.events, simulated=False))
+    real = await connect(backend, run)
+    calibration, rough = await run.calibration(real), options.noise == "rough"
+    message = f"Rehearsing {real.name} on its calibration of today. Nothing is submitted."
+    run.events.emit("rehearsal", message=message)
+    return simulator_of(real.name, calibration, options.noise_scale, rough=rough)
 
 
 async def list_ibm_devices() -> list[tuple[str, int, int]]:

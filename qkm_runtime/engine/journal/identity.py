@@ -11,7 +11,7 @@ from typing import Any
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.snapshot import runs_folder
+from qkm_runtime.engine.journal.snapshot import CHECKUP, runs_folder
 from qkm_runtime.engine.naming import noise_name
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
@@ -50,7 +50,7 @@ def claim(
     if earlier and before == now | {"noise model": earlier_noise_key(simulator)}:
         journal.put_fact("count_settings", before := now)
     if before != now:
-        usual = {"noise": "calibrated", "rep_delay": "auto"}
+        usual = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}
         raise mismatch(journal.folder, usual | before, usual | now)
     stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)
     if seed not in (None, stored):
@@ -60,6 +60,9 @@ def claim(
 
 def mismatch(folder: Path | None, before: dict[str, Any], now: dict[str, Any]) -> InputError:
     """The error for a folder that holds another run. It names the first value that differs."""
+    if CHECKUP in before.keys() ^ now.keys():
+        held = "a checkup" if CHECKUP in before else "another run"
+        return InputError(f"{folder} holds {held}. Use a new run_dir.")
     name = next(name for name in now | before if before.get(name) != now.get(name))
     hashed = name in _HASHED or isinstance(now.get(name), list)
     what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now.get(name)!r}"

@@ -12,6 +12,8 @@ from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
 
+CHECKUP = "checkup"
+
 
 def runs_folder() -> Path:
     """Where runs on real devices go when the user names no folder."""
@@ -24,7 +26,8 @@ class RunSnapshot:
     Attributes:
         live: Whether a process is still working on the run.
         backend: The name that the user gave, and `device` the one that it stood for.
-        tasks: Each task with the steps that it has finished.
+        tasks: Each fit's task, with the steps that it has finished.
+        checkup: The task of a checkup, if that is what the folder holds.
         jobs: Each job with the seconds charged for it.
         history: The same as `Runtime.history` gives.
 
@@ -45,7 +48,9 @@ class RunSnapshot:
             self.engine_options: dict[str, Any] = journal.fact("engine_options") or {}
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")
-            self.tasks = [(task, journal.tasks.steps(task.id)) for task in journal.tasks.find()]
+            tasks = {task.id: task for task in journal.tasks.find()}
+            self.checkup = tasks.pop(CHECKUP, None)
+            self.tasks = [(task, journal.tasks.steps(task.id)) for task in tasks.values()]
             self.conventions = journal.conventions
             self.jobs = charges(journal)
             self.history = history_of(journal)
@@ -54,7 +59,8 @@ class RunSnapshot:
 
     @property
     def finished(self) -> bool:
-        return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
+        tasks = [self.checkup] if self.checkup else [task for task, _ in self.tasks]
+        return bool(tasks) and all(task.result is not None for task in tasks)
 
     @property
     def state(self) -> str:

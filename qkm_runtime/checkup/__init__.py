@@ -1,0 +1,1 @@
+"""Measures on a device what the forecasts assume: its contrast, its delays and its prices."""

@@ -1,0 +1,48 @@
+"""A checkup's tables, for the terminal and the page alike. Each is a title, a header and rows."""
+
+from qkm_runtime.checkup.findings import Findings, advised, microseconds, typical
+from qkm_runtime.runs.wording import figure
+
+Table = tuple[str, list[str], list[list[str]]]
+FIGURES = {"contrast": "Measured", "calibrated": "Calibrated", "rough": "Rough"}
+
+
+def setting_name(setting: Findings) -> str:
+    return (
+        f"{microseconds(setting['rep_delay'])}, {'spaced' if setting['tile_gap'] else 'touching'}"
+    )
+
+
+def settings_table(found: Findings) -> Table:
+    rows = [
+        [
+            setting_name(each) + " *" * (each is advised(found)),
+            f"{len(each['tiles'])}",
+            *(f"{typical(each, name):.3f}" for name in FIGURES),
+            f"{each['gain']:.2f}",
+        ]
+        for each in found["settings"]
+    ]
+    header = ["Delay, tiles", "Tiles", *FIGURES.values(), "Gain"]
+    return "The median tile's contrast (* advised)", header, rows
+
+
+def bills_table(found: Findings) -> Table:
+    rows = [
+        [
+            job["name"].capitalize(),
+            f"{job['executions']:,}",
+            f"{job['forecast']:.1f}",
+            figure(job["billed"], ".1f"),
+        ]
+        for job in found["jobs"]
+    ]
+    return "QPU seconds", ["Job", "Executions", "Forecast", "Billed"], rows
+
+
+def tiles_table(setting: Findings) -> Table:
+    rows = [
+        [", ".join(map(str, tile["qubits"])), *(f"{tile[name]:.3f}" for name in FIGURES)]
+        for tile in sorted(setting["tiles"], key=lambda tile: tile["contrast"])
+    ]
+    return f"Each tile at {setting_name(setting)}", ["Qubits", *FIGURES.values()], rows

@@ -1,0 +1,135 @@
+"""`qkm checkup` on devices whose faults and prices are known."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from qkm_runtime.checkup import jobs, page
+from qkm_runtime.checkup.findings import concluded
+from tests.ibm.helpers import DEVICE, assert_nothing_open, fit, qkm
+from tests.support import qkm_json
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def _no_maps(monkeypatch):
+    """They take longer to draw than a small device takes to check."""
+    monkeypatch.setattr(page, "_maps", lambda *_: None)
+
+
+def test_a_sound_heron_gets_the_quick_settings_for_under_20_seconds(ibm, run_dir):
+    result = qkm("checkup", "ibm_kingston", "--run-dir", run_dir, "--json", answer="y\n")
+    found = json.loads(result.stdout)
+    assert "about 12 QPU seconds, in 3 jobs" in result.stderr
+    assert "with a cap of 20 QPU seconds? [y/N]" in result.stderr
+    assert [round(job.rep_delay * 1e6) for job in ibm.jobs] == [250, 50, 250]
+    assert [session.mode for session in ibm.sessions] == ["batch"]
+    assert_nothing_open(ibm)
+    assert found["usage"] == {
+        "jobs": 3,
+        "executions": sum(job.executions for job in ibm.jobs),
+        "qpu_seconds": pytest.approx(ibm.billed_seconds),
+        "billed": True,
+    }
+    assert [job["forecast"] for job in found["jobs"]] == pytest.approx(
+        [job.seconds for job in ibm.jobs], rel=0.01
+    )
+
+    spaced, touching, *_ = found["settings"]
+    assert len(spaced["tiles"]) < len(touching["tiles"])
+    # The stand-in's gates are ideal.
+    assert all(t["rough"] < t["calibrated"] < t["contrast"] == 1 for t in spaced["tiles"])
+    assert found["advice"]["flags"] == "--rep-delay 5e-05 --tile-gap 0"
+    assert "the quotes hold" in found["verdict"]
+
+    html, shared = (run_dir / f"checkup-ibm_kingston.{kind}" for kind in ("html", "json"))
+    assert json.loads(shared.read_text()) == found
+    assert "data:image/png" in html.read_text()
+    for secret in (ibm.token, ibm.instance, "crn:", "stand-in", str(run_dir), str(Path.home())):
+        assert secret not in html.read_text() + shared.read_text()
+
+
+@pytest.mark.usefixtures("_no_maps")
+class TestOnASmallDevice:
+    @pytest.mark.parametrize(("share", "delay"), [(0.05, 50e-6), (0.25, 250e-6)])
+    def test_a_short_delay_is_advised_only_while_it_pays(self, ibm, share, delay):
+        ibm.short_delay_bad_starts = share
+        found = qkm_json("checkup", DEVICE, "--yes")
+        usual, short = (setting["contrast"] for setting in found["settings"])
+        # The ancilla's bad starts take twice their share, and each other qubit's up to as much.
+        assert (1 - 2 * share) ** 3 - 0.05 < short < 1 - 2 * share + 0.05
+        assert usual == 1
+        assert found["advice"]["rep_delay"] == pytest.approx(delay)
+        assert "harms the contrast" in found["verdict"] or share < 0.1
+
+    def test_a_short_delay_that_is_refused_is_a_finding(self, ibm):
+        ibm.faults.after("submit", lambda _: ibm.fail_jobs(1602, seconds=0), skip=1)
+        found = qkm_json("checkup", DEVICE, "--yes")
+        assert "refused a short delay" in found["verdict"]
+        assert found["advice"]["rep_delay"] == pytest.approx(250e-6)
+
+    @pytest.mark.parametrize(("factor", "row_price"), [("row_factor", 1e-3), ("bill_factor", 1e-4)])
+    def test_dear_rows_are_told_from_dear_jobs(self, ibm, factor, row_price):
+        setattr(ibm, factor, 10 if factor == "row_factor" else 1.6)
+        found = qkm_json("checkup", DEVICE, stdin="y\n")
+        assert ibm.billed_seconds <= 20
+        assert found["seconds_per_row"] == pytest.approx(row_price, rel=0.1)
+        assert ("Rows are dear" in found["verdict"]) == (factor == "row_factor")
+        assert ("Jobs cost 1.6 times" in found["verdict"]) == (factor == "bill_factor")
+
+    def test_it_is_a_run_like_any_other_and_changes_no_later_one(self, ibm):
+        assert qkm("checkup", DEVICE, answer="n\n").exit_code == 1
+        assert not ibm.jobs
+        assert qkm("checkup", DEVICE, "--max-qpu-seconds", 6).exit_code == 3
+        (run,) = qkm_json("runs")
+        assert (run["state"], run["data"], len(ibm.jobs)) == ("stopped", "checkup", 1)
+        found = qkm_json("resume", run["name"], "--max-qpu-seconds", 20)
+        assert len(ibm.jobs) == 3
+        assert qkm_json("status", run["name"])["state"] == "finished"
+        requests = len(ibm.requests)
+        assert qkm_json("resume", run["name"]) == found
+        assert "Checkup of" in Path(qkm("report", run["name"]).stdout.strip()).read_text()
+        assert len(ibm.requests) == requests
+        with pytest.raises(ValueError, match="holds a checkup"):
+            fit(run["run_dir"])
+        folder = fit().run_dir_
+        assert ibm.jobs[-1].program.rep_delay is None
+        assert qkm("checkup", DEVICE, "--run-dir", folder).exit_code == 2
+
+    def test_a_rehearsal_has_no_bill_and_meets_its_own_noise_model(self, monkeypatch):
+        monkeypatch.setattr(jobs, "SHORT_ROWS", 100)
+        found = qkm_json("checkup", "fake_quito", "--out", "page.html")
+        (tile,) = found["settings"][0]["tiles"]
+        assert tile["contrast"] == pytest.approx(tile["calibrated"], abs=0.04)
+        assert (found["simulated"], found["usage"]["billed"]) == (True, False)
+        assert "Simulated" in Path("page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "arguments", [["aer"], ["ibm_quito", "--out", "page.txt"], ["ibm_quito", "--noise", "rough"]]
+)
+def test_bad_input_costs_nothing(ibm, arguments):
+    assert qkm("checkup", *arguments, "--yes").exit_code == 2
+    assert not ibm.requests
+
+
+@pytest.mark.parametrize(
+    ("contrast", "bill", "said"),
+    [(0.64, 5, "--noise-scale 2."), (0.02, 5, "no signal"), (0.9, None, "prices are unchecked")],
+)
+def test_the_verdict_on_figures_made_by_hand(contrast, bill, said):
+    tile = {"contrast": contrast, "calibrated": 0.9, "rough": 0.8}
+    setting = {"rep_delay": 1e-6, "tile_gap": 1, "seconds_per_execution": 12e-6}
+    measured = {
+        "settings": [setting | {"shots_per_tile": 4096, "tiles": [tile]}],
+        "jobs": [{"forecast": 5, "billed": bill}] * 2,
+        "simulated": False,
+        "refused_delay": None,
+        "short_rows": 5000,
+    }
+    assert said in concluded(measured)["verdict"]

@@ -1,5 +1,7 @@
 """The defaults on real data, against scikit-learn's converged KMeans from the same start."""
 
+import logging
+import math
 import warnings
 from functools import cache
 from statistics import median
@@ -9,12 +11,16 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
 from qkm_runtime.clustering.metrics import squared_distances
-from tests.bench.data import TUNED_ON, records_and_k
+from tests.bench.data import PUBLIC, TUNED_ON, at_hand, records_and_k
 from tests.bench.speed import peak_megabytes
 from tests.bench.targets import Figure
+from tests.devices.bad_starts import bad_starts
 
-MOST_SECONDS = dict(zip(TUNED_ON, (18, 50, 30, 20, 25, 15, 300, 300, 800), strict=True))
-LARGE = list(TUNED_ON)[-3:]
+MOST_SECONDS = {
+    **dict(zip(TUNED_ON, (10, 50, 30, 12, 25, 15, 60, 300, 180), strict=True)),
+    **dict(zip(PUBLIC, (40, 80, 30, 90, 1000), strict=True)),
+}
+SMALL = list(TUNED_ON)[:6]
 HELD_OUT_ON = {
     "heavy tails": "fake_fez",
     "uneven clusters": "fake_torino",
@@ -23,81 +29,123 @@ HELD_OUT_ON = {
     "many repeats": "fake_brisbane",
 }
 HEADER = ["", "Nearest", "SSE over k-means'", "QPU seconds", "Jobs"]
+MOST_EXCESS = {"letter": 0.015, "25 clusters": 0.01}
 
 
-def measure(name, seed, backend, noise):
+def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, **options):
     records, k = records_and_k(name)
-    start = kmeans_plusplus(records, k, random_state=seed)[0]
-    options = EngineOptions(noise=noise)
-    model = QKMeans(k, init=start, random_state=seed, backend=backend, engine_options=options)
-    with warnings.catch_warnings(action="ignore", category=QkmWarning):
-        usage = model.fit(records).summary()["usage"]
+    start, events = kmeans_plusplus(records, k, random_state=seed)[0], []
+    usual = (backend, comparator, bad, options) == ("fake_kingston", "hadamard", 0, {})
+    options = EngineOptions(**options, on_event=lambda event: events.append(event["event"]))
+    model = QKMeans(k, comparator=comparator, init=start, random_state=seed, backend=backend)
+    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore", category=QkmWarning), bad_starts(bad):
+        summary = model.set_params(engine_options=options).fit(records).summary()
     nearest = squared_distances(records, model.cluster_centers_).argmin(axis=1) == model.labels_
-    sure, forecast = model.confidence_ >= 0.99, (backend, noise) == ("fake_kingston", "calibrated")
+    sure = model.confidence_ >= 0.99
     return {
         "nearest": nearest.mean(),
         "excess": model.inertia_ / KMeans(k, init=start).fit(records).inertia_ - 1,
         "sure": sure.sum(),
         "sure and right": nearest[sure].sum(),
-        "likely": model.plan(records)["likely"]["qpu_seconds"] if forecast else 0,
+        "fell back": "rep_delay" in events,
+        "likely": model.plan(records)["likely"]["qpu_seconds"] if usual else 0,
         # Of a worker that has run other fits too, so it can only overstate.
         "peak": peak_megabytes(),
-        **usage,
+        **{key: summary["circuit"][key] for key in ("qubits", "two_qubit_gates", "tiles")},
+        **summary["usage"],
     }
 
 
 @cache
-def runs(name, noise="calibrated", backend="fake_kingston"):
-    seeds = range(3 if name in LARGE or name not in TUNED_ON else 10)
-    return Parallel(-1)(delayed(measure)(name, seed, backend, noise) for seed in seeds)
+def runs(name, seeds=None, **conditions):
+    seeds = range(seeds or (10 if name in SMALL else 3))
+    return Parallel(-1)(delayed(measure)(name, seed, **conditions) for seed in seeds)
 
 
-def row(label, found, nearest=-float("inf"), excess=float("inf"), seconds=float("inf")):
-    m = {key: median(run[key] for run in found) for key in found[0]}
+def middle(found, key="qpu_seconds"):
+    return median(run[key] for run in found)
+
+
+def row(name, found, seconds=math.inf, label=None):
+    """With no bound on its seconds, it has no target."""
+    nearest, excess = (0.99, MOST_EXCESS.get(name, 0.005))
+    if seconds == math.inf:
+        nearest, excess = -math.inf, math.inf
     return [
-        label,
-        Figure(m["nearest"], ".1%", least=nearest),
-        Figure(m["excess"], "+z.2%", most=excess),
-        Figure(m["qpu_seconds"], ".0f", most=seconds),
-        f"{m['jobs']:g}",
+        label or name,
+        Figure(middle(found, "nearest"), ".1%", least=nearest),
+        Figure(middle(found, "excess"), "+z.2%", most=excess),
+        Figure(middle(found), ".1f", most=seconds),
+        f"{middle(found, 'jobs'):g}",
     ]
 
 
 def calibrated():
     rows = []
-    for name, seconds in MOST_SECONDS.items():
-        found, excess = runs(name), 0.01 if name == "25 clusters" else 0.005
-        forecast = median(run["likely"] / run["qpu_seconds"] for run in found)
-        peak = Figure(max(run["peak"] for run in found), ".0f", most=1000)
-        rows.append(
-            [*row(name, found, 0.99, excess, seconds), Figure(forecast, ".2f", 0.5, 2), peak]
+    for name in at_hand(MOST_SECONDS):
+        found = runs(name)
+        forecast = Figure(
+            median(r["likely"] / r["qpu_seconds"] for r in found), ".2f", 1 / 1.5, 1.5
         )
+        peak = Figure(max(run["peak"] for run in found), ".0f", most=1000)
+        rows.append([*row(name, found, MOST_SECONDS[name]), forecast, peak])
     return "The defaults on fake_kingston", [*HEADER, "Likely over taken", "Peak MB"], rows
 
 
+def harder(name, factor, **conditions):
+    """The seconds may be `factor` times the target. The last cell has them over those measured."""
+    found = runs(name, **conditions)
+    return [
+        *row(name, found, factor * MOST_SECONDS[name]),
+        f"{middle(found) / middle(runs(name)):.2f}",
+    ]
+
+
 def rough():
-    sets = list(MOST_SECONDS.items())[:-1]
-    rows = [row(name, runs(name, "rough"), 0.985, 0.015, 2 * seconds) for name, seconds in sets]
-    return "The defaults on fake_kingston, with rough noise", HEADER, rows
+    rows = [harder(name, 1.4, noise="rough") for name in at_hand(MOST_SECONDS)]
+    return "The same with rough noise", [*HEADER, "Over calibrated"], rows
+
+
+def with_bad_starts():
+    rows = []
+    for share, names in ((0.05, MOST_SECONDS), (0.3, ("iris", "wine", "digits", "S1"))):
+        for name in at_hand(names):
+            fell_back = middle(runs(name, bad=share), "fell back")
+            wanted = Figure(fell_back, ".0f", *[int(share > 0.1)] * 2)
+            rows.append([f"{share:.0%}", *harder(name, 2 if share < 0.1 else 5, bad=share), wanted])
+    header = ["Bad starts", *HEADER, "Over calibrated", "Fell back"]
+    return "Where the short delay starts shots wrongly", header, rows
+
+
+def saving():
+    rows = []
+    for name in at_hand(("iris", "digits", "S1", "D31")):
+        spaced = runs(name, rep_delay=250e-6, tile_gap=1)
+        simple = median(2 * run["jobs"] + 0.35e-3 * run["executions"] for run in spaced)
+        steps = (simple, middle(spaced), middle(runs(name, tile_gap=1)), middle(runs(name)))
+        rows.append([name, *(f"{seconds:.0f}" for seconds in steps)])
+    header = ["", "At 2 s + 0.35 ms", "At our price", "Short delay", "And touching tiles"]
+    return "QPU seconds, from the default delay and spaced tiles on", header, rows
 
 
 def confidence():
     rows = []
-    for noise, names in (("calibrated", TUNED_ON), ("rough", list(TUNED_ON)[:-1])):
-        found = {name: runs(name, noise) if noise == "rough" else runs(name) for name in names}
+    for noise in ({}, {"noise": "rough"}):
+        found = [runs(name, **noise) for name in at_hand(MOST_SECONDS)]
         sure, right = (
-            [sum(run[key] for run in each) for each in found.values()]
-            for key in ("sure", "sure and right")
+            [sum(run[key] for run in each) for each in found] for key in ("sure", "sure and right")
         )
         worst = Figure(min(r / s for r, s in zip(right, sure, strict=True)), ".2%", least=0.985)
-        rows.append([noise, f"{sum(sure):,}", f"{sum(right) / sum(sure):.2%}", worst])
+        name = noise.get("noise", "calibrated")
+        rows.append([name, f"{sum(sure):,}", f"{sum(right) / sum(sure):.2%}", worst])
     header = ["Noise", "Labels", "Right", "On the worst set"]
     return "1:2 labels with 99% confidence or more", header, rows
 
 
 def held_out():
     rows = [
-        row(f"{name}, {backend}, {noise}", runs(name, noise, backend))
+        row(name, runs(name, noise=noise, backend=backend), label=f"{name}, {backend}, {noise}")
         for name, backend in HELD_OUT_ON.items()
         for noise in ("calibrated", "rough")
     ]

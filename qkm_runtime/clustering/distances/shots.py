@@ -23,8 +23,9 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.evidence import Decision
 from qkm_runtime.clustering.distances.rounds import Round, arrange
 from qkm_runtime.clustering.meter import Pricing
+from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.strategy import Outlook
+from qkm_runtime.clustering.strategy import Cost, Outlook
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 PAPER_SHOTS = 1024  # The paper's own figure, for each pair.
@@ -39,6 +40,7 @@ _JOB_SHARE = 1.2  # Tuned.
 _DOUBT_PER_SAMPLE = 6e-4  # Tuned: the more the next round costs, the more doubt it takes.
 _MOST_DOUBT = 0.15  # Tuned.
 _WORTH_A_JOB = 0.14  # Tuned.
+_WORTH_TO_OTHERS = 0.035  # Tuned likewise, for the comparators that are not the paper's.
 _USUAL_ROUNDS = 4  # Tuned.
 _MAX_ROUNDS = 6  # Tuned: rounds past the usual ones are for crowded clusters,
 _SERIOUS_HARM = 0.03  # Tuned: and need this much harm.
@@ -60,18 +62,39 @@ class ShotPolicy:
     fixed: int | None
     tiles: Ints
     probed: bool
+    settled: bool = False
+    worth_a_job: float = _WORTH_A_JOB
 
     @classmethod
     def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
-        helpful = pricing.noisy and settings.rule == "euclidean"
+        # Probes need a known answer. Without them, only rows of one tile can be compared.
+        own = settings.built_in is None
+        helpful = pricing.noisy and settings.rule == "euclidean" and not own
+        worth = (
+            _WORTH_A_JOB if settings.built_in and settings.built_in.indexed else _WORTH_TO_OTHERS
+        )
         probed = helpful if settings.probes == "auto" else settings.probes
-        return cls(pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed)
+        return cls(
+            pricing,
+            fixed_shots(settings, pricing.shape),
+            np.arange(pricing.tiles),
+            probed,
+            own,
+            worth,
+        )
 
-    def outlook(self, size: tuple[int, ...]) -> Outlook:
+    def outlook(self, size: tuple[int, int], max_iter: int) -> Outlook:
         """`size` is the numbers of records and of centroids."""
-        first = self.first(np.ones(size, dtype=bool))
-        rounds, growth = 1 if self.fixed else _MAX_ROUNDS, self.allowance(size) / first.executions
-        return Outlook(len(first.records), first.all_tiles, first.shots, rounds, growth)
+        first, rounds = self.first(np.ones(size, dtype=bool)), 1 if self.fixed else _MAX_ROUNDS
+        wide_rows = first.executions // first.shots
+        most = Cost(*(max_iter * n for n in (rounds, rounds * wide_rows, self.allowance(size))))
+        records, candidates = seeding_size(*size)
+        some = np.zeros(size, dtype=bool)
+        some[:records, :candidates] = True
+        # Twice, since a sample's records may crowd on some tiles.
+        step = self.first(some)
+        seeding = Cost(1, wide_rows, min(2 * step.executions, self.allowance(size)))
+        return Outlook(len(first.records), first.all_tiles, first.shots, rounds, most, seeding)
 
     def first(self, wanted: Bools) -> Round:
         """The round that measures each `wanted` pair, in a table of (records, centroids)."""
@@ -96,7 +119,7 @@ class ShotPolicy:
         if len(done) >= _USUAL_ROUNDS and decision.harm < _SERIOUS_HARM:
             return None
         spent = sum(map(self._seconds, done))
-        if decision.harm < _WORTH_A_JOB * (self.pricing.seconds_per_job / spent) ** 2:
+        if decision.harm < self.worth_a_job * (self.pricing.seconds_per_job / spent) ** 2:
             return None
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
@@ -119,7 +142,9 @@ class ShotPolicy:
         return self._arrange(wanted, max(shots, last.shots))
 
     def _arrange(self, wanted: Bools, shots: int) -> Round:
-        return arrange(self.pricing.shape, wanted, self.tiles, shots, probed=self.probed)
+        return arrange(
+            self.pricing.shape, wanted, self.tiles, shots, probed=self.probed, settled=self.settled
+        )
 
     def _shots_for(self, samples: float) -> int:
         return _stepped(samples / self.pricing.shape.pair_rate)

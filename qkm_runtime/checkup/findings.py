@@ -29,7 +29,9 @@ def concluded(measured: Findings) -> Findings:
     best = max(settings, key=lambda s: s["gain"] / _GAIN_FOR_HARM ** _is_harmed(s, usual))
     best = best if best["contrast"] >= _NO_SIGNAL else usual
     advice = {name: best[name] for name in ("rep_delay", "tile_gap")}
-    advice["flags"] = "--rep-delay {rep_delay:g} --tile-gap {tile_gap}".format(**advice)
+    has_choice = measured["refused_delay"] or settings[-1]["rep_delay"] != usual["rep_delay"]
+    delay_flag = f"--rep-delay {best['rep_delay']:g} " if has_choice else ""
+    advice["flags"] = f"{delay_flag}--tile-gap {best['tile_gap']}"
     found = measured | {"settings": settings, "seconds_per_row": row_price, "advice": advice}
     sentences = [
         _on_contrast(usual),
@@ -141,7 +143,7 @@ def _on_bills(found: Findings) -> list[str]:
             "this run looks for them again, at no cost."
         ]
     rows = (row_price - SECONDS_PER_ROW) * found["short_rows"]
-    said = [f"IBM billed {billed:.0f} seconds, against a forecast of {forecast:.0f}."]
+    opening, said = f"IBM billed {billed:.0f} seconds, against a forecast of {forecast:.0f}", []
     if billed - rows > forecast + _SLACK * len(found["jobs"]):
         said.append(f"Jobs cost {(billed - rows) / forecast:.1f} times what quotes here say.")
     if rows:
@@ -152,7 +154,9 @@ def _on_bills(found: Findings) -> list[str]:
             f"{row_price / SECONDS_PER_ROW:.0f} times our price, so a fit of many records may "
             f"cost up to {factor:.1f} times its quote."
         )
-    return [*said, "Give every fit --max-qpu-seconds." if said[1:] else "So the quotes hold."]
+    if not said:
+        return [f"{opening}, so the quotes hold."]
+    return [f"{opening}.", *said, "Give every fit --max-qpu-seconds."]
 
 
 def _on_choice(best: Findings, usual: Findings) -> str:

@@ -189,7 +189,7 @@ async def test_a_13_mb_job_gets_through_a_10_mbit_uplink(ibm, monkeypatch):
 @pytest.mark.anyio
 async def test_an_upload_that_keeps_failing_is_split(ibm):
     ibm.faults.drop("submit", times=3)
-    rows = np.pi * 2 * np.random.default_rng(0).integers(10**9, size=(9000, 3))
+    rows = np.pi * 2 * np.random.default_rng(0).integers(4, size=(9000, 3))
     async with engine(tiling=False) as shared:
         samples = await shared.sample(rotations(3), rows, shots=1)
     assert samples.get_counts(8999) == {"000": 1}

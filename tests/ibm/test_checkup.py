@@ -132,4 +132,6 @@ def test_the_verdict_on_figures_made_by_hand(contrast, bill, said):
         "refused_delay": None,
         "short_rows": 5000,
     }
-    assert said in concluded(measured)["verdict"]
+    found = concluded(measured)
+    assert said in found["verdict"]
+    assert found["advice"]["flags"] == "--tile-gap 1"

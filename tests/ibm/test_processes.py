@@ -30,12 +30,12 @@ from qkm_runtime import EngineOptions, QKMeans
 
 jobs = []
 
-def die_in_the_third_job(event):
+def die_in_the_second_job(event):
     jobs.extend([event] * (event["event"] == "job_submitted"))
-    if len(jobs) == 3:
+    if len(jobs) == 2:
         os.kill(os.getpid(), signal.SIGKILL)
 
-options = EngineOptions(on_event=die_in_the_third_job)
+options = EngineOptions(on_event=die_in_the_second_job)
 model = QKMeans(3, random_state=5, backend="fake_quito", engine_options=options)
 model.set_params(run_dir=sys.argv[1]).fit(load_iris().data)
 """
@@ -161,7 +161,7 @@ def test_offline_a_killed_and_resumed_fit_equals_an_unbroken_one(python, run_dir
     model = QKMeans(3, random_state=5, backend="fake_quito")
     unbroken = model.fit(load_iris().data).summary()
     assert child.wait(PATIENCE) == -signal.SIGKILL
-    assert [job["state"] for job in qkm_json("status", run_dir)["jobs"]][:2] == ["done", "done"]
+    assert [job["state"] for job in qkm_json("status", run_dir)["jobs"]] == ["done", "running"]
     resumed = model.set_params(run_dir=run_dir).fit(load_iris().data).summary()
     assert resumed | {"run_dir": None} == unbroken
 

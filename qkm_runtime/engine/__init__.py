@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.jobs.connecting import list_ibm_devices
     from qkm_runtime.engine.journal.identity import library_versions, mismatch
     from qkm_runtime.engine.journal.records import Job
-    from qkm_runtime.engine.journal.snapshot import RunSnapshot, runs_folder
+    from qkm_runtime.engine.journal.snapshot import CHECKUP, RunSnapshot, runs_folder
     from qkm_runtime.engine.journal.tasks import Task
     from qkm_runtime.engine.journal.usage import check_budget
     from qkm_runtime.engine.naming import noise_name
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.runtime import Runtime
     from qkm_runtime.engine.sampling.batches import Order
     from qkm_runtime.engine.sampling.sampling import Sampling
+    from qkm_runtime.engine.signals import follow_signals
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
     __getattr__ = lazy_names(__name__)

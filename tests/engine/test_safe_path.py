@@ -258,7 +258,7 @@ def test_a_changed_script_pays_only_for_the_pubs_that_changed(tmp_path):
     assert run(angles[::-7], budget=0)[0] == first[::-7]
 
 
-def test_many_circuits_on_a_cold_cache_go_in_one_job(tmp_path):
+def test_many_circuits_on_a_cold_cache_go_in_one_job(tmp_path, monkeypatch):
     def slow_machine(event):
         time.sleep(0.01 * (event["event"] == "transpiled"))
 
@@ -267,7 +267,9 @@ def test_many_circuits_on_a_cold_cache_go_in_one_job(tmp_path):
         circuit.x(0)
         circuit.delay(1 + n, 0, unit="us")
         circuit.measure_all()
-    options = EngineOptions(cache_dir=tmp_path, on_event=slow_machine)
+    # Transpiling them all takes longer than a job would wait for other callers.
+    monkeypatch.setattr("qkm_runtime.engine.queue.dispatcher._LONGEST_LINGER_SECONDS", 0.05)
+    options = EngineOptions(cache_dir=tmp_path, tiling=False, on_event=slow_machine)
     with Sampler("fake_manila", options=options) as sampler:
         sampler.run(circuits).result()
     assert sampler.usage["jobs"] == 1

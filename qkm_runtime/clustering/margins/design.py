@@ -12,9 +12,9 @@ from qkm_runtime.utils.arrays import Floats, Ints
 FEWEST_SHOTS = 16
 # Derived: a row's coherent error is about 0.02, and shot noise is still thrice that here.
 MOST_SHOTS = 256
-# With their probes, these stay within the 17,400 wide rows that a job is known to hold, and within
-# about 350 MB of memory.
-_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 530_000
+# Derived: with their probes, these stay within the 17,400 wide rows that a job is known to hold,
+# and a simulated fit within 1 GB of memory.
+_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 400_000
 # Tuned: longer rows are used while rounding to them adds no more than this share to the price.
 _ROUNDING = 0.06
 PROBE = -1

@@ -35,8 +35,10 @@ class Distances:
         """
         products, measured, spending = self._products, np.zeros(self._wanted.shape), Spending()
         while self._wanted.any():
-            tiles = products.tiles
-            answers = await products.measure(products.recalled() or self._next())
+            tiles, design = products.tiles, self._next()
+            # One with no rows was never a request, so what is recalled is a later one.
+            design = (products.recalled() or design) if len(design.question) else design
+            answers = await products.measure(design)
             if products.signal_lost:
                 raise QkmError(NO_DISTANCES)
             cells, spending = (

@@ -1,6 +1,6 @@
 """Set the comparator of own_comparator.py beside the four built-in ones, over noise levels.
 
-It takes a few minutes, and goes on where it was stopped. Give a number of seeds to change that.
+It takes several minutes, and goes on where it was stopped. An argument sets the number of seeds.
 """
 
 import sys
@@ -36,7 +36,7 @@ if __name__ == "__main__":
         xscale="log", xlabel="QPU seconds (simulated)", ylabel="labels that name the nearest centre"
     )
     ax.set_title("Iris on fake_kingston. Larger dots are more noise: × 0, 1 and 3")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.set_xticks([10, 20, 50, 100], ["10", "20", "50", "100"])
+    ax.yaxis.set_major_formatter("{x:.1%}")
     ax.legend()
     figure.savefig("comparator-study/quality-and-cost.png", dpi=130)

@@ -9,7 +9,7 @@ from qkm_runtime.utils.arrays import Floats
 # Tuned: a cluster's spread along one unmeasured direction is its radius over this power of the
 # number of features. A round cluster's would be 1/2, but real ones are far from round, and
 # centroids move along their long axes.
-_ROUNDNESS = 0.25
+_ROUNDNESS = 0.27
 # A bound on the time that one move takes.
 _MOST_STEPS = 20
 # Tuned: the most of the last move that the next one repeats.

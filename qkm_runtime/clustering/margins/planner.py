@@ -17,11 +17,11 @@ from qkm_runtime.clustering.strategy import Cost, Outlook
 _GROWTH = 0.6
 # A job stops short of that once its shots cost `_LEAST_SHARE` × J, and should bring the doubt down
 # to `_AIM` of its limit;
-_LEAST_SHARE, _AIM = 0.08, 0.7
+_LEAST_SHARE, _AIM = 0.08, 0.62
 # or once they cost J, and should remove `_PROGRESS` of the doubt;
 _PROGRESS = 0.28
 # or, if the centroids are likely to move again, once they are this share of a full job's.
-_WHILE_MOVING = 0.5
+_WHILE_MOVING = 0.36
 # Until they can move, a job's shots may cost this many J. So may those of a first look, up to so
 # many shots for each margin.
 _TO_MOVE, _FIRST_LOOK, _MOST_FIRST_SHOTS = 1.5, 1.2, 256

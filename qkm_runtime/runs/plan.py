@@ -93,8 +93,8 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
     outlook = strategy.outlook(frame.into(start.centroids))
     first = Forecast(0, 0, 0.0)
     if len(outlook.tiles):
-        # The angles' values change nothing of the cost.
-        rows = np.zeros((len(outlook.tiles), meter.comparator.circuit.num_parameters))
+        # The angles change nothing of the cost.
+        rows = np.zeros((len(outlook.tiles), 0))
         request = runtime.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
         first = await runtime.forecast(request)
 

@@ -21,6 +21,7 @@ SECTIONS = {
     "margins": margins.calibrated,
     "margins-rough": margins.rough,
     "bad-starts": margins.with_bad_starts,
+    "embeddings": margins.embeddings,
     "saving": margins.saving,
     "comparators": comparators.side_by_side,
     "one-qubit": comparators.one_qubit,

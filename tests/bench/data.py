@@ -36,6 +36,14 @@ def survey_answers():
     return np.clip(np.rint(leanings + rng.normal(0, 0.7, leanings.shape)), 1, 5)
 
 
+def embeddings():
+    """Unit vectors of 1,536 features, about eight topics that share one direction."""
+    rng = np.random.default_rng(9)
+    topics = rng.normal(size=1536) + 0.6 * rng.normal(size=(8, 1536))
+    records = topics[rng.integers(8, size=1000)] + rng.normal(size=(1000, 1536))
+    return records / np.linalg.norm(records, axis=1, keepdims=True)
+
+
 TUNED_ON = {
     "iris": (lambda: standardised("iris")[0], 3),
     "aniso": (lambda: standardised("aniso")[0], 3),
@@ -47,7 +55,10 @@ TUNED_ON = {
     "25 clusters": (lambda: blobs(1000, 2, centers=25, cluster_std=0.4, random_state=1), 25),
     "100,000 records": (lambda: blobs(100_000, 3, centers=5, cluster_std=2, random_state=1), 5),
 }
-SMALLER = {"300 of blobs2": (lambda: standardised("blobs2", 300)[0], 3)}
+OTHERS = {
+    "300 of blobs2": (lambda: standardised("blobs2", 300)[0], 3),
+    "embeddings": (embeddings, 8),
+}
 HELD_OUT = {
     "heavy tails": (heavy_tails, 4),
     "uneven clusters": (lambda: blobs([3000, 300, 30, 10], 5, cluster_std=2, random_state=3), 4),
@@ -79,5 +90,5 @@ def records_and_k(name):
         path = Path(os.environ["QKM_BENCH_DATA"], file)
         records = load_dataset(str(path), ReadOptions(label_column=classes)).features
         return standardize(records)[0] if scaled else records, k
-    make, k = (TUNED_ON | HELD_OUT | SMALLER)[name]
+    make, k = (TUNED_ON | HELD_OUT | OTHERS)[name]
     return make(), k

@@ -151,3 +151,11 @@ def held_out():
         for noise in ("calibrated", "rough")
     ]
     return "The defaults on data and devices that were not used for tuning", HEADER, rows
+
+
+def embeddings():
+    found = runs("embeddings")
+    label, nearest, _, *cost = row("embeddings", found, label="1,000 × 1,536, k=8")
+    excess = Figure(middle(found, "excess"), "+z.2%", most=0.01)
+    peak = Figure(max(run["peak"] for run in found), ".0f", most=1000)
+    return "Made-up embeddings", [*HEADER, "Peak MB"], [[label, nearest, excess, *cost, peak]]

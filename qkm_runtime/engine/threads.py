@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import threading
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -18,6 +19,10 @@ from qkm_runtime.engine.signals import follow_signals
 T = TypeVar("T")
 
 _SIGNAL_CHECK_SECONDS = 0.05
+
+if hasattr(os, "register_at_fork"):
+    # Qiskit's pool of threads does not survive a fork. This has a child do without, and not hang.
+    os.register_at_fork(after_in_child=lambda: os.environ.update(QISKIT_IN_PARALLEL="TRUE"))
 
 
 async def in_thread(function: Callable[[], T]) -> T:

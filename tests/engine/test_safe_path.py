@@ -233,14 +233,16 @@ if not os.fork():
     except QkmError as error:
         print("forked" in str(error), flush=True)
     sampler.close()
+    circuit.h(0)
+    print(len(Sampler("fake_quito").run([circuit]).result(timeout=60)), flush=True)
     os._exit(0)
 os.wait()
 print(sampler.run([circuit], shots=5).result()[0].data.meas.num_shots)
 """
 
 
-def test_a_used_sampler_refuses_in_a_forked_child_and_goes_on_in_the_parent():
-    assert python("-c", FORKING).stdout.split() == ["True", "5"]
+def test_a_used_sampler_refuses_in_a_forked_child_where_a_new_one_works():
+    assert python("-c", FORKING).stdout.split() == ["True", "1", "5"]
 
 
 def test_a_changed_script_pays_only_for_the_pubs_that_changed(tmp_path):

@@ -39,6 +39,7 @@ class Conventions:
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
+        lifts_states: Whether the states that a circuit loads become angles.
         instance: What to ask IBM's client for, if a run has jobs and names no instance.
     """
 
@@ -50,11 +51,17 @@ class Conventions:
     follows_prices: bool = True
     samples_as_given: bool = False
     always_lifts: bool = False
+    lifts_states: bool = True
     instance: str | None = None
 
 
 _SECOND = Conventions(
-    tile_gap=1, shortens_delay=False, prunes_template=False, seconds_per_job=2.0, always_lifts=True
+    tile_gap=1,
+    shortens_delay=False,
+    prunes_template=False,
+    seconds_per_job=2.0,
+    always_lifts=True,
+    lifts_states=False,
 )
 _FIRST = replace(
     _SECOND, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"

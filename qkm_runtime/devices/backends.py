@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES
 from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
@@ -66,6 +68,28 @@ def is_real(backend: Backend) -> bool:
     return isinstance(_unwrapped(backend), IBMBackend)
 
 
+def is_foreign(backend: Backend) -> bool:
+    """Whether its own `run` may do something other than what its target says."""
+    known = IBMBackend | AerSimulator | FakeBackendV2 | GenericBackendV2 | BasicSimulator
+    return not (isinstance(backend, str) or isinstance(_unwrapped(backend), known))
+
+
+def backend_object(backend: Backend) -> BackendV2 | None:
+    """None for a real device's name, which takes the network to look up."""
+    if not isinstance(backend, str):
+        return _unwrapped(backend)
+    if is_real(backend):
+        return None
+    return AerSimulator() if backend == IDEAL else fake_backends()[backend]()
+
+
+def portable(backend: Backend) -> Backend:
+    """For a pickle. IBM's objects hold the account's token, so a real device goes by its name."""
+    if is_real(backend):
+        return backend_name(backend)
+    return backend if isinstance(backend, str) else _unwrapped(backend)
+
+
 def simulated_device(
     backend: Backend, noise_scale: float, *, rough: bool = False
 ) -> SimulatedDevice:
@@ -77,14 +101,12 @@ def simulated_device(
                 "Name a fake backend, or leave noise at 'calibrated'."
             )
         return _users_simulator(backend, noise_scale)
-    if not isinstance(backend, str) and backend.target.num_qubits is None:
-        raise InputError(
-            f"{backend.name} does not say how many qubits it has, so it cannot stand for a device. "
-            "For a simulator with no noise, use backend='aer'."
-        )
-    if backend == IDEAL:
-        return SimulatedDevice(IDEAL, _ideal_calibration(), None)
     name = backend_name(backend)
+    # One that does not say how many qubits it has, such as Qiskit's own simulator, lists no noise.
+    if backend == IDEAL or (not isinstance(backend, str) and not backend.target.num_qubits):
+        if rough or noise_scale not in (0, 1):
+            raise InputError(f"{name} lists no errors to change. Use one such as fake_kingston.")
+        return SimulatedDevice(name, _ideal_calibration(), None)
     calibration = _fake_calibration(name) if isinstance(backend, str) else _own_calibration(backend)
     noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
     stock = name in fake_backends() and calibration == _fake_calibration(name)

@@ -63,6 +63,18 @@ def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
     return bit_of if distinct and circuit.num_clbits < 64 else None
 
 
+def qubit_behind_each_bit(circuit: QuantumCircuit) -> list[int | None]:
+    """The last that is measured into it, in any branch. None for a bit that nothing writes to."""
+    found: list[int | None] = [None] * circuit.num_clbits
+    for step in (step for step in circuit.data if step.clbits):
+        blocks = step.operation.blocks if step.is_control_flow() else None
+        for inner in [[0]] if blocks is None else map(qubit_behind_each_bit, blocks):
+            for bit, qubit in zip(step.clbits, inner, strict=False):
+                if qubit is not None:
+                    found[circuit.find_bit(bit).index] = circuit.find_bit(step.qubits[qubit]).index
+    return found
+
+
 def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     """`wide` on `qubits` alone, in that order."""
     narrow = _blank_like(wide, len(qubits))

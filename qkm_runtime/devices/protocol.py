@@ -1,8 +1,8 @@
 """What the engine asks of a device. Every method blocks; the engine supplies the threads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from qiskit import QuantumCircuit
 
@@ -32,6 +32,8 @@ class Pub:
     stack: int | None = None
     # The same for all of a job. None is the device's default.
     rep_delay: float | None = None
+    # Likewise. None is the run's own.
+    sampler_options: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Device(Protocol):
     ) -> None:
         """Refuse a circuit that would take too long to simulate. A dynamic one runs each shot."""
 
-    def shots_run(self, shots: int) -> int:
+    def shots_run(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
         """The shots that are run and billed when `shots` are asked for."""
 
     def submit(

@@ -24,8 +24,11 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.queue.packing import Forecast
     from qkm_runtime.engine.queue.requests import Request
     from qkm_runtime.engine.runtime import Runtime
+    from qkm_runtime.engine.sampling.adapting import with_states_as_angles, with_transpiled_kept
     from qkm_runtime.engine.sampling.batches import Order
+    from qkm_runtime.engine.sampling.outcomes import Measured
     from qkm_runtime.engine.sampling.sampling import Sampling
+    from qkm_runtime.engine.sampling.setup import Setup
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
     __getattr__ = lazy_names(__name__)

@@ -6,6 +6,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from qkm_runtime.devices.backends import Backend
+from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.store import LayoutStore
 from qkm_runtime.engine.jobs.connecting import connect
@@ -13,6 +14,7 @@ from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.identity import provenance
+from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
 from qkm_runtime.errors import InputError, QkmError
 
@@ -64,14 +66,18 @@ async def open_connection(
         runner = RemoteJobRunner(remote, run, budget)
     run.journal.put_fact("device", device.name)
     calibration = await run.calibration(device)
-    (least, most), delay = calibration.delays, run.options.own_delay
-    heeded = not device.simulated or run.options.rep_delay != "auto"
-    if heeded and delay is not None and not least * (1 - 1e-9) <= delay <= most * (1 + 1e-9):
-        raise InputError(
-            f"rep_delay is {delay:g} seconds, and {device.name} takes from {least:g} to {most:g}."
-        )
+    check_delay(device, calibration, run.options)
     run.journal.remember("provenance", lambda: provenance(calibration))
     before = {"jobs": run.journal.totals.jobs, "qpu_seconds": run.journal.spent()}
     run.events.emit("device", name=device.name, simulated=device.simulated, **before)
     dispatcher = Dispatcher(device, runner, run, tasks)
     return Connection(device, runner, dispatcher, LayoutStore(device, run))
+
+
+def check_delay(device: Device, calibration: Calibration, options: EngineOptions) -> None:
+    (least, most), delay = calibration.delays, options.own_delay
+    heeded = not device.simulated or options.rep_delay != "auto"
+    if heeded and delay is not None and not least * (1 - 1e-9) <= delay <= most * (1 + 1e-9):
+        raise InputError(
+            f"rep_delay is {delay:g} seconds, and {device.name} takes from {least:g} to {most:g}."
+        )

@@ -14,10 +14,12 @@ from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.lifting import check_circuit, lift, measures
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.sampling.adapting import with_states_as_angles
 from qkm_runtime.engine.sampling.batches import Order
 from qkm_runtime.engine.sampling.legacy import has_misleading_name, sample_as_given
 from qkm_runtime.engine.sampling.samples import Samples, as_groups, as_rows
 from qkm_runtime.engine.sampling.sampling import Sampling
+from qkm_runtime.engine.sampling.setup import Setup
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.checks import check_integer
 
@@ -106,6 +108,8 @@ class Engine:
             given = Canonical.of(circuit)
             return Samples(await sample_as_given(self.runtime, given, rows, grouping, shots))
         orders = [Order(p.template, p.angles, p.fixed, grouping[p.rows], shots) for p in parts]
-        found = await self._sampling.measure(orders, [])
-        placed = [(part.rows, counts) for part, (counts, _) in zip(parts, found, strict=True)]
+        setup = Setup.of(self.runtime)
+        orders = await with_states_as_angles(self.runtime, orders, setup)
+        found = await self._sampling.measure(orders, setup, [])
+        placed = [(part.rows, each.counts) for part, each in zip(parts, found, strict=True)]
         return Samples(Counts.gather(len(rows), placed))

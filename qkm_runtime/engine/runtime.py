@@ -27,7 +27,9 @@ from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.prices import Prices
-from qkm_runtime.engine.journal.usage import Usage, history_of, usage_of
+from qkm_runtime.engine.journal.records import Job
+from qkm_runtime.engine.journal.snapshot import FINISHED_FACT
+from qkm_runtime.engine.journal.usage import Usage, history_of, shares_by_request, usage_of
 from qkm_runtime.engine.naming import Occurrences, request_name
 from qkm_runtime.engine.options import EngineOptions, check_arguments, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
@@ -63,6 +65,7 @@ class Runtime:
         self.events = Events(self.options.on_event)
         self._backend, self._budget, self._planning = backend, max_qpu_seconds, planning
         self._is_open, self._final_usage = False, Usage(0, 0, 0.0, billed=False)
+        self._final_shares: dict[str, list[tuple[Job, float]]] = {}
 
     async def __aenter__(self) -> Self:
         if self._is_open:
@@ -105,6 +108,7 @@ class Runtime:
                 if self._connection is not None:
                     await self._connection.close(error, self.options.call_timeout)
                 self._final_usage = usage_of(self._journal)
+                self._final_shares = shares_by_request(self._journal)
             finally:
                 self._journal.close()
 
@@ -199,7 +203,7 @@ class Runtime:
         """What the parts of the requests that are not yet paid for would cost, sent together."""
         dispatcher = (await self._connect()).dispatcher
         pieces = [piece for request in requests for piece in dispatcher.unmeasured(request)]
-        found = forecast_of(pieces, dispatcher.limits())
+        found = forecast_of(pieces, dispatcher.limits(pieces))
         return replace(found, qpu_seconds=self.prices.seconds(found.qpu_seconds, found.jobs))
 
     async def measure(self, request: Request) -> Counts:
@@ -220,7 +224,19 @@ class Runtime:
 
     async def withdraw(self, requests: Iterable[str]) -> None:
         """Have any job cancelled that carries nothing but the requests with these keys."""
-        (await self._connect()).runner.withdrawn.update(requests)
+        await (await self._connect()).runner.withdraw(requests)
+
+    def mark_finished(self, finished: bool) -> None:
+        """For a caller that has no task to show that it ran to its end."""
+        self._journal.put_fact(FINISHED_FACT, finished)
+
+    def shares(self, requests: Iterable[str]) -> list[tuple[Job, float]]:
+        """Each job that carried any of the requests, and their seconds of it. Also once closed."""
+        if self._is_open:
+            found = shares_by_request(self._journal, requests := list(requests))
+        else:
+            found = self._final_shares
+        return [share for request in set(requests) for share in found.get(request, ())]
 
     async def settle(self) -> None:
         """Close the session and read the bills, once no more jobs will come."""

@@ -18,7 +18,6 @@ from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     ClusterMixin,
     TransformerMixin,
-    clone,
 )
 from sklearn.utils import Tags
 
@@ -280,7 +279,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def plan(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Plan:
         """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing."""
-        problem = problem_of(clone(self), X, None, sample_weight)
+        problem = problem_of(self._unfitted(), X, None, sample_weight)
         return ShownPlan(run_blocking(partial(plan, problem, self._config())))
 
     def circuit(self, X: ArrayLike, transpiled: bool = False) -> QuantumCircuit:
@@ -289,7 +288,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         It needs no fit and submits nothing. With `transpiled`, it is in the device's own gates, on
         the best of its tiles.
         """
-        problem = problem_of(clone(self), X)
+        problem = problem_of(self._unfitted(), X)
         return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
@@ -312,6 +311,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return hasattr(self, "labels_")
 
     def __sklearn_clone__(self) -> Self:
+        if self.max_qpu_seconds is not None:
+            message = (
+                f"Each clone of this QKMeans has a budget of its own, so a search or a "
+                f"cross-validation may spend max_qpu_seconds={self.max_qpu_seconds} for each "
+                "fit, and as much for each score. Divide the budget by their number."
+            )
+            warnings.warn(message, QkmWarning, stacklevel=3)
+        return self._unfitted()
+
+    def _unfitted(self) -> Self:
         # A copy of a backend or a session would be another connection, not the same one.
         params = self.get_params(deep=False)
         return type(self)(**{k: v if k == "backend" else deepcopy(v) for k, v in params.items()})

@@ -3,28 +3,36 @@
 import atexit
 import contextlib
 import os
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar, cast
 
 import anyio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
+from qiskit.providers import BackendV2
 
+from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.engine import Runtime, Sampling
-from qkm_runtime.errors import QkmError
+from qkm_runtime.errors import InputError, QkmError
 
 # Jobs that nobody waits for yet are held back this long, so that the caller's next ones join them.
 _HOLD_SECONDS = 0.5
+
+T = TypeVar("T")
 
 
 class BackgroundEngine:
     """Opens the engine when it is first needed, and closes it at the latest when Python exits."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self.runtime, self._process = runtime, os.getpid()
+    def __init__(self, runtime: Runtime, *, mitigate: bool) -> None:
+        self.runtime, self._mitigate, self._process = runtime, mitigate, os.getpid()
         self._lock = threading.Lock()
         self._stack = contextlib.ExitStack()
         self._portal: BlockingPortal | None = None
-        self._closed = False
+        self.is_closed = False
+        # Whether all jobs so far have run to their end. None before the first.
+        self._unbroken: bool | None = None
         self._scopes: set[anyio.CancelScope] = set()
         self._wave: anyio.Event | None = None
 
@@ -44,7 +52,7 @@ class BackgroundEngine:
                 "Make a new one in the child."
             )
         with self._lock:
-            if self._closed:
+            if self.is_closed:
                 raise QkmError(
                     "This Sampler is closed. Make another, on the same run_dir to go on."
                 )
@@ -52,30 +60,47 @@ class BackgroundEngine:
                 with contextlib.ExitStack() as stack:
                     portal = stack.enter_context(start_blocking_portal())
                     stack.enter_context(portal.wrap_async_context_manager(self.runtime))
-                    self.sampling, self._process = Sampling(self.runtime, checked=True), os.getpid()
-                    stack.callback(portal.call, self._stop_jobs)
+                    self.sampling = Sampling(self.runtime, checked=True, corrected=self._mitigate)
+                    self._process = os.getpid()
+                    stack.push(lambda kind, *_: portal.call(self._stop_jobs, kind is None))
                     self._stack, self._portal = stack.pop_all(), portal
-                atexit.register(self.close)
+                atexit.register(self._close_at_exit)
             return self._portal
+
+    def ask(self, question: Callable[[], T]) -> T:
+        """While it is open, its journal answers only in its own thread."""
+        return self.portal().call(question) if self.is_open else question()
+
+    def real_backend(self) -> BackendV2:
+        """The one that the run is on, so that "least-busy" is decided only once."""
+        return cast(IbmDevice, self.portal().call(self.runtime.device)).backend
 
     def close(self, error: BaseException | None = None) -> None:
         """After an `error` such as Ctrl-C, it does not wait for IBM's bills."""
         if self.is_inherited:
             return
         with self._lock:
-            self._closed, self._portal = True, None
-            atexit.unregister(self.close)
+            self.is_closed, self._portal = True, None
+            atexit.unregister(self._close_at_exit)
             self._stack.__exit__(None if error is None else type(error), error, None)
 
     @contextlib.contextmanager
     def job_scope(self) -> Iterator[None]:
         """For work that is to stop when the engine closes."""
+        if self._unbroken is None:
+            self._unbroken = True
+            self.runtime.mark_finished(False)
         with anyio.CancelScope() as scope:
             self._scopes.add(scope)
             try:
                 yield
+            except Exception as error:
+                self._unbroken &= isinstance(error, InputError)
+                raise
             finally:
                 self._scopes.remove(scope)
+        # A job that its caller cancelled does not get here.
+        self._unbroken &= not scope.cancelled_caught
 
     async def turn_to_start(self) -> None:
         """Wait until a result is wanted. Jobs then go on in the order of their calls."""
@@ -96,9 +121,16 @@ class BackgroundEngine:
         if wave is self._wave:
             self._wave = None
 
-    async def _stop_jobs(self) -> None:
+    def _close_at_exit(self) -> None:
+        if hasattr(sys, "last_value") and self._unbroken:
+            self._unbroken = False
+        self.close()
+
+    async def _stop_jobs(self, cleanly: bool) -> None:
         """Their jobs at IBM go on, and a resume collects them."""
         for scope in self._scopes:
             scope.cancel()
         while self._scopes:
             await anyio.sleep(0.001)
+        if cleanly and self._unbroken:
+            self.runtime.mark_finished(True)

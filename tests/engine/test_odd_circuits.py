@@ -101,9 +101,8 @@ def test_ibms_mid_circuit_measurement_is_simulated(backend):
     assert commonest(backend, circuit) == ["1"]
 
 
-def test_a_backend_with_no_number_of_qubits_is_refused():
-    with pytest.raises(ValueError, match="backend='aer'"):
-        commonest(BasicSimulator(), rotations(1), [0])
+def test_a_backend_with_no_number_of_qubits_is_an_ideal_one():
+    assert commonest(BasicSimulator(), rotations(2), [np.pi, 0]) == ["01"]
 
 
 def test_the_stabilizer_method_still_runs_fixed_clifford_angles():

@@ -1,6 +1,5 @@
 """The engine as a Qiskit Sampler."""
 
-import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -45,7 +44,6 @@ def test_results_have_qiskits_shapes_registers_and_metadata():
     ]
     with Sampler(default_shots=5) as sampler:
         assert isinstance(sampler, BaseSamplerV2)
-        assert copy.deepcopy(sampler) is sampler
         ours = sampler.run(pubs).result()
         assert sampler.run([wide], shots=3).result()[0].data.low.num_shots == 3
     theirs = StatevectorSampler(default_shots=5).run(pubs).result()

@@ -6,9 +6,8 @@ import numpy as np
 
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.contrast import has_signal
 
-# Derived: at this contrast a tile needs a hundred times the shots of a sound one.
-_LEAST_CONTRAST = 0.1
 # Noise is not only a floor and a contrast. What is left over is about this share of the lost
 # contrast: tuned on iris and wine on fake devices, so that 99% confidence is right 99% of the time.
 _MISFIT = 0.06
@@ -34,7 +33,7 @@ def read_probes(round_: Round, pairs: Ints) -> Response:
     A tile's floor is the share of ones among its probes with p = 0, and its ceiling the same for
     p = 1. A share of m ones in n shots has the variance r (1 − r) / (n + 1), where
     r = (m + 1) / (n + 2). The contrast is ceiling − floor. It counts as 0 unless it is above
-    `_LEAST_CONTRAST` and three standard errors. What the probes leave unknown of p is
+    a tenth and three standard errors. What the probes leave unknown of p is
 
         bias variance = (floor's variance / 4 + (_MISFIT × (1 − contrast))²) / contrast²
 
@@ -56,7 +55,7 @@ def read_probes(round_: Round, pairs: Ints) -> Response:
 
     (floor, floor_variance), (ceiling, ceiling_variance) = rate(1), rate(-1)
     contrast = ceiling - floor
-    alive = contrast > np.maximum(_LEAST_CONTRAST, 3 * np.sqrt(floor_variance + ceiling_variance))
+    alive = has_signal(contrast, floor_variance + ceiling_variance, 3)
     # The floor's error is shared by the scores that are compared, so most of it cancels.
     error = floor_variance / 4 + (_MISFIT * (1 - contrast)) ** 2
     return Response(

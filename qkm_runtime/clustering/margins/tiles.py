@@ -3,9 +3,8 @@
 import numpy as np
 
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.contrast import has_signal
 
-# Derived: at this contrast a tile needs a hundred times the shots of a sound one.
-_LEAST_CONTRAST = 0.1
 # Derived: chance alone passes four standard errors on one tile in 30,000.
 _SURE = 4
 # Tuned: what a job's probes are still worth one job later.
@@ -37,8 +36,7 @@ class TileResponse:
         steady = np.abs(contrast - self.contrast) < _SURE * np.sqrt(variance + self.variance)
         self._counts = fresh + _MEMORY * steady[:, None, None] * self._counts
         self.contrast, self.offset, self.variance = _read(self._counts)
-        clear = self.contrast > np.maximum(_LEAST_CONTRAST, _SURE * np.sqrt(self.variance))
-        self.working &= clear
+        self.working &= has_signal(self.contrast, self.variance, _SURE)
         self.probed = True
 
 

@@ -3,9 +3,9 @@
 import contextlib
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from qiskit_ibm_runtime import Batch, IBMBackend, RuntimeJobV2, Sampler, Session
 from qiskit_ibm_runtime.exceptions import (
@@ -94,8 +94,15 @@ class IbmDevice:
     ) -> None:
         """Nothing is simulated here."""
 
-    def shots_run(self, shots: int) -> int:
-        return options.shots_run(self._options, shots)
+    @property
+    def backend(self) -> IBMBackend:
+        return self._backend
+
+    def shots_run(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
+        return options.shots_run(self._chosen(sampler_options), shots)
+
+    def _chosen(self, given: Mapping[str, Any] | None) -> SamplerOptions:
+        return self._options if given is None else options.checked_options(given)
 
     @_remote
     def submit(
@@ -103,9 +110,8 @@ class IbmDevice:
     ) -> str:
         wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
         mode = self._backend if session is None else self._session(session)
-        sampler = Sampler(
-            mode=mode, options=options.for_job(self._options, tag, cap, pubs[0].rep_delay)
-        )
+        chosen = self._chosen(pubs[0].sampler_options)
+        sampler = Sampler(mode=mode, options=options.for_job(chosen, tag, cap, pubs[0].rep_delay))
         return self._keep(sampler.run(wide_pubs, shots=shots))
 
     @_remote

@@ -70,7 +70,7 @@ class SimulatedDevice:
                 f"is {MAX_QUBITS} qubits, and about a minute a row or an hour a request."
             )
 
-    def shots_run(self, shots: int) -> int:
+    def shots_run(self, shots: int, sampler_options: object = None) -> int:
         return shots
 
     def submit(

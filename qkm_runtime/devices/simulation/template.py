@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,8 @@ class Template:
     def __init__(self, circuit: QuantumCircuit, bit_of: dict[int, int]) -> None:
         self.bit_of = bit_of
         self.expressions = Expressions.of(circuit)
-        self.angles = ParameterVector("angle", len(self.expressions))
+        # Programs that were built from an earlier template of this circuit may still be in use.
+        self.angles = ParameterVector("angle", len(self.expressions), uuid=UUID(int=2 << 64))
         fresh = iter(self.angles)
         self.circuit = circuit.copy_empty_like()
         self.circuit.global_phase = 0

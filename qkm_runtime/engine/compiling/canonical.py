@@ -11,7 +11,7 @@ from typing import Any
 from qiskit import ClassicalRegister, QuantumCircuit, qpy
 from qiskit.circuit import Delay, ParameterVector
 
-from qkm_runtime.devices.placement import operations, rewritten
+from qkm_runtime.devices.placement import Tile, operations, rewritten
 from qkm_runtime.engine.compiling.inlining import inlined
 from qkm_runtime.engine.naming import circuit_name
 from qkm_runtime.utils.arrays import Bools, Floats
@@ -22,14 +22,16 @@ from qkm_runtime.utils.hashing import digest, rounded
 class Canonical:
     """A circuit and its name. Two are equal only if Qiskit finds the circuits equal too.
 
-    A `pinned` one is already transpiled for the device, and runs on its own qubits. A
-    `touching` one has no idle qubits between its tiles.
+    A `pinned` one is already transpiled for the device, and runs on its own qubits, unless it has
+    a `home`: then it is narrow, came from those qubits, and may run on any that fit. A `touching`
+    one has no idle qubits between its tiles.
     """
 
     circuit: QuantumCircuit
     key: str
     pinned: bool = False
     touching: bool = False
+    home: Tile | None = None
 
     @classmethod
     def of(cls, circuit: QuantumCircuit) -> "Canonical":
@@ -51,6 +53,9 @@ class Canonical:
     @cached_property
     def as_pinned(self) -> "Canonical":
         return replace(self, key=digest(self.key, True), pinned=True)
+
+    def movable_from(self, home: Tile) -> "Canonical":
+        return replace(self, key=digest(self.key, "movable"), pinned=True, home=home)
 
     def bound(self, fixed: Bools, angles: Floats) -> "Canonical":
         """With the `angles` that are `fixed` written in. The others stay parameters."""

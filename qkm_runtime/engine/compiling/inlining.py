@@ -1,8 +1,9 @@
 """Sub-circuits written out as their gates. The transpiler would go by their names."""
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ForLoopOp, Gate, Operation
+from qiskit.circuit import AnnotatedOperation, ForLoopOp, Gate, Operation, Parameter
 from qiskit.circuit.library import PauliEvolutionGate, get_standard_gate_name_mapping
+from qiskit.exceptions import QiskitError
 from qiskit.transpiler import Target
 
 from qkm_runtime.devices.expressions import is_free
@@ -30,6 +31,20 @@ def is_users(operation: Operation) -> bool:
     home = getattr(operation, "base_class", type(operation)).__module__
     library = home.startswith(("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer"))
     return not library and getattr(operation, "definition", None) is not None
+
+
+def undefined_until_bound(circuit: QuantumCircuit) -> set[Parameter]:
+    """The parameters without which an operation has no gates, such as a state's amplitudes."""
+    found: set[Parameter] = set()
+    for step in circuit.data if circuit.num_parameters else ():
+        if step.is_standard_gate() or not step.is_parameterized():
+            continue
+        try:
+            if is_users(step.operation):
+                found |= undefined_until_bound(step.operation.definition)
+        except QiskitError:
+            found.update(p for value in step.params if is_free(value) for p in value.parameters)
+    return found
 
 
 def _written_out(operation: Operation) -> Operation | QuantumCircuit | None:

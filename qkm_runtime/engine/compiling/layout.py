@@ -4,11 +4,11 @@ import json
 import math
 import statistics
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
 from itertools import cycle, islice
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -107,6 +107,7 @@ class Prepared:
     Attributes:
         rep_delay: The pause between its shots, or None for the device's `default_delay`.
         busy_seconds: What an execution costs beside that pause.
+        sampler_options: For IBM's Sampler, if they are not the run's own.
     """
 
     key: str
@@ -115,6 +116,7 @@ class Prepared:
     rep_delay: float | None
     default_delay: float
     busy_seconds: float
+    sampler_options: Mapping[str, Any] | None = None
 
     @classmethod
     def of(
@@ -159,13 +161,15 @@ def build_layout(
 ) -> Layout:
     """Transpile a circuit once, and find every good place for the result."""
     circuit = rewritten(source.circuit, _as_simulated) if device.simulated else source.circuit
-    if source.pinned:
+    if source.home:
+        narrow, home = circuit, source.home
+    elif source.pinned:
         narrow = narrowed(circuit, home := active_qubits(circuit))
     else:
         narrow, home = transpile_narrow(circuit, device, calibration)
     tiles = [home]
     # Branches would make the tiles wait for each other.
-    if not (source.pinned or narrow.has_control_flow_op()):
+    if source.home or not (source.pinned or narrow.has_control_flow_op()):
         gap = int(not source.touching) if options.tile_gap == "auto" else options.tile_gap
         tiles = find_tiles(narrow, home, calibration, gap)
     if not options.tiling:

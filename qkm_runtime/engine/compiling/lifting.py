@@ -14,7 +14,7 @@ from qkm_runtime.devices.expressions import Expressions, is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.canonical import Canonical
-from qkm_runtime.engine.compiling.inlining import inlined, is_plain
+from qkm_runtime.engine.compiling.inlining import inlined, is_plain, undefined_until_bound
 from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
@@ -37,8 +37,25 @@ class Lifted:
     rows: Ints
 
 
+@dataclass(frozen=True, eq=False)
+class Relifted:
+    """A new template. Its angle i is the old one's `source[i]`, or `values[i]` where that is −1."""
+
+    template: Canonical
+    source: Ints
+    values: Floats
+
+
+def relift(circuit: QuantumCircuit) -> Relifted:
+    """For a template's circuit that has been rewritten, and still has its bare parameters."""
+    numbers = np.array([parameter.index + 1.0 for parameter in circuit.parameters])
+    (part,) = lift(circuit, np.outer([0, 1], numbers))
+    at_zero, numbered = part.angles
+    return Relifted(part.template, np.rint(numbered - at_zero).astype(np.int64) - 1, at_zero)
+
+
 def lift(circuit: QuantumCircuit, rows: Floats) -> list[Lifted]:
-    """One part, unless a delay's length is a parameter. Then there is one for each length.
+    """One part, unless a parameter is a delay's length or a state's amplitude: then one for each.
 
     Args:
         rows: Values for `circuit.parameters`, as (rows, parameters).
@@ -47,7 +64,9 @@ def lift(circuit: QuantumCircuit, rows: Floats) -> list[Lifted]:
         InputError: A row gives some angle no real value, or some delay no valid length.
     """
     columns, parts = list(circuit.parameters), []
-    for timed, chosen in _with_delays_bound(inlined(circuit), columns, rows):
+    whole = _bound(circuit, undefined_until_bound(circuit), columns, rows, np.arange(len(rows)))
+    flat = ((inlined(each), chosen) for each, chosen in whole)
+    for timed, chosen in (p for c, r in flat for p in _bound(c, _in_delays(c), columns, rows, r)):
         outline, slots = _outline(timed)
         angles = _values(slots, columns, rows[chosen])
         for row in chosen[~np.isfinite(angles).all(axis=1)][:1]:
@@ -104,22 +123,27 @@ def measures(circuit: QuantumCircuit) -> bool:
     return any(op.name.startswith("measure") for op, _ in operations(inlined(circuit)))
 
 
-def _with_delays_bound(
-    circuit: QuantumCircuit, columns: list[Parameter], rows: Floats
-) -> Iterator[tuple[QuantumCircuit, Ints]]:
+def _in_delays(circuit: QuantumCircuit) -> set[Parameter]:
     """A device takes no parameter in a delay, and its noise depends on the length."""
-    timed = []
-    if columns and ("delay" in circuit.count_ops() or circuit.has_control_flow_op()):
-        lengths = [op.params[0] for op, _ in operations(circuit) if op.name == "delay"]
-        used = {p for length in lengths if is_free(length) for p in length.parameters}
-        timed = [i for i, parameter in enumerate(columns) if parameter in used]
-    if not timed:
-        yield circuit, np.arange(len(rows))
+    if not (
+        circuit.parameters and ("delay" in circuit.count_ops() or circuit.has_control_flow_op())
+    ):
+        return set()
+    lengths = [op.params[0] for op, _ in operations(circuit) if op.name == "delay"]
+    return {p for length in lengths if is_free(length) for p in length.parameters}
+
+
+def _bound(
+    circuit: QuantumCircuit, used: set[Parameter], columns: list[Parameter], rows: Floats, of: Ints
+) -> Iterator[tuple[QuantumCircuit, Ints]]:
+    """A circuit for each value that the `used` parameters have in the rows `of`, and its rows."""
+    if not (needed := [i for i, parameter in enumerate(columns) if used and parameter in used]):
+        yield circuit, of
         return
-    distinct, which = np.unique(rows[:, timed], axis=0, return_inverse=True)
+    distinct, which = np.unique(rows[of][:, needed], axis=0, return_inverse=True)
     for number, values in enumerate(distinct.tolist()):
         given = {
-            columns[i]: int(v) if v.is_integer() else v for i, v in zip(timed, values, strict=True)
+            columns[i]: int(v) if v.is_integer() else v for i, v in zip(needed, values, strict=True)
         }
         try:
             bound = circuit.assign_parameters(given)
@@ -127,7 +151,7 @@ def _with_delays_bound(
             list(operations(bound))
         except CircuitError as error:
             raise InputError(f"A delay cannot last for {values}: {error.message}") from error
-        yield bound, np.flatnonzero(which == number)
+        yield bound, of[which == number]
 
 
 def _outline(circuit: QuantumCircuit) -> tuple[object, list[Any]]:

@@ -7,9 +7,16 @@ from itertools import islice, pairwise
 
 import rustworkx as rx
 from qiskit import QuantumCircuit
+from qiskit.converters import circuit_to_dag, dag_to_circuit
 
 from qkm_runtime.devices.calibration import Calibration
-from qkm_runtime.devices.placement import Tile, operations
+from qkm_runtime.devices.placement import (
+    Tile,
+    active_qubits,
+    final_measurements,
+    narrowed,
+    operations,
+)
 
 _WIDEST_TILE = 40
 _MAX_CANDIDATES = 20_000
@@ -59,6 +66,22 @@ def find_tiles(
                 zone = zone.union(*(neighbours[qubit] for qubit in zone))
             taken |= zone
     return tiles
+
+
+def can_move(transpiled: QuantumCircuit) -> bool:
+    return not transpiled.has_control_flow_op() and len(active_qubits(transpiled)) <= _WIDEST_TILE
+
+
+def off_its_qubits(transpiled: QuantumCircuit) -> tuple[QuantumCircuit, Tile]:
+    """The same gates on just the qubits in use, and those qubits.
+
+    They are numbered by the bit that they are read into, and the gates sorted by them, so that
+    circuits which the transpiler put in different places come out alike.
+    """
+    bit_of = final_measurements(transpiled) or {}
+    home = tuple(sorted(active_qubits(transpiled), key=lambda q: bit_of.get(q, math.inf)))
+    narrow = narrowed(transpiled, home)
+    return dag_to_circuit(circuit_to_dag(narrow)), home
 
 
 def _placements(circuit: QuantumCircuit, calibration: Calibration) -> list[Tile]:

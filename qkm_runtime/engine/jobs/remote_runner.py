@@ -1,7 +1,7 @@
 """The life of one job on a paid service, which outlives this process."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from qkm_runtime.devices.errors import (
     QUOTA_MESSAGE,
@@ -23,6 +23,7 @@ from qkm_runtime.engine.jobs.polling import Poller
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
+from qkm_runtime.engine.jobs.withdrawals import Withdrawals
 from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 
@@ -40,6 +41,7 @@ class RemoteJobRunner(JobRunner):
         self._sessions = Sessions(device, run)
         self._submitter = Submitter(device, run)
         self._bills = BillReader(device, run, urgent=budget is not None)
+        self._withdrawals = Withdrawals(device, run, self.withdrawn)
         self._poller = Poller(device, run, self._unwanted)
         self._allowance: float | None = None
         self._payer_is_known = run.options.instance is not None or device.instance.free
@@ -77,6 +79,10 @@ class RemoteJobRunner(JobRunner):
             # It was made for an earlier calibration, whose qubits may have died since.
             raise RedoError(str(error)) from None
 
+    async def withdraw(self, requests: Iterable[str]) -> None:
+        await super().withdraw(requests)
+        await self._withdrawals.cancel_known()
+
     async def billing(self) -> Billing:
         return await read_billing(self._device, self._run)
 
@@ -84,6 +90,7 @@ class RemoteJobRunner(JobRunner):
         await self._sessions.close(dedicated_only=True)
 
     async def finish(self) -> None:
+        await self._withdrawals.settle()
         await self._sessions.close()
         for job in self._journal.jobs():
             # With no id yet, what its tag finds is the job itself, which a resume will follow.
@@ -141,10 +148,7 @@ class RemoteJobRunner(JobRunner):
 
     def _unwanted(self, job: Job) -> bool:
         # `qkm cancel` cannot see a job that was still on its way.
-        if self._cancel_requested():
-            return True
-        contents = self._journal.contents(job.tag) if self.withdrawn else []
-        return bool(contents) and all(request in self.withdrawn for request, _, _ in contents)
+        return self._cancel_requested() or self._withdrawals.cover(job)
 
     def _check_may_spend(self, forecast: float) -> None:
         """Also against the instance's allowance, and against what the jobs under way could cost."""
@@ -188,6 +192,9 @@ class RemoteJobRunner(JobRunner):
     async def _explain(self, job: Job, error: DeviceError) -> DeviceError:
         """Tell a job that somebody cancelled from one that its expired session dropped."""
         if isinstance(error, JobCancelledError):
+            if job.tag in self._withdrawals.cancelled and not self._cancel_requested():
+                # Whoever waits for it has asked for the same work again since.
+                return RedoError(f"Job {job.id} was cancelled by its caller.")
             by_hand = self._unwanted(job) or "user" in str(error).lower()
             if by_hand or not await self._sessions.has_expired(job.session):
                 return JobCancelledError(

@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 from qkm_runtime.devices.protocol import Device, Pub
@@ -61,6 +61,9 @@ class JobRunner:
     async def reattach(self, job: Job) -> None:
         """Follow a job that the journal holds as open, from an earlier attempt."""
         self._end(job, "unsent", "Its counts could not be stored.")
+
+    async def withdraw(self, requests: Iterable[str]) -> None:
+        self.withdrawn.update(requests)
 
     async def billing(self) -> Billing | None:
         """None where nobody is billed."""

@@ -156,6 +156,14 @@ class Journal:
         )
         return dict(self._db.read(query, json.dumps(list(requests))))
 
+    def executions_by_piece(self, requests: list[str] | None) -> list[tuple[str, str, int]]:
+        """The request, the job and the executions of each piece: of all, or of the `requests`."""
+        query = "SELECT request, job, executions FROM pieces"
+        if requests is None:
+            return self._db.read(query)
+        chosen = " WHERE request IN (SELECT value FROM json_each(?))"
+        return self._db.read(query + chosen, json.dumps(requests))
+
 
 def _as_json(value: object) -> str:
     """A user's option may be a NumPy number, or a mapping that is no dict."""

@@ -12,6 +12,8 @@ from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
 
+FINISHED_FACT = "finished"
+
 
 def runs_folder() -> Path:
     """Where runs on real devices go when the user names no folder."""
@@ -51,10 +53,12 @@ class RunSnapshot:
             self.history = history_of(journal)
             self.sessions = journal.sessions()
             self.usage = usage_of(journal)
+            self._ran_to_its_end = bool(journal.fact(FINISHED_FACT) and not journal.totals.open)
 
     @property
     def finished(self) -> bool:
-        return bool(self.tasks) and all(task.result is not None for task, _ in self.tasks)
+        results = [task.result is not None for task, _ in self.tasks]
+        return all(results) if results else self._ran_to_its_end
 
     @property
     def state(self) -> str:

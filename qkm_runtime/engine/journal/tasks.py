@@ -73,6 +73,12 @@ class Tasks:
                 "INSERT INTO legends VALUES (?, ?, ?)", place, request, stored.getvalue()
             )
 
+    def kept(self, place: str, **arrays: Any) -> Arrays:
+        """The first `arrays` that were given for `place`, so that a resume repeats a decision."""
+        if (stored := self.design(place)) is None:
+            self.put_design(place, None, arrays)
+        return stored or arrays
+
     def request_at(self, place: str) -> str | None:
         """The key of the request whose design is kept there."""
         found = self._db.read("SELECT request FROM legends WHERE place = ?", place)

@@ -1,6 +1,6 @@
 """What a run has cost: IBM's own figure where it is known, and the forecast elsewhere."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -51,6 +51,19 @@ def usage_of(journal: Journal, requests: Iterable[str] | None = None) -> Usage:
             seconds += charge * own / job.executions
             billed &= job.seconds is not None and job.session not in by_our_clock
     return Usage(jobs, executions, round(seconds, 6), billed and jobs > 0)
+
+
+def shares_by_request(
+    journal: Journal, requests: list[str] | None = None
+) -> dict[str, list[tuple[Job, float]]]:
+    """The jobs that were sent for each request, with its seconds of each."""
+    sent, found = defaultdict(list), defaultdict(list)
+    for job, charge in charges(journal):
+        if job.id is not None:
+            sent[job.copy_of or job.tag].append((job, charge))
+    for request, tag, own in journal.executions_by_piece(requests):
+        found[request] += [(job, charge * own / job.executions) for job, charge in sent[tag]]
+    return found
 
 
 def check_budget(used: float, forecast: float, budget: float) -> None:

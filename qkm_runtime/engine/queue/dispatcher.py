@@ -4,6 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from weakref import WeakValueDictionary
 
 import anyio
@@ -69,8 +70,11 @@ class Dispatcher:
         self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
         tasks.start_soon(self._dispatch)
 
-    def limits(self) -> Limits:
-        return Limits(self._size.executions, self._device.shots_run)
+    def limits(self, pieces: list[Piece]) -> Limits:
+        """For a job that starts with the first of the `pieces`."""
+        options = pieces[0].request.prepared.sampler_options if pieces else None
+        shots_run = cache(lambda shots: self._device.shots_run(shots, options))
+        return Limits(self._size.executions, shots_run)
 
     @contextlib.contextmanager
     def holding(self) -> Iterator[None]:
@@ -171,7 +175,7 @@ class Dispatcher:
             await self._linger()
             keys = {piece.request.key for piece in self._queue[:1]}
             try:
-                limits = self.limits()
+                limits = self.limits(self._queue)
                 pieces = self._take_job(limits)
             except Exception as error:
                 for key in keys:

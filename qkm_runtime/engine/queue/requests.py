@@ -113,4 +113,5 @@ class Piece:
             first_row=self.start,
             stack=stack,
             rep_delay=self.request.prepared.rep_delay,
+            sampler_options=self.request.prepared.sampler_options,
         )

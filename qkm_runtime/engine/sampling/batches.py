@@ -9,12 +9,14 @@ import numpy as np
 
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Profile
+from qkm_runtime.engine.compiling.lifting import Relifted
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.tiles import assign_tiles
 
 # Spreading uses worse tiles than the best, so it must save at least this many seconds.
 _WORTH_SPREADING = 0.5
 _FEWEST_SPREAD_SHOTS = 64
+_FEWEST_RIDING_SHOTS = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,15 @@ class Order:
         """With the caller's numbers back in the circuit, where the transpiler can use them."""
         template, free = self.template.bound(self.fixed, self.angles[0]), ~self.fixed
         return Order(template, self.angles[:, free], self.fixed[free], self.groups, self.shots)
+
+    def moved_to(self, new: Relifted) -> "Order":
+        kept = new.source >= 0
+        angles, fixed = np.tile(new.values, (len(self.angles), 1)), ~kept
+        angles[:, kept], fixed[kept] = (
+            self.angles[:, new.source[kept]],
+            self.fixed[new.source[kept]],
+        )
+        return Order(new.template, angles, fixed, self.groups, self.shots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +89,14 @@ def copies_for(n_groups: int, n_rows: int, shots: int, n_tiles: int, seconds_eac
     ):
         return 1
     return next((n for n in range(most, most * 3 // 4, -1) if shots % n == 0), most)
+
+
+def fitting_shots(shots: int) -> int:
+    """For a row that rides along: a multiple or a factor of `shots`, so that they share a job."""
+    if shots <= _FEWEST_RIDING_SHOTS:
+        return shots * math.ceil(_FEWEST_RIDING_SHOTS / shots)
+    most = min(shots // _FEWEST_RIDING_SHOTS, 64)
+    return next(shots // n for n in range(most, 0, -1) if shots % n == 0)
 
 
 def tiles_for(groups: Ints, usable: Ints, ahead: int) -> Ints:

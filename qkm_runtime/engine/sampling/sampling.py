@@ -13,11 +13,16 @@ import numpy as np
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.compiling.layout import Prepared
 from qkm_runtime.engine.compiling.lifting import lifting_pays
+from qkm_runtime.engine.connection import check_delay
 from qkm_runtime.engine.journal.tasks import Seat
-from qkm_runtime.engine.naming import rows_name, seed_of
+from qkm_runtime.engine.naming import rows_name
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
+from qkm_runtime.engine.sampling.adapting import advise_relocating
 from qkm_runtime.engine.sampling.batches import Batch, Order, tiles_for
+from qkm_runtime.engine.sampling.outcomes import Measured, Outcome, qubits_behind_bits
+from qkm_runtime.engine.sampling.references import Reference, References
+from qkm_runtime.engine.sampling.setup import Setup
 from qkm_runtime.engine.sampling.tile_check import TileChecks
 from qkm_runtime.engine.threads import gather, in_thread
 from qkm_runtime.utils.arrays import Ints
@@ -38,17 +43,20 @@ class _Placed:
     tiles: Ints
     request: Request
     period: int
+    reference: Reference
 
 
 class Sampling:
     """Measures orders on an open runtime. Concurrent ones for a template share its tiles.
 
-    With `checked`, rows with a known answer ride along, to find bad tiles.
+    With `checked`, rows with a known answer ride along, to find bad tiles. With `corrected`, more
+    ride along, to correct the counts by.
     """
 
-    def __init__(self, runtime: Runtime, *, checked: bool = False) -> None:
+    def __init__(self, runtime: Runtime, *, checked: bool = False, corrected: bool = False) -> None:
         self._runtime, self._checks = runtime, TileChecks(runtime, enabled=checked)
-        self._turn = anyio.Lock()
+        self._references = References(runtime) if corrected else None
+        self._turn, self._advised = anyio.Lock(), False
         # For each template: the orders in progress, the tiles that they have taken, and its
         # executions so far.
         self._waiting: Counter[str] = Counter()
@@ -56,48 +64,54 @@ class Sampling:
         self._executions: Counter[str] = Counter()
 
     async def measure(
-        self, orders: Sequence[Order], sent: list[str]
-    ) -> list[tuple[Counts, np.random.Generator]]:
-        """Each order's counts, and a random generator that repeats on a resume.
-
-        The keys of the requests that it makes are added to `sent`.
-        """
+        self, orders: Sequence[Order], setup: Setup, sent: list[str]
+    ) -> list[Measured]:
+        """What each order gave. The keys of the requests that it makes are added to `sent`."""
         # All that depends on the order of the calls is counted before any await.
-        contents = [rows_name(o.template.key, o.angles, o.groups, o.shots) for o in orders]
+        contents = [
+            rows_name(o.template.key, o.angles, o.groups, o.shots) + setup.suffix for o in orders
+        ]
         if not self._waiting:
             self._ahead.clear()
         self._waiting += (own := Counter(order.template.key for order in orders))
         try:
             with self._runtime.occurrences.of(contents) as numbers:
-                seed = self._runtime.run_seed
                 names = [
-                    digest(c, seed, n, "order") for c, n in zip(contents, numbers, strict=True)
+                    digest(c, setup.seed, n, "order")
+                    for c, n in zip(contents, numbers, strict=True)
                 ]
                 async with self._turn, self._runtime.holding():
-                    placed, rows = await self._arrange(orders, names)
-                found = await gather([partial(self._collect, each, sent) for each in placed])
+                    placed, rows = await self._arrange(orders, names, setup)
+                found = await gather([partial(self._collect, each, setup, sent) for each in placed])
         finally:
             self._waiting -= own
-        rngs = [np.random.default_rng(seed_of(name)) for name in names]
         return [
-            (found[batch].stretch(start, len(order.angles)).trimmed(order.shots, rng), rng)
-            for order, (batch, start), rng in zip(orders, rows, rngs, strict=True)
+            found[batch].of(name, start, len(order.angles), order.shots)
+            for order, (batch, start), name in zip(orders, rows, names, strict=True)
         ]
 
-    async def plan(self, orders: Sequence[Order]) -> list[tuple[Batch, list[Request]]]:
+    async def plan(
+        self, orders: Sequence[Order], setup: Setup
+    ) -> list[tuple[Batch, list[Request]]]:
         """What `measure` would send, if no tile were bad."""
         self._waiting = Counter(order.template.key for order in orders)
-        placed, _ = await self._arrange(orders, [f"plan {n}" for n in range(len(orders))])
-        return [
-            (p.batch, [p.request, *await self._checks.plan(p.prepared, p.batch, p.request)])
-            for p in placed
-        ]
+        placed, _ = await self._arrange(orders, [f"plan {n}" for n in range(len(orders))], setup)
+        found, riding = [], set[Request]()
+        for p in placed:
+            check = await self._checks.plan(p.batch, p.request)
+            references = [request for request in p.reference.requests if request not in riding]
+            riding.update(references)
+            found.append((p.batch, [p.request, *check, *references]))
+        return found
 
     async def _arrange(
-        self, orders: Sequence[Order], names: list[str]
+        self, orders: Sequence[Order], names: list[str], setup: Setup
     ) -> tuple[list[_Placed], list[tuple[int, int]]]:
         """The batches, all transpiled before any is sent, and each order's batch and first row."""
-        seats = self._runtime.tasks.seats(names)
+        runtime = self._runtime
+        if setup.options is not runtime.options:
+            check_delay(await runtime.device(), await runtime.calibration(), setup.options)
+        seats = runtime.tasks.seats(names)
         lifted = await self._lifted(orders, [seats.get(name) for name in names])
         orders = [o if lifts else o.unlifted() for o, lifts in zip(orders, lifted, strict=True)]
         together: dict[object, list[int]] = defaultdict(list)
@@ -113,13 +127,15 @@ class Sampling:
             seated = list(zip(members, starts, strict=True))
             batch = Batch.of([(orders[i], start) for i, start in seated], total)
             prepared = await self._runtime.prepare(batch.template, total, batch.shots)
-            name = seat.batch if seat else self._new_name(batch)
+            name = seat.batch if seat else self._new_name(batch, setup)
             self._runtime.tasks.put_seats(
                 {names[i]: Seat(name, s, total, lifted[i]) for i, s in seated}
             )
             for i, start in seated:
                 rows[i] = len(placed), start
-            placed.append(self._place(name, batch, prepared))
+            placed.append(await self._place(name, batch, prepared, setup, len(together)))
+            if batch.template.pinned and not (batch.template.home or self._advised):
+                self._advised = await advise_relocating(runtime, batch, prepared.profile)
         return placed, rows
 
     async def _lifted(self, orders: Sequence[Order], seats: list[Seat | None]) -> list[bool]:
@@ -137,24 +153,30 @@ class Sampling:
             for order, seat in zip(orders, seats, strict=True)
         ]
 
-    def _new_name(self, batch: Batch) -> str:
+    def _new_name(self, batch: Batch, setup: Setup) -> str:
         runtime = self._runtime
         content = rows_name(batch.template.key, batch.angles, batch.groups, batch.shots)
         while True:
-            name = digest(content, runtime.run_seed, runtime.occurrences.take(f"batch {content}"))
+            name = digest(content, setup.seed, runtime.occurrences.take(f"batch {content}"))
             if not runtime.tasks.has_seats(name):
                 return name
 
-    def _place(self, name: str, batch: Batch, prepared: Prepared) -> _Placed:
+    async def _place(
+        self, name: str, batch: Batch, prepared: Prepared, setup: Setup, n_batches: int
+    ) -> _Placed:
         key, (source, groups, shots) = prepared.key, batch.spread(prepared.profile)
         ahead = self._ahead[key] * len(source) // len(batch.angles)
         self._ahead[key] += len(np.unique(batch.groups))
         tiles = tiles_for(groups, self._checks.usable(prepared), ahead)
         tiles, period = self._kept(name, tiles, self._executions[key] // _EXECUTIONS_A_CHECK)
         self._executions[key] += len(source) * shots // prepared.profile.tiles
+        prepared = setup.applied_to(prepared, self._runtime.options)
         request = self._runtime.request(prepared, batch.angles[source], tiles, shots, [], name)
         request = replace(request, wanted=batch.wanted[source])
-        return _Placed(name, batch, prepared, source, tiles, request, period)
+        reference = Reference()
+        if self._references is not None:
+            reference = await self._references.of(name, batch, request, setup, n_batches)
+        return _Placed(name, batch, prepared, source, tiles, request, period, reference)
 
     def _kept(self, place: str, tiles: Ints, period: int) -> tuple[Ints, int]:
         """Both depend on other callers, so a resume takes them from the journal."""
@@ -163,25 +185,36 @@ class Sampling:
         self._runtime.tasks.put_design(place, None, {"tile": tiles, "period": np.array(period)})
         return tiles, period
 
-    async def _collect(self, placed: _Placed, sent: list[str]) -> Counts:
-        """The batch's counts. Rows that ran on a bad tile are measured again elsewhere."""
+    async def _collect(self, placed: _Placed, setup: Setup, sent: list[str]) -> Outcome:
+        """Rows that ran on a bad tile are measured again elsewhere."""
         runtime, batch, prepared = self._runtime, placed.batch, placed.prepared
         sent.append(placed.request.key)
-        check = partial(
-            self._checks.bad_tiles, prepared, batch, placed.request, placed.period, sent
+        found: list[Any] = await gather(
+            [
+                partial(runtime.measure, placed.request),
+                partial(self._checks.dropped, batch, placed.request, placed.period, setup, sent),
+                partial(placed.reference.response, runtime, sent),
+            ]
         )
-        outcomes: list[Any] = await gather([partial(runtime.measure, placed.request), check])
-        counts, spoilt = outcomes[0], np.flatnonzero(np.isin(placed.tiles, outcomes[1]))
-        parts, rows = [(placed.source, counts.without(spoilt))], placed.source[spoilt]
-        if batch.wanted[rows].any():
+        (counts, bad, response), tiles = found, placed.tiles.copy()
+        spoilt = np.flatnonzero(np.isin(tiles, bad))
+        if batch.wanted[rows := placed.source[spoilt]].any():
             sound, name = (
-                np.setdiff1d(np.arange(prepared.profile.tiles), outcomes[1]),
+                np.setdiff1d(np.arange(prepared.profile.tiles), bad),
                 f"{placed.name}/again",
             )
-            tiles, _ = self._kept(name, tiles_for(np.arange(len(rows)), sound, 0), 0)
+            tiles[spoilt], _ = self._kept(name, tiles_for(np.arange(len(rows)), sound, 0), 0)
             again = runtime.request(
-                prepared, batch.angles[rows], tiles, placed.request.shots, [], name
+                prepared, batch.angles[rows], tiles[spoilt], placed.request.shots, [], name
             )
             sent.append(again.key)
-            parts.append((rows, await runtime.measure(replace(again, wanted=batch.wanted[rows]))))
-        return Counts.gather(len(batch.angles), parts)
+            anew = await runtime.measure(replace(again, wanted=batch.wanted[rows]))
+            parts = [(np.arange(len(tiles)), counts.without(spoilt)), (spoilt, anew)]
+            counts = Counts.gather(len(tiles), parts)
+        qubits = qubits_behind_bits(prepared)
+        if runtime.real:
+            # The circuit may be placed anew before a resume, if one of its qubits dies.
+            qubits = runtime.tasks.kept(f"{placed.name}/qubits", qubits=qubits)["qubits"]
+        return Outcome(
+            placed.name, batch, counts, tiles, qubits, response, placed.reference.caution
+        )

@@ -1,0 +1,104 @@
+"""Undoing a tile's readout errors and lost contrast. Pure functions of counts.
+
+A tile is taken to turn the exact chances p of the D outcomes into c·p + (1 − c)/D, with c its
+contrast, and then to misread each bit by itself.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.simulation.template import misread
+from qkm_runtime.engine.sampling.known_answers import KnownAnswers, shares_of
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.contrast import has_signal
+
+_SURE = 3
+# The outcomes that are held at once.
+_CELLS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """How each tile distorts the outcomes of the classical `bits`.
+
+    Attributes:
+        unread: The inverse of each bit's chances to be read as 0 and 1, as (tiles, bits, 2, 2).
+        contrast: 1 where it is unknown.
+        faint: The tiles that showed too little signal for one of the two to be undone.
+    """
+
+    bits: list[int]
+    unread: Floats
+    contrast: Floats
+    faint: Bools
+
+    @classmethod
+    def of_readout(cls, bits: list[int], zeros: Counts, ones: Counts) -> Self:
+        """From a row on each tile with all of its qubits in 0, and one with all in 1."""
+        (up, variance), (stays, more) = _ones(zeros), _ones(ones)
+        readable = has_signal(np.abs(stays - up), variance + more, _SURE)
+        chances = np.stack([np.stack([1 - p, p], axis=-1) for p in (up, stays)], axis=-2)
+        chances[~readable] = np.eye(2)
+        unread = np.linalg.inv(chances).astype(np.float64)
+        return cls(bits, unread, np.ones(len(up)), np.asarray(~readable.all(axis=1)))
+
+    def with_contrast(self, known: KnownAnswers, counts: Counts, shots: int) -> "Response":
+        """From the `known` rows on every tile."""
+        shares = shares_of(counts, self.bits).reshape(len(self.unread), *known.chances.shape)
+        # Scoring corrected shares is the same as correcting the scores, which keeps the variance.
+        scores = np.array(
+            [misread(known.scores, list(each.swapaxes(1, 2))) for each in self.unread]
+        )
+        contrast, variance = known.contrast(shares, shots, scores)
+        clear = has_signal(contrast, variance, _SURE)
+        kept = np.where(clear, np.minimum(contrast, 1), 1)
+        return Response(self.bits, self.unread, kept, self.faint | ~clear)
+
+    def corrected(self, copies: Counts, tiles: Ints, shots: int, offsets: Floats) -> Counts:
+        """Whole counts, `shots` in each row.
+
+        Args:
+            copies: As many for each row, one row after another. Copy i ran on `tiles[i]`.
+            offsets: For each row, a random number from 0 to 1 to round by.
+        """
+        size, parts = 2 ** len(self.bits), []
+        values = sum((np.arange(size) >> place & 1) << bit for place, bit in enumerate(self.bits))
+        each = len(tiles) // len(offsets)
+        step = max(_CELLS // (size * each), 1)
+        for first in range(0, len(offsets), step):
+            rows = np.arange(first, min(first + step, len(offsets)))
+            shares = shares_of(copies.stretch(first * each, len(rows) * each), self.bits)
+            for tile in np.unique(own := tiles[first * each :][: len(shares)]):
+                read = misread(shares[own == tile], list(self.unread[tile]))
+                shares[own == tile] = (read - 1 / size) / self.contrast[tile] + 1 / size
+            chances = nearest_distribution(shares.reshape(len(rows), each, size).mean(axis=1))
+            table = _dealt(chances, shots, offsets[rows])
+            row, outcome = np.nonzero(table)
+            found = (row, np.asarray(values)[outcome], table[row, outcome])
+            parts.append((rows, Counts.from_integers(len(rows), copies.n_bits, *found)))
+        return Counts.gather(len(offsets), parts)
+
+
+def nearest_distribution(rows: Floats) -> Floats:
+    """By Euclidean distance. Clipping and rescaling would shrink the large shares again."""
+    sums = np.cumsum(-np.sort(-rows, axis=1), axis=1)
+    excess = np.max((sums - 1) / np.arange(1, rows.shape[1] + 1), axis=1, keepdims=True)
+    return np.asarray(np.maximum(rows - excess, 0))
+
+
+def _dealt(chances: Floats, shots: int, offsets: Floats) -> Ints:
+    """Each count is its expectation rounded up or down, without bias, and they add up."""
+    sums = np.cumsum(chances, axis=1)
+    edges = np.floor(sums / sums[:, -1:] * shots + offsets[:, None]).clip(max=shots)
+    return np.diff(edges, axis=1, prepend=0).astype(np.int64)
+
+
+def _ones(counts: Counts) -> tuple[Floats, Floats]:
+    """The share of ones and its variance, as (rows, bits)."""
+    ones, shots = np.zeros((counts.n_rows, counts.n_bits)), counts.counts.sum() / counts.n_rows
+    bits = counts.values()[:, None] >> np.arange(counts.n_bits) & 1
+    np.add.at(ones, counts.rows, bits * counts.counts[:, None] / shots)
+    return ones, np.maximum(ones * (1 - ones), 0) / shots

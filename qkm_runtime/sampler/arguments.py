@@ -1,0 +1,71 @@
+"""The arguments of IBM's Sampler, in our terms."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from qiskit_ibm_runtime import SamplerOptions
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
+
+from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_foreign
+from qkm_runtime.engine import EngineOptions
+from qkm_runtime.errors import InputError, QkmWarning
+
+DEFAULT_SHOTS = 1024
+IbmOptions = SamplerOptions | Mapping[str, Any]
+
+
+def chosen_backend(backend: Backend | None, mode: Backend | None) -> Backend:
+    """As at IBM, a `mode` that is the backend of an enclosing Session or Batch joins that."""
+    if backend is not None and mode is not None:
+        raise InputError("backend and mode are two names for one argument. Give one of them.")
+    session = get_cm_session()
+    if session is not None and mode is not None and mode is session._backend:
+        mode = session
+    chosen = next((given for given in (backend, mode) if given is not None), IDEAL)
+    name, message = backend_name(chosen), None
+    if session is not None and backend is None and mode is None:
+        message = "This Sampler runs on 'aer', not in the open session. Give it mode=session."
+    elif is_foreign(chosen):
+        message = (
+            f"{name} is simulated from the errors that its target lists. Its run() is not used."
+        )
+    if message is not None:
+        warnings.warn(message, QkmWarning, stacklevel=3)
+    return chosen
+
+
+def engine_options(options: object, *, job_mode: bool) -> EngineOptions:
+    """IBM's `mode=backend` opens no session, and a Session would bill a script's idle time."""
+    ours = options if isinstance(options, EngineOptions) else EngineOptions()
+    return replace(ours, mode="job") if job_mode and ours.mode == "auto" else ours
+
+
+def ibm_options(given: object, default_shots: int = DEFAULT_SHOTS) -> SamplerOptions:
+    """IBM's own object is kept, so that later changes to it count, as they do at IBM."""
+    if isinstance(given, SamplerOptions):
+        if default_shots != DEFAULT_SHOTS and "default_shots" not in given.model_fields_set:
+            given.default_shots = default_shots
+        return given
+    if isinstance(given, EngineOptions):
+        given = {**given.sampler_options, "default_shots": default_shots}
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            "options must be an EngineOptions, a qiskit_ibm_runtime.SamplerOptions or a dict; "
+            f"got {given!r}."
+        )
+    try:
+        return SamplerOptions(**{"default_shots": default_shots, **(given or {})})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"options are not valid for IBM's Sampler: {error}") from None
+
+
+def changed(options: SamplerOptions, own: EngineOptions) -> dict[str, Any] | None:
+    """A copy of the `options` as they are now, or None if they are still the run's `own`."""
+    now, before = (
+        dict(each.model_dump(exclude_defaults=True, exclude={"default_shots"}))
+        for each in (options, ibm_options(own))
+    )
+    # Making them checks them.
+    return None if now == before else dict(replace(own, sampler_options=now).sampler_options)

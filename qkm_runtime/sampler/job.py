@@ -1,6 +1,7 @@
 """One call of `Sampler.run`, from its PUBs to its result."""
 
 import contextlib
+import threading
 import time
 import uuid
 import warnings
@@ -28,7 +29,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         # Held so that a Sampler which is no longer named does not close under its job.
         self._sampler, self._host = sampler, host
         self._sent: list[str] = []
-        self._created = time.time()
+        self._created, self._cancelling = time.time(), threading.Lock()
         self._cautions: list[str] = []
         self._outcome = host.portal().start_task_soon(self._run, call)
 
@@ -53,6 +54,9 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         if not self._outcome.done():
             self._host.release()
         wait_for(self._outcome, timeout)
+        # Another thread's cancel must reach IBM before this one goes on to close the Sampler.
+        with self._cancelling:
+            pass
 
     def wait_for_final_state(
         self, timeout: float | None = None, poll_interval: object = None
@@ -117,11 +121,12 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
 
     def cancel(self) -> bool:
         """Whether it was still running. Its jobs at IBM go too, unless another call needs them."""
-        if not self._outcome.cancel():
-            return False
-        if self._sent:
-            with contextlib.suppress(QkmError):
-                self._host.portal().call(self._host.runtime.withdraw, self._sent)
+        with self._cancelling:
+            if not self._outcome.cancel():
+                return False
+            if self._sent:
+                with contextlib.suppress(QkmError):
+                    self._host.portal().call(self._host.runtime.withdraw, self._sent)
         return True
 
     def _shares(self) -> list[tuple[Job, float]]:

@@ -8,7 +8,7 @@ import tempfile
 from rich.console import Console
 
 from qkm_runtime.reports.text_table import table
-from tests.bench import kernel, margins, quality, service, simulation, speed
+from tests.bench import correction, kernel, margins, quality, service, simulation, speed
 
 SECTIONS = {
     "assignment": speed.one_assignment,
@@ -25,6 +25,10 @@ SECTIONS = {
     "held-out": margins.held_out,
     "kernel": kernel.cost,
     "kernel-speed": kernel.speed,
+    "sampler-costs": kernel.habits,
+    "mitigate": correction.kernels,
+    "mitigate-random": correction.random_circuits,
+    "tile-check": correction.tile_check,
     "quotes": service.quotes,
     "soak": service.soak,
     "ideal": quality.without_noise,

@@ -3,14 +3,22 @@
 import logging
 
 import numpy as np
-from qiskit import transpile
+from qiskit import generate_preset_pass_manager, transpile
 from qiskit_ibm_runtime import Sampler as RuntimeSampler
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qkm_runtime import EngineOptions, Sampler
 from tests.bench.speed import timed
 from tests.bench.targets import Figure
-from tests.engine.kernel import FEATURE_MAP, IRIS, exact_kernel, kernel_on
+from tests.engine.kernel import (
+    FEATURE_MAP,
+    IRIS,
+    SPECIES,
+    classifier_on,
+    exact_kernel,
+    kernel_on,
+    swap_test,
+)
 
 PAIRS = np.triu_indices(len(IRIS), 1)
 SMALL_PART = 45
@@ -49,6 +57,31 @@ def cost():
     rows.append(["rough", Figure(error, ".3f", most=1.5 * alone), f"{seconds:.0f}"])
     rows.append(["rough, untiled", f"{alone:.3f}", f"{alone_seconds:.0f}"])
     return "A fidelity kernel on fake_kingston", ["", "RMSE", "QPU seconds"], rows
+
+
+def habits():
+    """A pass manager, and data that are loaded as states."""
+
+    def seconds(work, **settings):
+        with Sampler("fake_kingston", seed=0, **settings) as sampler:
+            work(sampler)
+        return sampler.usage["qpu_seconds"]
+
+    def classify(passes=None):
+        return lambda sampler: classifier_on(sampler, passes).fit(IRIS[::5], SPECIES[::5])
+
+    logging.getLogger("qkm_runtime").setLevel(logging.ERROR)
+    passes = generate_preset_pass_manager(2, FakeKingston(), seed_transpiler=0)
+    plain, pinned = seconds(classify()), seconds(classify(passes))
+    moved, states = seconds(classify(passes), relocate=True), IRIS[::2] + 0.1
+    swaps = seconds(lambda s: s.run(list(map(swap_test, states[:30], states[30:60]))).result())
+    rows = [
+        ["QSVC on 30 records", f"{plain:.1f}"],
+        ["with a pass manager", f"{pinned:.1f}"],
+        ["and relocate=True", Figure(moved, ".1f", most=1.3 * plain)],
+        ["30 swap tests of prepared states", Figure(swaps, ".1f", most=4)],
+    ]
+    return "Scripts as people write them, on fake_kingston", ["", "QPU seconds"], rows
 
 
 def speed():

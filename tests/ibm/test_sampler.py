@@ -1,12 +1,16 @@
 """The Qiskit Sampler against the stand-in."""
 
+import pickle
 import signal
 
 import numpy as np
 import pytest
+from qiskit import transpile
+from qiskit_ibm_runtime import Batch, QiskitRuntimeService
 
-from qkm_runtime import QkmError, Sampler
+from qkm_runtime import QkmError, QkmWarning, Sampler
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
+from tests.engine.test_scripts import as_ibms_guides_do
 from tests.ibm.helpers import DEVICE, PATIENCE, assert_nothing_open, fast
 from tests.support import rotations, spelling
 
@@ -77,3 +81,63 @@ def test_cancelling_a_job_cancels_it_at_ibm(ibm):
             0
         ].data.meas.get_counts() == {"1": 3}
     assert ibm.jobs[0].state == "Cancelled"
+
+
+@pytest.mark.parametrize("moment", ["submit", "status"])
+def test_a_cancel_reaches_ibm_before_with_ends(ibm, moment):
+    def cancel(_request):
+        jobs[0].cancel()
+
+    ibm.hold()
+    jobs = []
+    ibm.faults.after(moment, cancel)
+    # The next poll would come a while after the block has ended.
+    with Sampler(mode=DEVICE, options=fast(retry_delay=0.3)) as sampler:
+        jobs.append(sampler.run([(rotations(1), [0])]))
+    assert [job.state for job in ibm.jobs] == ["Cancelled"]
+    assert (jobs[0].cancelled(), sampler.usage["qpu_seconds"]) == (True, 0)
+
+
+def test_a_script_from_ibms_guides_runs_and_each_call_has_the_options_of_its_moment(ibm):
+    backend = QiskitRuntimeService().backend(DEVICE)
+    sampler, first = as_ibms_guides_do(backend, options=fast())
+    sampler.options.environment.job_tags = ["mine"]
+    sampler.options.execution.rep_delay = 400e-6
+    tagged = sampler.run([(rotations(1), [0])], shots=1000)
+    sampler.options = {}
+    plain = sampler.run([(rotations(1), [0])], shots=1000)
+    sampler.close()
+    bills = {job.id: job for job in ibm.jobs}
+    sent = [bills[each.metrics()["job_ids"][0]] for each in (first, tagged, plain)]
+    assert ["mine" in job.tags for job in sent] == [False, True, False]
+    assert [job.usage() for job in (first, tagged, plain)] == pytest.approx(
+        [j.seconds for j in sent]
+    )
+    assert (len(ibm.jobs), len(ibm.sessions)) == (3, 0)
+
+
+def test_a_pickle_holds_no_token_and_a_backend_joins_its_open_batch(ibm):
+    backend = QiskitRuntimeService().backend(DEVICE)
+    with Batch(backend) as batch:
+        sampler = Sampler(mode=backend, max_qpu_seconds=9, options=fast())
+    assert sampler.mode is batch
+    with pytest.warns(QkmWarning, match="may spend"):
+        stored = pickle.dumps(sampler)
+    assert ibm.environment["QISKIT_IBM_TOKEN"].encode() not in stored
+    with pytest.warns(QkmWarning, match="may spend"), pickle.loads(stored) as loaded:
+        assert loaded.backend().name == DEVICE
+
+
+def test_relocated_and_corrected_rows_are_paid_for_once(ibm, run_dir):
+    def read():
+        settings = {"run_dir": run_dir, "options": fast(), "relocate": True, "mitigate": True}
+        with Sampler("ibm_kingston", **settings) as sampler:
+            (result,) = sampler.run([(placed, spelling(range(4), 2))], shots=256).result()
+        return [result.data.meas.get_int_counts(row) for row in range(4)]
+
+    placed = transpile(rotations(2), QiskitRuntimeService().backend("ibm_kingston"))
+    ibm.faults.after("submit", lambda _: setattr(ibm, "usage_limit_reached", True))
+    with pytest.raises(QkmError, match="usage limit"):
+        read()
+    ibm.usage_limit_reached = False
+    assert (read(), len(ibm.jobs)) == ([{n: 256} for n in range(4)], 1)

@@ -143,7 +143,7 @@ class _Job:
 
     def room_for(self, piece: Piece) -> int:
         """How many of the piece's wide rows fit."""
-        if self.pieces and _settings(self.pieces[0]) != _settings(piece):
+        if self.pieces and self.pieces[0].settings != piece.settings:
             return 0
         common = math.gcd(self._common_shots, piece.shots)
         repeats = max(self._most_shots, piece.shots) // common
@@ -167,11 +167,6 @@ class _Job:
         self._circuit_bytes += _circuit_bytes(piece) * (piece.kind not in self._loads)
         self._loads[piece.kind] = self._loads.get(piece.kind, 0) + piece.load
         self._row_bytes_by_shots += _row_bytes(piece) * passes * piece.shots
-
-
-def _settings(piece: Piece) -> object:
-    """What a job has only one of."""
-    return piece.request.prepared.rep_delay, piece.request.prepared.sampler_options
 
 
 def _seconds_each(piece: Piece) -> float:

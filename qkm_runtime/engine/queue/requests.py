@@ -84,9 +84,15 @@ class Piece:
         return np.bincount(self.tile_of_row, minlength=len(self.request.layout.tiles))
 
     @cached_property
+    def settings(self) -> object:
+        """What a job has only one of."""
+        return self.request.prepared.rep_delay, repr(self.request.prepared.sampler_options)
+
+    @cached_property
     def kind(self) -> object:
         """Pieces of one kind in a job are stacked into one PUB."""
-        return (self.request.layout, self.shots) if self.request.stackable else object()
+        shared = (self.request.layout, self.shots, self.settings)
+        return shared if self.request.stackable else object()
 
     def split_rows(self, depth: int) -> tuple["Piece", "Piece"]:
         cut = self.start + int(np.argmax(pass_numbers(self.tile_of_row) >= depth))

@@ -24,9 +24,6 @@ WIDEST = 12
 _TRIED_ROWS = 64
 _LEAST_SIGNAL = 0.05
 _QUARTER = np.pi / 2
-import os
-
-_GRID = float(os.environ.get("GRID", 1)) * _QUARTER
 
 
 def measured_bits(layout: Layout) -> dict[int, int] | None:
@@ -72,12 +69,12 @@ class KnownAnswers:
 
     @classmethod
     def near(cls, layout: Layout, angles: Floats, most: int) -> "KnownAnswers | None":
-        """Up to `most` of the caller's rows, rounded. They meet much the same noise as those."""
+        """Up to `most` of the caller's rows, rounded to quarter turns. They meet like noise."""
         rng = np.random.default_rng(0)
-        turns = angles[np.resize(rng.permutation(len(angles)), _TRIED_ROWS // 2)] / _GRID
+        turns = angles[np.resize(rng.permutation(len(angles)), _TRIED_ROWS // 2)] / _QUARTER
         # A row that comes up again is rounded up or down by chance, for a wider choice.
         turns[len(angles) :] += rng.uniform(-0.49, 0.49, turns[len(angles) :].shape)
-        tried = cls.of(layout, _GRID * np.unique(np.round(turns), axis=0))
+        tried = cls.of(layout, _QUARTER * np.unique(np.round(turns), axis=0))
         # Below this, a shot says less of the contrast than half a toss of a coin does.
         return tried and tried._clearest(most, 0.5 / tried.chances.shape[1])
 

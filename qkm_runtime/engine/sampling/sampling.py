@@ -96,11 +96,12 @@ class Sampling:
         """What `measure` would send, if no tile were bad."""
         self._waiting = Counter(order.template.key for order in orders)
         placed, _ = await self._arrange(orders, [f"plan {n}" for n in range(len(orders))], setup)
-        found, riding = [], set[Request]()
+        found, seen = [], set[object]()
         for p in placed:
-            check = await self._checks.plan(p.batch, p.request)
-            references = [request for request in p.reference.requests if request not in riding]
-            riding.update(references)
+            # Batches of one circuit share its check and its reference.
+            check = [] if p.prepared.key in seen else await self._checks.plan(p.batch, p.request)
+            references = [] if p.reference in seen else p.reference.requests
+            seen |= {p.prepared.key, p.reference}
             found.append((p.batch, [p.request, *check, *references]))
         return found
 

@@ -51,7 +51,7 @@ def cost():
     rows = []
     for name, measure in (("as PUBs", as_pubs), ("as bound circuits", as_bound_circuits)):
         error, seconds = error_and_seconds(measure)
-        rows.append([name, Figure(error, ".3f", most=0.03), Figure(seconds, ".0f", most=230)])
+        rows.append([name, Figure(error, ".3f", most=0.03), Figure(seconds, ".0f", most=170)])
     alone, alone_seconds = error_and_seconds(as_pubs, noise="rough", tiling=False)
     error, seconds = error_and_seconds(as_pubs, noise="rough")
     rows.append(["rough", Figure(error, ".3f", most=1.5 * alone), f"{seconds:.0f}"])

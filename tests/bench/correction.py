@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from qiskit.circuit.library import zz_feature_map
+from qiskit.circuit.library import real_amplitudes, zz_feature_map
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
@@ -13,6 +13,7 @@ from sklearn.datasets import load_wine
 from sklearn.preprocessing import minmax_scale
 
 from qkm_runtime import EngineOptions, Sampler
+from qkm_runtime.devices.backends import simulated_device
 from tests.bench.targets import Figure
 from tests.engine.kernel import exact_kernel, kernel_on
 from tests.support import rotations
@@ -71,10 +72,11 @@ def random_circuits():
     return "Median total variation distance of 20 random circuits", header, rows
 
 
-def dropped(backend, seed):
-    events = []
-    with Sampler(backend, seed=seed, options=EngineOptions(on_event=events.append)) as sampler:
-        sampler.run([(rotations(1), [1.0])], shots=256).result()
+def dropped(backend, seed, circuit=None, noise="calibrated"):
+    events, circuit = [], circuit or rotations(1)
+    options = EngineOptions(noise=noise, on_event=events.append)
+    with Sampler(backend, seed=seed, options=options) as sampler:
+        sampler.run([(circuit, np.ones(circuit.num_parameters))], shots=256).result()
     return [event["qubits"] for event in events if event["event"] == "tile_dropped"]
 
 
@@ -100,4 +102,9 @@ def tile_check():
         wrongly = sum(any(tile != bad for tile in run) for run in runs)
         kept = Figure(sum(bad not in run for run in runs), "d", most=0) if bad else ""
         rows.append([name, Figure(wrongly, "d", most=2), kept])
+    stale = simulated_device("fake_kingston", 1, rough=True).noise._stale_gate
+    circuit = real_amplitudes(3).measure_all(inplace=False)
+    runs = [dropped("fake_kingston", seed, circuit, "rough") for seed in range(RUNS)]
+    wrongly = sum(any(not stale[tile].any() for tile in run) for run in runs)
+    rows.append(["Three qubits, with rough noise", Figure(wrongly, "d", most=2), ""])
     return f"The check of the tiles, in {RUNS} runs", ["", "Drop a sound one", "Keep the bad"], rows

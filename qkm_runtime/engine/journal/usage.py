@@ -57,7 +57,8 @@ def shares_by_request(
     journal: Journal, requests: list[str] | None = None
 ) -> dict[str, list[tuple[Job, float]]]:
     """The jobs that were sent for each request, with its seconds of each."""
-    sent, found = defaultdict(list), defaultdict(list)
+    found: dict[str, list[tuple[Job, float]]] = defaultdict(list)
+    sent = defaultdict(list)
     for job, charge in charges(journal):
         if job.id is not None:
             sent[job.copy_of or job.tag].append((job, charge))

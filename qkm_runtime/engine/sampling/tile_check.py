@@ -29,7 +29,7 @@ _FAR_WORSE = 3.5
 # and it must be this many times what the median tile loses, or a bad day would drop them all,
 _WORSE_THAN_OTHERS = 1.5
 # and this much more, since measuring its rows again costs a job.
-_WORTH_A_JOB = 0.05
+_WORTH_A_JOB = 0.1
 
 
 def bad_tiles(contrast: Floats, variance: Floats, listed_losses: Floats) -> Bools:

@@ -29,9 +29,9 @@ def on_kingston(noise, **settings):
     return Sampler("fake_kingston", seed=0, options=EngineOptions(noise=noise), **settings)
 
 
-def kernels(widths=(4, 6, 8)):
+def kernels():
     rows = []
-    for n in widths:
+    for n in (4, 6, 8):
         feature_map = zz_feature_map(n, reps=2, entanglement="linear")
         # The records are scaled so that the kernel's mean is near 0.37.
         scaled = (WINE[:, :n] * scale for scale in np.arange(0.2, 1, 0.05))

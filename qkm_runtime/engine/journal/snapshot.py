@@ -13,6 +13,7 @@ from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
 
 CHECKUP = "checkup"
+FINISHED_FACT = "finished"
 
 
 def runs_folder() -> Path:
@@ -56,11 +57,12 @@ class RunSnapshot:
             self.history = history_of(journal)
             self.sessions = journal.sessions()
             self.usage = usage_of(journal)
+            self._ran_to_its_end = bool(journal.fact(FINISHED_FACT) and not journal.totals.open)
 
     @property
     def finished(self) -> bool:
         tasks = [self.checkup] if self.checkup else [task for task, _ in self.tasks]
-        return bool(tasks) and all(task.result is not None for task in tasks)
+        return all(task.result is not None for task in tasks) if tasks else self._ran_to_its_end
 
     @property
     def state(self) -> str:

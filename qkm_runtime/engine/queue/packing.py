@@ -143,10 +143,7 @@ class _Job:
 
     def room_for(self, piece: Piece) -> int:
         """How many of the piece's wide rows fit."""
-        if (
-            self.pieces
-            and self.pieces[0].request.prepared.rep_delay != piece.request.prepared.rep_delay
-        ):
+        if self.pieces and self.pieces[0].settings != piece.settings:
             return 0
         common = math.gcd(self._common_shots, piece.shots)
         repeats = max(self._most_shots, piece.shots) // common

@@ -47,6 +47,7 @@ class Conventions:
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
         lifts_states: Whether the states that a circuit loads become angles.
+        spreads_in_steps: Whether the shots of a row that is spread over tiles are rounded up.
         instance: What to ask IBM's client for, if a run has jobs and names no instance.
     """
 
@@ -60,6 +61,7 @@ class Conventions:
     samples_as_given: bool = False
     always_lifts: bool = False
     lifts_states: bool = True
+    spreads_in_steps: bool = True
     instance: str | None = None
 
 
@@ -71,6 +73,7 @@ _SECOND = Conventions(
     seconds_per_job=2.0,
     always_lifts=True,
     lifts_states=False,
+    spreads_in_steps=False,
 )
 _FIRST = replace(
     _SECOND, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"

@@ -277,6 +277,12 @@ def test_many_circuits_on_a_cold_cache_go_in_one_job(tmp_path, monkeypatch):
     assert sampler.usage["jobs"] == 1
 
 
+@pytest.mark.parametrize("shots", [4096, 10_000])
+def test_lone_rows_of_many_widths_share_a_job_when_they_are_spread(shots):
+    pubs = [(rotations(width), np.ones(width)) for width in range(1, 6)]
+    assert Sampler("fake_kingston").plan(pubs, shots=shots)["jobs"] == 1
+
+
 def test_lone_calls_keep_to_the_best_tile_after_a_job_that_nobody_read(tmp_path):
     with Sampler("fake_guadalupe", run_dir=tmp_path) as sampler:
         unread = sampler.run([(rotations(1), [0])], shots=8)

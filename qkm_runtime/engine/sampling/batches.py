@@ -15,7 +15,7 @@ from qkm_runtime.utils.tiles import assign_tiles
 
 # Spreading uses worse tiles than the best, so it must save at least this many seconds.
 _WORTH_SPREADING = 0.5
-_FEWEST_SPREAD_SHOTS = 64
+_FEWEST_SPREAD_SHOTS, _SHOT_STEP = 64, 32
 _FEWEST_RIDING_SHOTS = 250
 
 
@@ -71,13 +71,17 @@ class Batch:
             angles[rows], groups[rows], wanted[rows] = order.angles, start + order.groups, True
         return cls(first.template, angles, groups, first.shots, wanted)
 
-    def spread(self, profile: Profile) -> tuple[Ints, Ints, int]:
-        """Copy each row as often as pays. Gives each copy's row and group, and their shots."""
+    def spread(self, profile: Profile, *, in_steps: bool = True) -> tuple[Ints, Ints, int]:
+        """Copy each row as often as pays. Gives each copy's row and group, and their shots.
+
+        With `in_steps`, those are rounded up, so that circuits with other tiles can share their job.
+        """
         names, rank = np.unique(self.groups, return_inverse=True)
         size = (len(names), len(rank), self.shots)
         copies = copies_for(*size, profile.tiles, profile.seconds_per_execution)
         source, copy = np.divmod(np.arange(len(rank) * copies), copies)
-        return source, rank[source] * copies + copy, math.ceil(self.shots / copies)
+        step = math.gcd(self.shots, _SHOT_STEP) if in_steps else 1
+        return source, rank[source] * copies + copy, step * math.ceil(self.shots / copies / step)
 
 
 def copies_for(n_groups: int, n_rows: int, shots: int, n_tiles: int, seconds_each: float) -> int:

@@ -165,7 +165,11 @@ class Sampling:
     async def _place(
         self, name: str, batch: Batch, prepared: Prepared, setup: Setup, n_batches: int
     ) -> _Placed:
-        key, (source, groups, shots) = prepared.key, batch.spread(prepared.profile)
+        in_steps = self._runtime.conventions.spreads_in_steps
+        key, (source, groups, shots) = (
+            prepared.key,
+            batch.spread(prepared.profile, in_steps=in_steps),
+        )
         ahead = self._ahead[key] * len(source) // len(batch.angles)
         self._ahead[key] += len(np.unique(batch.groups))
         tiles = tiles_for(groups, self._checks.usable(prepared), ahead)

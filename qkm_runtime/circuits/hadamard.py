@@ -25,12 +25,16 @@ def build_slice(width: int) -> Comparator:
     """
     angles, circuit = ParameterVector("θ", 1 if width == 2 else 4), QuantumCircuit(2, 1)
     circuit.h(0)
+    if width == 4:
+        # The amplitudes' mean phase. It changes sign where qubit 1 starts wrongly, and the reading
+        # is then the same, so such starts do not bend the line that the probes measure.
+        circuit.rz(angles[2] - np.pi / 2, 0)
+        circuit.cx(1, 0)
+        circuit.s(0)
     circuit.ry(angles[0], 1)
     circuit.cx(0, 1)
     if width == 4:
         circuit.ry(angles[1], 1)
-        # The amplitudes' phases, as a turn of qubit 0 that depends on qubit 1.
-        circuit.rz(angles[2], 0)
         circuit.cx(1, 0)
         circuit.rz(angles[3], 0)
     circuit.h(0)

@@ -78,7 +78,9 @@ def test_the_default_circuit_reads_the_cosine_on_two_qubits(width, seed):
     bound = comparator.circuit.assign_parameters(comparator.angles(x[None], c[None])[0])
     state = Statevector(bound.remove_final_measurements(inplace=False))
     assert state.probabilities([0])[0] == pytest.approx((1 + x @ c) / 2)
-    assert (bound.num_qubits, bound.count_ops()["cx"]) == (2, width // 2)
+    assert (bound.num_qubits, bound.count_ops()["cx"]) == (2, width - 1)
+    badly_started = Statevector.from_label("10").evolve(bound.remove_final_measurements(False))
+    assert badly_started.probabilities([0])[0] == pytest.approx((1 + x @ c * (width - 3)) / 2)
 
 
 @pytest.mark.parametrize(

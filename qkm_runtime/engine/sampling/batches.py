@@ -74,7 +74,7 @@ class Batch:
     def spread(self, profile: Profile, *, in_steps: bool = True) -> tuple[Ints, Ints, int]:
         """Copy each row as often as pays. Gives each copy's row and group, and their shots.
 
-        With `in_steps`, those are rounded up, so that circuits with other tiles can share their job.
+        With `in_steps`, those are rounded up, so that other circuits can share their job.
         """
         names, rank = np.unique(self.groups, return_inverse=True)
         size = (len(names), len(rank), self.shots)

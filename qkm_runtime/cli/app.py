@@ -1,5 +1,6 @@
 """The commands. Each imports its work when it runs, so that `--help` needs no Qiskit."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from qkm_runtime.cli.console import loading, working
+from qkm_runtime.cli import work
+from qkm_runtime.cli.console import working
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,
@@ -36,6 +38,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _command(function: Callable[..., None]) -> None:
+    """Add a command whose errors become messages and exit codes."""
+    app.command()(exit_codes()(function))
 
 
 def _show_version(asked: bool) -> None:
@@ -68,7 +75,7 @@ def qkm(
     """Hybrid quantum k-means on IBM devices and their noise models."""
 
 
-@app.command()
+@_command
 @with_flags_gathered
 def fit(
     flags: ProblemFlags,
@@ -81,27 +88,19 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Cluster a file or a built-in data set. With a range for -k, choose k too."""
-    with exit_codes():
-        dataset = _read(flags)
-        with loading():
-            from qkm_runtime.cli import fitting
-
-        fitting.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
+    dataset = _read(flags)
+    work.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
 
 
-@app.command()
+@_command
 @with_flags_gathered
 def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
     """Forecast a fit's circuits and QPU seconds. Submits nothing."""
-    with exit_codes():
-        dataset = _read(flags)
-        with loading():
-            from qkm_runtime.cli import fitting
-
-        fitting.show_plan(flags, dataset, as_json=as_json)
+    dataset = _read(flags)
+    work.show_plan(flags, dataset, as_json=as_json)
 
 
-@app.command()
+@_command
 def checkup(
     backend: Annotated[str, Argument(help="ibm_NAME or least-busy, or fake_NAME to rehearse.")],
     run_dir: Annotated[Path | None, Option(help="Keep the journal and the page here.")] = None,
@@ -115,17 +114,11 @@ def checkup(
     as_json: AsJson = False,
 ) -> None:
     """Measure a device's contrast and prices against our forecasts, and advise on flags."""
-    with exit_codes():
-        with loading():
-            from qkm_runtime.cli import checking
-
-        options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
-        checking.checkup(
-            backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json
-        )
+    options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
+    work.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
 
 
-@app.command()
+@_command
 def resume(
     folder: Folder,
     max_qpu_seconds: Budget = None,
@@ -134,15 +127,11 @@ def resume(
     as_json: AsJson = False,
 ) -> None:
     """Go on with a stopped run, or show a finished one's result."""
-    with exit_codes():
-        folder = _run_in(folder)
-        with loading():
-            from qkm_runtime.cli import fitting
-
-        fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
+    folder = _run_in(folder)
+    work.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
 
 
-@app.command()
+@_command
 @with_flags_gathered
 def predict(
     flags: FileFlags,
@@ -158,30 +147,26 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """Label new records with a finished run's clusters, on its backend and within its budget."""
-    with exit_codes():
-        from qkm_runtime.data import load_dataset
+    from qkm_runtime.data import load_dataset
 
-        folder = _run_in(folder)
-        if file != "-" and not Path(file).expanduser().exists():
-            # A built-in set, or else a mistake, which is then told at once.
-            load_dataset(file)
-        with loading():
-            from qkm_runtime.cli import predicting
-
-        predicting.predict(
-            folder,
-            file,
-            flags,
-            n_clusters,
-            max_qpu_seconds,
-            instance,
-            yes=yes,
-            out=out,
-            as_json=as_json,
-        )
+    folder = _run_in(folder)
+    if file != "-" and not Path(file).expanduser().exists():
+        # A built-in set, or else a mistake, which is then told at once.
+        load_dataset(file)
+    work.predict(
+        folder,
+        file,
+        flags,
+        n_clusters,
+        max_qpu_seconds,
+        instance,
+        yes=yes,
+        out=out,
+        as_json=as_json,
+    )
 
 
-@app.command()
+@_command
 @with_flags_gathered
 def circuit(
     flags: ProblemFlags,
@@ -191,63 +176,49 @@ def circuit(
     ] = None,
 ) -> None:
     """Draw the circuit that a fit runs, or save it. Submits nothing."""
-    with exit_codes():
-        dataset = _read(flags)
-        with loading():
-            from qkm_runtime.cli import drawing
-
-        drawing.circuit(flags, dataset, out, transpiled=transpiled)
+    dataset = _read(flags)
+    work.circuit(flags, dataset, out, transpiled=transpiled)
 
 
-@app.command("runs")
-def list_runs(
+@_command
+def runs(
     parent: Annotated[
         Path | None, Argument(metavar="[DIR]", help="A folder of runs, if not the default one.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the runs in the default folder, where those on real devices go."""
-    with exit_codes():
-        from qkm_runtime.cli import runs
+    from qkm_runtime.cli.runs import list_runs
 
-        runs.list_runs(parent, as_json=as_json)
+    list_runs(parent, as_json=as_json)
 
 
-@app.command()
+@_command
 def status(folder: Folder, as_json: AsJson = False) -> None:
     """Show a run's progress, jobs and cost, even while it is live."""
-    with exit_codes():
-        from qkm_runtime.cli import runs
-        from qkm_runtime.cli.reading import run_folder
+    from qkm_runtime.cli.reading import run_folder
+    from qkm_runtime.cli.runs import show_status
 
-        runs.status(run_folder(folder), as_json=as_json)
+    show_status(run_folder(folder), as_json=as_json)
 
 
-@app.command()
+@_command
 def cancel(folder: Folder) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
-    with exit_codes():
-        folder = _run_in(folder)
-        with loading():
-            from qkm_runtime.cli import cancelling
-
-        cancelling.cancel(folder)
+    folder = _run_in(folder)
+    work.cancel(folder)
 
 
-@app.command()
+@_command
 def backends(
     ibm: Annotated[bool, Option("--ibm", help="Ask IBM for your account's devices.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
-    with exit_codes():
-        with loading():
-            from qkm_runtime.cli import listing
-
-        listing.backends(ibm=ibm, as_json=as_json)
+    work.backends(ibm=ibm, as_json=as_json)
 
 
-@app.command()
+@_command
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A run's or a study's folder.")],
     out: Annotated[
@@ -257,14 +228,10 @@ def report(
     """Write one self-contained HTML page for a run or a study."""
     from qkm_runtime.cli.reading import run_folder
 
-    with exit_codes():
-        with loading():
-            from qkm_runtime.cli import studying
-
-        studying.report(run_folder(folder), out)
+    work.report(run_folder(folder), out)
 
 
-@app.command()
+@_command
 def study(
     file: Annotated[Path, Argument(help="The study, as TOML.")],
     out: Annotated[Path | None, Option(help="Its folder.", show_default="FILE-results")] = None,
@@ -275,13 +242,10 @@ def study(
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
     # A study's keys are named as Python's parameters are.
     with exit_codes(reword=str):
-        with loading():
-            from qkm_runtime.cli import studying
-
-        studying.study(file, out, workers, scheduler, as_json=as_json)
+        work.study(file, out, workers, scheduler, as_json=as_json)
 
 
-@app.command()
+@_command
 def paper(
     name: Annotated[
         str,
@@ -296,14 +260,10 @@ def paper(
     scheduler: Scheduler = None,
 ) -> None:
     """Make the paper's tables and figures again, ours beside the published ones."""
-    with exit_codes():
-        with loading():
-            from qkm_runtime.cli import studying
-
-        studying.paper(name, out, workers, scheduler, quick=quick)
+    work.paper(name, out, workers, scheduler, quick=quick)
 
 
-@app.command()
+@_command
 def hw_demo(
     backend: BackendName = "fake_quito",
     out: Annotated[Path, Option(help="Where the plot and any journal go.")] = Path("out/hw-demo"),
@@ -313,8 +273,4 @@ def hw_demo(
     yes: Yes = False,
 ) -> None:
     """Replicate the paper's hardware experiment."""
-    with exit_codes():
-        with loading():
-            from qkm_runtime.cli import demo
-
-        demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)
+    work.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -12,7 +12,7 @@ from qkm_runtime.reports.tables import status_tables
 from qkm_runtime.reports.text_table import table
 
 
-def status(folder: Path, *, as_json: bool) -> None:
+def show_status(folder: Path, *, as_json: bool) -> None:
     run = RunSnapshot(folder)
     if not as_json:
         show(*status_tables(run))

@@ -11,8 +11,13 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_names(package: str) -> Callable[[str], Any]:
-    """A package's `__getattr__`, for the names that it imports under `if TYPE_CHECKING`."""
+def lazy_names(
+    package: str, around: Callable[[], Any] = contextlib.nullcontext
+) -> Callable[[str], Any]:
+    """A package's `__getattr__`, for the names that it imports under `if TYPE_CHECKING`.
+
+    `around` gives a context for each import.
+    """
     source = ast.walk(ast.parse(inspect.getsource(sys.modules[package])))
     imports = (node for node in source if isinstance(node, ast.ImportFrom) and node.col_offset)
     home_of = {alias.name: str(node.module) for node in imports for alias in node.names}
@@ -21,7 +26,8 @@ def lazy_names(package: str) -> Callable[[str], Any]:
         if name not in home_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         import_qiskit()
-        return getattr(import_module(home_of[name]), name)
+        with around():
+            return getattr(import_module(home_of[name]), name)
 
     return find
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from qkm_runtime.cli.console import tell, working
 from qkm_runtime.cli.flag_names import with_flags
-from qkm_runtime.engine import EngineOptions, run_blocking
+from qkm_runtime.cli.inputs import with_options
+from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports.tables import plan_parts
 from qkm_runtime.reports.text_table import TextTable, table
@@ -102,8 +103,8 @@ def held_to(config: RunConfig, quote: Plan, room: float, earlier: StoredRun | No
         tell(f"The cap includes the {spent:,.0f} seconds that this run has used already.")
     device, cap = quote["backend"], math.ceil(spent + room)
     _ask(f"Run on {device}, with a cap of {cap:,} QPU seconds? [y/N] ")
-    options = replace(config.options or EngineOptions(), instance=quote["billing"]["crn"])
-    return replace(config, planned_device=device, max_qpu_seconds=cap, options=options)
+    config = with_options(config, instance=quote["billing"]["crn"])
+    return replace(config, planned_device=device, max_qpu_seconds=cap)
 
 
 def _ask(question: str) -> None:

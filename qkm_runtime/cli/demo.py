@@ -7,6 +7,7 @@ from pathlib import Path
 from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
+from qkm_runtime.cli.inputs import with_options
 from qkm_runtime.cli.studying import show_exhibits
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
@@ -34,13 +35,9 @@ def hw_demo(
     runs = []
     with repeatable(), progress_display() as hook:
         # Six fits' iterations at once would only confuse.
-        options = replace(
-            config.options or EngineOptions(),
-            on_event=lambda e: e["event"] == "iteration" or hook(e),
-        )
-        for place in [RunConfig(IDEAL)] * (backend != IDEAL) + [config]:
-            there = replace(place, options=options)
-            done, usage = run_blocking(partial(run_together, problems, there))
+        config = with_options(config, on_event=lambda e: e["event"] == "iteration" or hook(e))
+        for place in [RunConfig(IDEAL, options=config.options)] * (backend != IDEAL) + [config]:
+            done, usage = run_blocking(partial(run_together, problems, place))
             runs += done
     show_exhibits(demo_exhibits(runs))
     basis = seconds_basis(usage) + ("" if real else "; our rows are all simulated")

@@ -10,7 +10,7 @@ from qkm_runtime.cli.console import show, show_json, tell, working
 from qkm_runtime.cli.exits import resumable
 from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.cli.inputs import config_from, problems_from
+from qkm_runtime.cli.inputs import config_from, problems_from, with_options
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
@@ -85,14 +85,8 @@ def resume(
         out = out if not run.finished or _is_still_due(out, run) else None
     if out is not None:
         check_output(out, dataset)
-    _run(
-        [each.problem for each in fits],
-        notes,
-        config_of(run, budget, instance),
-        dataset,
-        out,
-        as_json,
-    )
+    problems = [each.problem for each in fits]
+    _run(problems, notes, config_of(run, budget, instance), dataset, out, as_json)
 
 
 def _is_still_due(out: Path, run: StoredRun) -> bool:
@@ -104,8 +98,7 @@ def _is_still_due(out: Path, run: StoredRun) -> bool:
 def config_of(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
     """The run's own config, but for what the user now gives."""
     config = RunConfig.of_run(run)
-    options = config.options or EngineOptions()
-    config = replace(config, options=replace(options, instance=instance or options.instance))
+    config = with_options(config, instance=instance) if instance else config
     return config if budget is None else replace(config, max_qpu_seconds=budget)
 
 
@@ -119,7 +112,7 @@ def _run(
 ) -> None:
     folder, options = config.folder_for(*problems), config.options or EngineOptions()
     with resumable(folder), progress_display(sweep=len(problems) > 1) as hook:
-        config = replace(config, options=replace(options, on_event=hook))
+        config = with_options(config, on_event=hook)
         if len(problems) > 1:
             summary = run_blocking(partial(sweep, problems, notes, config))
         else:

@@ -40,6 +40,10 @@ def config_from(flags: ProblemFlags) -> RunConfig:
     return RunConfig(backend_name(flags.backend), options=options)
 
 
+def with_options(config: RunConfig, **changes: Any) -> RunConfig:
+    return replace(config, options=replace(config.options or EngineOptions(), **changes))
+
+
 def _number_or_word(text: str, kind: type) -> Any:
     try:
         return kind(text)

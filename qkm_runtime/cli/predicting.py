@@ -1,7 +1,6 @@
 """`qkm predict`."""
 
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,12 @@ from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.fitting import config_of
 from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import FileFlags
+from qkm_runtime.cli.inputs import with_options
 from qkm_runtime.cli.new_table import read_like
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.data import check_output, write_labelled
 from qkm_runtime.devices.backends import is_named
-from qkm_runtime.engine import EngineOptions, run_blocking
+from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.predicting import Predictor
@@ -65,8 +65,8 @@ def predict(
             if event["event"] == "job_submitted":
                 forecasts.append(event["forecast"])
 
-        options = replace(config.options or EngineOptions(), on_event=on_event)
-        found = run_blocking(partial(predictor.assign, records, replace(config, options=options)))
+        config = with_options(config, on_event=on_event)
+        found = run_blocking(partial(predictor.assign, records, config))
     if out is not None:
         write_labelled(out, dataset, found.labels, found.confidence)
     tell(*[f"Warning: {with_flags(found.caution or '')}"] * bool(found.caution))

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from qkm_runtime.cli.console import tell, working
-from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.inputs import with_options
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError, QkmError
@@ -19,6 +18,7 @@ from qkm_runtime.runs.plan import Plan, plan, sentence
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.wording import billing_lines
+from qkm_runtime.utils.flag_names import with_flags
 
 # The cap is this many times the likely cost, or so many seconds above it, but never past the bound.
 _ROOM_FACTOR, _ROOM_SECONDS = 2.5, 30

@@ -8,8 +8,8 @@ from pathlib import Path
 import typer
 
 from qkm_runtime.cli.console import tell
-from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.errors import BudgetError, InputError, QkmError, RunStoppedError
+from qkm_runtime.utils.flag_names import with_flags
 
 FAILED, BAD_INPUT, STOPPED, INTERRUPTED = 1, 2, 3, 130
 

@@ -8,7 +8,6 @@ from qkm_runtime.cli.checking import finish_checkup
 from qkm_runtime.cli.consent import agreed, show_plans
 from qkm_runtime.cli.console import show, show_json, tell, working
 from qkm_runtime.cli.exits import resumable
-from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from, problems_from, with_options
 from qkm_runtime.cli.reading import data_arguments
@@ -28,6 +27,7 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import sweep, swept_fits
+from qkm_runtime.utils.flag_names import with_flags
 
 
 def fit(

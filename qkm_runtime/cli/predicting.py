@@ -11,7 +11,6 @@ from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.fitting import config_of
-from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.cli.flags import FileFlags
 from qkm_runtime.cli.inputs import with_options
 from qkm_runtime.cli.new_table import read_like
@@ -27,6 +26,7 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
+from qkm_runtime.utils.flag_names import with_flags
 
 
 def predict(

@@ -6,11 +6,11 @@ from dataclasses import fields
 from pathlib import Path
 
 from qkm_runtime.cli.console import tell
-from qkm_runtime.cli.flag_names import flag_of
 from qkm_runtime.cli.flags import FileFlags, ProblemFlags
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset
 from qkm_runtime.engine import runs_folder
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.flag_names import flag_words
 
 _MOST_IN_A_SWEEP = 50
 
@@ -34,15 +34,8 @@ def data_arguments(flags: ProblemFlags) -> list[str]:
     """The part of the command line that says what was read, and how."""
     words = [flags.data, *["--no-standardize"] * (not flags.standardize)]
     for field in fields(FileFlags):
-        value, flag = getattr(flags, field.name), flag_of(field.name)
-        if value is not field.default:
-            words += (
-                [flag]
-                if value is True
-                else [f"--no-{flag[2:]}"]
-                if value is False
-                else [flag, str(value)]
-            )
+        if (value := getattr(flags, field.name)) is not field.default:
+            words += flag_words(field.name, value)
     return words
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.flag_names import flag_words
 
 _BLANK_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _MARK_NAMES = _BLANK_NAMES | {"comma": ",", "semicolon": ";", "point": ".", "dot": "."}
@@ -44,5 +45,5 @@ class ReadOptions:
         """Refuse an option that this kind of input would have to ignore."""
         for field in fields(self):
             if field.name not in allowed and getattr(self, field.name) != field.default:
-                flag = "no-header" if field.name == "header" and not self.header else field.name
-                raise InputError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
+                flag, *_ = flag_words(field.name, getattr(self, field.name))
+                raise InputError(f"{flag} does not apply to {kind}.")

@@ -1,6 +1,5 @@
 """The command, or the Python call, that repeats a fit."""
 
-import json
 import shlex
 from typing import Any
 
@@ -9,6 +8,7 @@ from qkm_runtime.engine import EngineOptions
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
+from qkm_runtime.utils.flag_names import flag_words
 
 _OPTIONS = (
     "mode",
@@ -36,7 +36,7 @@ def to_repeat(
         n: options[n] for n in _OPTIONS if options.get(n, getattr(usual, n)) != getattr(usual, n)
     }
     if (arguments := notes.get("arguments")) is not None:
-        flags = [word for item in (settings | options).items() for word in _flag(*item)]
+        flags = [word for item in (settings | options).items() for word in flag_words(*item)]
         ks = f"{min(swept)}-{max(swept)}" if (swept := notes.get("sweep")) else str(k)
         return shlex.join(["qkm", "fit", *arguments, "-k", ks, *flags])
     given = [str(k), *(f"{name}={_short(value)}" for name, value in settings.items())]
@@ -45,13 +45,6 @@ def to_repeat(
         given.append(f"engine_options=EngineOptions({listed})")
     weights = ", sample_weight=weights" * (problem.weights is not None)
     return f"QKMeans({', '.join(given)}).fit(X{weights})"
-
-
-def _flag(name: str, value: Any) -> list[str]:
-    flag = "seed" if name == "random_state" else name.replace("_", "-")
-    if isinstance(value, bool):
-        return [f"--{flag}" if value else f"--no-{flag}"]
-    return [f"--{flag}", json.dumps(value) if isinstance(value, dict) else str(value)]
 
 
 def _short(value: Any) -> str:

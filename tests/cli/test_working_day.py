@@ -15,9 +15,9 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
 from qkm_runtime import QKMeans, QkmError
-from qkm_runtime.cli.flag_names import with_flags
 from qkm_runtime.engine import runs_folder
 from qkm_runtime.runs.wording import verdict
+from qkm_runtime.utils.flag_names import with_flags
 from tests.support import python, qkm, qkm_json, query, same_partition, standardised
 
 CENTRES = np.array([[10, 1000], [20, 1000], [10, 3000], [20, 3000]])

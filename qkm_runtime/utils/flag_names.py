@@ -1,5 +1,6 @@
-"""Messages that name Python's parameters, reworded to name the flags."""
+"""Python's parameters as the command's flags, in messages and on a command line."""
 
+import json
 import re
 
 _FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
@@ -27,6 +28,14 @@ def with_flags(message: str) -> str:
 
 def flag_of(parameter: str) -> str:
     return _FLAGS.get(parameter, "--" + parameter.replace("_", "-"))
+
+
+def flag_words(parameter: str, value: object) -> list[str]:
+    """The words of a command line that give the parameter this value."""
+    flag = flag_of(parameter)
+    if isinstance(value, bool):
+        return [flag if value else f"--no-{flag[2:]}"]
+    return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
 
 
 def _given(parameter: str, value: str) -> str:

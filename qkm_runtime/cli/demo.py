@@ -8,14 +8,14 @@ from qkm_runtime.cli.consent import agreed
 from qkm_runtime.cli.console import show, tell
 from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.inputs import with_options
-from qkm_runtime.cli.studying import show_exhibits
+from qkm_runtime.cli.studying import show_tables
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.reports import style
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.wording import seconds_basis
-from qkm_runtime.studies.paper.demo import demo_exhibits, demo_figure, demo_problems, run_together
+from qkm_runtime.studies.paper.demo import demo_cards, demo_figure, demo_problems, run_together
 
 
 def hw_demo(
@@ -39,7 +39,7 @@ def hw_demo(
         for place in [RunConfig(IDEAL, options=config.options)] * (backend != IDEAL) + [config]:
             done, usage = run_blocking(partial(run_together, problems, place))
             runs += done
-    show_exhibits(demo_exhibits(runs))
+    show_tables(demo_cards(runs))
     basis = seconds_basis(usage) + ("" if real else "; our rows are all simulated")
     device = runs[-1].summary["backend"]
     show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")

@@ -1,5 +1,6 @@
 """`qkm study`, `qkm paper` and `qkm report`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from qkm_runtime.checkup.page import checkup_page
@@ -8,6 +9,7 @@ from qkm_runtime.cli.exits import repeatable
 from qkm_runtime.cli.tally_bar import tally_bar
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports import style
+from qkm_runtime.reports.page import Card
 from qkm_runtime.reports.run_page import run_page
 from qkm_runtime.reports.study_page import study_page
 from qkm_runtime.reports.study_plots import overview_figure
@@ -15,7 +17,6 @@ from qkm_runtime.reports.study_rows import failures, median_table
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.studies import run_study
-from qkm_runtime.studies.paper.exhibits import Exhibit
 from qkm_runtime.studies.paper.replication import replicate
 from qkm_runtime.studies.store import MANIFEST, Store
 
@@ -39,19 +40,17 @@ def study(
 
 def paper(name: str, out: Path, workers: int | None, scheduler: str | None, *, quick: bool) -> None:
     with repeatable(), tally_bar("Runs") as advance:
-        exhibits, page = replicate(
-            name, out, quick=quick, workers=workers, scheduler=scheduler, on_progress=advance
-        )
-    show_exhibits(exhibits)
+        page = replicate(name, out, workers, scheduler, advance, quick=quick)
+    show_tables(page.cards)
     show(page.subtitle)
     tell(f"Wrote {out / name}.html, with each table and figure beside it")
 
 
-def show_exhibits(exhibits: list[Exhibit]) -> None:
-    for exhibit in exhibits:
-        if exhibit.rows:
-            show(table(exhibit.title, exhibit.header, exhibit.rows, left=exhibit.left))
-            show(*([exhibit.note, ""] if exhibit.note else []))
+def show_tables(cards: Sequence[Card]) -> None:
+    for card in cards:
+        if card.rows:
+            show(table(card.title, card.header, card.rows, left=card.left))
+            show(*([card.note, ""] if card.note else []))
 
 
 def report(folder: Path, out: Path | None) -> None:

@@ -12,6 +12,7 @@ from qkm_runtime.clustering.metrics import rightly_labelled
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
+from qkm_runtime.reports.page import Card
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.estimator import QKMeans, problem_of
@@ -20,7 +21,6 @@ from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import figure as number
 from qkm_runtime.studies.paper import published
-from qkm_runtime.studies.paper.exhibits import Exhibit
 from qkm_runtime.studies.paper.hardware import ENCODINGS, SSE_NOTE, VARIANTS
 
 _DATA = "blobs3"
@@ -64,7 +64,7 @@ async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list
     return list(map(DemoRun, problems, summaries)), asdict(runtime.usage())
 
 
-def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:
+def demo_cards(runs: list[DemoRun]) -> list[Card]:
     """`runs` holds those of the ideal simulator, then those of the device."""
     runs = sorted(runs, key=lambda r: (r.problem.settings.rule != "paper", r.names[0]))
     quality = ("Circuit", "Backend", "2q", "Ite", "Sim %", "SSE", "Sil", "VM", "Right")
@@ -77,8 +77,8 @@ def demo_exhibits(runs: list[DemoRun]) -> list[Exhibit]:
         "padding; and, of all samples, spent on probes."
     )
     return [
-        Exhibit("results", "Blobs3, k=2", f"{legend}\n{SSE_NOTE}", quality, list(_quality(runs))),
-        Exhibit("ledger", "Where the samples went", shares, ledger, list(map(_ledger, runs))),
+        Card("Blobs3, k=2", f"{legend}\n{SSE_NOTE}", None, quality, list(_quality(runs)), left=2),
+        Card("Where the samples went", shares, None, ledger, list(map(_ledger, runs)), left=2),
     ]
 
 
@@ -101,13 +101,8 @@ def _quality(runs: list[DemoRun]) -> Iterator[list[object]]:
         if variant in VARIANTS and variant not in quoted:
             quoted.add(variant)
             for real, where in ((False, "simulator"), (True, "hardware")):
-                yield [
-                    f"{variant} the paper",
-                    where,
-                    "",
-                    *figures(published.HARDWARE[variant, real]),
-                    "",
-                ]
+                theirs = published.HARDWARE[variant, real]
+                yield [f"{variant} the paper", where, "", *figures(theirs), ""]
         ours = published.Scores(
             s["n_iter"], 100 * s["similarity"], s["sse"], s["silhouette"], s["v_measure"]
         )

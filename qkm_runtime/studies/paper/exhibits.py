@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from matplotlib.figure import Figure
-
 from qkm_runtime.errors import QkmError
+from qkm_runtime.reports.page import Card
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper.published import Scores
@@ -42,19 +41,6 @@ class Compared:
 
 
 @dataclass(frozen=True)
-class Exhibit:
-    """The first `left` columns name a row."""
-
-    name: str
-    title: str
-    note: str = ""
-    header: Sequence[str] = ()
-    rows: Sequence[Sequence[object]] = ()
-    left: int = 2
-    figure: Figure | None = None
-
-
-@dataclass(frozen=True)
 class Results:
     """The finished runs of the paper's experiments, looked up by study."""
 
@@ -76,10 +62,10 @@ class Results:
 
 @dataclass(frozen=True)
 class Experiment:
-    """The studies that an experiment needs, and how their results become exhibits."""
+    """The studies that an experiment needs, and how their results become its card."""
 
     specs: Sequence[Spec]
-    present: Callable[[Results], list[Exhibit]]
+    present: Callable[[Results], Card]
 
 
 def paper_spec(seeds: int, **keys: object) -> dict[str, object]:

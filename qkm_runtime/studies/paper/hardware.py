@@ -4,16 +4,10 @@ from itertools import product
 
 from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.reports import style
+from qkm_runtime.reports.page import Card
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.studies.paper import published
-from qkm_runtime.studies.paper.exhibits import (
-    SCORE_HEADER,
-    Exhibit,
-    Experiment,
-    Results,
-    paper_spec,
-    scores,
-)
+from qkm_runtime.studies.paper.exhibits import SCORE_HEADER, Experiment, Results, paper_spec, scores
 
 VARIANTS = ("1:1", "1:k")
 ENCODINGS = ("ffqram-literal", "ffqram")
@@ -30,14 +24,13 @@ def hardware(seeds: int, quick: bool) -> Experiment:
         seeds, data="blobs3", embedding="l2", variant=VARIANTS, encoding=ENCODINGS, backend=backends
     )
 
-    def present(results: Results) -> list[Exhibit]:
+    def present(results: Results) -> Card:
         rows = []
         for variant, encoding, backend in product(VARIANTS, ENCODINGS, backends):
             runs = results.summaries(spec, variant=variant, encoding=encoding, backend=backend)
             figures = scores(runs, published.HARDWARE[variant, backend != IDEAL])
-            rows.append(
-                [variant, encoding, backend, runs[0]["circuit"]["two_qubit_gates"], *figures]
-            )
+            gates = runs[0]["circuit"]["two_qubit_gates"]
+            rows.append([variant, encoding, backend, gates, *figures])
         figure = style.new_figure(9, 6)
         panels = product(VARIANTS, (_DEVICES[0], IDEAL))
         for (variant, backend), ax in zip(panels, figure.subplots(2, 2).ravel(), strict=True):
@@ -50,6 +43,6 @@ def hardware(seeds: int, quick: bool) -> Experiment:
         note = (
             f"Noise models stand beside the paper's real device. The plots are seed 0. {SSE_NOTE}"
         )
-        return [Exhibit("hardware", "Blobs3 under noise", note, header, rows, 3, figure)]
+        return Card("Blobs3 under noise", note, figure, header, rows, left=3)
 
     return Experiment([spec], present)

@@ -9,6 +9,7 @@ from qkm_runtime.clustering import centroids
 from qkm_runtime.clustering.classical import delta_lloyd
 from qkm_runtime.clustering.metrics import pair_confusion
 from qkm_runtime.clustering.settings import PAPER_VARIANTS
+from qkm_runtime.reports.page import Card
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
@@ -16,7 +17,6 @@ from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import (
     SCORE_HEADER,
     Compared,
-    Exhibit,
     Experiment,
     Results,
     median_of,
@@ -32,28 +32,24 @@ _BISECTIONS = 12
 
 
 def synthetic(seeds: int, quick: bool) -> Experiment:
-    names = ("blobs",) if quick else SYNTHETIC
-    return _against_baselines(
-        "synthetic", "Blobs" if quick else "Synthetic data", names, ("1:1", "1:k"), seeds
-    )
+    title, data = ("Blobs", ("blobs",)) if quick else ("Synthetic data", SYNTHETIC)
+    return _against_baselines(title, data, ("1:1", "1:k"), seeds)
 
 
 def real(seeds: int, quick: bool) -> Experiment:
-    names = ("iris",) if quick else ("iris", "wine")
-    return _against_baselines(
-        "real", "Iris" if quick else "Iris and wine", names, PAPER_VARIANTS, seeds
-    )
+    title, data = ("Iris", ("iris",)) if quick else ("Iris and wine", ("iris", "wine"))
+    return _against_baselines(title, data, PAPER_VARIANTS, seeds)
 
 
 def _against_baselines(
-    name: str, title: str, data: Sequence[str], variants: Sequence[str], seeds: int
+    title: str, data: Sequence[str], variants: Sequence[str], seeds: int
 ) -> Experiment:
     spec = paper_spec(seeds, data=data, variant=variants, baselines=["kmeans"])
 
-    def present(results: Results) -> list[Exhibit]:
+    def present(results: Results) -> Card:
         rows = [row for one in data for row in _rows_for(results, spec, one, variants)]
         note = "Each δ is the one whose median similarity matches that of the row above."
-        return [Exhibit(name, title, note, ("Data", "Method", "δ", *SCORE_HEADER), rows)]
+        return Card(title, note, header=("Data", "Method", "δ", *SCORE_HEADER), rows=rows, left=2)
 
     return Experiment([spec], present)
 
@@ -73,15 +69,9 @@ def _rows_for(
         delta = matching_delta(cells, median_of(quantum, "similarity") or 0.0)
         paper = published.DELTA[data, variant]
         imitations = [_delta_summary(cell, delta) for cell in cells]
-        rows += [
-            [data, variant, no_delta, *scores(quantum, published.QUANTUM[data, variant])],
-            [
-                data,
-                f"δ, as {variant}",
-                Compared(delta, paper.delta, ".2f"),
-                *scores(imitations, paper),
-            ],
-        ]
+        shown = Compared(delta, paper.delta, ".2f")
+        rows.append([data, variant, no_delta, *scores(quantum, published.QUANTUM[data, variant])])
+        rows.append([data, f"δ, as {variant}", shown, *scores(imitations, paper)])
     return rows
 
 
@@ -120,7 +110,7 @@ def block_sweep(seeds: int, quick: bool) -> Experiment:
     names, blocks = (("blobs",), (4, 16)) if quick else (SYNTHETIC, published.BLOCK_SIZES)
     spec = paper_spec(seeds, data=names, n_records=_SWEEP_RECORDS, variant="M:k", block_size=blocks)
 
-    def present(results: Results) -> list[Exhibit]:
+    def present(results: Results) -> Card:
         rows = [
             [name, block, *scores(runs, published.SWEEP[name, block])]
             for name in names
@@ -128,7 +118,7 @@ def block_sweep(seeds: int, quick: bool) -> Experiment:
             for runs in [results.summaries(spec, data=name, block_size=block)]
         ]
         title = f"M:k on {_SWEEP_RECORDS} records, by the records in a circuit"
-        return [Exhibit("m1", title, "", ("Data", "M1", *SCORE_HEADER), rows)]
+        return Card(title, header=("Data", "M1", *SCORE_HEADER), rows=rows, left=2)
 
     return Experiment([spec], present)
 
@@ -140,7 +130,7 @@ def confusion(seeds: int, quick: bool) -> Experiment:
     }
     specs["M:k"] |= {"n_records": _SWEEP_RECORDS, "block_size": 16 if quick else _SWEEP_RECORDS}
 
-    def present(results: Results) -> list[Exhibit]:
+    def present(results: Results) -> Card:
         rows = []
         for variant, spec in specs.items():
             runs = zip(results.summaries(spec, "kmeans"), results.summaries(spec), strict=True)
@@ -150,6 +140,6 @@ def confusion(seeds: int, quick: bool) -> Experiment:
             rows.append([variant, *figures])
         header = ("Variant", "Apart in both, TP", "Split, FP", "Joined, FN", "Together, TN")
         note = "Per cent of all pairs, against k-means from the same start."
-        return [Exhibit("confusion", "Pairs of records on blobs", note, header, rows, left=1)]
+        return Card("Pairs of records on blobs", note, header=header, rows=rows)
 
     return Experiment(list(specs.values()), present)

@@ -149,8 +149,7 @@ def _save_elbow(choice: Summary, folder: Path | None, out: Path | None, dataset:
         from qkm_runtime.reports import style
         from qkm_runtime.reports.fit_plots import draw_elbow
 
-        figure = style.new_figure(6, 3.6)
-        draw_elbow(choice, figure.subplots())
+        figure = style.drawn(partial(draw_elbow, choice), 3.6, width=6)
         beside = out or Path(Path(dataset.name).name)
         path = folder / "elbow.png" if folder else beside.with_name(f"{beside.stem}-elbow.png")
         style.save(figure, path)

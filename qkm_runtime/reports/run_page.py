@@ -1,12 +1,10 @@
 """The report of a run, from its journal alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qkm_runtime.devices.backends import IDEAL, is_named, is_real
 from qkm_runtime.reports import style, tables
@@ -31,7 +29,9 @@ def run_page(run: StoredRun) -> Page:
     if run.finished and (swept := swept_fits(run)):
         choice, fits = choose([fit.summary or {} for fit in swept]), [kept_fit(run)]
         header, rows = tables.sweep_rows(choice)
-        cards.append(Card("Choosing k", choice["reason"], _drawn(partial(draw_elbow, choice), 3.2)))
+        cards.append(
+            Card("Choosing k", choice["reason"], style.drawn(partial(draw_elbow, choice), 3.2))
+        )
         cards.append(
             Card("The fits", header=[header[0], *header[2:]], rows=[[r[0], *r[2:]] for r in rows])
         )
@@ -94,13 +94,13 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
         yield Card(
             f"Convergence{which}",
             "The sum of squared distances, in the space that was clustered.",
-            _drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
+            style.drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
         )
         header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")
         yield Card(
             f"Where the samples went{which}",
             f"This is the ledger. {note}",
-            _drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if fit.summary else 3.2),
+            style.drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if fit.summary else 3.2),
             header=header,
             rows=rows,
         )
@@ -110,7 +110,7 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
             f"Tiles on {run.device}{which}",
             f"{circuit['tiles']} patch(es) of {circuit['qubits']} qubits, each running "
             f"{circuit['two_qubit_gates']:,} two-qubit gates.",
-            _drawn(lambda ax: draw_tiles(provenance, circuit["layout"], ax), 4.2),
+            style.drawn(lambda ax: draw_tiles(provenance, circuit["layout"], ax), 4.2),
         )
 
 
@@ -137,7 +137,7 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
     yield Card(
         f"Clusters{which}",
         "Rings mark the labels that shot noise or device noise leaves in doubt.",
-        _drawn(lambda ax: plot_clusters(points, shown, feature_names=names, ax=ax), 4.2),
+        style.drawn(lambda ax: plot_clusters(points, shown, feature_names=names, ax=ax), 4.2),
     )
     yield Card(
         f"Result and cost{which}",
@@ -177,7 +177,7 @@ def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:
         yield Card(
             "Jobs",
             f"{tables.job_counts(run)}. Times are this machine's clock, not QPU time.",
-            _drawn(lambda ax: draw_timeline(run.history, ax), 4.2),
+            style.drawn(lambda ax: draw_timeline(run.history, ax), 4.2),
         )
     troubled = [
         (i, tables.state_of(job), job.reason) for i, job in enumerate(jobs, start=1) if job.reason
@@ -191,20 +191,10 @@ def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:
             ("Started", f"{started:%Y-%m-%d %H:%M} UTC"),
             ("Backend", run.device),
             ("Calibrated", run.provenance["calibrated"] or "no calibration"),
-            ("Versions", _listed(run.provenance["versions"], " ")),
+            ("Versions", ", ".join(f"{n} {v}" for n, v in run.provenance["versions"].items())),
         ]
         backend, options = run.device or "", run.engine_options
         lines = (to_repeat(f.problem, f.notes, backend, options, f.problem.seed or 0) for f in fits)
         yield Card(
             "To repeat this run", rows=rows, left=2, wide=True, code="\n".join(dict.fromkeys(lines))
         )
-
-
-def _listed(values: dict[str, object], between: str) -> str:
-    return ", ".join(f"{name}{between}{value}" for name, value in values.items())
-
-
-def _drawn(draw: Callable[[Axes], object], height: float) -> Figure:
-    figure = style.new_figure(5.6, height)
-    draw(figure.subplots())
-    return figure

@@ -63,9 +63,7 @@ def plot_study(
 def study_figure(rows: Sequence[Row], data: str, measure: str) -> Figure:
     own = [row for row in rows if row["data"] == data]
     height = 4.2 if _numeric_factor(own) else min(1.2 + 0.28 * len(grouped(own)), 60)
-    figure = style.new_figure(5.6, height)
-    plot_study(own, measure, ax=figure.subplots())
-    return figure
+    return style.drawn(lambda ax: plot_study(own, measure, ax=ax), height)
 
 
 def overview_figure(rows: Sequence[Row]) -> Figure:

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -74,6 +74,13 @@ def lay_out(figure: Figure) -> None:
 
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def drawn(draw: Callable[[Axes], object], height: float, width: float = 5.6) -> Figure:
+    """A figure of one plot. The usual width is that of a page's card."""
+    figure = new_figure(width, height)
+    draw(figure.subplots())
+    return figure
 
 
 def png(figure: Figure) -> bytes:

@@ -61,8 +61,7 @@ def elbow(seeds: int, quick: bool) -> Experiment:
             tidy_row(cell.key, cell.factors, {"status": "done", "summary": summary})
             for cell, summary in results.of(spec)
         ]
-        figure = style.new_figure(8, 4)
-        plot_study(rows, "sse", ax=figure.subplots())
+        figure = style.drawn(lambda ax: plot_study(rows, "sse", ax=ax), 4, width=8)
         note = "Medians and quartiles. The paper prints no values; its curves bend at k=3."
         return Card("The elbow on iris", note, figure=figure)
 

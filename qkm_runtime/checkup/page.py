@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from qkm_runtime.checkup.findings import Findings, advised, typical
 from qkm_runtime.checkup.tables import (
     FIGURES,
-    Table,
     bills_table,
     setting_name,
     settings_table,
@@ -17,6 +16,7 @@ from qkm_runtime.checkup.tables import (
 from qkm_runtime.reports import style
 from qkm_runtime.reports.device_map import qubit_places
 from qkm_runtime.reports.page import Card, Page
+from qkm_runtime.reports.text_table import TextTable
 from qkm_runtime.runs.wording import seconds_basis
 
 _CONTRAST = "Contrast is how well a tile tells equal vectors from opposite ones: 1 is perfect."
@@ -61,9 +61,8 @@ def checkup_page(found: Findings) -> Page:
     )
 
 
-def _card(table: Table, note: str) -> Card:
-    title, header, rows = table
-    return Card(title, note, header=header, rows=rows)
+def _card(table: TextTable, note: str) -> Card:
+    return Card(table.title, note, header=table.header, rows=table.rows)
 
 
 def _maps(found: Findings, setting: Findings) -> Figure:

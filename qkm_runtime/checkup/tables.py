@@ -1,9 +1,9 @@
-"""A checkup's tables, for the terminal and the page alike. Each is a title, a header and rows."""
+"""A checkup's tables, for the terminal and the page alike."""
 
 from qkm_runtime.checkup.findings import Findings, advised, microseconds, typical
+from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import figure
 
-Table = tuple[str, list[str], list[list[str]]]
 FIGURES = {"contrast": "Measured", "calibrated": "Calibrated", "rough": "Rough"}
 
 
@@ -13,7 +13,7 @@ def setting_name(setting: Findings) -> str:
     )
 
 
-def settings_table(found: Findings) -> Table:
+def settings_table(found: Findings) -> TextTable:
     rows = [
         [
             setting_name(each) + " *" * (each is advised(found)),
@@ -24,10 +24,10 @@ def settings_table(found: Findings) -> Table:
         for each in found["settings"]
     ]
     header = ["Delay, tiles", "Tiles", *FIGURES.values(), "Gain"]
-    return "The median tile's contrast (* advised)", header, rows
+    return table("The median tile's contrast (* advised)", header, rows)
 
 
-def bills_table(found: Findings) -> Table:
+def bills_table(found: Findings) -> TextTable:
     rows = [
         [
             job["name"].capitalize(),
@@ -37,12 +37,12 @@ def bills_table(found: Findings) -> Table:
         ]
         for job in found["jobs"]
     ]
-    return "QPU seconds", ["Job", "Executions", "Forecast", "Billed"], rows
+    return table("QPU seconds", ["Job", "Executions", "Forecast", "Billed"], rows)
 
 
-def tiles_table(setting: Findings) -> Table:
+def tiles_table(setting: Findings) -> TextTable:
     rows = [
         [", ".join(map(str, tile["qubits"])), *(f"{tile[name]:.3f}" for name in FIGURES)]
         for tile in sorted(setting["tiles"], key=lambda tile: tile["contrast"])
     ]
-    return f"Each tile at {setting_name(setting)}", ["Qubits", *FIGURES.values()], rows
+    return table(f"Each tile at {setting_name(setting)}", ["Qubits", *FIGURES.values()], rows)

@@ -55,7 +55,7 @@ def _read(flags: ProblemFlags) -> "Dataset":
     with working("Reading the data") if flags.data != "-" else nullcontext():
         from qkm_runtime.cli.reading import dataset_from
 
-        return dataset_from(flags.data, flags)
+        return dataset_from(flags)
 
 
 def _run_in(folder: Path) -> Path:

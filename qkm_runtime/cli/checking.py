@@ -14,7 +14,6 @@ from qkm_runtime.cli.console import show, show_json, tell, working
 from qkm_runtime.cli.exits import resumable
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
-from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig, folder_to_go_on
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.stored import StoredRun
@@ -64,7 +63,7 @@ def finish_checkup(config: RunConfig, out: Path | None, *, as_json: bool) -> Non
         if as_json:
             show_json(found)
         else:
-            show(table(*settings_table(found)), table(*bills_table(found)), *found["sentences"])
+            show(settings_table(found), bills_table(found), *found["sentences"])
             show("", f"Flags to use: {found['advice']['flags']}")
 
 

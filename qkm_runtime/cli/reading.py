@@ -15,8 +15,8 @@ from qkm_runtime.utils.flag_names import flag_words
 _MOST_IN_A_SWEEP = 50
 
 
-def dataset_from(source: str, flags: FileFlags) -> Dataset:
-    dataset = load_dataset(source, read_options(flags))
+def dataset_from(flags: ProblemFlags) -> Dataset:
+    dataset = load_dataset(flags.data, read_options(flags))
     tell(*dataset.notices)
     return dataset
 

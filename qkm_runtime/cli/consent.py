@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from qkm_runtime.cli.console import tell, working
-from qkm_runtime.cli.flag_names import with_flags
-from qkm_runtime.engine import EngineOptions, run_blocking
+from qkm_runtime.cli.inputs import with_options
+from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports.tables import plan_parts
 from qkm_runtime.reports.text_table import TextTable, table
@@ -18,6 +18,7 @@ from qkm_runtime.runs.plan import Plan, plan, sentence
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.wording import billing_lines
+from qkm_runtime.utils.flag_names import with_flags
 
 # The cap is this many times the likely cost, or so many seconds above it, but never past the bound.
 _ROOM_FACTOR, _ROOM_SECONDS = 2.5, 30
@@ -102,8 +103,8 @@ def held_to(config: RunConfig, quote: Plan, room: float, earlier: StoredRun | No
         tell(f"The cap includes the {spent:,.0f} seconds that this run has used already.")
     device, cap = quote["backend"], math.ceil(spent + room)
     _ask(f"Run on {device}, with a cap of {cap:,} QPU seconds? [y/N] ")
-    options = replace(config.options or EngineOptions(), instance=quote["billing"]["crn"])
-    return replace(config, planned_device=device, max_qpu_seconds=cap, options=options)
+    config = with_options(config, instance=quote["billing"]["crn"])
+    return replace(config, planned_device=device, max_qpu_seconds=cap)
 
 
 def _ask(question: str) -> None:

@@ -1,13 +1,13 @@
 """Exact outcome probabilities, from fused blocks or from Aer: whichever costs less."""
 
 import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
-from cachetools import LRUCache
 from qiskit import QuantumCircuit
 
 from qkm_runtime.devices.placement import Tile, final_measurements
@@ -21,26 +21,40 @@ from qkm_runtime.utils.arrays import Floats, Ints
 # At five qubits a block is 8 MB, and a row costs about what it does in Aer.
 MAX_FUSED_QUBITS = 4
 _MAX_BLOCK_BYTES = 64e6
-_KEPT_BYTES = 200_000_000
-_AER_PROGRAM_BYTES = 500_000
+_KEPT_BYTES = 200e6
+_AER_PROGRAM_BYTES = 0.5e6
 
 T = TypeVar("T")
 
 
-def _size(built: object) -> int:
+class _Kept:
+    """What this process has built, up to a size. The least recently used goes first."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[object, Any] = OrderedDict()
+        self._bytes = 0.0
+        self._lock = threading.Lock()
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._entries
+
+    def get(self, key: object, build: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = build()
+                self._bytes += _size(self._entries[key])
+            self._entries.move_to_end(key)
+            value: T = self._entries[key]
+            while self._bytes > _KEPT_BYTES:
+                self._bytes -= _size(self._entries.popitem(last=False)[1])
+            return value
+
+
+def _size(built: object) -> float:
     return max(getattr(built, "nbytes", 0), _AER_PROGRAM_BYTES)
 
 
-# What this process has built, up to a size. The least recently used goes first.
-_kept: LRUCache[object, Any] = LRUCache(_KEPT_BYTES, _size)
-_building = threading.Lock()
-
-
-def _built_once(key: object, build: Callable[[], T]) -> T:
-    with _building:
-        if key not in _kept:
-            _kept[key] = build()
-        return cast(T, _kept[key])
+_kept = _Kept()
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,7 @@ class ExactSimulation:
                 return None
             return ExactSimulation(Template(pub.circuit, bit_of), pub.circuit_key, noise)
 
-        return _built_once((pub.circuit_key, noise), build)
+        return _kept.get((pub.circuit_key, noise), build)
 
     @cached_property
     def costs(self) -> Costs | None:
@@ -127,8 +141,8 @@ class ExactSimulation:
 
     def _blocks(self, tile: Tile) -> Blocks:
         steps = self.template.steps(self._noise, tile)
-        return _built_once(self._name(Blocks, tile), lambda: Blocks(self.template, steps))
+        return _kept.get(self._name(Blocks, tile), lambda: Blocks(self.template, steps))
 
     def _aer_program(self, tile: Tile) -> QuantumCircuit:
         name = self._name(QuantumCircuit, tile)
-        return _built_once(name, lambda: aer_program(self.template, self._noise, tile))
+        return _kept.get(name, lambda: aer_program(self.template, self._noise, tile))

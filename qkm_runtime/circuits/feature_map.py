@@ -1,7 +1,7 @@
 """A feature map as a comparator: the fidelity of the record's state and the centroid's."""
 
 import numpy as np
-from qiskit import QiskitError, QuantumCircuit
+from qiskit import ClassicalRegister, QiskitError, QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from qkm_runtime.circuits.comparator import Comparator
@@ -28,7 +28,12 @@ def by_fidelity(feature_map: QuantumCircuit, n_features: int) -> Comparator:
         circuit.compose(feature_map.assign_parameters(angles[n_features:]).inverse(), inplace=True)
     except QiskitError as error:
         raise InputError(f"The feature map cannot be inverted: {error.message}") from error
-    circuit.measure_all()
+    # A map that is transpiled is as wide as its device.
+    busy = {
+        q for step in circuit.data if step.name not in ("barrier", "delay") for q in step.qubits
+    }
+    circuit.add_register(bits := ClassicalRegister(len(busy), "meas"))
+    circuit.measure([qubit for qubit in circuit.qubits if qubit in busy], bits)
     return Comparator(circuit, _side_by_side)
 
 

@@ -26,7 +26,7 @@ async def measured_start(
     distance from the nearest centre so far, and keeps the one that leaves the least SSE.
     """
     rng, (size, n_candidates) = np.random.default_rng(seed), seeding_size(len(points), n_clusters)
-    weights = np.ones(len(points)) if weights is None else weights
+    weights = np.ones(len(points)) if weights is None else weights / weights.max()
     priority = weights / (1 - rng.random(len(points)))
     ranked = np.argsort(-priority, kind="stable")
     # Priority sampling: with these weights the sample stands for all the records.
@@ -34,7 +34,7 @@ async def measured_start(
     weights, nearest = np.maximum(weights[sample], threshold), np.full(size, np.inf)
     chosen: list[int] = []
     while len(chosen) < n_clusters:
-        chances = weights * (nearest + 1e-300 if chosen else 1)
+        chances = weights * (nearest / max(nearest.max(), 1e-300) + 1e-100 if chosen else 1)
         chances[chosen] = 0
         count = n_candidates if chosen else 1
         candidates = rng.choice(size, count, p=chances / chances.sum())

@@ -10,12 +10,14 @@ from qiskit import QuantumCircuit
 
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.circuits.feature_map import by_fidelity
+from qkm_runtime.devices.expressions import is_free
+from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine import Canonical, Prepared, check_circuit
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, rounded
 
-_NAMING_RECORDS = 2000
+_NAMING_PAIRS, _NAMING_VALUES = 2000, 100_000
 _NEVER = 1e-9
 
 
@@ -25,17 +27,26 @@ def own_comparator(given: Any, n_features: int) -> Comparator | None:
     if not isinstance(found, Comparator):
         return None
     check_circuit(found.circuit)
+    if any(op.name == "delay" and is_free(op.params[0]) for op, _ in operations(found.circuit)):
+        raise InputError("A comparator's delay needs a fixed length: only angles can vary by row.")
     return found
 
 
 def comparator_name(comparator: Comparator, records: Floats) -> str:
-    """A hash of its content. Its function counts by the angles that it gives for these records."""
-    some = records[:: -(-len(records) // _NAMING_RECORDS), None]
-    others = np.roll(some, 1, axis=0)
-    angles = comparator.angle_rows(
-        np.vstack([some, some]), np.vstack([others, (some + others) / 2])
-    )
+    """A hash of its content. Its function counts by the angles that it gives for these records.
+
+    They meet themselves, random others, points between two, and each feature's extremes.
+    """
+    n, width = records.shape
+    rng, size = np.random.default_rng(0), min(n * n, _NAMING_VALUES // width, _NAMING_PAIRS)
+    ends = np.r_[records.argmin(axis=0), records.argmax(axis=0)]
+    some, others = records[np.resize(rng.permutation(n), size)], records[rng.integers(n, size=size)]
+    between = (others + np.roll(others, 1, axis=0)) / 2
+    extreme = np.resize(ends, size)
+    left = np.vstack([some] * 4 + [records[extreme]])
+    right = np.vstack([some, others, between, records[extreme], records[np.roll(extreme, width)]])
     outcomes = sorted(comparator.alike), sorted(comparator.discard)
+    angles = comparator.angle_rows(left[:, None], right[:, None])
     return digest(Canonical.of(comparator.circuit).key, outcomes, rounded(angles))
 
 

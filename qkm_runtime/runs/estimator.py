@@ -101,6 +101,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     _scaling = Frame(np.zeros(1), 1.0)
     _preprocessing: Preprocessing | None = None
     _range: Floats | None = None
+    # The fit's own comparator; or its problem, if it was loaded and must be given that again.
+    _own: Comparator | None = None
+    _loaded: Problem | None = None
 
     def __init__(
         self,
@@ -360,6 +363,8 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def _keep(self, problem: Problem, outcome: Outcome) -> Self:
         self._summary, self._history = summary, _ = outcome
         self._scaling, self._preprocessing = QKMeans._scaling, None
+        self._own = problem.own
+        self._loaded = problem if problem.own_name and not problem.own else None
         self._range = np.array([problem.records.min(0), problem.records.max(0)])
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self.labels_: Ints = np.array(summary["labels"])
@@ -398,9 +403,11 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     def _predictor(self) -> Predictor:
         centres = self._scaling.into(self.cluster_centers_)
-        return Predictor(
-            self._summary, centres, self._frame, own_comparator(self.comparator, centres.shape[1])
-        )
+        if self._loaded is not None and (own := own_comparator(self.comparator, centres.shape[1])):
+            if comparator_name(own, self._loaded.records) != self._loaded.own_name:
+                raise InputError("This comparator is not the one that the run was fitted with.")
+            return Predictor(self._summary, centres, self._frame, own)
+        return Predictor(self._summary, centres, self._frame, self._own)
 
     @contextmanager
     def _running(self) -> Iterator[RunConfig]:

@@ -88,7 +88,7 @@ def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -
         pairs = np.repeat(points, len(centres), axis=0), np.tile(centres, (len(points), 1))
         if (chances := meter.ideal_chances(pairs[0][:, None], pairs[1][:, None])) is None:
             return {"name": settings.comparator, **found}
-        unlike = chances[:, 1] / np.maximum(chances[:, :2].sum(axis=1), 1e-300)
+        unlike = 1 - chances[:, 0].round(12) / np.maximum(chances[:, :2].sum(axis=1), 1e-300)
         scores = unlike.round(10).reshape(squares.shape)
     best, nearest = (each == each.min(axis=1, keepdims=True) for each in (scores, squares))
     return {

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ from qkm_runtime.data import (
     load_dataset,
 )
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, QkmWarning, suggestion
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
@@ -87,7 +88,12 @@ def cells_of(spec: Spec, base: Path = Path(), begun: Conventions | None = None) 
             cell = Cell(dict.fromkeys(FACTORS) | method | labels | own, data, objects)
             if seed == seeds[0]:
                 _check_cell(cell)
-            cells.setdefault(cell.key, cell)
+            first = cells.setdefault(cell.key, cell)
+            for name in (name for name in objects if first.factors[name] != labels[name]):
+                message = (
+                    f"{labels[name]!r} is the same as {first.factors[name]!r}, and runs as that."
+                )
+                warnings.warn(message, QkmWarning, stacklevel=3)
     return list(cells.values())
 
 
@@ -129,7 +135,7 @@ def _methods(spec: Spec, begun: Conventions) -> Iterator[Row]:
     defaults = _GRID | (PAPER if spec.get("paper") else {})
     axes = {name: _listed(spec, name, default) for name, default in defaults.items()}
     for name in ("noise", "noise_scale"):
-        if set(map(str, axes["backend"])) == {IDEAL} and axes[name] != [_GRID[name]]:
+        if not any(map(_takes_noise, axes["backend"])) and axes[name] != [_GRID[name]]:
             raise InputError(f'{name} needs a fake backend. Add, say, backend = "fake_kingston".')
     papers = spec.get("paper") or any(name in spec for name in MEANS_ONE_TO_ONE)
     longest = 0
@@ -154,6 +160,11 @@ def _methods(spec: Spec, begun: Conventions) -> Iterator[Row]:
             yield {"method": baseline, "delta": delta, "max_iter": max_iter, "tol": tol}
 
 
+def _takes_noise(backend: object) -> bool:
+    """Whether it is a fake backend, whose noise the keys `noise` and `noise_scale` change."""
+    return backend != IDEAL and not isinstance(getattr(backend, "value", None), AerSimulator)
+
+
 def _quantum(factors: Row) -> Row:
     backend = factors["backend"]
     if not isinstance(backend, Own) and is_real(backend_name(backend)):
@@ -166,8 +177,8 @@ def _quantum(factors: Row) -> Row:
     check_choice("tiling", factors["tiling"], ("auto", True, False))
     factors |= {"noise_scale": float(factors["noise_scale"]), "tiling": bool(factors["tiling"])}
     if factors["backend"] == IDEAL:
-        factors |= {"noise": None, "noise_scale": None, "tiling": None, "tile_gap": None}
-    if isinstance(backend, Own) and isinstance(backend.value, AerSimulator):
+        factors |= {"tiling": None, "tile_gap": None}
+    if not _takes_noise(backend):
         factors |= {"noise": None, "noise_scale": None}
     if factors["variant"] not in PAPER_VARIANTS:
         factors |= dict.fromkeys(PAPER_ONLY)

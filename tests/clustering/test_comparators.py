@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import z_feature_map, zz_feature_map
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from qkm_runtime import (
     Comparator,
+    DegenerateClustersWarning,
     EngineOptions,
     QKMeans,
     QkmError,
@@ -27,6 +29,7 @@ from qkm_runtime.circuits.catalogue import BUILT_IN, comparator_for
 from qkm_runtime.circuits.comparator import BuiltIn
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.distances.reading import Reading
+from qkm_runtime.runs.comparing import comparator_name
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.studies import run_study
 from tests.support import qkm, qkm_json, same_partition, standardised
@@ -137,6 +140,8 @@ def test_an_own_comparator_gets_the_records_as_they_were_given_and_all_the_rest(
     loaded = QKMeans.load(tmp_path)
     with pytest.raises(QkmError, match="set_params"):
         loaded.predict(RECORDS)
+    with pytest.raises(QkmError, match="not the one"):
+        loaded.set_params(comparator=own(2)).predict(RECORDS)
     assert loaded.set_params(comparator=own()).predict(RECORDS).tolist() == model.labels_.tolist()
 
 
@@ -152,6 +157,36 @@ def test_an_own_comparator_resumes_and_another_is_refused(tmp_path):
         fit(own(1.1))
     summary = fit(own())
     assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
+
+
+def test_functions_that_differ_only_for_far_pairs_of_sorted_records_have_two_names():
+    line = np.linspace(0, 10, 60)[:, None] * [1, 1]
+    line, clipped = np.r_[line[::2], line[::-2]], lambda x, c: np.clip(x - c, -9.9, 9.9)
+    assert comparator_name(own(), line) != comparator_name(Comparator(turning(), clipped), line)
+
+
+def test_a_centroid_whose_shots_are_all_discarded_loses():
+    def angles(x, c):
+        far = np.linalg.norm(x - c, axis=1) > 0.6
+        return np.column_stack([np.full(len(x), 2.0), np.pi * far])
+
+    gate = Comparator(turning(), angles, alike={"00"}, discard={"10", "11"})
+    summary = QKMeans(comparator=gate, init=CENTRES, random_state=0).fit(RECORDS).summary()
+    assert (summary["labels"], summary["warnings"]) == (TRUTH.tolist(), {})
+    assert summary["comparator"] == {"name": "own", "changed_by_noise": 0, "unlike_kmeans": 0}
+
+
+def test_a_transpiled_feature_map_is_measured_on_its_own_qubits_alone():
+    placed = transpile(zz_feature_map(2, reps=1), FakeGuadalupeV2(), seed_transpiler=0)
+    assert QKMeans(comparator=placed, backend="fake_manila").plan(RECORDS[:9])["qubits"] == 2
+
+
+def test_a_measured_start_takes_repeats_with_tiny_weights():
+    with pytest.warns(DegenerateClustersWarning):
+        model = QKMeans(init="measured", random_state=0).fit(
+            np.tile(RECORDS[:2], (5, 1)), sample_weight=np.full(10, 1e-30)
+        )
+    assert same_partition(model.labels_, [0, 1] * 5)
 
 
 def test_angles_that_ignore_the_data_give_chance_clusters():
@@ -219,6 +254,12 @@ def test_a_comparator_that_measures_midway_runs_and_has_no_noiseless_figures():
     assert model.summary()["comparator"]["changed_by_noise"] is None
 
 
+def waiting():
+    circuit = QuantumCircuit(1)
+    circuit.delay(ParameterVector("t", 1)[0], 0, "us")
+    return circuit.measure_all(inplace=False)
+
+
 def flipped():
     circuit = QuantumCircuit(2)
     circuit.ry(ParameterVector("t", 1)[0], 0)
@@ -241,6 +282,7 @@ def flipped():
             lambda: {"comparator": Comparator(flipped(), lambda x, c: x[:, 0], "01")},
             "never matches",
         ),
+        (lambda: {"comparator": Comparator(waiting(), lambda x, c: x[:, 0])}, "fixed length"),
         (lambda: {"comparator": z_feature_map(3)}, "one for each"),
         (lambda: {"comparator": turning()}, "Comparator"),
         (lambda: {"comparator": "swop"}, "one of"),
@@ -297,3 +339,5 @@ def test_a_study_keeps_own_comparators_and_simulators_by_their_content(tmp_path)
         ("ZFeatureMap", "1:1", "mine", "done"),
     ]
     assert [run(0.5, 0.02, 1)[1], run(0.6, 0.02, 1)[1], run(0.5, 0.03, 1)[1]] == [3, 2, 0]
+    with pytest.raises(QkmError, match="noise_scale needs a fake backend"):
+        run_study({"data": "blobs3", "backend": misreading(0.1), "noise_scale": [1, 2]}, tmp_path)

@@ -11,6 +11,8 @@ from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
+_FEW_SHOTS = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Decision:
@@ -80,9 +82,9 @@ class Evidence:
         rivals of one minus that, with the probes' bias variance added, and at least 1/k.
         """
         score, variance, bias = self.scores(offset, slope)
-        starved = (
-            (self._weight == 0).any(axis=1) if self._both_branches else self._zeros.sum(axis=1) == 0
-        )
+        unseen = self._weight == 0 if self._both_branches else self._zeros == 0
+        needs_all = self._both_branches and not self._reading.post_selects
+        starved = np.asarray(unseen.any(axis=1) if needs_all else unseen.all(axis=1))
         labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
         k = score.shape[1]
         confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
@@ -105,6 +107,10 @@ class Evidence:
         p = np.where(self._weight > 0, self._p / weight, 0.5)
         rate = (self._ones + 1) / (self._zeros + self._ones + 2)
         variance = rate * (1 - rate) / weight
+        if self._reading.post_selects:
+            # It loses, and the more surely the more of its shots have been discarded.
+            doubt = (_FEW_SHOTS / np.maximum(self.offered, _FEW_SHOTS)) ** 2
+            p, variance = np.where(self._weight > 0, [p, variance], [np.ones_like(p), doubt])
         p, stretch = self._reading.to_p(p, variance)
         stretch = stretch * slope**2
         return offset + slope * p, stretch * variance, stretch * self._bias / weight

@@ -15,18 +15,20 @@ _FAR = 1e4
 class Reading:
     """With no noise, a mismatch has the chance `floor + span × q`, and q goes from 0 to 1 with p.
 
-    `curve` has values of q and of p. Without one, they are equal.
+    `curve` has values of q and of p. Without one, they are equal. If it `post_selects`, a pair may
+    never keep a shot, and so never match.
     """
 
     floor: float = 0.0
     span: float = 1.0
     curve: tuple[Floats, Floats] | None = None
+    post_selects: bool = False
 
     @classmethod
     def of(cls, built_in: BuiltIn | None) -> Self:
         """A user's own comparator is taken as it reads."""
         if built_in is None or built_in.is_linear:
-            return cls()
+            return cls(post_selects=built_in is None)
         p = np.linspace(0, 1, 4097)
         mismatch = 1 - built_in.chance(1 - 2 * p)
         floor, span = float(mismatch[0]), float(mismatch[-1] - mismatch[0])

@@ -130,6 +130,10 @@ class MarginStrategy:
             return self._step("shot limit")
         if self._worth_moving():
             return self._step(None)
+        # Another release may have gone on for longer, and what it paid for is not left aside.
+        if not self._products.signal_lost and (design := self._products.recalled()):
+            await self._take_in(design)
+            return self._step(None)
         self._end_at_the_means()
         return self._step("tol")
 

@@ -60,9 +60,9 @@ def test_the_elbow_sweep_finds_four_clusters_offline(run_example):
 
 def test_the_elbow_sweep_shares_jobs_on_a_device_and_resumes(ibm, run_example, run_dir):
     command = ("elbow_sweep.py", "--backend", "ibm_kingston", "--run-dir", run_dir)
-    status, _ = run_example(*command, "--budget", 20)
+    status, _ = run_example(*command, "--budget", 10)
     assert "within the budget" in status
-    assert 0 < ibm.billed_seconds <= 20
+    assert 0 < ibm.billed_seconds <= 10
     status, printed = run_example(*command)
     assert status == 0
     assert best_k(printed) == 4

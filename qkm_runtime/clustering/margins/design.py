@@ -17,6 +17,8 @@ MOST_SHOTS = 256
 _MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 400_000
 # Tuned: longer rows are used while rounding to them adds no more than this share to the price.
 _ROUNDING = 0.06
+# Rotating takes several copies of its rows, so a large request is rotated in parts.
+_ROWS_AT_ONCE = 50_000
 PROBE = -1
 
 
@@ -87,16 +89,26 @@ class Design:
         That changes no cosine, and makes a gate's coherent error differ from row to row, so that
         it averages out. Neighbouring rows, whose signs differ, share their rotation.
         """
-        asked, data = self.questions(points), self.question != PROBE
-        asked, features = asked[self.question[data]], self.features[self.slice[data]]
+        n_rows, width = len(self.question), self.features.shape[1]
+        turns = _unit(rng.normal(size=(2, n_rows // 2 + 1, width + width % 2)))
+        turned = np.empty((2, n_rows, width))
+        for start in range(0, n_rows, _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, n_rows))
+            turned[:, rows] = _rotated(self._loaded(points, rows), turns[:, rows // 2])
+        return turned[0], turned[1]
+
+    def _loaded(self, points: Points, rows: Ints) -> Floats:
+        question = self.question[rows]
+        data = question != PROBE
+        asked = self.questions(points)[question[data]]
+        features = self.features[self.slice[rows][data]]
         loaded = np.ones((2, len(data), self.features.shape[1]))
         loaded[0, data] = points.values[asked.point[:, None], features]
         loaded[1, data] = self.centroids[asked.holder[:, None], features]
         loaded[1, data] -= self.centroids[asked.rival[:, None], features]
         loaded[:, data] *= features >= 0
-        loaded[1] *= self.sign[:, None]
-        turned = _rotated(_unit(loaded), rng)
-        return turned[0], turned[1]
+        loaded[1] *= self.sign[rows, None]
+        return _unit(loaded)
 
 
 def arrange(
@@ -165,16 +177,15 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None])
 
 
-def _rotated(vectors: Floats, rng: np.random.Generator) -> Floats:
-    """Uniform random rotations of (..., rows, 2 to 4), the same for each two rows.
+def _rotated(vectors: Floats, turns: Floats) -> Floats:
+    """Each of (..., rows, 2 to 4) rotated by its row's two unit vectors p and q in `turns`.
 
     In the plane that is a product with a unit complex number. In four dimensions it is p x q, for
     unit quaternions p and q, each written here as two complex numbers. In three it is p x p̄, for
     an x with no real part.
     """
-    n_rows, width = vectors.shape[-2:]
-    drawn = rng.normal(size=(2, n_rows // 2 + 1, width + width % 2))
-    p, q = _unit(drawn).view(np.complex128).repeat(2, axis=1)[:, :n_rows]
+    width = vectors.shape[-1]
+    p, q = np.ascontiguousarray(turns).view(np.complex128)
     if width == 2:
         return np.asarray((p * vectors.view(np.complex128)).view(np.float64))
     if width == 3:

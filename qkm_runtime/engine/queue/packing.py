@@ -16,7 +16,7 @@ from qkm_runtime.utils.arrays import Ints
 _BYTES_PER_ANGLE = 11
 _BYTES_PER_GATE = 160
 # A job has one shot count, so a PUB that wants more repeats its rows, up to this many times.
-_MAX_REPEATS = 128
+MAX_REPEATS = 128
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class _Job:
             return 0
         common = math.gcd(self._common_shots, piece.shots)
         repeats = max(self._most_shots, piece.shots) // common
-        if repeats > _MAX_REPEATS or (repeats > 1 and self.limits.shots_run(common) != common):
+        if repeats > MAX_REPEATS or (repeats > 1 and self.limits.shots_run(common) != common):
             return 0
         used = self._circuit_bytes + _circuit_bytes(piece) + self._row_bytes_by_shots // common
         by_payload = (self.limits.payload_bytes - used) // (

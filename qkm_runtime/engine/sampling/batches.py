@@ -10,6 +10,7 @@ import numpy as np
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Profile
 from qkm_runtime.engine.compiling.lifting import Relifted
+from qkm_runtime.engine.queue.packing import MAX_REPEATS
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.tiles import assign_tiles
 
@@ -80,8 +81,11 @@ class Batch:
         size = (len(names), len(rank), self.shots)
         copies = copies_for(*size, profile.tiles, profile.seconds_per_execution)
         source, copy = np.divmod(np.arange(len(rank) * copies), copies)
-        step = math.gcd(self.shots, _SHOT_STEP) if in_steps else 1
-        return source, rank[source] * copies + copy, step * math.ceil(self.shots / copies / step)
+        each, step = math.ceil(self.shots / copies), math.gcd(self.shots, _SHOT_STEP)
+        # A row of more steps than a job may repeat would gain nothing.
+        if in_steps and each <= MAX_REPEATS * step:
+            each = step * math.ceil(each / step)
+        return source, rank[source] * copies + copy, each
 
 
 def copies_for(n_groups: int, n_rows: int, shots: int, n_tiles: int, seconds_each: float) -> int:

@@ -43,6 +43,7 @@ class Conventions:
         shortens_delay: Whether rep_delay="auto" may be short.
         slice_circuits: Whether 1:2 has circuits of its own, and not those of 1:1.
         seconds_per_job: The charge that a fit plans its requests by, if it is not today's.
+        round_rules: Likewise, a job's share and worth, which size the paper's variants' rounds.
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
@@ -57,6 +58,7 @@ class Conventions:
     shortens_delay: bool = True
     slice_circuits: bool = True
     seconds_per_job: float | None = None
+    round_rules: tuple[float, float] | None = None
     follows_prices: bool = True
     samples_as_given: bool = False
     always_lifts: bool = False
@@ -71,6 +73,7 @@ _SECOND = Conventions(
     shortens_delay=False,
     slice_circuits=False,
     seconds_per_job=2.0,
+    round_rules=(1.2, 0.14),
     always_lifts=True,
     lifts_states=False,
     spreads_in_steps=False,

@@ -29,6 +29,7 @@ class Pricing:
     """What a device charges to run a circuit. One execution is a shot on every tile.
 
     `seconds_per_row` is for one wide row: a set of parameters for all the tiles.
+    `round_rules` are an earlier release's values for the constants of `distances.shots`.
     """
 
     shape: Shape
@@ -37,6 +38,7 @@ class Pricing:
     seconds_per_execution: float
     noisy: bool
     seconds_per_row: float = 0.0
+    round_rules: tuple[float, float] | None = None
 
     def seconds(self, jobs: float, wide_rows: float, executions: float) -> float:
         for_shots = wide_rows * self.seconds_per_row + executions * self.seconds_per_execution

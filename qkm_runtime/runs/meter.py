@@ -123,6 +123,7 @@ class EngineMeter:
             execution * profile.seconds_per_execution,
             self._noisy,
             execution * SECONDS_PER_ROW,
+            self.runtime.conventions.round_rules,
         )
 
     def note_contrast(self, contrast: float) -> bool:

@@ -48,7 +48,9 @@ class Predictor:
             meter, seed = self._meter(runtime, "transform", records, settings)
             strategy = await open_margin_strategy(meter, settings, points, None, seed)
             squares, _ = await strategy.distances(centres).squares()
-        return np.asarray(float(self.frame.scale) * np.sqrt(squares))
+        # A very far record is measured as a nearer one, but its norm bounds its distances.
+        least = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
+        return np.asarray(float(self.frame.scale) * np.maximum(np.sqrt(squares), least))
 
     def as_problem(self, records: Floats, method: str = "predict") -> Problem:
         """One iteration from the centres, which costs about what the method does, for a plan."""

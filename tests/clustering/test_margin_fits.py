@@ -23,7 +23,7 @@ from qkm_runtime import (
 )
 from qkm_runtime.clustering.margins import planner
 from tests.bench.data import outlier
-from tests.clustering.fakes import FakeMeter, fit_on
+from tests.clustering.fakes import BilledMeter, FakeMeter, fit_on
 from tests.support import qkm, query, same_partition, standardised
 
 BLOBS, TRUTH = standardised("blobs", 60)
@@ -57,6 +57,23 @@ def test_hard_data_gets_k_means_own_clusters(kind):
         excess.append(result.iterations[-1].sse / KMeans(k, init=start).fit(records).inertia_ - 1)
     assert np.median(nearest) >= 0.985
     assert np.median(excess) < 0.01
+
+
+def test_wide_clusters_that_start_mixed_are_measured_again():
+    rng = np.random.default_rng(3)
+    records = rng.normal(size=(5, 1536))[rng.integers(5, size=1000)] + rng.normal(size=(1000, 1536))
+    records /= np.linalg.norm(records, axis=1, keepdims=True)
+    start, meter = kmeans_plusplus(records, 5, random_state=3)[0], BilledMeter(seed=3)
+    meter.tiles = 59
+    result = fit_on(meter, records, seed=3, n_clusters=5, init=start)
+    assert result.nearest >= 0.99
+    assert result.iterations[-1].sse < 1.01 * KMeans(5, init=start).fit(records).inertia_
+
+
+def test_a_very_far_record_gets_its_true_distances():
+    far = np.full((1, BLOBS.shape[1]), 1e40)
+    distances = QKMeans(3, random_state=0).fit(BLOBS).transform(far)
+    assert distances == pytest.approx(np.linalg.norm(far), rel=1e-6)
 
 
 def test_early_iterations_of_large_data_measure_a_sample():

@@ -1,5 +1,7 @@
 """The formulas of the evidence, the probes and the shot policy, on cases worked by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -12,6 +14,7 @@ from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import arrange
 from qkm_runtime.clustering.distances.shots import ShotPolicy
 from qkm_runtime.clustering.meter import Pricing
+from qkm_runtime.legacy import EARLIER
 
 IDEAL = Response(np.zeros(2), np.ones(2), np.zeros(2))
 PAIR = Shape("direct", 4)
@@ -97,13 +100,20 @@ def test_a_faint_contrast_counts_as_none(same, opposite):
     assert probed(same, opposite).contrast.tolist() == [0, 0]
 
 
-POLICY = ShotPolicy(Pricing(PAIR, 1, 2.0, 1e-4, noisy=False), None, ONE_TILE, probed=False)
+PRICING = Pricing(PAIR, 1, 2.0, 1e-4, noisy=False, round_rules=EARLIER[2].round_rules)
+POLICY = ShotPolicy(PRICING, None, ONE_TILE, probed=False)
 
 
 @pytest.mark.parametrize(("n_records", "shots"), [(5, 512), (125, 96), (5000, 16)])
 def test_the_first_round_costs_about_what_a_job_does(n_records, shots):
     # 1.2 × 2 s buy 24,000 executions, which is 96 for each of 250 pairs.
     assert POLICY.first(everything(n_records)).shots == shots
+
+
+def test_a_new_run_has_a_smaller_first_round():
+    # 0.7 × 2 s buy 14,000 executions, which is 80 for each of 175 pairs.
+    policy = replace(POLICY, pricing=replace(PRICING, round_rules=None))
+    assert policy.first(np.ones((35, 5), dtype=bool)).shots == 80
 
 
 def next_round(harm, rival):

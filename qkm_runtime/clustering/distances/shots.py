@@ -10,7 +10,7 @@ of a job, and T the seconds that the assignment has taken so far:
 
 "Tuned" below means by trial on the six built-in sets with seeds 0 to 9, with no noise and on
 `fake_kingston`, for the fewest seconds at 98.5% agreement. Stored runs replay these rules to find
-their counts, so the values must not change.
+their counts, so a value that changes needs a field in `legacy.Conventions`.
 """
 
 import math
@@ -36,11 +36,10 @@ _MOST_FIRST_SAMPLES = 512  # Tuned: and its most.
 _MOST_SAMPLES = 16_384  # Derived: p is then known to 0.4%, about what the probes leave unknown.
 _MEAN_SAMPLES_CAP = 256  # Tuned: an assignment may always average this many samples a pair.
 _GROWTH = 3  # Derived: four times the samples in all halve the standard error.
-_JOB_SHARE = 1.2  # Tuned.
+_JOB_SHARE = 0.7  # Tuned.
 _DOUBT_PER_SAMPLE = 6e-4  # Tuned: the more the next round costs, the more doubt it takes.
 _MOST_DOUBT = 0.15  # Tuned.
-_WORTH_A_JOB = 0.14  # Tuned.
-_WORTH_TO_OTHERS = 0.035  # Tuned likewise, for the comparators that are not the paper's.
+_WORTH_A_JOB = 0.07  # Tuned.
 _USUAL_ROUNDS = 4  # Tuned.
 _MAX_ROUNDS = 6  # Tuned: rounds past the usual ones are for crowded clusters,
 _SERIOUS_HARM = 0.03  # Tuned: and need this much harm.
@@ -63,25 +62,20 @@ class ShotPolicy:
     tiles: Ints
     probed: bool
     settled: bool = False
-    worth_a_job: float = _WORTH_A_JOB
 
     @classmethod
     def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
         # Probes need a known answer. Without them, only rows of one tile can be compared.
         own = settings.built_in is None
         helpful = pricing.noisy and settings.rule == "euclidean" and not own
-        worth = (
-            _WORTH_A_JOB if settings.built_in and settings.built_in.indexed else _WORTH_TO_OTHERS
-        )
         probed = helpful if settings.probes == "auto" else settings.probes
         return cls(
-            pricing,
-            fixed_shots(settings, pricing.shape),
-            np.arange(pricing.tiles),
-            probed,
-            own,
-            worth,
+            pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed, own
         )
+
+    @property
+    def _rules(self) -> tuple[float, float]:
+        return self.pricing.round_rules or (_JOB_SHARE, _WORTH_A_JOB)
 
     def outlook(self, size: tuple[int, int], max_iter: int) -> Outlook:
         """`size` is the numbers of records and of centroids."""
@@ -119,7 +113,8 @@ class ShotPolicy:
         if len(done) >= _USUAL_ROUNDS and decision.harm < _SERIOUS_HARM:
             return None
         spent = sum(map(self._seconds, done))
-        if decision.harm < self.worth_a_job * (self.pricing.seconds_per_job / spent) ** 2:
+        _, worth = self._rules
+        if decision.harm < worth * (self.pricing.seconds_per_job / spent) ** 2:
             return None
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
@@ -153,7 +148,8 @@ class ShotPolicy:
         """The samples a pair at which the shots cost about what a job does by itself."""
         trial = self._arrange(wanted, self._shots_for(_MOST_FIRST_SAMPLES))
         seconds = trial.executions * self.pricing.seconds_per_execution
-        return _MOST_FIRST_SAMPLES * (_JOB_SHARE * self.pricing.seconds_per_job / seconds)
+        share, _ = self._rules
+        return _MOST_FIRST_SAMPLES * (share * self.pricing.seconds_per_job / seconds)
 
     def _seconds(self, round_: Round) -> float:
         return self.pricing.seconds_per_job + round_.executions * self.pricing.seconds_per_execution

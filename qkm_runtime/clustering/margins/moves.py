@@ -10,6 +10,9 @@ from qkm_runtime.utils.arrays import Floats
 # number of features. A round cluster's would be 1/2, but real ones are far from round, and
 # centroids move along their long axes.
 _ROUNDNESS = 0.27
+# Derived: a cluster that mixes two groups can have all its radius along one axis, at any width.
+# Counting no more features than these keeps that within about three standard deviations.
+_MOST_FEATURES = 64
 # A bound on the time that one move takes.
 _MOST_STEPS = 20
 # Tuned: the most of the last move that the next one repeats.
@@ -22,7 +25,7 @@ def spread_of(kept: KeptMargins, points: Points) -> Spread:
     means = sums.means(kept.centroids)
     typical = np.sqrt(sums.sse(means) / np.maximum(sums.weight, 1e-300))
     least = np.abs(points.norms[: len(kept)] - np.linalg.norm(means, axis=1)[kept.holder])
-    n_features = np.count_nonzero(points.features >= 0)
+    n_features = min(int(np.count_nonzero(points.features >= 0)), _MOST_FEATURES)
     # A point near a boundary may well have come from the wider of the two clusters.
     radius = np.maximum(np.maximum(typical[kept.holder], least)[:, None], typical)
     return Spread(means, radius / n_features**_ROUNDNESS)

@@ -15,6 +15,10 @@ _WORDS = (
 # Not inside a path, a quoted name or a flag.
 _ALONE = r"(?<![\w/\\.'\"`-])"
 _WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS}|comparator)=(?:'([^']*)'|([\w.]*\w))")
+# "not False" means nothing after a flag, so the second value gets its flag too.
+_VALUE = r"'[^']*'|[\w.+-]*\w"
+_CONTRAST = re.compile(rf"(?<=with )(\w+)=({_VALUE}), not ({_VALUE})")
+_SWITCHES = {"True", "False", "None"}
 _BARE = re.compile(rf"{_ALONE}({_UNMISTAKABLE})(?![\w/\\'])|^({_WORDS})(?= must | changes )")
 _OTHERS = {", or with EngineOptions(instance=...)": "", "n_samples=": ""}
 
@@ -22,6 +26,7 @@ _OTHERS = {", or with EngineOptions(instance=...)": "", "n_samples=": ""}
 def with_flags(message: str) -> str:
     for python, flags in _OTHERS.items():
         message = message.replace(python, flags)
+    message = _CONTRAST.sub(_both_named, message)
     message = _WITH_VALUE.sub(lambda found: _given(found[1], found[2] or found[3]), message)
     return _BARE.sub(lambda found: flag_of(found[1] or found[2]), message)
 
@@ -38,10 +43,16 @@ def flag_words(parameter: str, value: object) -> list[str]:
     return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
 
 
+def _both_named(found: re.Match[str]) -> str:
+    name, held, given = found.groups()
+    spelt_out = f"{name}={held}, where this call has {name}={given}"
+    return spelt_out if {held, given} & _SWITCHES else found[0]
+
+
 def _given(parameter: str, value: str) -> str:
     switch = {
         "True": flag_of(parameter),
-        "False": f"--no-{parameter}",
+        "False": "no --rehearse" if parameter == "rehearse" else f"--no-{parameter}",
         "None": f"no {flag_of(parameter)}",
     }
     return switch.get(value, f"{flag_of(parameter)} {value}")

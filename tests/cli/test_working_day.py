@@ -215,6 +215,9 @@ def test_the_printed_command_repeats_an_unseeded_run(birds):
     ("message", "reworded"),
     [
         ("n_clusters=99 is too many", "-k 99 is too many"),
+        ("with rehearse=True, not False.", "with --rehearse, where this call has no --rehearse."),
+        ("with random_state=None, not 1.", "with no --seed, where this call has --seed 1."),
+        ("with n_clusters=2, not 3.", "with -k 2, not 3."),
         ("Raise max_qpu_seconds.", "Raise --max-qpu-seconds."),
         ("Try variant='1:1' or probes=False", "Try --variant 1:1 or --no-probes"),
         (

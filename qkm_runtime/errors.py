@@ -19,6 +19,13 @@ class RunStoppedError(QkmError):
 class BudgetError(RunStoppedError):
     """The next job would pass `max_qpu_seconds`."""
 
+    def __init__(self, message: str, counted: float = 0.0) -> None:
+        super().__init__(message)
+        # What the budget counts already, which is more than the usage while bills are missing.
+        self.counted = counted
+        # A budget that would finish the work, where that is known.
+        self.enough: int | None = None
+
 
 class QkmWarning(UserWarning):
     """A result that is usable but deserves a second look."""

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.jobs.cancel import cancel_run
     from qkm_runtime.engine.jobs.connecting import list_ibm_devices
     from qkm_runtime.engine.journal.identity import library_versions, mismatch
+    from qkm_runtime.engine.journal.prices import cap_for
     from qkm_runtime.engine.journal.records import Job
     from qkm_runtime.engine.journal.snapshot import CHECKUP, RunSnapshot, runs_folder
     from qkm_runtime.engine.journal.tasks import Task

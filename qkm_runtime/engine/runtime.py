@@ -29,7 +29,13 @@ from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.engine.journal.snapshot import FINISHED_FACT
-from qkm_runtime.engine.journal.usage import Usage, history_of, shares_by_request, usage_of
+from qkm_runtime.engine.journal.usage import (
+    ESTIMATED_FACT,
+    Usage,
+    history_of,
+    shares_by_request,
+    usage_of,
+)
 from qkm_runtime.engine.naming import Occurrences, request_name
 from qkm_runtime.engine.options import EngineOptions, check_arguments, storable
 from qkm_runtime.engine.queue.packing import Forecast, forecast_of
@@ -264,6 +270,11 @@ class Runtime:
     def prices(self) -> Prices:
         """As this run has learnt them from its bills."""
         return self._journal.prices
+
+    @property
+    def bills_estimated(self) -> bool:
+        """Whether any bill's seconds are our estimate from resource units."""
+        return bool(self._journal.fact(ESTIMATED_FACT))
 
     def usage(self, requests: Iterable[str] | None = None) -> Usage:
         """The run's cost, or the share of it that the requests with these keys caused."""

@@ -2,8 +2,18 @@
 
 import pytest
 
-from qkm_runtime import RunStoppedError
-from tests.ibm.helpers import JOB_SECONDS, RECORDS, EventLog, echo, engine, fit, model
+from qkm_runtime import QkmError, RunStoppedError
+from tests.ibm.helpers import (
+    JOB_SECONDS,
+    RECORDS,
+    EventLog,
+    assert_paid_once,
+    echo,
+    engine,
+    fit,
+    model,
+    stop_with_a_job_queued,
+)
 
 
 async def spend(budget, **options):
@@ -48,6 +58,48 @@ async def test_a_bill_that_cannot_be_read_is_told_and_allowed_for(ibm, bills):
     assert 20 < ibm.billed_seconds <= 40 + ibm.jobs[-1].max_execution_time
     assert events.of("bill")
     assert not usage["billed"]
+
+
+@pytest.mark.anyio
+async def test_late_bills_hold_a_budget_over_resumes_whatever_the_counter_does(ibm, run_dir):
+    ibm.bill_factor, ibm.billing_lag, ibm.used_by_others = 5, 999, 500
+    await spend(40, run_dir=run_dir, mode="job", retry_delay=1e-4)
+    paid = ibm.billed_seconds
+    for ibm.used_by_others in (500, -paid):
+        await spend(40, run_dir=run_dir, mode="job", retry_delay=1e-4)
+        assert ibm.billed_seconds == paid <= 40 + ibm.jobs[-1].max_execution_time
+
+
+@pytest.mark.anyio
+async def test_a_counter_that_is_reset_rules_out_nothing_of_a_late_bill(ibm):
+    ibm.bill_factor, ibm.billing_lag, ibm.used_by_others = 5, 999, 500
+    ibm.faults.after("results", lambda _: setattr(ibm, "used_by_others", 0))
+    await spend(20, mode="job", max_jobs_in_flight=1, retry_delay=1e-4)
+    assert len(ibm.jobs) == 1
+
+
+def test_a_job_that_outlives_its_attempt_counts_at_its_cap_until_its_bill_comes(ibm, run_dir):
+    ibm.billing_lag = 999
+    stop_with_a_job_queued(ibm, lambda: fit(run_dir, mode="job"))
+    ibm.run_queued()
+    with pytest.raises(RunStoppedError, match=r"may bring the QPU seconds to 25\.0"):
+        fit(run_dir, budget=10, mode="job", retry_delay=1e-4)
+    # The bill comes while the next attempt waits for it, and others' use is not laid to the run.
+    ibm.billing_lag, ibm.used_by_others = ibm.jobs[0].usage_reads + 4, 1000
+    fit(run_dir, budget=10, mode="job")
+    assert_paid_once(ibm)
+
+
+def test_a_failed_jobs_0_is_not_kept_without_a_reading_of_the_counter(ibm, run_dir):
+    ibm.hide_failed_usage = True
+    ibm.fail_jobs(9701, seconds=20)
+    ibm.faults.after("metrics", lambda _: ibm.faults.http("usage", 403, times=None))
+    with pytest.raises(QkmError):
+        fit(run_dir, budget=22, mode="job")
+    ibm.faults.clear()
+    with pytest.raises(RunStoppedError, match="bills are missing"):
+        fit(run_dir, budget=22, mode="job")
+    assert len(ibm.jobs) == 1
 
 
 def test_an_allowance_in_resource_units_is_read(ibm):

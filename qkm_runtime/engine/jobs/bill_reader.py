@@ -8,12 +8,13 @@ import anyio
 from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt
 
 from qkm_runtime.devices.errors import JobNotFoundError
-from qkm_runtime.devices.protocol import Bill, BilledDevice
+from qkm_runtime.devices.protocol import Bill, BilledDevice, InstanceUsage
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.counter import UsageCounter
 from qkm_runtime.engine.jobs.retries import OUTAGE_TRIES
 from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.engine.journal.totals import has_run
+from qkm_runtime.engine.journal.usage import ESTIMATED_FACT
 
 _WHAT = "read a job's usage"
 # The user is told each time that prices have risen by this factor.
@@ -72,11 +73,8 @@ class BillReader:
             if gap >= _OVERDUE_GAP and job.seconds is None:
                 self._give_up(job)
 
-    async def read_all(self) -> None:
-        await self._read_each(self._missing(), tries=4)
-
     async def read_last(self, *, patiently: bool) -> None:
-        """At the end of a run, which may wait half a minute for bills that are pending."""
+        """Before a run ends or stops, which may wait half a minute for bills that are pending."""
         asking = AsyncRetrying(
             sleep=anyio.sleep,
             retry=retry_if_result(lambda _: bool(self._pending())),
@@ -84,24 +82,21 @@ class BillReader:
             stop=stop_after_attempt(1 + _LAST_TRIES * patiently),
             retry_error_callback=lambda _: self._tell("late", self._pending()[-1]),
         )
-        await asking(self.read_all)
+        await asking(self._read_all)
         if self._counter.is_watching:
             with self._run.caller.optional("read the instance's usage"):
                 await self.allowance(tries=2)
 
     async def allowance(self, *, queued: bool = False, tries: int = OUTAGE_TRIES) -> float | None:
         """The instance's seconds that are left. `queued` says that a job just now was."""
-        usage = await self._run.caller.patiently(
-            "read the instance's usage", self._device.usage, tries=tries
-        )
-        if usage.used is not None:
-            self._counter.note(usage.used, bills_in=not self._late, queued=queued)
+        usage = await self._usage(tries)
+        self._counter.note(usage.used, bills_in=not self._late, queued=queued)
         return usage.left
 
     def unseen(self) -> float:
         """What jobs with no bill may have cost, beyond the forecasts that they count at.
 
-        An unread one may have run to its cap. So may a late one, if the instance's counter says so.
+        An unread one may have run to its cap. So may a late one, unless the counter rules it out.
         """
         prices, unread, late = self._journal.prices, 0.0, 0.0
         sessions = self._journal.sessions() if self._late else []
@@ -113,6 +108,13 @@ class BillReader:
                 late += spare * (job.tag not in self._unread)
         return unread + min(late, self._counter.rise)
 
+    async def _usage(self, tries: int) -> InstanceUsage:
+        ask = self._device.usage
+        return await self._run.caller.patiently("read the instance's usage", ask, tries=tries)
+
+    async def _read_all(self) -> None:
+        await self._read_each(self._missing(), tries=4)
+
     def _missing(self) -> list[Job]:
         return [job for job in self._journal.jobs() if job.id and job.ended and job.seconds is None]
 
@@ -120,17 +122,28 @@ class BillReader:
         return [job for job in self._missing() if has_run(job) and job.tag not in self._unread]
 
     async def _read_each(self, jobs: list[Job], tries: int) -> None:
-        bills: dict[str, Bill] = {}
+        answered = set()
         # Around the loop, so that an outage is waited for once and not for each job.
         with self._run.caller.optional(_WHAT):
             for job in jobs:
                 with contextlib.suppress(JobNotFoundError):
-                    ask = partial(self._device.bill, str(job.id))
-                    bills[job.tag] = await self._run.caller.patiently(_WHAT, ask, tries=tries)
-                    self._take(job, bills[job.tag])
+                    await self._read_one(job, tries)
+                    answered.add(job.tag)
         for job in jobs:
-            if job.tag not in bills:
+            if job.tag not in answered:
                 self._give_up(job)
+
+    async def _read_one(self, job: Job, tries: int) -> None:
+        ask = partial(self._device.bill, str(job.id))
+        bill = await self._run.caller.patiently(_WHAT, ask, tries=tries)
+        # A doubtful 0 is journalled only with the reading that corrects it: a resume has none.
+        doubtful = bill.seconds == 0 and self._counter.watches(job)
+        usage = await self._usage(tries) if doubtful else None
+        if usage is not None:
+            self._counter.check_unbroken(usage.used)
+        self._take(job, bill)
+        if usage is not None:
+            self._counter.note(usage.used, bills_in=not self._late, queued=False)
 
     def _take(self, job: Job, bill: Bill) -> None:
         # Another task may have taken it in the meantime.
@@ -140,14 +153,15 @@ class BillReader:
         if bill.seconds is None or not self._is_credible(job, bill.seconds, bill.estimated):
             self._give_up(job)
         else:
+            if bill.seconds and bill.estimated:
+                self._journal.remember(ESTIMATED_FACT, lambda: True)
+                self._tell("estimated", job)
             job.seconds = bill.seconds
             self._journal.put_job(job)
             self._late.pop(job.tag, None)
             if bill.seconds:
                 self._counter.forget(job)
                 self._learn(job, bill.seconds)
-                if bill.estimated:
-                    self._tell("estimated", job)
 
     def _is_credible(self, job: Job, seconds: float, estimated: bool) -> bool:
         if job.state == "done":
@@ -175,7 +189,7 @@ class BillReader:
         if factor > _WORTH_TELLING * self._told:
             self._told = factor
             message = (
-                f"IBM billed {billed:.0f} seconds for a job that its formula puts at "
+                f"A bill comes to {billed:.0f} seconds for a job that IBM's formula puts at "
                 f"{job.forecast:.0f}. Forecasts and the budget now count "
                 f"{factor:.1f} times the formula."
             )

@@ -1,5 +1,6 @@
 """The instance's own count of its usage, which can show what a job's bill does not."""
 
+import math
 import time
 
 from qkm_runtime.engine.jobs.context import RunContext
@@ -13,13 +14,16 @@ _ROUNDING = 1.0
 class UsageCounter:
     """Compares the counter with the run's bills. Others' work raises it too, and may be counted.
 
+    No reading is journalled: between attempts the counter may be reset, or be another instance's.
+
     Attributes:
         rise: Its seconds that no bill explains, since all the run's bills were last beyond doubt.
+            Infinite unless it has been followed ever since, for then it rules nothing out.
     """
 
     def __init__(self, run: RunContext) -> None:
         self._journal, self._events = run.journal, run.events
-        self.rise = 0.0
+        self.rise, self._used = math.inf, -math.inf
         # The seconds on it that are not this run's: when nothing was in doubt, and last time.
         self._before: float | None = None
         self._last: float | None = None
@@ -40,16 +44,27 @@ class UsageCounter:
     def forget(self, job: Job) -> None:
         self._watched.pop(job.tag, None)
 
-    def note(self, used: float, *, bills_in: bool, queued: bool) -> None:
+    def check_unbroken(self, used: float | None) -> None:
+        """If the counter is gone or has been reset, earlier readings say nothing."""
+        if used is None or used < self._used - _ROUNDING:
+            self.rise, self._before, self._last = math.inf, None, None
+            self._watched.clear()
+
+    def note(self, used: float | None, *, bills_in: bool, queued: bool) -> None:
         """Take in a reading, for which a job was `queued` just now, or not."""
+        self.check_unbroken(used)
+        if used is None:
+            return
         journal, under_way = self._journal, len(self._journal.totals.open)
         promised = journal.totals.promised(journal.prices)
         others = used - journal.spent() + promised
-        if bills_in and not self._watched and under_way <= queued:
-            # A queued job may have run since its status was read, but not before the last reading.
-            self._before = self._last if queued and self._last is not None else others
-        self._last = others
-        self.rise = 0.0 if self._before is None else max(others - self._before - promised, 0.0)
+        # A queued job may have run since its status was read, but not before the last reading.
+        sure = self._last if queued else others
+        if sure is not None and bills_in and not self._watched and under_way <= queued:
+            self._before = sure
+        self._used, self._last = used, others if bills_in else None
+        if self._before is not None:
+            self.rise = max(others - self._before - promised, 0.0)
         for tag, until in list(self._watched.items()):
             self._charge(*journal.jobs(only=tag))
             if time.monotonic() > until:

@@ -1,6 +1,5 @@
 """The life of one job on a paid service, which outlives this process."""
 
-import math
 import time
 from collections.abc import Iterable, Sequence
 
@@ -55,8 +54,13 @@ class RemoteJobRunner(JobRunner):
             await self._sessions.read_bills()
         self._allowance, left = await self._bills.allowance(), None
         if self._budget is not None:
-            if self._bills.unseen() and self._room() < self._journal.prices.seconds(forecast):
-                await self._bills.read_all()
+            most = self._journal.spent() + self._doubt()
+            over = most + self._journal.prices.seconds(forecast) - self._budget
+            if over > 0 and (unseen := self._bills.unseen()):
+                # The bills are worth a wait if they may leave room, and no Session bills for it.
+                free = not any(each.mode == "session" for each in self._sessions.still_open())
+                await self._bills.read_last(patiently=free and over <= unseen)
+                self._allowance = await self._bills.allowance()
             left = self._budget - self._journal.spent()
         self._check_may_spend(forecast)
         self._name_the_payer()
@@ -154,7 +158,7 @@ class RemoteJobRunner(JobRunner):
         return self._cancel_requested() or self._withdrawals.cover(job)
 
     def _check_may_spend(self, forecast: float) -> None:
-        """Also against the instance's allowance, and against what the jobs under way could cost."""
+        """Also against the instance's allowance."""
         super()._check_may_spend(forecast)
         prices, totals = self._journal.prices, self._journal.totals
         needed = prices.seconds(forecast)
@@ -169,21 +173,26 @@ class RemoteJobRunner(JobRunner):
                 f"under its usage limit, and the next job needs about {needed:,.0f}, so it was not "
                 "sent. Resume the run when the instance has time again, or with --instance."
             )
-        if self._room() < needed:
-            raise BudgetError(
-                "Stopped within the budget, since the jobs that are under way, or whose bills are "
-                "missing, could use the rest. Raise max_qpu_seconds to go on"
-                + (", or run `qkm cancel`." if totals.open else ".")
-            )
 
-    def _room(self) -> float:
-        """What is sure to be left of the budget, so that only the last job can pass it."""
-        if self._budget is None:
-            return math.inf
+    def _check_budget(self, needed: float, budget: float) -> None:
+        """Against the most that can have been spent, so that only the last job can pass it."""
+        most = self._journal.spent() + (doubt := self._doubt())
+        if doubt and most + needed > budget:
+            under_way = bool(self._journal.totals.open)
+            raise BudgetError(
+                f"Stopped within the budget: jobs {'that are under way, or ' * under_way}whose "
+                f"bills are missing may bring the QPU seconds to {most:.1f}, the next job needs "
+                f"about {needed:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on, or "
+                + ("run `qkm cancel`." if under_way else "resume once IBM has billed them."),
+                most,
+            )
+        super()._check_budget(needed, budget)
+
+    def _doubt(self) -> float:
+        """What jobs that are under way or have no bill may cost, beyond their forecasts."""
         prices, totals = self._journal.prices, self._journal.totals
         caps = sum(prices.cap(job.forecast) for job in totals.open.values())
-        at_most = self._journal.spent() - totals.promised(prices) + caps + self._bills.unseen()
-        return self._budget - at_most
+        return caps - totals.promised(prices) + self._bills.unseen()
 
     def _name_the_payer(self) -> None:
         if not self._payer_is_known:

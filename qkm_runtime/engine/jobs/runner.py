@@ -103,9 +103,10 @@ class JobRunner:
         if self._cancel_requested():
             raise QkmError("The run was cancelled with `qkm cancel`. Resume it to go on.")
         if self._budget is not None:
-            usage.check_budget(
-                self._journal.spent(), self._journal.prices.seconds(forecast), self._budget
-            )
+            self._check_budget(self._journal.prices.seconds(forecast), self._budget)
+
+    def _check_budget(self, needed: float, budget: float) -> None:
+        usage.check_budget(self._journal.spent(), needed, budget)
 
     def _cancel_requested(self) -> bool:
         return bool(self._journal.fact(CANCEL_FACT) != self._earlier_cancel)

@@ -17,6 +17,11 @@ _CAP_FACTOR, _CAP_SECONDS = 4, 10
 _LONGEST_JOB = 3 * 3600
 
 
+def cap_for(forecast: float) -> int:
+    """The most that IBM is to let a job take. Ample, since a stopped job is paid for too."""
+    return min(math.ceil(_CAP_FACTOR * forecast + _CAP_SECONDS), _LONGEST_JOB)
+
+
 @dataclass(frozen=True)
 class Prices:
     """Factors, of at least 1, on the formula's charge for a job and on its charge for executions.
@@ -36,8 +41,7 @@ class Prices:
         return by_formula + (self.job - 1) * fixed + (self.execution - 1) * (by_formula - fixed)
 
     def cap(self, by_formula: float) -> int:
-        """The most that IBM is to let a job take. Ample, since a stopped job is paid for too."""
-        return min(math.ceil(_CAP_FACTOR * self.seconds(by_formula) + _CAP_SECONDS), _LONGEST_JOB)
+        return cap_for(self.seconds(by_formula))
 
     def after(self, by_formula: float, billed: float) -> "Prices":
         """With one more bill taken in."""

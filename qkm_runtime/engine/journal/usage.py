@@ -10,6 +10,9 @@ from qkm_runtime.engine.journal.records import OPEN_STATES, Job
 from qkm_runtime.engine.journal.totals import has_run
 from qkm_runtime.errors import BudgetError
 
+# A bill has come in resource units alone, so its seconds are our estimate.
+ESTIMATED_FACT = "bills_estimated"
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -42,7 +45,7 @@ def usage_of(journal: Journal, requests: Iterable[str] | None = None) -> Usage:
     """The whole run's usage, or the share of it that some requests caused."""
     part = None if requests is None else journal.executions_by_job(requests)
     by_our_clock = {s.id for s in journal.sessions() if s.mode == "session" and s.seconds is None}
-    jobs, executions, seconds, billed = 0, 0, 0.0, True
+    jobs, executions, seconds, billed = 0, 0, 0.0, not journal.fact(ESTIMATED_FACT)
     for job, charge in charges(journal):
         own = job.executions if part is None else part.get(job.copy_of or job.tag, 0)
         if own and job.id is not None:
@@ -71,7 +74,8 @@ def check_budget(used: float, forecast: float, budget: float) -> None:
     if used + forecast > budget:
         raise BudgetError(
             f"Stopped within the budget: {used:.1f} QPU seconds are used, the next job needs about "
-            f"{forecast:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on."
+            f"{forecast:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on.",
+            used,
         )
 
 

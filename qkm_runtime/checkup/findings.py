@@ -2,42 +2,43 @@
 
 import math
 from statistics import median
-from typing import Any
 
-from qkm_runtime.clustering.margins.design import FEWEST_SHOTS
+from qkm_runtime.checkup.bills import ROWS_JOB, SHORT_JOB, Findings, on_bills, row_price, shot_price
 from qkm_runtime.devices.prices import SECONDS_PER_ROW
-
-Findings = dict[str, Any]
 
 # At this contrast a tile needs a hundred times the shots of a sound one.
 _NO_SIGNAL = 0.1
 # A setting that keeps less than this share of the contrast must gain this much more to be advised,
 # since a lower contrast costs jobs too, and a fit's probes then have more to correct.
 _HARMLESS, _GAIN_FOR_HARM = 0.9, 1.5
-# Seconds of a bill that say nothing: it is rounded up, and its fixed part is known to a second.
-_SLACK = 1.5
 
 
 def concluded(measured: Findings) -> Findings:
     """With `seconds_per_row`, each setting's `gain`, the `advice` and the `verdict`."""
-    row_price = _row_price(measured)
+    per_row = row_price(measured)
     settings = [each | {"contrast": typical(each)} for each in measured["settings"]]
-    worths = [_worth(each, row_price or SECONDS_PER_ROW) for each in settings]
+    worths = [_worth(each, per_row or SECONDS_PER_ROW) for each in settings]
     for setting, worth in zip(settings, worths, strict=True):
         setting["gain"] = round(worth / max(worths[0], 1e-9), 2)
     usual = settings[0]
     best = max(settings, key=lambda s: s["gain"] / _GAIN_FOR_HARM ** _is_harmed(s, usual))
     best = best if best["contrast"] >= _NO_SIGNAL else usual
     advice = {name: best[name] for name in ("rep_delay", "tile_gap")}
-    has_choice = measured["refused_delay"] or settings[-1]["rep_delay"] != usual["rep_delay"]
+    untried = measured["refused_delay"] or SHORT_JOB in measured["unchecked"]
+    has_choice = untried or settings[-1]["rep_delay"] != usual["rep_delay"]
     delay_flag = f"--rep-delay {best['rep_delay']:g} " if has_choice else ""
     advice["flags"] = f"{delay_flag}--tile-gap {best['tile_gap']}"
-    found = measured | {"settings": settings, "seconds_per_row": row_price, "advice": advice}
+    found: Findings = measured | {
+        "settings": settings,
+        "seconds_per_row": per_row,
+        "advice": advice,
+    }
     sentences = [
+        *_on_stop(found),
         _on_contrast(usual),
-        _on_delay(found),
+        *[_on_delay(found)] * (SHORT_JOB not in found["unchecked"]),
         *_on_touching(settings),
-        *_on_bills(found),
+        *on_bills(found, best),
         _on_choice(best, usual),
     ]
     return {"verdict": " ".join(sentences), "sentences": sentences, **found}
@@ -58,28 +59,14 @@ def microseconds(seconds: float) -> str:
     return f"{seconds * 1e6:,.0f} µs"
 
 
-def _worth(setting: Findings, row_price: float) -> float:
+def _worth(setting: Findings, per_row: float) -> float:
     """Signal for a second. A label's shots go as 1/contrast², and a short row shares its price."""
     signal = sum(max(tile["contrast"], 0) ** 2 for tile in setting["tiles"])
-    return float(signal / _shot_price(setting, row_price))
-
-
-def _shot_price(setting: Findings, row_price: float) -> float:
-    return float(setting["seconds_per_execution"] + row_price / FEWEST_SHOTS)
+    return float(signal / shot_price(setting, per_row))
 
 
 def _is_harmed(setting: Findings, usual: Findings) -> bool:
     return bool(setting["contrast"] < _HARMLESS * usual["contrast"])
-
-
-def _row_price(found: Findings) -> float | None:
-    """Ours, unless the short rows' bill is clearly further above its forecast than the first's."""
-    first, rows = found["jobs"][0], found["jobs"][-1]
-    if first["billed"] is None or rows["billed"] is None:
-        return None
-    ratio = max(first["billed"] / first["forecast"], 1)
-    excess = rows["billed"] - ratio * rows["forecast"]
-    return SECONDS_PER_ROW + (excess / found["short_rows"] if excess > _SLACK else 0.0)
 
 
 def _on_contrast(usual: Findings) -> str:
@@ -129,34 +116,16 @@ def _effect(setting: Findings, usual: Findings) -> str:
     return f"keeps a contrast of {setting['contrast']:.2f}"
 
 
-def _on_bills(found: Findings) -> list[str]:
-    forecast, billed = (
-        sum(job[key] or 0 for job in found["jobs"]) for key in ("forecast", "billed")
-    )
-    if found["simulated"]:
-        return [f"This was simulated, so it has no bill. The forecast is {forecast:.0f} seconds."]
-    if (row_price := found["seconds_per_row"]) is None or None in (
-        j["billed"] for j in found["jobs"]
-    ):
-        return [
-            "IBM's bills are late or cannot be read, so the prices are unchecked. `qkm resume` on "
-            "this run looks for them again, at no cost."
-        ]
-    rows = (row_price - SECONDS_PER_ROW) * found["short_rows"]
-    opening, said = f"IBM billed {billed:.0f} seconds, against a forecast of {forecast:.0f}", []
-    if billed - rows > forecast + _SLACK * len(found["jobs"]):
-        said.append(f"Jobs cost {(billed - rows) / forecast:.1f} times what quotes here say.")
-    if rows:
-        best = advised(found)
-        factor = _shot_price(best, row_price) / _shot_price(best, SECONDS_PER_ROW)
-        said.append(
-            f"Rows are dear: each costs about {row_price * 1e3:.1f} ms, "
-            f"{row_price / SECONDS_PER_ROW:.0f} times our price, so a fit of many records may "
-            f"cost up to {factor:.1f} times its quote."
-        )
-    if not said:
-        return [f"{opening}, so the quotes hold."]
-    return [f"{opening}.", *said, "Give every fit --max-qpu-seconds."]
+def _on_stop(found: Findings) -> list[str]:
+    if not found["unchecked"]:
+        return []
+    names = {SHORT_JOB: "the short delay", ROWS_JOB: "the price of a row"}
+    missing = " or ".join(names[job] for job in found["unchecked"])
+    budget = f" with --max-qpu-seconds {found['budget_needed']}" * bool(found["budget_needed"])
+    return [
+        f"The checkup stopped before it checked {missing}. `qkm resume`{budget} goes on, and pays "
+        "for no job twice."
+    ]
 
 
 def _on_choice(best: Findings, usual: Findings) -> str:

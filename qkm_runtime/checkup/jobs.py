@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from qkm_runtime.checkup.bills import DEFAULT_JOB, ROWS_JOB, SHORT_JOB
 from qkm_runtime.checkup.probes import COMPARATOR, probe_rows
 from qkm_runtime.engine import Canonical, Forecast, Prepared, Request, Runtime
 from qkm_runtime.errors import InputError
@@ -70,9 +71,9 @@ class Jobs:
     @property
     def requests(self) -> dict[str, list[Request]]:
         """Those of each job, by its name."""
-        probes = {"default delay": self.default, "short delay": self.short}
+        probes = {DEFAULT_JOB: self.default, SHORT_JOB: self.short}
         named = {name: [each.request for each in job] for name, job in probes.items() if job}
-        return named | {"short rows": [self.rows]}
+        return named | {ROWS_JOB: [self.rows]}
 
     async def forecast(self, runtime: Runtime) -> Forecast:
         each = [await runtime.forecast(*job) for job in self.requests.values()]

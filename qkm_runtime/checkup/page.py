@@ -5,7 +5,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from qkm_runtime.checkup.findings import Findings, advised, typical
+from qkm_runtime.checkup.bills import Findings
+from qkm_runtime.checkup.findings import advised, typical
 from qkm_runtime.checkup.tables import (
     FIGURES,
     bills_table,
@@ -31,8 +32,9 @@ def checkup_page(found: Findings) -> Page:
         for each in shown
     ]
     versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
+    basis = "estimated from resource units" if found["bills_estimated"] else seconds_basis(usage)
     return Page(
-        title=f"Checkup of {found['backend']}",
+        title=f"Checkup of {found['backend']}" + ", unfinished" * bool(found["unchecked"]),
         subtitle="Simulated: no quantum device was used. "
         * found["simulated"]
         + f"Calibrated on {(found['calibrated'] or 'an unknown day').partition('T')[0]}. "
@@ -41,7 +43,7 @@ def checkup_page(found: Findings) -> Page:
         headlines=[
             (f"{typical(settings[0]):.2f}", "contrast of the median tile"),
             (f"{best['gain']:.1f}×", f"signal for a second at {setting_name(best)}"),
-            (f"{usage['qpu_seconds']:,.1f}", f"QPU seconds, {seconds_basis(usage)}"),
+            (f"{usage['qpu_seconds']:,.1f}", f"QPU seconds, {basis}"),
         ],
         cards=[
             Card(

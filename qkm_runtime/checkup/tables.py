@@ -1,6 +1,7 @@
 """A checkup's tables, for the terminal and the page alike."""
 
-from qkm_runtime.checkup.findings import Findings, advised, microseconds, typical
+from qkm_runtime.checkup.bills import Findings
+from qkm_runtime.checkup.findings import advised, microseconds, typical
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import figure
 
@@ -37,7 +38,12 @@ def bills_table(found: Findings) -> TextTable:
         ]
         for job in found["jobs"]
     ]
-    return table("QPU seconds", ["Job", "Executions", "Forecast", "Billed"], rows)
+    rows += [[name.capitalize(), "not checked", "–", "–"] for name in found["unchecked"]]
+    other = {"session_gaps": "Session's gaps", "unused_jobs": "Failed or unfinished"}
+    for key, seconds in (found["other_seconds"] or {}).items():
+        rows += [[other[key], "–", "–", f"{seconds:.1f}"]] * (seconds >= 0.05)
+    bill = "From units" if found["bills_estimated"] else "Billed"
+    return table("QPU seconds", ["Job", "Executions", "Forecast", bill], rows)
 
 
 def tiles_table(setting: Findings) -> TextTable:

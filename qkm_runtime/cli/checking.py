@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime.checkup.findings import Findings
+from qkm_runtime.checkup.bills import Findings
 from qkm_runtime.checkup.running import check, quote
 from qkm_runtime.checkup.tables import bills_table, settings_table
 from qkm_runtime.cli.consent import held_to
@@ -54,7 +54,7 @@ def finish_checkup(config: RunConfig, out: Path | None, *, as_json: bool) -> Non
     runtime = config.runtime()
     with resumable(runtime.run_dir), progress_display() as hook:
         config = replace(config, options=replace(runtime.options, on_event=hook))
-        found = run_blocking(partial(check, config))
+        found, stop = run_blocking(partial(check, config, str(out.absolute()) if out else None))
     page = out or (runtime.run_dir or Path()) / f"checkup-{found['backend']}.html"
     # Whatever goes wrong with the files, the result has been paid for.
     try:
@@ -65,6 +65,9 @@ def finish_checkup(config: RunConfig, out: Path | None, *, as_json: bool) -> Non
         else:
             show(settings_table(found), bills_table(found), *found["sentences"])
             show("", f"Flags to use: {found['advice']['flags']}")
+    if stop is not None:
+        with resumable(runtime.run_dir):
+            raise stop
 
 
 def _agreed(config: RunConfig, earlier: StoredRun | None) -> RunConfig:

@@ -41,7 +41,9 @@ def resumable(folder: Path | None) -> Iterator[None]:
         if folder is None and isinstance(stop, KeyboardInterrupt | RunStoppedError):
             stop.add_note("This simulated run had no --run-dir, so it cannot be resumed.")
         if folder is not None and not isinstance(stop, InputError):
-            budget = " --max-qpu-seconds SECONDS" * isinstance(stop, BudgetError)
+            budget = ""
+            if isinstance(stop, BudgetError):
+                budget = f" --max-qpu-seconds {stop.enough or 'SECONDS'}"
             stop.add_note(f"To go on: qkm resume {shlex.quote(str(folder))}{budget}")
         raise
 

@@ -68,6 +68,8 @@ def resume(
 ) -> None:
     run = StoredRun(folder)
     if run.checkup is not None:
+        if out is None and (page := run.checkup.settings.get("out")) and Path(page).parent.is_dir():
+            out = Path(page)
         finish_checkup(config_of(run, budget, instance), out, as_json=as_json)
         return
     fits = swept_fits(run) or run.fits[: len(run.fits) == 1]

@@ -61,6 +61,6 @@ def report(folder: Path, out: Path | None) -> None:
         page = study_page(folder.resolve().name, store.rows(), store.versions())
     else:
         run = StoredRun(folder)
-        found = run.checkup and run.checkup.result
+        found = run.checkup and (run.checkup.result or run.checkup.settings.get("so_far"))
         page = checkup_page(found) if found else run_page(run)
     show(str(page.write(out or folder / "report.html")))

@@ -69,9 +69,57 @@ class TestOnASmallDevice:
 
     def test_a_short_delay_that_is_refused_is_a_finding(self, ibm):
         ibm.faults.after("submit", lambda _: ibm.fail_jobs(1602, seconds=0), skip=1)
-        found = qkm_json("checkup", DEVICE, "--yes")
+        assert qkm("checkup", DEVICE, "--run-dir", "run", "--max-qpu-seconds", 7).exit_code == 3
+        found = qkm_json("resume", "run", "--max-qpu-seconds", 20)
         assert "refused a short delay" in found["verdict"]
         assert found["advice"]["rep_delay"] == pytest.approx(250e-6)
+        assert len(ibm.jobs) == 3
+
+    @pytest.mark.parametrize(
+        ("fault", "unchecked"),
+        [
+            ({"bill_factor": 2}, ["short rows"]),
+            ({"usage_fields": set()}, ["short delay", "short rows"]),
+        ],
+    )
+    def test_a_budget_keeps_what_is_paid_for_and_names_one_that_will_do(
+        self, ibm, fault, unchecked
+    ):
+        vars(ibm).update(fault)
+        stopped = qkm(
+            "checkup", DEVICE, "--run-dir", "run", "--out", "a.html", "--max-qpu-seconds", 17
+        )
+        found = json.loads(Path("a.json").read_text())
+        assert (stopped.exit_code, found["unchecked"]) == (3, unchecked)
+        assert (found["settings"][0]["contrast"], found["seconds_per_row"]) == (1, None)
+        assert "Flags to use" in stopped.stdout
+        assert "not checked" in Path(qkm("report", "run").stdout.strip()).read_text()
+        assert f"--max-qpu-seconds {found['budget_needed']}" in stopped.stderr
+        qkm_json("resume", "run", "--max-qpu-seconds", found["budget_needed"])
+        assert "not checked" not in Path("a.html").read_text()
+        assert len(ibm.jobs) == 3
+
+    def test_a_stop_that_names_the_instance_leaves_findings_that_do_not(self, ibm):
+        ibm.usage_limit_seconds = 6
+        stopped = qkm("checkup", DEVICE, "--yes", "--json")
+        assert "stopped before it checked the short delay" in json.loads(stopped.stdout)["verdict"]
+        assert "stand-in" in stopped.stderr
+        assert "stand-in" not in stopped.stdout
+
+    @pytest.mark.parametrize("latency", [5, 20])
+    def test_a_sessions_whole_bill_is_judged(self, ibm, latency):
+        ibm.latency = latency
+        verdict = qkm_json("checkup", DEVICE, "--yes", "--mode", "session")["verdict"]
+        assert f"IBM billed {ibm.billed_seconds:.0f} seconds" in verdict
+        assert ("the quotes hold" in verdict) == (latency == 5)
+
+    def test_seconds_from_resource_units_are_not_given_as_ibms(self, ibm):
+        ibm.usage_fields, ibm.seconds_a_unit = {"units"}, 20
+        found = qkm_json("checkup", DEVICE, "--yes", "--out", "a.html")
+        assert "resource units alone" in found["verdict"]
+        assert not found["usage"]["billed"]
+        for claim in ("IBM billed", "billed by IBM", "Jobs cost"):
+            assert claim not in Path("a.html").read_text()
 
     @pytest.mark.parametrize(("factor", "row_price"), [("row_factor", 1e-3), ("bill_factor", 1e-4)])
     def test_dear_rows_are_told_from_dear_jobs(self, ibm, factor, row_price):
@@ -130,6 +178,9 @@ def test_the_verdict_on_figures_made_by_hand(contrast, bill, said):
         "jobs": [{"forecast": 5, "billed": bill}] * 2,
         "simulated": False,
         "refused_delay": None,
+        "unchecked": [],
+        "other_seconds": {"unused_jobs": 0, "session_gaps": 0},
+        "bills_estimated": False,
         "short_rows": 5000,
     }
     found = concluded(measured)

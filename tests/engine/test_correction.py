@@ -69,6 +69,18 @@ def test_calls_that_wait_together_share_their_reference_rows_after_a_resume_too(
     assert run(ANGLES)[3:] == run(ANGLES[3:], budget=0)
 
 
+def test_noise_on_other_qubits_does_not_move_a_clean_one():
+    model, circuit = NoiseModel(), QuantumCircuit(3)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.4, 2), "cx")
+    circuit.ry(1.0, 0)
+    circuit.cx(1, 2)
+    circuit.measure_all()
+    with Sampler(AerSimulator(noise_model=model), seed=0, mitigate=True) as sampler:
+        bits = sampler.run([circuit], shots=20_000).result()[0].data.meas
+    assert bits.slice_bits(0).array.mean() == pytest.approx(np.sin(0.5) ** 2, abs=0.015)
+    assert np.mean(bits.slice_bits([1, 2]).array == 0) > 0.95
+
+
 def test_what_cannot_be_corrected_is_said():
     dynamic, even = rotations(1), QuantumCircuit(1)
     dynamic.reset(0)

@@ -1,17 +1,19 @@
 """Undoing a tile's readout errors and lost contrast. Pure functions of counts.
 
-A tile is taken to turn the exact chances p of the D outcomes into c·p + (1 − c)/D, with c its
-contrast, and then to misread each bit by itself.
+On a tile, each group of qubits that gates connect is taken to turn the exact chances p of its D
+outcomes into c·p + (1 − c)/D, with c its contrast. Then each bit is misread by itself.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.simulation.template import misread
-from qkm_runtime.engine.sampling.known_answers import KnownAnswers, shares_of
+from qkm_runtime.engine.sampling.known_answers import KnownAnswers, alone, evened, shares_of
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.contrast import has_signal
 
@@ -26,14 +28,15 @@ class Response:
 
     Attributes:
         unread: The inverse of each bit's chances to be read as 0 and 1, as (tiles, bits, 2, 2).
-        contrast: 1 where it is unknown.
         faint: The tiles that showed too little signal for one of the two to be undone.
+        contrasts: Each group's places among the `bits`, and its contrast on each tile, or 1 where
+            that is unknown.
     """
 
     bits: list[int]
     unread: Floats
-    contrast: Floats
     faint: Bools
+    contrasts: Sequence[tuple[list[int], Floats]] = ()
 
     @classmethod
     def of_readout(cls, bits: list[int], zeros: Counts, ones: Counts) -> Self:
@@ -43,19 +46,26 @@ class Response:
         chances = np.stack([np.stack([1 - p, p], axis=-1) for p in (up, stays)], axis=-2)
         chances[~readable] = np.eye(2)
         unread = np.linalg.inv(chances).astype(np.float64)
-        return cls(bits, unread, np.ones(len(up)), np.asarray(~readable.all(axis=1)))
+        return cls(bits, unread, np.asarray(~readable.all(axis=1)))
 
-    def with_contrast(self, known: KnownAnswers, counts: Counts, shots: int) -> "Response":
+    def with_contrast(
+        self, known: KnownAnswers, groups: list[list[int]], counts: Counts, shots: int
+    ) -> "Response":
         """From the `known` rows on every tile."""
         shares = shares_of(counts, self.bits).reshape(len(self.unread), *known.chances.shape)
-        # Scoring corrected shares is the same as correcting the scores, which keeps the variance.
-        scores = np.array(
-            [misread(known.scores, list(each.swapaxes(1, 2))) for each in self.unread]
-        )
-        contrast, variance = known.contrast(shares, shots, scores)
-        clear = has_signal(contrast, variance, _SURE)
-        kept = np.where(clear, np.minimum(contrast, 1), 1)
-        return Response(self.bits, self.unread, kept, self.faint | ~clear)
+        faint, contrasts = self.faint, []
+        for places in groups:
+            if (own := known.within(places)) is None:
+                contrasts.append((places, np.ones(len(faint))))
+                faint = np.ones_like(faint)
+                continue
+            # Scoring corrected shares is the same as correcting the scores, and keeps the variance.
+            scores = np.array([misread(own.scores, list(u.swapaxes(1, 2))) for u in self.unread])
+            contrast, variance = own.contrast(shares, shots, scores)
+            clear = has_signal(contrast, variance, _SURE)
+            contrasts.append((places, np.where(clear, np.minimum(contrast, 1), 1)))
+            faint = faint | ~clear
+        return Response(self.bits, self.unread, faint, contrasts)
 
     def corrected(self, copies: Counts, tiles: Ints, shots: int, offsets: Floats) -> Counts:
         """Whole counts, `shots` in each row.
@@ -73,13 +83,21 @@ class Response:
             shares = shares_of(copies.stretch(first * each, len(rows) * each), self.bits)
             for tile in np.unique(own := tiles[first * each :][: len(shares)]):
                 read = misread(shares[own == tile], list(self.unread[tile]))
-                shares[own == tile] = (read - 1 / size) / self.contrast[tile] + 1 / size
-            chances = nearest_distribution(shares.reshape(len(rows), each, size).mean(axis=1))
+                for places, contrast in self.contrasts:
+                    flat = evened(read, places)
+                    read = (read - flat) / contrast[tile] + flat
+                shares[own == tile] = read
+            chances = self._nearest(shares.reshape(len(rows), each, size).mean(axis=1))
             table = _dealt(chances, shots, offsets[rows])
             row, outcome = np.nonzero(table)
             found = (row, np.asarray(values)[outcome], table[row, outcome])
             parts.append((rows, Counts.from_integers(len(rows), copies.n_bits, *found)))
         return Counts.gather(len(offsets), parts)
+
+    def _nearest(self, rows: Floats) -> Floats:
+        """Up to a factor. Groups are independent, and one's overshoot must not shift another."""
+        marginals = [alone(rows, places) for places, _ in self.contrasts] or [rows]
+        return reduce(np.multiply, map(nearest_distribution, marginals))
 
 
 def nearest_distribution(rows: Floats) -> Floats:

@@ -7,14 +7,16 @@ With p a row's exact chances of the D outcomes and q a tile's observed shares, t
 of the signal, summed over the rows: all of it with no noise, and none if it reads at random.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import rustworkx as rx
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.placement import final_measurements
+from qkm_runtime.devices.placement import final_measurements, operations
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.template import Template
 from qkm_runtime.engine.compiling.layout import Layout
@@ -30,6 +32,29 @@ def measured_bits(layout: Layout) -> dict[int, int] | None:
     """Each measured qubit's bit, lowest bit first. None unless all are read once, at the end."""
     bit_of = final_measurements(layout.circuit)
     return None if bit_of is None else dict(sorted(bit_of.items(), key=lambda pair: pair[1]))
+
+
+def bit_groups(layout: Layout) -> list[list[int]]:
+    """The places, among the measured bits, of each set of qubits that gates connect."""
+    joined: rx.PyGraph[int, None] = rx.PyGraph(multigraph=False)
+    joined.add_nodes_from(range(layout.circuit.num_qubits))
+    joined.add_edges_from_no_data([(q[0], b) for _, q in operations(layout.circuit) for b in q[1:]])
+    read, parts = list(measured_bits(layout) or ()), rx.connected_components(joined)
+    groups = ([place for place, qubit in enumerate(read) if qubit in part] for part in parts)
+    return sorted(filter(None, groups))
+
+
+def evened(table: Floats, places: Iterable[int]) -> Floats:
+    """Chances as (rows, outcomes), with the bits at these `places` made random."""
+    for place in places:
+        by_bit = table.reshape(len(table), -1, 2, 2**place)
+        table = by_bit.mean(axis=2, keepdims=True).repeat(2, axis=2).reshape(table.shape)
+    return table
+
+
+def alone(table: Floats, places: list[int]) -> Floats:
+    """The same, with all bits but those at these `places` made random."""
+    return evened(table, (p for p in range(table.shape[1].bit_length() - 1) if p not in places))
 
 
 def shares_of(counts: Counts, bits: list[int]) -> Floats:
@@ -77,6 +102,11 @@ class KnownAnswers:
         tried = cls.of(layout, _QUARTER * np.unique(np.round(turns), axis=0))
         # Below this, a shot says less of the contrast than half a toss of a coin does.
         return tried and tried._clearest(most, 0.5 / tried.chances.shape[1])
+
+    def within(self, places: list[int]) -> "KnownAnswers | None":
+        """As if all other bits were random. None if these are nearly so too."""
+        part, size = KnownAnswers(self.angles, alone(self.chances, places)), self.chances.shape[1]
+        return part if part._signal.mean() * size >= _LEAST_SIGNAL else None
 
     @cached_property
     def scores(self) -> Floats:

@@ -14,7 +14,12 @@ from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.sampling.batches import Batch, fitting_shots
 from qkm_runtime.engine.sampling.correction import Response
-from qkm_runtime.engine.sampling.known_answers import WIDEST, KnownAnswers, measured_bits
+from qkm_runtime.engine.sampling.known_answers import (
+    WIDEST,
+    KnownAnswers,
+    bit_groups,
+    measured_bits,
+)
 from qkm_runtime.engine.sampling.setup import Setup
 from qkm_runtime.engine.threads import gather
 from qkm_runtime.utils.arrays import Floats
@@ -52,7 +57,8 @@ class Reference:
                     self.asked = True
                 response = Response.of_readout(self.bits, *found[:2])
                 if self.known is not None:
-                    response = response.with_contrast(self.known, found[2], self.requests[2].shots)
+                    groups, shots = bit_groups(self.requests[2].layout), self.requests[2].shots
+                    response = response.with_contrast(self.known, groups, found[2], shots)
                 self._response = response
         return self._response
 

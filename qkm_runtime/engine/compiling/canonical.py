@@ -97,6 +97,8 @@ def from_qpy(stored: bytes) -> list[QuantumCircuit]:
 
 
 def with_delays(circuit: QuantumCircuit, lengths: Iterator[Sequence[Any]]) -> QuantumCircuit:
-    if all(operation.name != "delay" for operation, _ in operations(circuit)):
+    # Making each gate's object is slow, and only a branch can hide a delay from the count.
+    inner = operations(circuit) if circuit.has_control_flow_op() else ()
+    if "delay" not in circuit.count_ops() and all(op.name != "delay" for op, _ in inner):
         return circuit
     return rewritten(circuit, lambda op: Delay(*next(lengths)) if op.name == "delay" else None)

@@ -1,6 +1,6 @@
 """One circuit onto the working part of a device, by the best of several seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 
 import rustworkx as rx
@@ -9,11 +9,13 @@ from qiskit.circuit import Operation
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
+from qiskit.transpiler.passes.layout.vf2_layout import VF2LayoutStopReason
 from qiskit.transpiler.preset_passmanagers import generate_unroll_3q
 
 from qkm_runtime.devices.calibration import Calibration, Qubits
 from qkm_runtime.devices.placement import Tile, active_qubits, narrowed, operations
 from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.compiling import fixed_gates
 from qkm_runtime.engine.compiling.inlining import without_phases
 from qkm_runtime.errors import InputError
 
@@ -39,7 +41,8 @@ def transpile_narrow(
     if foreign := {op.name: op for op in labelled if op.name not in target}:
         target = _with_gates(calibration, foreign)
     if not calibration.couplers:
-        return _transpile(circuit, target, range(target.num_qubits), int(not device.noisy), 0)
+        level, everywhere = int(not device.noisy), range(target.num_qubits)
+        return next(_candidates(circuit, target, everywhere, level, 1, noisy=device.noisy))
 
     working = sorted(max(rx.connected_components(calibration.live_graph), key=len, default=[]))
     enough = len(working) >= circuit.num_qubits
@@ -61,10 +64,9 @@ def transpile_narrow(
 
     qubits = working if enough else range(target.num_qubits)
     part = calibration.part(qubits, keep)
-    tried = range(seeds if circuit.size() < _MANY_GATES else min(seeds, 2))
-    return min(
-        (_transpile(circuit, part, qubits, 2, seed, whole=whole) for seed in tried), key=cost
-    )
+    tried = seeds if circuit.size() < _MANY_GATES else min(seeds, 2)
+    found = _candidates(circuit, part, qubits, 2, tried, noisy=device.noisy, whole=whole)
+    return min(found, key=cost)
 
 
 def _with_gates(calibration: Calibration, gates: dict[str, Operation]) -> Target:
@@ -80,27 +82,35 @@ def _with_gates(calibration: Calibration, gates: dict[str, Operation]) -> Target
     return target
 
 
-def _transpile(
+def _candidates(
     circuit: QuantumCircuit,
     target: Target,
     qubits: Sequence[int],
     level: int,
-    seed: int,
+    seeds: int,
     *,
+    noisy: bool,
     whole: bool = False,
-) -> tuple[QuantumCircuit, Tile]:
-    try:
-        passes = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
-        if level > 1 and "cx" in target and "ecr" in target:
-            passes.post_routing = _face_the_couplers(target)
-        if whole:
-            passes.init = generate_unroll_3q(target)
-            passes.optimization = None
-        transpiled = passes.run(without_phases(circuit, target))
-    except TranspilerError as error:
-        raise InputError(f"The circuit cannot be transpiled for the device: {error}") from error
-    used = active_qubits(transpiled)
-    return narrowed(transpiled, used), tuple(qubits[qubit] for qubit in used)
+) -> Iterator[tuple[QuantumCircuit, Tile]]:
+    """One for each seed, or just one if the circuit fits the couplers and leaves none to chance."""
+    circuit = without_phases(circuit, target)
+    if hides := noisy and fixed_gates.can_do_without(target):
+        circuit, target = fixed_gates.hidden(circuit, target)
+    for seed in range(seeds):
+        try:
+            passes = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
+            if level > 1 and "cx" in target and "ecr" in target:
+                passes.post_routing = _face_the_couplers(target)
+            if whole:
+                passes.init = generate_unroll_3q(target)
+                passes.optimization = None
+            transpiled = passes.run(circuit)
+        except TranspilerError as error:
+            raise InputError(f"The circuit cannot be transpiled for the device: {error}") from error
+        narrow = narrowed(transpiled, used := active_qubits(transpiled))
+        yield fixed_gates.restored(narrow) if hides else narrow, tuple(qubits[q] for q in used)
+        if passes.property_set["VF2Layout_stop_reason"] is VF2LayoutStopReason.SOLUTION_FOUND:
+            return
 
 
 def _face_the_couplers(target: Target) -> PassManager:

@@ -103,8 +103,12 @@ def test_our_count_of_twirled_shots_is_the_clients(count, each):
     twirling = {"enable_gates": True, "num_randomizations": count, "shots_per_randomization": each}
     given = options.checked_options({"twirling": twirling})
     for shots in (1, 64, 65, 256, 2049, 10_000):
-        rounds, per_round = calculate_twirling_shots(shots, count, each)
-        assert options.shots_run(given, shots) == rounds * per_round
+        sent = options.for_job(given, shots, "tag", None, None).twirling
+        numbers = sent.num_randomizations, sent.shots_per_randomization
+        rounds, per_round = calculate_twirling_shots(shots, *numbers)
+        assert options.shots_run(given, shots) == rounds * per_round >= shots
+        assert each == "auto" or per_round <= each
+        assert count == "auto" or rounds >= min(count, shots)
 
 
 def test_decoupling_twirling_and_tags_pass_through(ibm):

@@ -122,7 +122,8 @@ class IbmDevice:
         wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
         mode = self._backend if session is None else self._session(session)
         chosen = self._chosen(pubs[0].sampler_options)
-        sampler = Sampler(mode=mode, options=options.for_job(chosen, tag, cap, pubs[0].rep_delay))
+        own = options.for_job(chosen, shots, tag, cap, pubs[0].rep_delay)
+        sampler = Sampler(mode=mode, options=own)
         return self._keep(sampler.run(wide_pubs, shots=shots))
 
     @_remote

@@ -39,24 +39,45 @@ def checked_options(given: Mapping[str, Any]) -> SamplerOptions:
 
 
 def for_job(
-    options: SamplerOptions, tag: str, cap: int | None, rep_delay: float | None
+    options: SamplerOptions, shots: int, tag: str, cap: int | None, rep_delay: float | None
 ) -> SamplerOptions:
     """With our tag and delay, and our cap on its QPU seconds unless the user has set one."""
     copy = deepcopy(options)
     if not (options.max_execution_time or getattr(options.environment, "max_execution_time", None)):
         copy.max_execution_time = cap
+    if fixed_shots(options):
+        twirling = copy.twirling
+        twirling.num_randomizations, twirling.shots_per_randomization = _rounds(options, shots)
     copy.execution.rep_delay = rep_delay
     copy.environment.job_tags = [*options.environment.job_tags, tag]
     return copy
 
 
+def fixed_shots(options: SamplerOptions) -> int | None:
+    """What IBM runs, whatever shots it is asked for, if twirling gives both of its numbers."""
+    count, each = options.twirling.num_randomizations, options.twirling.shots_per_randomization
+    return int(count * each) if _twirls(options) and "auto" not in (count, each) else None
+
+
 def shots_run(options: SamplerOptions, shots: int) -> int:
     """Twirling rounds shots up to whole randomisations."""
-    twirling = options.twirling
-    if not (twirling.enable_gates or twirling.enable_measure):
-        return shots
+    return math.prod(_rounds(options, shots)) if _twirls(options) else shots
+
+
+def _twirls(options: SamplerOptions) -> bool:
+    return bool(options.twirling.enable_gates or options.twirling.enable_measure)
+
+
+def _rounds(options: SamplerOptions, shots: int) -> tuple[int, int]:
+    """A job's randomisations, and the shots of each."""
+    count, each = options.twirling.num_randomizations, options.twirling.shots_per_randomization
     # As the client documents its twirling options. Its own function for this is private.
-    count, each = twirling.num_randomizations, twirling.shots_per_randomization
-    if each == "auto":
-        each = max(64, math.ceil(shots / 32)) if count == "auto" else math.ceil(shots / count)
-    return int(each * (math.ceil(shots / each) if count == "auto" else count))
+    if count == "auto":
+        each = max(64, math.ceil(shots / 32)) if each == "auto" else each
+        return math.ceil(shots / each), each
+    if each != "auto":
+        # The client would ignore the job's shots. So twirl at least as finely as was asked, and
+        # divide the shots evenly if that can be done, since only then can rows share the job.
+        least = max(min(count, shots), math.ceil(shots / each))
+        count = next((n for n in range(least, 2 * least + 1) if shots % n == 0), least)
+    return count, math.ceil(shots / count)

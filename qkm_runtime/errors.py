@@ -20,6 +20,10 @@ class BudgetError(RunStoppedError):
     """The next job would pass `max_qpu_seconds`."""
 
 
+class CallersSessionClosedError(RunStoppedError):
+    """The Session or Batch that the user supplied takes no more jobs."""
+
+
 class QkmWarning(UserWarning):
     """A result that is usable but deserves a second look."""
 

@@ -121,6 +121,14 @@ def simulator_of(
     return SimulatedDevice(name, calibration, noise)
 
 
+def own_seed(backend: Backend) -> int | None:
+    """The `seed_simulator` that is set on a user's simulator."""
+    if isinstance(backend, str) or is_real(backend):
+        return None
+    seed = getattr(_unwrapped(backend).options, "seed_simulator", None)
+    return None if seed is None else int(seed)
+
+
 def noise_figures(backend: Backend) -> list[object]:
     """Quick to compare, and different once a user has edited their simulator's noise."""
     if isinstance(backend, str) or is_real(backend):
@@ -131,7 +139,9 @@ def noise_figures(backend: Backend) -> list[object]:
         return [
             _identities(table) for table in tables if isinstance(table, dict | list | ReadoutError)
         ]
-    return [p and (p.error, p.duration) for each in backend.target.values() for p in each.values()]
+    target = backend.target
+    gates = [p and (p.error, p.duration) for each in target.values() for p in each.values()]
+    return [gates, [q and (q.t1, q.t2) for q in target.qubit_properties or ()], target.dt]
 
 
 def _identities(table: object) -> object:

@@ -84,7 +84,7 @@ class Runtime:
         async with AsyncExitStack() as undo:
             undo.callback(journal.close)
             claimed = (self.backend_name, self._simulator, self.options, self.seed)
-            self.run_seed = identity.claim(journal, *claimed)
+            self.run_seed = identity.claim(journal, *claimed, backends.own_seed(self._backend))
             if not self.tasks.find():
                 self._store_settings()
             self._host = await anyio.create_task_group().__aenter__()
@@ -223,6 +223,11 @@ class Runtime:
             self.events.announce_resume(self.run_dir, "Counts that were measured before")
         counts = await connection.dispatcher.collect(request)
         return Counts.gather(counts.n_rows, [(request.order, counts)])
+
+    def has_unsent(self, requests: Iterable[str]) -> bool:
+        """Whether any of the requests with these keys is still on its way to the device."""
+        connection = self._connection
+        return connection is not None and any(map(connection.dispatcher.has_unsent, requests))
 
     @asynccontextmanager
     async def holding(self) -> AsyncIterator[None]:

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import math
 import os
 import sys
 import threading
@@ -13,11 +14,16 @@ from anyio.from_thread import BlockingPortal, start_blocking_portal
 from qiskit.providers import BackendV2
 
 from qkm_runtime.devices.ibm.device import IbmDevice
-from qkm_runtime.engine import Runtime, Sampling, follow_signals
+from qkm_runtime.engine import Runtime, Sampling, follow_signals, wait_for
 from qkm_runtime.errors import InputError, QkmError
 
 # Jobs that nobody waits for yet are held back this long, so that the caller's next ones join them.
 _HOLD_SECONDS = 0.5
+_POLL_SECONDS = 0.02
+# The turns of the event loop that a job's tasks may take to queue all of its requests.
+_QUIET_TURNS = 12
+# In units of `call_timeout`, which makes it a minute.
+_EXIT_PATIENCE = 2
 
 T = TypeVar("T")
 
@@ -33,7 +39,9 @@ class BackgroundEngine:
         self.is_closed = False
         # Whether all jobs so far have run to their end. None before the first.
         self._unbroken: bool | None = None
-        self._scopes: set[anyio.CancelScope] = set()
+        self._failure: str | None = None
+        # Each job under way, and the keys of the requests that it has made.
+        self._scopes: dict[anyio.CancelScope, list[str]] = {}
         self._wave: anyio.Event | None = None
 
     @property
@@ -86,20 +94,21 @@ class BackgroundEngine:
         follow_signals()
 
     @contextlib.contextmanager
-    def job_scope(self) -> Iterator[None]:
-        """For work that is to stop when the engine closes."""
+    def job_scope(self, sent: list[str]) -> Iterator[None]:
+        """For work that is to stop when the engine closes, and adds its requests to `sent`."""
         if self._unbroken is None:
             self._unbroken = True
             self.runtime.mark_finished(False)
         with anyio.CancelScope() as scope:
-            self._scopes.add(scope)
+            self._scopes[scope] = sent
             try:
                 yield
             except Exception as error:
                 self._unbroken &= isinstance(error, InputError)
+                self._failure = str(error)
                 raise
             finally:
-                self._scopes.remove(scope)
+                del self._scopes[scope]
         # A job that its caller cancelled does not get here.
         self._unbroken &= not scope.cancelled_caught
 
@@ -116,6 +125,29 @@ class BackgroundEngine:
             with contextlib.suppress(RuntimeError):
                 self.portal().start_task_soon(lambda: self._end(self._wave))
 
+    def hand_over(self, timeout: float = math.inf) -> int:
+        """Block until IBM has each job so far, or it has failed. Returns how many are unsent."""
+        outcome = self.portal().start_task_soon(self._hand_over, timeout)
+        try:
+            wait_for(outcome)
+            return outcome.result()
+        finally:
+            outcome.cancel()
+
+    async def _hand_over(self, timeout: float) -> int:
+        jobs, quiet = dict(self._scopes), 0
+
+        def unsent() -> int:
+            alive = (sent for scope, sent in jobs.items() if scope in self._scopes)
+            return sum(not sent or self.runtime.has_unsent(sent) for sent in alive)
+
+        with anyio.move_on_after(timeout):
+            while timeout and quiet < _QUIET_TURNS:
+                self._end(self._wave)
+                quiet = 0 if unsent() else quiet + 1
+                await anyio.sleep(0 if quiet else _POLL_SECONDS)
+        return unsent()
+
     def _end(self, wave: anyio.Event | None) -> None:
         if wave is not None:
             wave.set()
@@ -123,9 +155,33 @@ class BackgroundEngine:
             self._wave = None
 
     def _close_at_exit(self) -> None:
-        if hasattr(sys, "last_value") and self._unbroken:
+        crashed = hasattr(sys, "last_value")
+        if crashed and self._unbroken:
             self._unbroken = False
-        self.close()
+        try:
+            if not self.is_inherited:
+                self._leave_unread(send=self.runtime.real and not crashed)
+        finally:
+            self.close()
+
+    def _leave_unread(self, *, send: bool) -> None:
+        """IBM's Sampler would have sent them, and the journal can fetch them later."""
+        runtime, self._failure = self.runtime, None
+        # Counted in the engine's thread, where the last call may not have begun yet.
+        if not (unfinished := self.ask(lambda: len(self._scopes))):
+            return
+        unsent = self.hand_over(_EXIT_PATIENCE * runtime.options.call_timeout if send else 0)
+        message = f"Python is exiting before {unfinished} Sampler call(s) were read. "
+        if runtime.real:
+            message += (
+                f"What IBM has goes on; {unsent} not sent in full. For the results, run "
+                f"the script again with run_dir={str(runtime.run_dir)!r} and call result()."
+            )
+        else:
+            message += "Their simulation stops here. Call result() or close() to wait for them."
+        if self._failure is not None:
+            message += f" One failed: {self._failure}"
+        runtime.events.notice("unread", message)
 
     async def _stop_jobs(self, cleanly: bool) -> None:
         """Their jobs at IBM go on, and a resume collects them."""

@@ -5,13 +5,14 @@ import threading
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from copy import copy
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, PrimitiveResult
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import BackendV2, JobStatus
 
 from qkm_runtime.devices.errors import JobCancelledError
@@ -24,10 +25,11 @@ from qkm_runtime.sampler.pubs import Call
 class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
     """A Qiskit job. Its PUBs may travel in several of IBM's jobs, which other calls may share."""
 
-    def __init__(self, sampler: BaseSamplerV2, host: BackgroundEngine, call: Call) -> None:
+    def __init__(
+        self, host: BackgroundEngine, call: Call, backend: Callable[[], BackendV2]
+    ) -> None:
         super().__init__(str(uuid.uuid4()))
-        # Held so that a Sampler which is no longer named does not close under its job.
-        self._sampler, self._host = sampler, host
+        self._host, self._backend = host, backend
         self._sent: list[str] = []
         self._created, self._cancelling = time.time(), threading.Lock()
         self._cautions: list[str] = []
@@ -89,7 +91,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         return str(self._outcome.exception()) if self.errored() else None
 
     def backend(self) -> BackendV2:
-        return self._sampler.backend()
+        return self._backend()
 
     def usage(self, partial: bool = False) -> float:
         """Its share of its jobs' QPU seconds: IBM's bill where that is in, or else the forecast.
@@ -133,7 +135,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         return self._host.ask(lambda: self._host.runtime.shares(self._sent))
 
     async def _run(self, call: Call) -> PrimitiveResult:
-        with self._host.job_scope():
+        with self._host.job_scope(self._sent):
             await self._host.turn_to_start()
             runtime = self._host.runtime
             try:

@@ -1,9 +1,7 @@
 """The engine as a Qiskit Sampler."""
 
 import os
-import threading
 import warnings
-import weakref
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
@@ -11,17 +9,18 @@ from pathlib import Path
 from typing import Any, Self
 
 from qiskit.primitives import BaseSamplerV2
-from qiskit.primitives.containers.sampler_pub import SamplerPubLike
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import SamplerOptions, Session
 
-from qkm_runtime.devices.backends import Backend, backend_object, portable
+from qkm_runtime.devices.backends import Backend, is_real, portable
 from qkm_runtime.engine import EngineOptions, Runtime, Sampling, run_blocking
 from qkm_runtime.errors import QkmWarning
 from qkm_runtime.sampler import arguments
 from qkm_runtime.sampler.background import BackgroundEngine
 from qkm_runtime.sampler.job import SamplerJob
 from qkm_runtime.sampler.pubs import Call
+from qkm_runtime.sampler.shared import Shared
 from qkm_runtime.utils.checks import check_choice, check_integer
 
 
@@ -35,7 +34,8 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         backend, run_dir, seed, max_qpu_seconds: As for `Engine`. The default backend is "aer".
         mode: IBM's name for `backend`. As at IBM, it opens no session of its own.
         options: An `EngineOptions`, or IBM's options as its object or a dict.
-        default_shots: For a PUB that gives none, in a call that gives none.
+        default_shots: For a PUB that gives none, in a call that gives none. If it is left out,
+            `options` decide, or else it is 1,024.
         relocate: Let transpiled circuits run on every patch of the device that fits their gates.
         mitigate: Correct the counts for each tile's readout errors and lost contrast.
 
@@ -52,17 +52,17 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         seed: int | None = None,
         max_qpu_seconds: float | None = None,
         options: EngineOptions | arguments.IbmOptions | None = None,
-        default_shots: int = arguments.DEFAULT_SHOTS,
+        default_shots: int | None = None,
         relocate: bool = False,
         mitigate: bool = False,
     ) -> None:
-        check_integer("default_shots", default_shots, 1)
+        if default_shots is not None:
+            check_integer("default_shots", default_shots, 1)
         check_choice("relocate", relocate, (False, True))
         check_choice("mitigate", mitigate, (False, True))
         self._given = arguments.chosen_backend(backend, mode)
-        self._options = arguments.ibm_options(options, int(default_shots))
-        job_mode = mode is not None and not isinstance(self._given, Session)
-        self._engine_options = arguments.engine_options(options, job_mode=job_mode)
+        self._options = arguments.ibm_options(options, default_shots and int(default_shots))
+        self._engine_options = arguments.engine_options(options, self._given, mode is not None)
         self._seed, self._budget = seed, max_qpu_seconds
         self._relocate, self._mitigate = bool(relocate), bool(mitigate)
         self._start(run_dir)
@@ -71,6 +71,9 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> SamplerJob:
         """Start on the PUBs, and return their job at once.
 
+        In your own Session or Batch, which you may close next, it first waits for IBM to accept
+        the work, unless this Sampler's `with` block will.
+
         Raises:
             ValueError, TypeError: A PUB or an option is malformed. Other errors come from the
                 job's `result`.
@@ -78,8 +81,9 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         call, host = self._call(pubs, shots), self._open()
         host.runtime.require_open()
         host.runtime.expect_session()
-        job = SamplerJob(self, host, call)
-        self._shared.jobs.add(job)
+        job = self._shared.start(call)
+        if self.mode is not None and host.runtime.real and not self._shared.in_block:
+            host.hand_over()
         return job
 
     def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> dict[str, Any]:
@@ -114,9 +118,9 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     def backend(self) -> BackendV2:
         """The backend as an object, even if it was given by its name."""
-        if self._shared.backend is None:
-            self._shared.backend = backend_object(self._given) or self._open().real_backend()
-        return self._shared.backend
+        if is_real(self._given) and isinstance(self._given, str) and self._outlives_its_owner():
+            self._open()
+        return self._shared.backend()
 
     # Where libraries look for it.
     _backend = property(backend)
@@ -137,6 +141,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     def __enter__(self) -> Self:
         self._open()
+        self._shared.in_block |= self._shared.owner() is self
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
@@ -155,6 +160,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         # scikit-learn's clone copies a kernel's Sampler, and the copies must share one budget.
         copy = object.__new__(type(self))
         copy.__dict__ = vars(self) | {"_options": self._options.model_copy(deep=True)}
+        self._shared.samplers.add(copy)
         return copy
 
     def __copy__(self) -> Self:
@@ -171,15 +177,17 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     def _start(self, run_dir: str | os.PathLike[str] | None) -> None:
         runtime = Runtime(self._given, run_dir, self._seed, self._budget, self._engine_options)
-        self._shared = _Shared(self, BackgroundEngine(runtime, mitigate=self._mitigate))
+        self._shared = Shared(self, self._given, BackgroundEngine(runtime, mitigate=self._mitigate))
+
+    def _outlives_its_owner(self) -> bool:
+        return self._shared.host.is_closed and self._shared.owner() is not self
 
     def _open(self) -> BackgroundEngine:
-        shared = self._shared
-        if shared.host.is_closed and shared.owner() is not self:
+        if self._outlives_its_owner():
             # A model that was fitted inside `with` keeps a copy, and may be used after it.
             self._warn_of_own_run()
             self._start(None)
-        self._shared.host.portal()
+        self._shared.open()
         return self._shared.host
 
     def _warn_of_own_run(self) -> None:
@@ -193,8 +201,12 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             warnings.warn(" ".join([lead, *told]), QkmWarning, stacklevel=3)
 
     def _call(self, pubs: Iterable[SamplerPubLike], shots: int | None) -> Call:
+        self._shared.refuse_edits()
         options = arguments.changed(self._options, self._engine_options)
         shots = self.default_shots if shots is None else shots
+        if twirled := arguments.twirled_shots(self._options, self._engine_options):
+            given = (SamplerPub.coerce(pub, shots) for pub in pubs)
+            pubs = [SamplerPub(pub.circuit, pub.parameter_values, twirled) for pub in given]
         return Call(pubs, shots, options, relocate=self._relocate, mitigate=self._mitigate)
 
     async def _plan(self, call: Call) -> dict[str, Any]:
@@ -211,21 +223,3 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             for batch, own in batches
         ]
         return {"backend": device.name, **figures, "circuits": circuits}
-
-
-class _Shared:
-    """What a Sampler and its copies have in common. The engine closes when they are all dropped."""
-
-    def __init__(self, owner: Sampler, host: BackgroundEngine) -> None:
-        self.owner, self.host = weakref.ref(owner), host
-        self.jobs: weakref.WeakSet[SamplerJob] = weakref.WeakSet()
-        self.backend: BackendV2 | None = None
-        weakref.finalize(self, _close_when_dropped, host).atexit = False
-
-
-def _close_when_dropped(host: BackgroundEngine) -> None:
-    # The collector may call this in one of the engine's own threads, which closing waits for.
-    if threading.current_thread() is threading.main_thread():
-        host.close()
-    elif host.is_open:
-        threading.Thread(target=host.close, name="qkm-close").start()

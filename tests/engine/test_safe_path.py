@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Delay, Parameter
-from qiskit.circuit.library import HGate, RXGate, UnitaryGate, XGate
+from qiskit.circuit.library import HGate, RXGate, RYGate, UnitaryGate, XGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import (
     NoiseModel,
@@ -22,6 +22,8 @@ from qiskit_algorithms import AmplitudeEstimation, EstimationProblem
 from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
 
 from qkm_runtime import EngineOptions, QKMeans, QkmError, Sampler
+from qkm_runtime.devices.backends import simulated_device
+from qkm_runtime.engine.compiling.lifting import lift, lifting_pays
 from tests.support import python, qkm, query, rotations, standardised
 
 FLIP = pauli_error([("X", 0.25), ("I", 0.75)])
@@ -113,6 +115,17 @@ def test_a_circuit_in_a_noisy_backends_own_gates_keeps_them_all():
         assert Sampler(backend).plan([folded])["circuits"][0]["two_qubit_gates"] == 4
 
 
+@pytest.mark.parametrize("couplers", [None, [[0, 1], [1, 0]]])
+def test_other_gates_are_not_written_with_a_noisy_h(couplers):
+    simulator = AerSimulator(
+        noise_model=noisy(FLIP, "h").options.noise_model, coupling_map=couplers
+    )
+    turned, mixed = measured(RYGate(0.01)), measured(HGate(), HGate(), RYGate(0.01))
+    with Sampler(simulator, seed=0) as sampler:
+        assert ones(sampler, turned) < 0.002
+        assert ones(sampler, mixed) == pytest.approx(0.25, abs=0.03)
+
+
 def test_a_label_keeps_its_noise_or_is_refused():
     simulator = noisy(FLIP, "marked")
     circuit = measured(HGate(), HGate(label="marked"))
@@ -159,6 +172,19 @@ def test_noise_that_is_edited_under_an_open_sampler_is_refused():
         with pytest.raises(QkmError, match="has changed"):
             sampler.run([measured(XGate())])
     assert shares(job.result()[0])[1] == 1
+
+
+def test_edits_to_lifetimes_and_to_a_named_backends_object_are_refused():
+    backend, named = FakeManilaV2(), Sampler("aer")
+    named.backend().set_options(noise_model=noisy(FLIP, "x").options.noise_model)
+    with pytest.raises(QkmError, match="changed backend to a new Sampler"):
+        named.run([measured(XGate())])
+    with Sampler(backend) as sampler:
+        qubits = backend.target.qubit_properties
+        qubits[0].t1 = qubits[0].t2 = 1e-5
+        backend.target.qubit_properties = qubits
+        with pytest.raises(QkmError, match="has changed"):
+            sampler.run([measured(XGate())])
 
 
 @pytest.mark.parametrize(("variant", "slope"), [("1:2", 0), ("1:2", 1), ("1:1", 0)])
@@ -208,6 +234,12 @@ def test_fixed_angles_neither_hang_nor_add_two_qubit_gates():
     for circuit, figures in zip(circuits, planned, strict=True):
         theirs = transpile(circuit, backend, seed_transpiler=0).count_ops()["cz"]
         assert figures["two_qubit_gates"] <= theirs
+
+
+def test_no_number_of_circuits_makes_many_more_gates_pay():
+    (part,), device = lift(controlled_turns(), np.zeros((1, 0))), simulated_device("fake_manila", 1)
+    variants = [(part.fixed, part.angles[0])]
+    assert not lifting_pays(part.template, variants, 10_000, device, device.calibration())
 
 
 @pytest.mark.parametrize("backend", ["aer", noisy(depolarizing_error(1e-9, 2), "cx")], ids=str)

@@ -8,8 +8,10 @@ import pytest
 from qiskit import QuantumCircuit, generate_preset_pass_manager, transpile
 from qiskit.circuit.library import StatePreparation
 from qiskit.quantum_info import Statevector, random_statevector
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import SamplerOptions, Session
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2
+from qiskit_ibm_runtime.options import SamplerOptions as OlderOptions
 from qiskit_machine_learning.algorithms import QSVC
 from qiskit_machine_learning.circuit.library import raw_feature_vector
 from sklearn.base import clone
@@ -67,6 +69,40 @@ def test_options_come_in_every_form_and_a_simulators_seed_counts():
             Sampler(**bad)
     with Session(FakeManilaV2()), pytest.warns(QkmWarning, match="mode=session"):
         Sampler()
+
+
+def test_default_shots_win_over_an_options_object_and_leave_it_alone():
+    given = SamplerOptions()
+    found = [Sampler(options=given, default_shots=n).default_shots for n in (1024, 100, None)]
+    assert (found, given.default_shots) == ([1024, 100, 4096], 4096)
+
+
+def test_ibms_older_options_object_is_taken():
+    given = OlderOptions(default_shots=7, twirling={"enable_gates": True})
+    given.dynamical_decoupling.enable = True
+    taken = Sampler(options=given).options
+    assert taken.default_shots == 7
+    assert (taken.twirling.enable_gates, taken.dynamical_decoupling.enable) == (True, True)
+
+
+def test_a_simulators_own_seed_serves_a_run_that_has_none(tmp_path):
+    def bits(own, **settings):
+        with Sampler(AerSimulator(seed_simulator=own), **settings) as sampler:
+            return sampler.run([COIN], shots=64).result()[0].data.meas
+
+    assert bits(5) == bits(5) != bits(5, seed=6)
+    assert bits(None, run_dir=tmp_path) == bits(5, run_dir=tmp_path, max_qpu_seconds=0)
+
+
+def test_a_notebooks_cell_runs_again_on_its_folder_unless_the_old_sampler_is_held(tmp_path):
+    jobs = []
+    for budget in (None, 0):
+        sampler = Sampler(run_dir=tmp_path, max_qpu_seconds=budget)
+        jobs.append(sampler.run([COIN]))
+        assert jobs[-1].result()[0].data.meas == jobs[0].result()[0].data.meas
+    assert (jobs[0].usage() > 0, jobs[0].backend().name) == (True, "aer_simulator")
+    with sampler, pytest.raises(QkmError, match=r"in this process.*close\(\)"):
+        Sampler(run_dir=tmp_path).run([COIN])
 
 
 def test_relocated_circuits_share_the_tiles_wherever_they_were_put():

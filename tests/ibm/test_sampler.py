@@ -2,16 +2,18 @@
 
 import pickle
 import signal
+import sys
 
 import numpy as np
 import pytest
 from qiskit import transpile
-from qiskit_ibm_runtime import Batch, QiskitRuntimeService
+from qiskit_ibm_runtime import Batch, QiskitRuntimeService, Session
 
 from qkm_runtime import QkmError, QkmWarning, Sampler
+from qkm_runtime.engine.sampling import tile_check
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
 from tests.engine.test_scripts import as_ibms_guides_do
-from tests.ibm.helpers import DEVICE, PATIENCE, assert_nothing_open, fast
+from tests.ibm.helpers import DEVICE, PATIENCE, EventLog, assert_nothing_open, fast
 from tests.support import rotations, spelling
 
 NEVER_CLOSED = """
@@ -141,3 +143,94 @@ def test_relocated_and_corrected_rows_are_paid_for_once(ibm, run_dir):
         read()
     ibm.usage_limit_reached = False
     assert (read(), len(ibm.jobs)) == ([{n: 256} for n in range(4)], 1)
+
+
+def spelt(job):
+    return job.result(PATIENCE)[0].data.meas.get_int_counts(0)
+
+
+def saying(number):
+    return [(rotations(2), spelling([number], 2), 8)]
+
+
+@pytest.mark.parametrize(("kind", "calls"), [(Batch, 4), (Session, 1)])
+def test_results_are_read_after_the_callers_block_has_closed(ibm, kind, calls):
+    ibm.hold()
+    with kind(QiskitRuntimeService().backend(DEVICE)) as mode:
+        sampler = Sampler(mode=mode)
+        jobs = [sampler.run(saying(number)) for number in range(calls)]
+        assert [job.pending for job in ibm.jobs] == [True] * calls
+    ibm.release()
+    assert list(map(spelt, jobs)) == [{number: 8} for number in range(calls)]
+    sampler.close()
+
+
+def test_in_a_callers_batch_a_call_waits_for_a_slot_or_fails_on_the_budget(ibm):
+    ibm.faults.http("submit", 503, skip=1)
+    with Batch(QiskitRuntimeService().backend(DEVICE)) as batch:
+        sampler = Sampler(mode=batch, max_qpu_seconds=6, options=fast(max_jobs_in_flight=1))
+        *jobs, refused = [sampler.run(saying(number)) for number in range(3)]
+    assert list(map(spelt, jobs)) == [{0: 8}, {1: 8}]
+    with pytest.raises(QkmError, match="max_qpu_seconds"):
+        refused.result()
+    sampler.close()
+
+
+def test_calls_in_the_samplers_own_block_share_a_job_in_a_callers_batch(ibm):
+    backend = QiskitRuntimeService().backend(DEVICE)
+    with Batch(backend) as batch, Sampler(batch, options=fast()) as sampler:
+        jobs = [sampler.run(saying(number)) for number in range(2)]
+    assert (list(map(spelt, jobs)), len(ibm.jobs)) == ([{0: 8}, {1: 8}], 1)
+
+
+def test_rows_of_a_bad_tile_are_kept_if_the_callers_batch_has_closed(ibm, monkeypatch):
+    monkeypatch.setattr(tile_check, "bad_tiles", lambda seen, *_: np.arange(len(seen)) == 0)
+    ibm.hold()
+    with Batch(QiskitRuntimeService().backend(DEVICE)) as batch:
+        sampler = Sampler(mode=batch, options=fast(tile_gap=0))
+        job = sampler.run([(rotations(1), [[np.pi]], 8)])
+    ibm.release()
+    with pytest.warns(QkmWarning, match="session closed before"):
+        assert (spelt(job), len(ibm.jobs)) == ({1: 8}, 1)
+    sampler.close()
+
+
+@pytest.mark.parametrize("crashed", [False, True])
+def test_an_unread_call_is_sent_at_a_clean_exit_and_fetched_later(
+    ibm, run_dir, monkeypatch, crashed
+):
+    monkeypatch.setattr("atexit.register", (exits := []).append)
+    monkeypatch.setattr(sys, "last_value", KeyError(), raising=False)
+    if not crashed:
+        monkeypatch.delattr(sys, "last_value")
+    ibm.hold()
+    sampler = Sampler(DEVICE, run_dir=run_dir, options=fast(on_event=(events := EventLog())))
+    sampler.run(saying(2))
+    exits[-1]()
+    (told,) = events.of("unread")
+    assert f"{int(crashed)} not sent" in told["message"]
+    assert [job.pending for job in ibm.jobs] == [True] * (not crashed)
+    assert not [session for session in ibm.sessions if session.accepting_jobs]
+    ibm.release()
+    with Sampler(DEVICE, run_dir=run_dir, options=fast()) as again:
+        assert (spelt(again.run(saying(2))), len(ibm.jobs)) == ({2: 8}, 1)
+
+
+def test_an_unread_call_that_fails_at_exit_says_why(ibm, monkeypatch):
+    monkeypatch.setattr("atexit.register", (exits := []).append)
+    monkeypatch.delattr(sys, "last_value", raising=False)
+    sampler = Sampler(DEVICE, max_qpu_seconds=0, options=fast(on_event=(events := EventLog())))
+    sampler.run(saying(0))
+    exits[-1]()
+    assert "max_qpu_seconds" in events.of("unread")[0]["message"]
+
+
+@pytest.mark.parametrize(("as_ibms", "shots"), [(True, 400), (False, 1000)])
+def test_twirling_with_both_numbers_returns_the_shots_that_it_pays_for(ibm, as_ibms, shots):
+    twirling = {"enable_gates": True, "num_randomizations": 8, "shots_per_randomization": 50}
+    options = fast(sampler_options={} if as_ibms else {"twirling": twirling})
+    with Sampler(mode=DEVICE, options=options, mitigate=True) as sampler:
+        sampler.options = {"twirling": twirling}
+        job = sampler.run([(rotations(2), spelling([1], 2))], shots=1000)
+    assert spelt(job) == {1: shots}
+    assert [sent.executions for sent in ibm.jobs] == [sampler.usage["executions"]]

@@ -19,8 +19,9 @@ from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
-# Up to so many circuits are each worth a transpilation, and so many are tried to see if they are.
-_MOST_VARIANTS, _TRIED_VARIANTS = 256, 4
+_KEPT_TEMPLATES = 256
+# So many circuits are transpiled with their angles in, to see what that saves.
+_TRIED_VARIANTS = 4
 _templates: dict[object, Canonical] = {}
 
 
@@ -74,7 +75,7 @@ def lift(circuit: QuantumCircuit, rows: Floats) -> list[Lifted]:
                 f"Parameter row {row} gives one of the circuit's angles no real value."
             )
         template = _templates.get(outline) or Canonical.of(_template(timed))
-        if len(_templates) > _MOST_VARIANTS:
+        if len(_templates) > _KEPT_TEMPLATES:
             _templates.clear()
         if outline is not None:
             _templates[outline] = template
@@ -100,7 +101,7 @@ def lifting_pays(
         narrow, _ = transpile_narrow(circuit.circuit, device, calibration, seeds=1)
         return sum(len(qubits) > 1 for _, qubits in operations(narrow))
 
-    if n_circuits > _MOST_VARIANTS or not calibration.couplers or not (shared := gates(template)):
+    if not calibration.couplers or not (shared := gates(template)):
         return True
     tried = variants[:: -(-len(variants) // _TRIED_VARIANTS)]
     return any(shared <= gates(template.bound(*each)) * (2 - 1 / n_circuits) for each in tried)

@@ -20,7 +20,7 @@ from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import SessionRecord
 from qkm_runtime.engine.signals import guard_in_place, guard_session, handling_signal, release_guard
-from qkm_runtime.errors import InputError, QkmError, RunStoppedError
+from qkm_runtime.errors import CallersSessionClosedError, InputError, QkmError
 
 _LONGEST_SESSION = 8 * 3600
 _GONE = (SessionClosedError, JobNotFoundError)
@@ -129,7 +129,7 @@ class Sessions:
             self._add(SessionRecord(session, mode, ours=False, opened=time.time()))
         if self._known[session].expired:
             # Its time limit may be the caller's cap on cost, so we open none in its place.
-            raise RunStoppedError(
+            raise CallersSessionClosedError(
                 f"The session that you supplied ({session}) has closed. Repeat the call with a "
                 "new one, or with its backend, to go on."
             )

@@ -1,10 +1,12 @@
 """The journal's SQLite file: its schema, its version, its one writer and its errors."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from filelock import FileLock, Timeout
 
@@ -15,6 +17,8 @@ FORMAT_VERSION = 3
 FILE_NAME = "journal.sqlite"
 BEGUN_IN = "begun_in_format"
 _APPLICATION_ID = 0x716B6D72
+# The process that took each lock, and its folder.
+_taken: WeakKeyDictionary[FileLock, tuple[int, Path]] = WeakKeyDictionary()
 
 # The first format. Later ones are this and its migrations.
 _SCHEMA = f"""
@@ -155,10 +159,17 @@ def _take_lock(folder: Path) -> FileLock:
         lock = _lock_of(folder, timeout=0.3)
         lock.acquire()
     except Timeout:
+        here = (os.getpid(), folder.resolve())
+        if any(held.is_locked and place == here for held, place in list(_taken.items())):
+            raise InputError(
+                f"A Sampler, Engine or fit in this process is already writing to the run in "
+                f"{folder}. Call that Sampler's close(), let the work end, or use another run_dir."
+            ) from None
         raise InputError(
-            f"Another process or fit is already writing to the run in {folder}. Wait for it, or "
+            f"Another process is already writing to the run in {folder}. Wait for it, or "
             "use another run_dir; `qkm status` shows its progress."
         ) from None
     except OSError as error:
         raise InputError(f"run_dir {folder} cannot be written to: {error}.") from error
+    _taken[lock] = os.getpid(), folder.resolve()
     return lock

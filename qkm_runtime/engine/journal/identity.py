@@ -39,11 +39,12 @@ def claim(
     simulator: SimulatedDevice | None,
     options: EngineOptions,
     seed: int | None,
+    default_seed: int | None,
 ) -> int:
     """Record the backend, options and seed, or refuse a folder that has others.
 
     Returns:
-        The run's seed, which is drawn here if none is given or stored.
+        The run's seed. If none is given or stored, it is `default_seed`, or else is drawn here.
     """
     first = journal.remember("backend", lambda: backend)
     if backend not in (first, journal.fact("device")):
@@ -59,7 +60,8 @@ def claim(
     if before != now:
         usual = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}
         raise mismatch(journal.folder, usual | before, usual | now)
-    stored = journal.remember("seed", lambda: secrets.randbits(63) if seed is None else seed)
+    fresh = default_seed if seed is None else seed
+    stored = journal.remember("seed", lambda: secrets.randbits(63) if fresh is None else fresh)
     if seed not in (None, stored):
         raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})
     return stored

@@ -67,6 +67,7 @@ class Dispatcher:
         self._suspects: dict[str, int] = {}
         self._followed: set[str] = set()
         self._waiters: dict[str, _Waiter] = {}
+        self._collecting: dict[str, Request] = {}
         self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
         tasks.start_soon(self._dispatch)
 
@@ -87,6 +88,13 @@ class Dispatcher:
 
     def unmeasured(self, request: Request) -> list[Piece]:
         return request.missing(span for _, _, span in self._journal.coverage(request.key))
+
+    def has_unsent(self, key: str) -> bool:
+        """Whether somebody waits for a part of this request that the device has not yet taken."""
+        if (request := self._collecting.get(key)) is None:
+            return False
+        jobs = (self._journal.totals.open.get(tag) for tag, _, _ in self._journal.coverage(key))
+        return any(job and job.id is None for job in jobs) or bool(self.unmeasured(request))
 
     async def collect(self, request: Request) -> Counts:
         """A request's counts. Only what the journal lacks is sent, so a resume is just a retry."""
@@ -119,7 +127,11 @@ class Dispatcher:
         turn = self._turns.setdefault(request.key, anyio.Lock(fast_acquire=True))
         async with turn:
             self._runner.withdrawn.discard(request.key)
-            await retrying(self._fill, request)
+            self._collecting[request.key] = request
+            try:
+                await retrying(self._fill, request)
+            finally:
+                del self._collecting[request.key]
             self._suspects.pop(request.key, None)
             return Counts.gather(len(request.rows), self._journal.counts(request.key))
 

@@ -23,7 +23,7 @@ class Measured:
     Attributes:
         rng: A random generator that repeats on a resume.
         qubits: The device's qubit behind each bit, or −1, as (rows, a row's tiles, bits).
-        caution: What was to be corrected and could not be.
+        caution: What was to be corrected or measured again, and could not be.
     """
 
     counts: Counts
@@ -55,7 +55,7 @@ class Outcome:
         tiles = self.tiles.reshape(len(self.batch.angles), -1)[start : start + size]
         faint = self.response is not None and self.response.faint[tiles].any()
         corrected = self._corrected and self._corrected.stretch(start, size)
-        caution = _FAINT if faint else self.caution
+        caution = " ".join(filter(None, [self.caution, _FAINT if faint else None]))
         return Measured(counts, rng, self.qubits[tiles], corrected, caution)
 
     @cached_property

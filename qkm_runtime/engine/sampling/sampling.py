@@ -11,6 +11,7 @@ import anyio
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
+from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Prepared
 from qkm_runtime.engine.compiling.lifting import lifting_pays
 from qkm_runtime.engine.connection import check_delay
@@ -25,11 +26,16 @@ from qkm_runtime.engine.sampling.references import Reference, References
 from qkm_runtime.engine.sampling.setup import Setup
 from qkm_runtime.engine.sampling.tile_check import TileChecks
 from qkm_runtime.engine.threads import gather, in_thread
+from qkm_runtime.errors import CallersSessionClosedError
 from qkm_runtime.utils.arrays import Ints
 from qkm_runtime.utils.hashing import digest
 
 # Tiles are checked again after this many executions of a circuit, which is about five minutes.
 _EXECUTIONS_A_CHECK = 1_000_000
+_KEPT_BAD_TILE = (
+    "Some rows ran on qubits that are far worse than the others, and your session closed before "
+    "they could be measured elsewhere. Read the results before you close it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,8 @@ class Sampling:
         self._waiting: Counter[str] = Counter()
         self._ahead: Counter[str] = Counter()
         self._executions: Counter[str] = Counter()
+        # The templates that the orders in progress were found to gain by sharing.
+        self._worth_sharing: set[Canonical] = set()
 
     async def measure(
         self, orders: Sequence[Order], setup: Setup, sent: list[str]
@@ -73,6 +81,7 @@ class Sampling:
         ]
         if not self._waiting:
             self._ahead.clear()
+            self._worth_sharing.clear()
         self._waiting += (own := Counter(order.template.key for order in orders))
         try:
             with self._runtime.occurrences.of(contents) as numbers:
@@ -141,16 +150,18 @@ class Sampling:
 
     async def _lifted(self, orders: Sequence[Order], seats: list[Seat | None]) -> list[bool]:
         """Whether each order's fixed angles stay parameters. A resume keeps the first answer."""
-        runtime, new, pays = self._runtime, defaultdict(list), defaultdict(lambda: True)
+        runtime, new, apart = self._runtime, defaultdict(list), set[Canonical]()
         if (device := await runtime.device()).noisy and not runtime.conventions.always_lifts:
             for order, seat in zip(orders, seats, strict=True):
                 if seat is None and order.fixed.any() and not order.template.pinned:
                     new[order.template].append((order.fixed, order.angles[0]))
         for template, variants in new.items():
-            ask = partial(lifting_pays, template, variants, self._waiting[template.key])
-            pays[template] = await in_thread(partial(ask, device, await runtime.calibration()))
+            if template not in self._worth_sharing:
+                ask = partial(lifting_pays, template, variants, self._waiting[template.key])
+                pays = await in_thread(partial(ask, device, await runtime.calibration()))
+                (self._worth_sharing if pays else apart).add(template)
         return [
-            bool(seat.lifted) if seat else pays[order.template] or not order.fixed.any()
+            bool(seat.lifted) if seat else order.template not in apart or not order.fixed.any()
             for order, seat in zip(orders, seats, strict=True)
         ]
 
@@ -202,7 +213,7 @@ class Sampling:
             ]
         )
         (counts, bad, response), tiles = found, placed.tiles.copy()
-        spoilt = np.flatnonzero(np.isin(tiles, bad))
+        spoilt, caution = np.flatnonzero(np.isin(tiles, bad)), placed.reference.caution
         if batch.wanted[rows := placed.source[spoilt]].any():
             sound, name = (
                 np.setdiff1d(np.arange(prepared.profile.tiles), bad),
@@ -213,13 +224,16 @@ class Sampling:
                 prepared, batch.angles[rows], tiles[spoilt], placed.request.shots, [], name
             )
             sent.append(again.key)
-            anew = await runtime.measure(replace(again, wanted=batch.wanted[rows]))
-            parts = [(np.arange(len(tiles)), counts.without(spoilt)), (spoilt, anew)]
-            counts = Counts.gather(len(tiles), parts)
+            try:
+                anew = await runtime.measure(replace(again, wanted=batch.wanted[rows]))
+            except CallersSessionClosedError:
+                # IBM's scripts read their results after the block, and these counts are paid for.
+                tiles, caution = placed.tiles, " ".join(filter(None, [_KEPT_BAD_TILE, caution]))
+            else:
+                parts = [(np.arange(len(tiles)), counts.without(spoilt)), (spoilt, anew)]
+                counts = Counts.gather(len(tiles), parts)
         qubits = qubits_behind_bits(prepared)
         if runtime.real:
             # The circuit may be placed anew before a resume, if one of its qubits dies.
             qubits = runtime.tasks.kept(f"{placed.name}/qubits", qubits=qubits)["qubits"]
-        return Outcome(
-            placed.name, batch, counts, tiles, qubits, response, placed.reference.caution
-        )
+        return Outcome(placed.name, batch, counts, tiles, qubits, response, caution)

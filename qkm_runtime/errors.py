@@ -27,6 +27,10 @@ class BudgetError(RunStoppedError):
         self.enough: int | None = None
 
 
+class CallersSessionClosedError(RunStoppedError):
+    """The Session or Batch that the user supplied takes no more jobs."""
+
+
 class QkmWarning(UserWarning):
     """A result that is usable but deserves a second look."""
 

@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 
-from qkm_runtime.data.cells import is_missing, quoted, to_text
+from qkm_runtime.data.cells import quoted, to_text
 from qkm_runtime.data.dataset import Row
 from qkm_runtime.data.limits import MAX_CATEGORIES
 from qkm_runtime.data.names import fold
 from qkm_runtime.data.table import Table, listing
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Column
+from qkm_runtime.utils.gap_words import is_missing
 
 _MEASURE = re.compile(r"[-+<>~]?[\d.,]+ ?[^\d\s]+")  # such as 12 kg
 

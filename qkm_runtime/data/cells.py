@@ -3,12 +3,8 @@
 import re
 
 from qkm_runtime.data.dataset import Cell, Row
+from qkm_runtime.utils.gap_words import is_missing
 
-_MISSING = frozenset(
-    {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none"}
-    | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
-    | {"..", "...", "…", ":"}  # as statistics offices write it
-)
 TRUTHS = {"true": 1, "false": 0}
 # A code must stand clear of what follows, or the id EUR001 would be an amount.
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr|Rs|zł|Kč"
@@ -84,10 +80,6 @@ def may_be_mark(cell: Cell) -> bool:
 
 def is_number(cell: Cell) -> bool:
     return to_value(cell) is not None
-
-
-def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
 
 
 def is_word(cell: Cell) -> bool:

@@ -4,21 +4,14 @@ import re
 from collections.abc import Iterator
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import (
-    is_bare_loss,
-    is_missing,
-    is_truths,
-    is_word,
-    may_be_mark,
-    quoted,
-    unit_of,
-)
+from qkm_runtime.data.cells import is_bare_loss, is_truths, is_word, may_be_mark, quoted, unit_of
 from qkm_runtime.data.dataset import Cell, Row
 from qkm_runtime.data.identifiers import counts_rows, identify
 from qkm_runtime.data.names import find_columns, find_name, fold
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Table, listing
 from qkm_runtime.errors import InputError
+from qkm_runtime.utils.gap_words import is_missing
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "species", "category", "cluster")
 _DATE_NAME = re.compile(r"(^|[ _])(date|timestamp)($|[ _])")

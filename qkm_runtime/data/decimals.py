@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from qkm_runtime.data.cells import (
-    TRUTHS,
-    is_bare_loss,
-    is_missing,
-    is_truths,
-    quoted,
-    to_number,
-    unit_of,
-)
+from qkm_runtime.data.cells import TRUTHS, is_bare_loss, is_truths, quoted, to_number, unit_of
 from qkm_runtime.data.table import Table
 from qkm_runtime.utils.arrays import Bools, Floats
+from qkm_runtime.utils.gap_words import is_missing
 
 # One column read with each decimal mark. NaN where that gives no number.
 _Readings = dict[str, Floats]

@@ -4,9 +4,10 @@ import re
 from itertools import pairwise
 from typing import Literal
 
-from qkm_runtime.data.cells import is_missing, is_word, to_text, to_value
+from qkm_runtime.data.cells import is_word, to_text, to_value
 from qkm_runtime.data.dataset import Row
 from qkm_runtime.data.table import Table
+from qkm_runtime.utils.gap_words import is_missing
 
 _THINGS = (
     "row|user|cust(omer)?|client|patient|sample|subject|record|account|acct|invoice|order|ticket|"

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qkm_runtime.data.cells import is_missing
 from qkm_runtime.data.dataset import Cell, Dataset, Origin, Row
 from qkm_runtime.data.identifiers import is_padded
 from qkm_runtime.data.names import fold
 from qkm_runtime.data.writers import delimited_bytes, workbook_bytes
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.files import write_atomically
+from qkm_runtime.utils.gap_words import is_missing
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 _SPREADSHEET_DIGITS = 15

@@ -6,7 +6,7 @@ import numpy as np
 
 from qkm_runtime.data import limits
 from qkm_runtime.data.categories import read_categories, tell_categories
-from qkm_runtime.data.cells import is_missing, is_truths, is_word, to_text
+from qkm_runtime.data.cells import is_truths, is_word, to_text
 from qkm_runtime.data.columns import choose_columns, first_text
 from qkm_runtime.data.dataset import Dataset, Origin, Row
 from qkm_runtime.data.decimals import read_numbers
@@ -17,6 +17,7 @@ from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Column, Preprocessing, gaps
 from qkm_runtime.utils.arrays import Bools
+from qkm_runtime.utils.gap_words import is_missing
 
 
 def to_dataset(

@@ -41,6 +41,7 @@ class StoredFit:
         arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
         problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
         problem = replace(problem, own_name=stored["identity"].get("comparator content"))
+        problem = replace(problem, float_type=np.dtype(stored.get("float_type", float)).type)
         return cls(task.id, problem, fit_notes(stored["context"]), iterations, task.result)
 
 
@@ -83,6 +84,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
 def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:
     arrays = {n: a.tolist() for n in _ARRAYS if (a := getattr(problem, n)) is not None}
     extras = {"truth": arrays.get("truth"), "context": notes}
+    extras["float_type"] = np.dtype(problem.float_type).name
     for found in runtime.tasks.find(only=name):
         # The same records may come with other names, units or output, and the latest hold.
         latest = found.settings | {key: value for key, value in extras.items() if value}

@@ -49,12 +49,32 @@ def checked_records(estimator: BaseEstimator, X: Any, *, reset: bool) -> Floats:
             ensure_all_finite=False,
         )
     except (TypeError, ValueError) as error:
+        if "NAType" in str(error):
+            nulls = np.vectorize(is_null)(np.atleast_2d(np.asarray(X, dtype=object)))
+            check_finite(np.where(nulls, np.nan, 0), column_names(X))
         kind = InputTypeError if isinstance(error, TypeError) else InputError
         advice = "X must be a table of numbers; encode or drop any text. "
         raise kind(advice * ("convert" in str(error)) + str(error)) from error
     records: Floats = _dense(table) if issparse(table) else table
-    check_finite(records, getattr(X, "columns", None))
+    check_finite(records, column_names(X))
     return records
+
+
+def is_arrow(X: Any) -> bool:
+    return type(X).__module__.startswith("pyarrow") and hasattr(X, "column_names")
+
+
+def column_names(X: Any) -> list[Any] | None:
+    """Those of a data frame, or of an Arrow table, whose `columns` are the values."""
+    names = getattr(X, "column_names" if is_arrow(X) else "columns", None)
+    return None if names is None else list(names)
+
+
+def is_null(value: object) -> bool:
+    """None, NaN, or pandas' NA or NaT. pandas need not be installed."""
+    if isinstance(value, float | np.floating):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
 def check_finite(records: Floats, names: Any) -> None:
@@ -71,6 +91,8 @@ def check_finite(records: Floats, names: Any) -> None:
 
 def float_type(X: Any) -> type[np.floating[Any]]:
     """The type of the results for `X`: as in scikit-learn, float32 stays float32."""
+    if is_arrow(X):
+        return np.float32 if set(map(str, X.schema.types)) == {"float"} else np.float64
     is_frame = hasattr(X, "columns") and hasattr(X, "dtypes")
     kinds = X.dtypes if is_frame else [getattr(X, "dtype", None)]
     return np.float32 if {str(kind).lower() for kind in kinds} == {"float32"} else np.float64

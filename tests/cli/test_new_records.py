@@ -2,13 +2,18 @@
 
 import pickle
 import warnings
+from dataclasses import replace
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from qkm_runtime import QKMeans, QkmError, QkmWarning
+from qkm_runtime.runs.new_records import new_features
+from qkm_runtime.runs.preprocessing import Preprocessing
 from tests.support import qkm, qkm_json, same_partition
 
 # The median mass is that of the middle group, which only its colour tells from the first.
@@ -74,9 +79,14 @@ def test_a_loaded_model_does_the_same(run, new):
     model = pickle.loads(pickle.dumps(QKMeans.load(folder)))
     assert model.feature_names_in_.tolist() == ["colour", "mass"]
     frame = pd.read_csv(new).assign(other=1)
-    for records in (frame, frame.convert_dtypes(), frame[["colour", "mass"]].to_numpy()):
-        with pytest.warns(QkmWarning, match="Row 2 of X: 'colour' has 'green'"):
+    words = [["red", "20"], ["blue", " "], ["green", 50], ["?", 20]]
+    nulls = frame.convert_dtypes()[["colour", "mass"]].to_numpy()
+    for records in (frame, frame.convert_dtypes(), nulls, words, pa.Table.from_pandas(frame)):
+        with pytest.warns(QkmWarning) as caught:
             assert model.predict(records).tolist() == expected(summary)
+        filled, unseen = (str(each.message) for each in caught)
+        assert "1 in 'colour' with 'blue', first in row 3; 1 in 'mass' with 21" in filled
+        assert "Row 2 of X: 'colour' has 'green'" in unseen
     with pytest.raises(QkmError, match=r"the run's columns, \['colour', 'mass'\]"):
         model.predict(frame.rename(columns={"mass": "grams"}))
     assert len(model.set_params(run_dir=None).fit([[0], [1], [9]]).predict([[2]])) == 1
@@ -106,3 +116,35 @@ def test_a_far_value_is_named_by_its_line_or_row(run, new):
         model.predict(frame)
     with warnings.catch_warnings(action="error"):
         model.predict(frame.drop(1))
+
+
+@pytest.mark.parametrize("kind", ["NA", "None"])
+def test_a_category_that_pandas_reads_as_a_gap_is_named(kind):
+    steps = Preprocessing(["zone"], {"zone": ["EU", kind]}, {"zone": "EU"})
+    text, advice = f"zone\nEU\n{kind}\n", f"category '{kind}'.*keep_default_na=False"
+    with pytest.warns(QkmWarning, match=f"1 in 'zone' with 'EU', first in row 1.*{advice}"):
+        new_features(QKMeans(), pd.read_csv(StringIO(text)), steps)
+    with pytest.raises(QkmError, match=advice):
+        new_features(QKMeans(), pd.read_csv(StringIO(text)), replace(steps, fill={}))
+    found = new_features(QKMeans(), pd.read_csv(StringIO(text), keep_default_na=False), steps)
+    assert found.tolist() == [[1, 0], [0, 1]]
+
+
+def test_a_loaded_float32_fit_stays_float32(tmp_path):
+    records = np.array([[0, 1], [1, 1], [9, 5]], np.float32)
+    QKMeans(2, random_state=0, max_iter=1, run_dir=tmp_path).fit(records)
+    model = QKMeans.load(tmp_path)
+    assert model.cluster_centers_.dtype == model.transform(records[:1]).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("records", "column"),
+    [
+        (pd.DataFrame({"a": [1, 2], "b": [3, pd.NA]}), "'b'"),
+        (pa.table({"a": [1, 2], "b": [3, None]}), "'b'"),
+        ([[1, 3], [2, pd.NA]], "1"),
+    ],
+)
+def test_any_kind_of_null_is_named_by_its_column(records, column):
+    with pytest.raises(QkmError, match=f"NaN in row 1, column {column}\\."):
+        QKMeans(2).fit(records)

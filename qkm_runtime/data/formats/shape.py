@@ -2,9 +2,10 @@
 
 from statistics import mode
 
-from qkm_runtime.data.cells import is_missing, is_number, is_word, unit_of
+from qkm_runtime.data.cells import is_number, is_word, unit_of
 from qkm_runtime.data.dataset import Cell
 from qkm_runtime.data.table import Line
+from qkm_runtime.utils.gap_words import is_missing
 
 SAMPLE_LINES = 200
 

@@ -38,6 +38,8 @@ _QUANTITY = re.compile(
 )
 _DIGITS = re.compile(r"([0-9]+)(\.0)?")
 _CODE = re.compile(r"[\w ./#-]*\d[\w ./#-]*")  # such as 12B, or 02134-1021
+# A time since 1970, in seconds or finer, or a date such as 20240131 with any time of day.
+_TIME = re.compile(r"1\d{9}(\d{3})*|(19|20)\d\d[01]\d[0-3]\d+")
 # Fewer rows than this count up, or all differ, by chance too easily.
 _ROWS_TO_TRUST_A_COUNT = 10
 
@@ -105,13 +107,21 @@ def _by_values(digits: list[str], lettered: bool, name: str, is_first: bool) -> 
     dense = distinct and (n * n > 14 * span or (rising and span <= 5 * n))
     if 1800 <= low <= 2101 - span and not (numbered or lettered):
         return "doubtful" if dense else None  # years, most likely
+    # Nearly every number of a range, once each. A meter's readings and a sweep's steps leave gaps.
+    serial = dense and span <= 1.1 * n and not _TIME.fullmatch(digits[0])
+    # Where it starts tells a count from a sweep in steps of one, such as 400 to 700.
+    counted = (low <= 1 or low % 100 == 1) and (n >= 20 or low > 1000)
     signs_of_a_key = (
         padded and (width >= 4 or distinct or numbered or lettered),
-        numbered and (lettered or width >= 5 or (distinct and (rising or width >= 3))),
-        dense and (low >= 1000 or lettered or (rising and span == n >= 20)) and is_first,
-        dense and low >= 10_000 and name,
-        # Of 13 digits, those that begin with 1 may be times in milliseconds.
-        distinct and width >= 11 and name and not (width == 13 and max(digits) < "2"),
+        numbered and (lettered or dense or width >= 5 or (distinct and (rising or width >= 4))),
+        is_first and ((dense and lettered) or (serial and (counted or low >= 10_000))),
+        serial and low >= 10_000 and name,
+        # Bar codes and cards share their first digits, as amounts of that size do not.
+        distinct
+        and width >= 12
+        and span < low / 10_000
+        and name
+        and not _TIME.fullmatch(digits[0]),
     )
     if any(signs_of_a_key):
         return "key"

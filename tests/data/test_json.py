@@ -76,7 +76,6 @@ def test_a_table_of_text_may_begin_with_a_bracket(load, top):
         ("[[1, 2], [3]]", "record 2 is not as long"),
         ('{"a": [{"x": 1}], "b": [{"x": 2}]}', "'a', 'b' are not one table"),
         ('{"x": [1, 2], "y": [3]}', "'x', 'y' are not one table"),
-        ('{"a": {"x": 1}, "b": {"x": 2}}', "records or columns"),
         ("[]", "no records"),
     ],
     ids=lambda value: value[:20],
@@ -91,3 +90,24 @@ def test_cells_are_counted(load, monkeypatch, text):
     monkeypatch.setattr(limits, "MAX_CELLS", 10)
     with pytest.raises(InputError, match="limit of 10 cells"):
         load(text)
+
+
+NAMED = pd.DataFrame(VALUES, index=list("uvw"), columns=["stem", "leaf"])
+
+
+@pytest.mark.parametrize(
+    ("frame", "orients", "columns"),
+    [
+        (pd.DataFrame(VALUES), ["columns"], None),
+        (pd.DataFrame(VALUES[:1]), ["columns"], None),
+        (pd.DataFrame(VALUES, index=list("uvw")), ["columns"], None),
+        (NAMED, ["columns", "index"], None),
+        (FRAME.set_axis(list("uvw"))[:2], ["columns", "index"], None),
+        (NAMED[:1], ["columns", "index"], ("stem", "leaf")),
+    ],
+)
+def test_objects_of_objects_are_read_the_right_way_round(load, frame, orients, columns):
+    for orient in orients:
+        dataset = load(frame.to_json(orient=orient), columns=columns)
+        assert dataset.features.tolist() == VALUES[: len(frame)]
+        assert f"{len(frame)} record(s) of" in dataset.notices[0]

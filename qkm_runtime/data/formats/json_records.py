@@ -10,6 +10,7 @@ from qkm_runtime.data import limits
 from qkm_runtime.data.cells import quoted
 from qkm_runtime.data.formats.layout import find_table
 from qkm_runtime.data.formats.typed import to_cell
+from qkm_runtime.data.names import fold
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Line, Table, collect, listing
 from qkm_runtime.errors import InputError
@@ -21,6 +22,8 @@ _PREAMBLE = re.compile(r"(?:\s*+(?://|#|```).*+)*+\s*")
 _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
 _NOT_BLANK = re.compile(r"\S")
 _NEXT_LINE = re.compile(r"""\s*,?\s*\{|[ \t\r,]*\n\s*\[""")
+
+_Objects = dict[str, dict[str, Any]]
 
 
 def json_values(text: str) -> dict[int, Any] | None:
@@ -59,10 +62,10 @@ def read_json(values: dict[int, Any], notices: list[str], options: ReadOptions) 
     """Records are objects, whose keys name the columns, or arrays, which are a grid."""
     unit = "line"
     if len(values) == 1:
-        unit, values = (
-            "record",
-            dict(enumerate(_records(next(iter(values.values())), notices), start=1)),
+        found = _records(
+            next(iter(values.values())), notices, set(map(fold, options.columns or ()))
         )
+        unit, values = "record", dict(enumerate(found, start=1))
     limits.check_shape(len(values), 1)
     if not any(isinstance(value, dict) for value in values.values()):
         rows = ((n, row if isinstance(row, list) else [row]) for n, row in values.items())
@@ -93,7 +96,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _records(value: Any, notices: list[str]) -> list[Any]:
+def _records(value: Any, notices: list[str], named: set[str]) -> list[Any]:
     """Those of one JSON document, in the layouts that web services and pandas write."""
     if isinstance(value, list):
         return value
@@ -117,23 +120,34 @@ def _records(value: Any, notices: list[str]) -> list[Any]:
             f"the lists {listing(list(map(quoted, lists)))} are not one table's columns. "
             "Save one list of records on its own."
         )
-    return _keyed(value, notices) if value and all(_are(dict, list(value.values()))) else [value]
+    is_keyed = value and all(_are(dict, list(value.values())))
+    return _keyed(value, notices, named) if is_keyed else [value]
 
 
-def _keyed(value: dict[str, dict[str, Any]], notices: list[str]) -> list[Any]:
-    """In an object of objects, the keys that are whole numbers are those of the records."""
+def _keyed(value: _Objects, notices: list[str], named: set[str]) -> list[Any]:
+    """An object of objects, each of which is a column or a record."""
     inner = list(dict.fromkeys(key for each in value.values() for key in each))
     limits.check(len(inner) * len(value), limits.MAX_CELLS, "cells")
-    if all(map(str.isdecimal, inner)) == all(map(str.isdecimal, value)):
-        raise InputError(
-            "this JSON's keys may name records or columns. Save it as a list of records, as "
-            "pandas does with orient='records'."
-        )
-    if all(map(str.isdecimal, inner)):
-        notices.append("Read each of the JSON's objects as a column.")
-        return [{name: each.get(row) for name, each in value.items()} for row in inner]
-    notices.append("Read each of the JSON's objects as a record.")
-    return list(value.values())
+    turned = {key: {name: each.get(key) for name, each in value.items()} for key in inner}
+    outer_signs, inner_signs = _signs_of_columns(value, named), _signs_of_columns(turned, named)
+    # With no sign, it is pandas' default layout, unless that gives a wide table with named rows.
+    usual = len(value) <= len(inner) or all(map(str.isdecimal, inner))
+    by_column = usual if outer_signs == inner_signs else outer_signs > inner_signs
+    records, columns = (turned, value) if by_column else (value, turned)
+    notices.append(
+        f"Read each of the JSON's objects as a {'column' if by_column else 'record'}: "
+        f"{len(records):,} record(s) of {listing(list(map(quoted, columns)), most=3)}. "
+        "If it is the other way round, name the columns with --columns, or save a list of records."
+    )
+    return list(records.values())
+
+
+def _signs_of_columns(objects: _Objects, named: set[str]) -> tuple[bool, bool]:
+    """Whether the user named these objects, and whether none mixes text and numbers."""
+    kinds = ({isinstance(v, str) for v in o.values() if v is not None} for o in objects.values())
+    # Numbers in --columns may be positions, which fit either way round.
+    words = {name for name in named if not name.isdecimal()}
+    return bool(words) and words <= set(map(fold, objects)), all(len(k) <= 1 for k in kinds)
 
 
 def _flat(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:

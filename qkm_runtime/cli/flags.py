@@ -22,6 +22,9 @@ def _file(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Input file", show_default=False)
 
 
+Names = list[str] | None
+"""A list of columns for each time that the flag is given."""
+
 Folder = Annotated[
     Path,
     Argument(metavar="DIR", help="A run's folder, or its name in `qkm runs`.", show_default=False),
@@ -45,8 +48,10 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 class FileFlags:
     """The flags that say how to read a file."""
 
-    columns: Annotated[str | None, _file('The features, by name or position: a,"b, c",4')] = None
-    exclude: Annotated[str | None, _file("Columns to leave out, named likewise.")] = None
+    columns: Annotated[Names, _file('The features, by name or position: a,"b, c",4')] = None
+    exclude: Annotated[Names, _file("Columns to leave out, named likewise. May be repeated.")] = (
+        None
+    )
     label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
     fill_missing: Annotated[bool, _file("Fill gaps with the median.", "--fill-missing")] = False

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from qkm_runtime.cli.console import tell
@@ -23,19 +23,30 @@ def dataset_from(flags: ProblemFlags) -> Dataset:
 
 def read_options(flags: FileFlags) -> ReadOptions:
     given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
-    for flag in ("columns", "exclude"):
-        if given[flag] is not None:
-            names = next(csv.reader([given[flag]], skipinitialspace=True), [])
-            given[flag] = tuple(name.strip() for name in names if name.strip())
+    if flags.columns:
+        # Scripts may count on a later --columns to override an earlier one.
+        *earlier, last = flags.columns
+        given["columns"] = _names([last])
+        if set(earlier) - {last}:
+            tell(f"Warning: only the last --columns counts, {last!r}. List all in one: a,b,c.")
+    if flags.exclude:
+        given["exclude"] = _names(flags.exclude)
     return ReadOptions(**given)
+
+
+def _names(lists: list[str]) -> tuple[str, ...]:
+    rows = (next(csv.reader([text], skipinitialspace=True), []) for text in lists)
+    return tuple(name.strip() for row in rows for name in row if name.strip())
 
 
 def data_arguments(flags: ProblemFlags) -> list[str]:
     """The part of the command line that says what was read, and how."""
     words = [flags.data, *["--no-standardize"] * (not flags.standardize)]
+    flags = replace(flags, columns=flags.columns and flags.columns[-1:])
     for field in fields(FileFlags):
         if (value := getattr(flags, field.name)) is not field.default:
-            words += flag_words(field.name, value)
+            for each in value if isinstance(value, list) else [value]:
+                words += flag_words(field.name, each)
     return words
 
 

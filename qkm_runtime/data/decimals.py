@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qkm_runtime.data.categories import are_mixed_classes
 from qkm_runtime.data.cells import TRUTHS, is_bare_loss, is_truths, quoted, to_number, unit_of
 from qkm_runtime.data.table import Table
 from qkm_runtime.utils.arrays import Bools, Floats
@@ -13,10 +14,13 @@ _OTHER = {".": ",", ",": "."}
 
 
 def read_numbers(
-    table: Table, columns: list[int], decimal: str | None
+    table: Table, columns: list[int], decimal: str | None, *, needed: bool
 ) -> tuple[dict[int, Floats], str]:
-    """Each column's values, NaN where missing, and the decimal mark they were read with."""
-    readings = {column: _read(table, column) for column in columns}
+    """Each column's values, NaN where missing, and the decimal mark they were read with.
+
+    `needed` columns are a run's, so that leaving one out is no remedy.
+    """
+    readings = {column: _read(table, column, needed) for column in columns}
     evident = {mark for each in readings.values() for mark in ".," if _needs(each, mark).any()}
     marks = {i: decimal or _settle(table, i, each, evident) for i, each in readings.items()}
     for column, mark in marks.items():
@@ -32,14 +36,16 @@ def read_numbers(
     return values, "," if set(marks.values()) == {","} else "."
 
 
-def _read(table: Table, column: int) -> _Readings:
+def _read(table: Table, column: int, needed: bool) -> _Readings:
     cells, name = table.columns[column], quoted(table.names[column])
     if is_truths(cells):
         table.notices.append(f"Read {name} as 1 for true and 0 for false.")
         cells = tuple(TRUTHS.get(str(cell).lower(), cell) for cell in cells)
     point, comma = (np.array([to_number(cell, mark) for cell in cells], float) for mark in ".,")
     words = np.isnan(point) & np.isnan(comma) & ~np.array(list(map(is_missing, cells)))
-    advice = "Correct it, or leave the column out with --exclude."
+    advice = "Correct it." if needed else "Correct it, or leave the column out with --exclude."
+    if not needed and words.any() and are_mixed_classes(cells):
+        advice += " If it holds categories, name it in --columns."
     top = " If this is the header, give --skip-rows; if units, --header." if words[0] else ""
     table.refuse(column, words, f"{{}} is not a number. {advice}{top}")
     infinite = np.isinf(point) | np.isinf(comma)

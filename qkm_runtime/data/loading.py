@@ -42,7 +42,8 @@ def _builtin(name: str, options: ReadOptions) -> Dataset:
     )
     dataset = builtin_dataset(name)
     columns, excluded = find_columns(options, dataset.feature_names)
-    columns = columns or [i for i in range(len(dataset.feature_names)) if i not in excluded]
+    if columns is None:
+        columns = [i for i in range(len(dataset.feature_names)) if i not in excluded]
     if not columns:
         raise InputError(f"--exclude leaves no column of {name}.")
     names = tuple(dataset.feature_names[column] for column in columns)

@@ -28,7 +28,7 @@ def find_name(wanted: str, names: Sequence[str], flag: str, kind: str = "column"
 
 
 def find_columns(options: ReadOptions, names: Sequence[str]) -> tuple[list[int] | None, set[int]]:
-    """The positions of those in --columns, if it is given, and of those in --exclude."""
+    """The positions of those that --exclude leaves of --columns, if given, and of the excluded."""
     excluded = {find_name(name, names, "--exclude") for name in options.exclude or ()}
     if options.columns is None:
         return None, excluded
@@ -36,9 +36,7 @@ def find_columns(options: ReadOptions, names: Sequence[str]) -> tuple[list[int] 
     for column in columns:
         if columns.count(column) > 1:
             raise InputError(f"--columns names {quoted(names[column])} twice.")
-        if column in excluded:
-            raise InputError(f"{quoted(names[column])} is in both --columns and --exclude.")
-    return columns, excluded
+    return [column for column in columns if column not in excluded], excluded
 
 
 def fold(name: str) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.categories import read_categories, tell_categories
+from qkm_runtime.data.categories import are_mixed_classes, read_categories, tell_categories
 from qkm_runtime.data.cells import is_truths, is_word, to_text
 from qkm_runtime.data.columns import choose_columns, first_text
 from qkm_runtime.data.dataset import Dataset, Origin, Row
@@ -73,9 +73,7 @@ def _read_columns(
     """The values of each chosen column, and the decimal mark. A run's columns keep their kinds."""
     known: dict[int, list[str] | None]
     if like is None:
-        named = chosen if options.columns else []
-        text = (i for i in named if not is_truths(table.columns[i]))
-        known = {i: None for i in text if first_text(table.columns[i], named=True)}
+        known = {i: None for i in chosen if options.columns and _is_text(table.columns[i])}
     elif len(like.columns) == len(chosen):
         pairs = zip(chosen, like.columns, strict=True)
         known = {i: like.categories[name] for i, name in pairs if name in like.categories}
@@ -84,8 +82,13 @@ def _read_columns(
             f"the run has {len(like.columns)} column(s), and this gives {len(chosen)}. "
             "Choose them with --columns."
         )
-    values, decimal = read_numbers(table, [i for i in chosen if i not in known], options.decimal)
-    return values | {i: read_categories(table.columns[i], known[i]) for i in known}, decimal
+    numeric = [i for i in chosen if i not in known]
+    values, decimal = read_numbers(table, numeric, options.decimal, needed=like is not None)
+    return values | {i: read_categories(table, i, known[i]) for i in known}, decimal
+
+
+def _is_text(cells: Row) -> bool:
+    return not is_truths(cells) and bool(first_text(cells, named=True) or are_mixed_classes(cells))
 
 
 def _learn(table: Table, chosen: list[int], columns: list[Column], fill: bool) -> Preprocessing:

@@ -148,3 +148,13 @@ def test_a_loaded_float32_fit_stays_float32(tmp_path):
 def test_any_kind_of_null_is_named_by_its_column(records, column):
     with pytest.raises(QkmError, match=f"NaN in row 1, column {column}\\."):
         QKMeans(2).fit(records)
+
+
+def test_a_repeated_exclude_adds_up_and_a_repeated_columns_warns(new):
+    Path(new).write_text("a,b,c\n1,2,4\n5,1,9\n7,7,3\n")
+    done = qkm("fit", new, "-k", 2, "--max-iter", 1, "--exclude", "a", "--exclude", "b")
+    assert "Columns used: 'c'." in done.stderr
+    assert "--exclude a --exclude b" in done.stderr
+    told = qkm("fit", new, "--columns", "a", "--columns", "b", code=2).stderr
+    assert "only the last --columns counts" in told
+    assert "Columns used: 'b'." in told

@@ -121,7 +121,10 @@ def test_names_that_are_alike(load):
     [
         ({"columns": ("hieght",)}, "no column 'hieght'. Did you mean 'height'"),
         ({"label_column": "colour"}, "--label-column names no column.*'Kind'"),
-        ({"columns": ("height",), "exclude": ("3",)}, "in both --columns and --exclude"),
+        (
+            {"columns": ("height",), "exclude": ("3",)},
+            r"no column holds features.*\(in --exclude\)",
+        ),
         ({"exclude": ("wdth",)}, "--exclude names no column 'wdth'. Did you mean 'width'"),
         ({"fill_missing": True, "drop_missing": True}, "not both"),
         ({"columns": ("height", "HEIGHT")}, "twice"),

@@ -39,7 +39,7 @@ def test_exclude_leaves_columns_out_by_name_or_position(load):
     ("name", "values"),
     [
         ("UID", SERIAL),
-        ("Kunde", SERIAL),
+        ("Kunde", range(700_100, 700_130)),
         ("Kunde", RNG.permutation(30) + 5001),
         ("plant", range(1, 31)),
         ("postcode", PADDED),
@@ -79,7 +79,13 @@ def test_keys_and_codes_are_left_out(load, name, values):
         ("earned", sorted(SCATTERED), True),
         ("dept", TWO_DIGITS, True),
         ("weight_g", PADDED, True),
-        ("pressure", SERIAL, True),
+        ("pressure", range(100_100, 100_130), True),
+        ("odometer", SERIAL, True),
+        ("rpm", range(1000, 1150, 5), True),
+        ("wavenumber", range(400, 430), True),
+        ("Datum", range(20240101, 20240131), True),
+        ("assets", [n * 10**7 + 977 for n in SCATTERED], True),
+        ("visitors_no", range(990, 100, -30), True),
         ("day", range(1, 31), True),
         ("created", [1_700_000_000_000 + n * 977 for n in SCATTERED], True),
     ],
@@ -170,6 +176,9 @@ def test_a_missing_label_is_never_filled(load):
     ("cells", "categories"),
     [
         (["EU", "NA", "AS"], "AS EU NA"),
+        (["EMEA", "NA", "APAC", "LatAm"], "APAC EMEA LatAm NA"),
+        ([1, 2, "3+"], "1 2 3+"),
+        ([1, 2, 1, "studio", 2, "studio"], "1 2 studio"),
         (["red", "NA", "blue"], "blue red"),
         (["F", "NA", "M"], "F M"),
         (["None", "gas", "oil", 2], "2 None gas oil"),
@@ -178,6 +187,20 @@ def test_a_missing_label_is_never_filled(load):
 def test_which_words_are_categories(load, cells, categories):
     dataset = load(table(a=cells), columns=("a",), drop_missing=True)
     assert dataset.feature_names == tuple(f"a={kind}" for kind in categories.split())
+    assert ("Warning: 'NA' in 'a'" in told(dataset)) == ("NA" in cells)
+    assert ("its numbers are categories" in told(dataset)) == (2 in cells)
+
+
+@pytest.mark.parametrize("cells", [[1, 2] * 9 + ["2x"], [*range(9), "<5"], [*range(9), "x", "x"]])
+def test_a_named_column_with_a_stray_word_is_refused_with_advice_that_works(load, cells):
+    with pytest.raises(InputError, match=r"is not a number.*with --exclude\.$"):
+        load(table(a=cells), columns=("a", "x"))
+    assert load(table(a=cells), columns=("a", "x"), exclude=("a",)).feature_names == ("x",)
+
+
+def test_classes_that_are_not_named_are_refused_with_the_way_to_encode_them(load):
+    with pytest.raises(InputError, match="If it holds categories, name it in --columns"):
+        load(table(rooms=[1, 2, "3+"] * 3))
 
 
 def test_categories_have_a_limit_and_doubtful_ones_a_warning(load):

@@ -7,8 +7,9 @@ import numpy as np
 
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import FileFlags
-from qkm_runtime.cli.reading import read_options
+from qkm_runtime.cli.reading import options_in, read_options
 from qkm_runtime.data import Dataset, load_dataset
+from qkm_runtime.data.habits import Habits
 from qkm_runtime.data.names import fold
 from qkm_runtime.data.table import listing
 from qkm_runtime.errors import InputError
@@ -33,8 +34,10 @@ def read_like(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
         steps = Preprocessing.learn(steps.columns, steps.undo(seen), fill=True)
     elif not options.fill_missing:
         options = replace(options, fill_missing=bool(steps.fill) and not options.drop_missing)
+    origin = Dataset.from_json(fit.notes["dataset"]).origin if "dataset" in fit.notes else None
+    habits = Habits(options_in(fit.notes["arguments"]), origin) if origin else None
     try:
-        dataset = load_dataset(file, options, steps)
+        dataset = load_dataset(file, options, steps, habits)
     except InputError as error:
         if flags.columns is not None or "--columns names no" not in str(error):
             raise
@@ -44,7 +47,7 @@ def read_like(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
         ) from None
     if names and dataset.columns != names and sorted(dataset.columns) == sorted(names):
         # They were given by position, and in another order.
-        dataset = load_dataset(file, replace(options, columns=names), steps)
+        dataset = load_dataset(file, replace(options, columns=names), steps, habits)
     if (width := dataset.features.shape[1]) != seen.shape[1]:
         raise InputError(f"The run has {seen.shape[1]} feature(s), and {file} gives {width}.")
     tell(*dataset.notices)

@@ -4,6 +4,7 @@ import csv
 import re
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from qkm_runtime.cli.console import tell
 from qkm_runtime.cli.flags import FileFlags, ProblemFlags
@@ -48,6 +49,19 @@ def data_arguments(flags: ProblemFlags) -> list[str]:
             for each in value if isinstance(value, list) else [value]:
                 words += flag_words(field.name, each)
     return words
+
+
+def options_in(arguments: list[str]) -> ReadOptions:
+    """Those of `data_arguments` that say how the file's cells were found and read."""
+    given: dict[str, Any] = {}
+    words = iter(arguments[1:])
+    for flag in words:
+        name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
+        if name == "header":
+            given[name] = flag == "--header"
+        elif name not in ("standardize", "drop_missing", "fill_missing"):
+            given[name] = int(next(words)) if name == "skip_rows" else next(words)
+    return ReadOptions(**{k: v for k, v in given.items() if k not in ("columns", "exclude")})
 
 
 def cluster_counts(flags: ProblemFlags, dataset: Dataset) -> list[int]:

@@ -9,7 +9,8 @@ from pathlib import Path
 from qkm_runtime.data import limits
 from qkm_runtime.data.builtin import BUILTIN_NAMES, builtin_dataset
 from qkm_runtime.data.dataset import Dataset
-from qkm_runtime.data.formats import read_table
+from qkm_runtime.data.formats import read_table, unpacked
+from qkm_runtime.data.habits import Habits, read_alike
 from qkm_runtime.data.names import find_columns
 from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.records import to_dataset
@@ -20,18 +21,27 @@ _DETECT_ALL = ReadOptions()
 
 
 def load_dataset(
-    source: str, options: ReadOptions = _DETECT_ALL, like: Preprocessing | None = None
+    source: str,
+    options: ReadOptions = _DETECT_ALL,
+    like: Preprocessing | None = None,
+    habits: Habits | None = None,
 ) -> Dataset:
     """Load a built-in set by name, a file by path, or standard input for "-".
 
     `like` is what a run learnt of its own columns, whose places those of the file take in order.
+    `habits` are how that run read its file.
     """
     if source in BUILTIN_NAMES:
         return _builtin(source, options)
     # Path's own expanduser raises for "~$book.xlsx".
     path = None if source == "-" else Path(os.path.expanduser(source))  # noqa: PTH111
     try:
-        return to_dataset(read_table(_content(path), options), options, path, like)
+        content = unpacked(_content(path))
+        if like and habits:
+            table, options = read_alike(content, options, habits, like)
+        else:
+            table = read_table(content, options)
+        return to_dataset(table, options, path, like)
     except InputError as error:
         raise InputError(f"{source if path else 'Standard input'}: {error}") from error.__cause__
 

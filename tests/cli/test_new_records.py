@@ -158,3 +158,10 @@ def test_a_repeated_exclude_adds_up_and_a_repeated_columns_warns(new):
     told = qkm("fit", new, "--columns", "a", "--columns", "b", code=2).stderr
     assert "only the last --columns counts" in told
     assert "Columns used: 'b'." in told
+
+
+def test_predict_reads_its_file_with_the_runs_flags(new):
+    Path(new).write_text("Sales\na\tb\n1.200\t5\n1.300\t5\n9.400\t5\n")
+    flags = ("--decimal", ",", "--header", "--skip-rows", 1, "--no-standardize", "--fill-missing")
+    fitted = qkm_json("fit", new, "-k", 2, *flags, "--seed", 0, "--run-dir", "run")
+    assert qkm_json("predict", "run", new)["labels"] == fitted["labels"]

@@ -27,10 +27,15 @@ _NOT_READ = {
 }
 
 
-def read_table(content: bytes, options: ReadOptions) -> Table:
+def unpacked(content: bytes) -> bytes:
     if content.startswith(b"\x1f\x8b"):
         with reporting_damage("gzip file"), gzip.open(BytesIO(content)) as file:
-            content = limits.read_bounded(file.read, unit="MiB once unpacked")
+            return limits.read_bounded(file.read, unit="MiB once unpacked")
+    return content
+
+
+def read_table(content: bytes, options: ReadOptions) -> Table:
+    """`content` is `unpacked`."""
     for signatures, description in _NOT_READ.items():
         if content.startswith(signatures):
             raise InputError(f"this is {description}.")

@@ -1,6 +1,7 @@
 """Bytes to lines of text."""
 
 import re
+from contextlib import suppress
 
 from qkm_runtime.data import limits
 from qkm_runtime.errors import InputError
@@ -36,6 +37,13 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
         )
     # Joined files carry marks in mid-text, and DOS tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a"), notices
+
+
+def is_unicode(content: bytes) -> bool:
+    """Whether the bytes show it. Text in a code page is almost never valid UTF-8 by chance."""
+    with suppress(UnicodeError):
+        return bool(_evident_encoding(content)) or not content.decode().isascii()
+    return False
 
 
 def to_lines(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from io import BytesIO
 from typing import IO
 from xml.parsers import expat
@@ -22,9 +23,7 @@ _Sheet = tuple[str, bool, Iterable[Sequence[object]]]
 
 def read_workbook(content: bytes, options: ReadOptions) -> Table:
     """The sheet asked for, or else the first visible one that is more than a cover page."""
-    with reporting_damage("workbook", ", or has a password"), warnings.catch_warnings():
-        # It warns of styles and extensions that it would lose on saving, which we never do.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    with _opening():
         sheets = list(_sheets(content))
         titles = [title for title, _, _ in sheets]
         if options.sheet is not None:
@@ -39,6 +38,26 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
     others = [quoted(other) for other in titles if other != title]
     notice = f"Read sheet {quoted(title)}; --sheet can choose {listing(others)}."
     return Table(lines, notices=[notice] if others and options.sheet is None else [])
+
+
+def has_sheet(content: bytes, wanted: str) -> bool:
+    if not content.startswith((XLS, ZIP)):
+        return False
+    with _opening():
+        titles = [title for title, _, _ in _sheets(content)]
+    try:
+        find_name(wanted, titles, "--sheet")
+    except InputError:
+        return False
+    return True
+
+
+@contextmanager
+def _opening() -> Iterator[None]:
+    with reporting_damage("workbook", ", or has a password"), warnings.catch_warnings():
+        # It warns of styles and extensions that it would lose on saving, which we never do.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        yield
 
 
 def _sheets(content: bytes) -> Iterator[_Sheet]:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from unicodedata import normalize
 
 import numpy as np
 
@@ -35,11 +36,12 @@ def are_mixed_classes(cells: Row) -> bool:
 
 def read_categories(table: Table, column: int, known: list[str] | None) -> Column:
     """Each cell's category, or "" for a gap. `known` are those of the run that is being reused."""
-    texts = list(map(to_text, table.columns[column]))
+    # macOS may write é as two characters, and that is no other category.
+    texts = [normalize("NFC", to_text(cell)) for cell in table.columns[column]]
     blanks = set(filter(is_no_category, set(texts))) - set(known or ())
     if known is None and "NA" in blanks:
         others, name = set(texts) - blanks, quoted(table.names[column])
-        if sum(bool(_CODE.fullmatch(text)) for text in others) > len(others) / 2:
+        if sum(bool(_CODE.fullmatch(text)) for text in others) >= max(len(others) / 2, 1):
             blanks.remove("NA")
             guess = "a category, like the codes beside it. If it marks gaps, empty those cells"
         else:
@@ -57,9 +59,9 @@ def tell_categories(table: Table, name: str, categories: list[str]) -> None:
             f"{MAX_CATEGORIES}: {shown}. Group them, or leave the column out of --columns."
         )
     table.notices.append(f"Encoded {quoted(name)} as a feature of 0 and 1 for each of {shown}.")
-    if len(set(map(fold, categories))) < len(categories):
+    if len({fold(kind).rstrip(".") for kind in categories}) < len(categories):
         table.notices.append(
-            f"Warning: some categories of {quoted(name)} differ only in letter case or spaces."
+            f"Warning: some categories of {quoted(name)} differ only in case, spaces or a stop."
         )
     if any(map(is_number, categories)) and (word := next(filter(is_word, categories), None)):
         table.notices.append(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from scipy.sparse import issparse
@@ -92,7 +93,7 @@ def _about_gaps(columns: list[Column], steps: Preprocessing) -> Iterator[str]:
             shown = repr(fill) if isinstance(fill, str) else amount(fill, 6)
             told = f"{len(rows):,} in {name!r} with {shown}, first in row {rows[0]}"
             if lost := _lost_category(steps, name):
-                yield f"Filled gaps in X that may be none: {told}. {lost}"
+                yield f"Filled gaps in X that may be a category: {told}. {lost}"
             else:
                 plain.append(told)
     if plain:
@@ -113,7 +114,7 @@ def _category(value: object, known: list[str]) -> str:
     if validation.is_null(value):
         return ""
     text = str(value).removesuffix(".0") if isinstance(value, float | np.floating) else str(value)
-    text = text.strip()
+    text = normalize("NFC", text.strip())
     return "" if is_no_category(text) and text not in known else text
 
 

@@ -154,6 +154,12 @@ def test_a_row_that_is_all_gaps_gets_a_warning(load):
     assert "Warning: every feature is filled in line 3" in told(dataset)
 
 
+def test_dashes_under_the_header_are_not_filled_into_a_record(load):
+    dataset = load("site,a,b\n,-,-\np,1,2\nq,3,4\n", fill_missing=True)
+    assert dataset.features.tolist() == [[1, 2], [3, 4]]
+    assert "Skipped line 2 as units" in told(dataset)
+
+
 def test_the_output_marks_filled_rows_and_keeps_their_cells(load, tmp_path):
     dataset = load(GAPS, columns=("kind", "stem", "leaf"), fill_missing=True)
     for name in ("out.csv", "out.xlsx"):
@@ -179,6 +185,8 @@ def test_a_missing_label_is_never_filled(load):
         (["EMEA", "NA", "APAC", "LatAm"], "APAC EMEA LatAm NA"),
         ([1, 2, "3+"], "1 2 3+"),
         ([1, 2, 1, "studio", 2, "studio"], "1 2 studio"),
+        (["EMEA", "NA", "Asia"], "Asia EMEA NA"),
+        (["café", "cafe\u0301", "bar"], "bar café"),
         (["red", "NA", "blue"], "blue red"),
         (["F", "NA", "M"], "F M"),
         (["None", "gas", "oil", 2], "2 None gas oil"),
@@ -207,7 +215,8 @@ def test_categories_have_a_limit_and_doubtful_ones_a_warning(load):
     assert load(table(a=[f"k{i}" for i in range(50)]), columns=("a",)).features.shape == (50, 50)
     with pytest.raises(InputError, match="51 categories, and the limit is 50"):
         load(table(a=[f"k{i}" for i in range(51)]), columns=("a",))
-    assert "letter case" in told(load(table(a=["Red", "red"]), columns=("a",)))
+    assert "only in case" in told(load(table(a=["Red", "red"]), columns=("a",)))
+    assert "or a stop" in told(load(table(a=["Inc", "Inc."]), columns=("a",)))
     assert "remove the unit" in told(load(table(a=["1 kg", "2 kg", "4 kg"]), columns=("a",)))
 
 

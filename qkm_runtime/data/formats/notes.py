@@ -28,6 +28,8 @@ def count_units(lines: list[Line], shape: RecordShape, header_is_certain: bool) 
     """How many lines under the header give units or types. Other words may be the true header."""
 
     def has_units(line: Line) -> bool:
+        if len(line.filled) > 1 and not "".join(map(str, line.filled)).strip("-–—"):
+            return True  # each has no unit, or it is a rule under the names
         known = any(map(is_unit, shape.words(line)))
         return shape.is_wordy(line) and (known or header_is_certain)
 

@@ -59,7 +59,7 @@ def test_origin_and_units_do_not_matter(scale, shift):
 def test_auto_shots_go_to_doubtful_records_and_moved_centroids():
     summary = fit(tol=0)
     first, last = summary["iterations"][0]["rounds"], summary["iterations"][-1]["rounds"]
-    assert first[0] == {"circuits": 450, "shots": 32}
+    assert first[0] == {"circuits": 450, "shots": 16}
     assert first[-1]["circuits"] < 100 < first[-1]["shots"]
     # One cluster of iris settles early, and is not measured again.
     assert last[0]["circuits"] == 300

@@ -2,8 +2,12 @@
 
 import gc
 import os
+import sqlite3
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
+import dateutil.parser
 import pytest
 
 # Qiskit can segfault when it is first imported in a thread that later ends.
@@ -11,6 +15,7 @@ import qiskit  # noqa: F401
 import qiskit_aer  # noqa: F401
 import qiskit_ibm_runtime.accounts.management as saved_accounts
 from hypothesis import settings
+from qiskit_ibm_runtime.utils import converters
 from threadpoolctl import threadpool_limits
 
 from tests.standin import StandIn, guard, hurry
@@ -54,9 +59,28 @@ def _one_core_each():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_needless_work():
+    """A flush to disk guards only against a power cut, and a calibration repeats a few dates."""
+    connect = sqlite3.connect
+
+    def connect_unsynced(*arguments, **options):
+        connection = connect(*arguments, **options)
+        with suppress(sqlite3.DatabaseError):
+            connection.execute("PRAGMA synchronous = OFF")
+        return connection
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sqlite3, "connect", connect_unsynced)
+        patch.setattr(dateutil.parser, "isoparse", cache(dateutil.parser.isoparse))
+        patch.setattr(converters, "utc_to_local", cache(converters.utc_to_local))
+        yield
+
+
 def pytest_collection_finish():
     # What is imported by now stays, so the garbage collector need not walk it.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

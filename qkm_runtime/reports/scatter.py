@@ -124,7 +124,9 @@ def _number(ax: Axes, centroids: Floats) -> None:
     figure = ax.get_figure(root=True)
     assert figure is not None
     ax.autoscale_view()
-    style.lay_out(figure)
+    # A layout takes the whole figure's time, and a grid's later panels are sized like its first.
+    if ax not in figure.axes[2:]:
+        style.lay_out(figure)
     to_points = 72 / figure.dpi
     places, (low, high) = ax.transData.transform(centroids) * to_points, ax.bbox.get_points()
     size = _LABEL_SIZE * [len(str(len(centroids) - 1)), 1] + [2, 0]

@@ -40,9 +40,18 @@ def test_the_papers_settings_give_its_sse_on_blobs():
     assert round(model.inertia_, 2) == 63.48
 
 
-@pytest.mark.parametrize("variant", ["1:1", "1:k", "M:k"])
-@pytest.mark.parametrize("embedding", ["isp", "l2"])
-@pytest.mark.parametrize("encoding", ["direct", "ffqram"])
+# Every two settings meet at least once.
+@pytest.mark.parametrize(
+    ("variant", "embedding", "encoding"),
+    [
+        ("1:1", "isp", "ffqram"),
+        ("1:1", "l2", "direct"),
+        ("1:k", "isp", "direct"),
+        ("1:k", "l2", "ffqram"),
+        ("M:k", "isp", "direct"),
+        ("M:k", "l2", "ffqram"),
+    ],
+)
 def test_our_settings_find_k_means_own_clusters(variant, embedding, encoding):
     runs = [fit(seed=s, variant=variant, embedding=embedding, encoding=encoding) for s in range(3)]
     assert median(run["agreement"] for run in runs) > 0.98

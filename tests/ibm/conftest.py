@@ -1,5 +1,4 @@
 import signal
-import sqlite3
 import subprocess
 import sys
 
@@ -9,19 +8,6 @@ pytest.register_assert_rewrite("tests.ibm.helpers")
 
 from tests.ibm.helpers import DEVICE, RECORDS, SHOTS  # noqa: E402
 from tests.standin import clock  # noqa: E402
-
-
-@pytest.fixture(autouse=True)
-def _no_flushes_to_disk(monkeypatch):
-    """They guard only against a power cut, and are slow. Child processes still flush."""
-    connect = sqlite3.connect
-
-    def connect_unsynced(*arguments, **options):
-        connection = connect(*arguments, **options)
-        connection.execute("PRAGMA synchronous = OFF")
-        return connection
-
-    monkeypatch.setattr(sqlite3, "connect", connect_unsynced)
 
 
 @pytest.fixture

@@ -52,6 +52,12 @@ def test_the_device_script_has_no_default_device(run_example):
     assert run_example("device_run.py") == (2, "")
 
 
+def test_the_own_comparator_clusters_iris(run_example):
+    status, printed = run_example("own_comparator.py")
+    assert status == 0
+    assert float(re.search(r"'changed_by_noise': ([\d.]+)", printed)[1]) < 0.1
+
+
 def test_the_elbow_sweep_finds_four_clusters_offline(run_example):
     status, printed = run_example("elbow_sweep.py")
     assert status == 0

@@ -1,4 +1,5 @@
 import logging
+import threading
 
 import anyio
 import numpy as np
@@ -10,6 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qkm_runtime import Engine, EngineOptions, QkmError, RunStoppedError
+from qkm_runtime.devices.simulation.device import SimulatedDevice
 from tests.support import rotations, sample, spelling
 
 pytestmark = pytest.mark.anyio
@@ -55,13 +57,21 @@ async def test_equal_rows_and_equal_requests_get_independent_noise():
     assert len({str(counts) for counts in first + second}) == 4
 
 
-async def test_jobs_in_flight_are_bounded():
-    flying, peak = 0, 0
+async def test_jobs_in_flight_are_bounded(monkeypatch):
+    flying, peak, two_fly, result = 0, 0, threading.Event(), SimulatedDevice.result
 
     def count(event):
         nonlocal flying, peak
         flying += {"job_submitted": 1, "job_done": -1}.get(event["event"], 0)
         peak = max(peak, flying)
+        if peak > 1:
+            two_fly.set()
+
+    def held_result(*arguments):
+        assert two_fly.wait(120)
+        return result(*arguments)
+
+    monkeypatch.setattr(SimulatedDevice, "result", held_result)
 
     options = EngineOptions(max_job_executions=10_000, max_jobs_in_flight=2, on_event=count)
     async with Engine(options=options) as engine:

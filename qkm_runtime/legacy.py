@@ -47,7 +47,7 @@ class Conventions:
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
-        lifts_states: Whether the states that a circuit loads become angles.
+        exact_arrays: Whether a circuit's states stay in it, and its matrices are named unrounded.
         spreads_in_steps: Whether the shots of a row that is spread over tiles are rounded up.
         instance: What to ask IBM's client for, if a run has jobs and names no instance.
     """
@@ -62,7 +62,7 @@ class Conventions:
     follows_prices: bool = True
     samples_as_given: bool = False
     always_lifts: bool = False
-    lifts_states: bool = True
+    exact_arrays: bool = False
     spreads_in_steps: bool = True
     instance: str | None = None
 
@@ -75,7 +75,7 @@ _SECOND = Conventions(
     seconds_per_job=2.0,
     round_rules=(1.2, 0.14),
     always_lifts=True,
-    lifts_states=False,
+    exact_arrays=True,
     spreads_in_steps=False,
 )
 _FIRST = replace(

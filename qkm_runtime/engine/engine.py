@@ -14,7 +14,7 @@ from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.lifting import check_circuit, lift, measures
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.adapting import with_states_as_angles
+from qkm_runtime.engine.sampling.adapting import with_shared_templates
 from qkm_runtime.engine.sampling.batches import Order
 from qkm_runtime.engine.sampling.legacy import has_misleading_name, sample_as_given
 from qkm_runtime.engine.sampling.samples import Samples, as_groups, as_rows
@@ -105,11 +105,11 @@ class Engine:
         grouping, parts = as_groups(groups, len(rows)), lift(circuit, rows)
         as_given = self.runtime.conventions.samples_as_given and len(parts) == 1
         if as_given and not has_misleading_name(circuit):
-            given = Canonical.of(circuit)
+            given = Canonical.of(circuit, exact=True)
             return Samples(await sample_as_given(self.runtime, given, rows, grouping, shots))
         orders = [Order(p.template, p.angles, p.fixed, grouping[p.rows], shots) for p in parts]
         setup = Setup.of(self.runtime)
-        orders = await with_states_as_angles(self.runtime, orders, setup)
+        orders = await with_shared_templates(self.runtime, orders, setup)
         found = await self._sampling.measure(orders, setup, [])
         placed = [(part.rows, each.counts) for part, each in zip(parts, found, strict=True)]
         return Samples(Counts.gather(len(rows), placed))

@@ -19,6 +19,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Clbit, Operation
 from qiskit.circuit.classical import expr
+from qiskit.circuit.library import UnitaryGate
 
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest, rounded
@@ -26,8 +27,9 @@ from qkm_runtime.utils.hashing import digest, rounded
 _DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
 
 
-def circuit_name(circuit: QuantumCircuit) -> str:
-    return digest(_describe(circuit, circuit))
+def circuit_name(circuit: QuantumCircuit, *, exact: bool = False) -> str:
+    """Matrices are rounded as angles are, unless the name is `exact`."""
+    return digest(_describe(circuit, circuit, exact))
 
 
 def rows_name(circuit: str, angles: Floats, groups: Ints, shots: int) -> str:
@@ -81,47 +83,49 @@ class Occurrences:
             raise
 
 
-def _describe(value: object, circuit: QuantumCircuit) -> object:
+def _describe(value: object, circuit: QuantumCircuit, exact: bool) -> object:
     """A circuit, or anything in one, as JSON values that are the same in every process."""
     if isinstance(value, QuantumCircuit):
-        return list(_describe_steps(value))
+        return list(_describe_steps(value, exact))
     if isinstance(value, Operation):
-        return _describe_operation(value, circuit)
+        return _describe_operation(value, circuit, exact)
     if isinstance(value, np.ndarray):
-        return digest(value)
+        return digest(value if exact or value.dtype.kind not in "fc" else rounded(value))
     if isinstance(value, Clbit):
         return circuit.find_bit(value).index
     if isinstance(value, ClassicalRegister | list | tuple):
-        return [_describe(item, circuit) for item in value]
+        return [_describe(item, circuit, exact) for item in value]
     if isinstance(value, expr.Expr):
-        return [repr(value), [_describe(v.var, circuit) for v in expr.iter_vars(value)]]
+        return [repr(value), [_describe(v.var, circuit, exact) for v in expr.iter_vars(value)]]
     return str(value)
 
 
-def _describe_steps(circuit: QuantumCircuit) -> Iterator[object]:
+def _describe_steps(circuit: QuantumCircuit, exact: bool) -> Iterator[object]:
     index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
     yield circuit.num_qubits, [len(register) for register in circuit.cregs]
     for step in circuit.data:
         if step.is_standard_gate():
             what: object = (step.name, step.label, [str(value) for value in step.params])
         else:
-            what = _describe(step.operation, circuit)
+            what = _describe(step.operation, circuit, exact)
         yield what, [index[bit] for bit in step.qubits], [index[bit] for bit in step.clbits]
 
 
-def _describe_operation(operation: Operation, circuit: QuantumCircuit) -> object:
+def _describe_operation(operation: Operation, circuit: QuantumCircuit, exact: bool) -> object:
     facts = {name: getattr(operation, name, None) for name in (*_DESCRIBING, "params")}
     if hasattr(operation, "cases_specifier"):
         facts["cases"] = [values for values, _ in operation.cases_specifier()]
     # Under a control, a phase is no longer global.
     if phase := getattr(getattr(facts["base_op"], "definition", None), "global_phase", 0):
         facts["phase"] = phase
-    # A standard gate's name says all, and a wide one is slow to expand.
-    if ".standard_gates." not in getattr(operation, "base_class", type(operation)).__module__:
+    # A standard gate's name says all, and a wide one is slow to expand. So does a unitary's matrix,
+    # whose expansion changes with its last digits.
+    kind = getattr(operation, "base_class", type(operation))
+    if ".standard_gates." not in kind.__module__ and (exact or kind is not UnitaryGate):
         facts["definition"] = getattr(operation, "definition", None)
         if facts["definition"] is not None:
             # Unnamed sub-circuits are numbered in the order that the process made them.
             facts["name"] = type(operation).__name__
         elif hasattr(operation, "to_dict"):
             facts["content"] = {k: v for k, v in operation.to_dict().items() if k != "id"}
-    return {name: _describe(value, circuit) for name, value in facts.items()}
+    return {name: _describe(value, circuit, exact) for name, value in facts.items()}

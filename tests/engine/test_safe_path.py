@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Delay, Parameter
 from qiskit.circuit.library import HGate, RXGate, RYGate, UnitaryGate, XGate
+from qiskit.quantum_info import random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import (
     NoiseModel,
@@ -21,8 +22,9 @@ from qiskit_aer.noise import (
 from qiskit_algorithms import AmplitudeEstimation, EstimationProblem
 from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
 
-from qkm_runtime import EngineOptions, QKMeans, QkmError, Sampler
+from qkm_runtime import EngineOptions, QKMeans, QkmError, RunStoppedError, Sampler
 from qkm_runtime.devices.backends import simulated_device
+from qkm_runtime.engine.compiling import canonical
 from qkm_runtime.engine.compiling.lifting import lift, lifting_pays
 from tests.support import python, qkm, query, rotations, standardised
 
@@ -97,10 +99,29 @@ def test_circuits_keep_their_own_counts_and_resume_even_if_all_have_one_name(tmp
         with Sampler(run_dir=tmp_path / "run", max_qpu_seconds=budget, options=options) as sampler:
             return [ones(sampler, circuit, 8) for circuit in circuits]
 
-    monkeypatch.setattr("qkm_runtime.engine.compiling.canonical.circuit_name", lambda _: "0" * 32)
+    monkeypatch.setattr(canonical, "circuit_name", lambda *_, **__: "0" * 32)
     options = EngineOptions(cache_dir=tmp_path)
     same, flip = (measured(UnitaryGate(m)) for m in (np.eye(2), np.eye(2)[::-1]))
     assert run(None, same) + run(None, flip) == run(0, same) + run(0, flip) == [0, 1]
+
+
+@pytest.mark.parametrize("holder", ["gate", "sub-circuit", "branch"])
+def test_another_machines_last_digits_of_a_matrix_are_not_paid_for_again(tmp_path, holder):
+    def run(budget, turn):
+        matrix = random_unitary(4, seed=0).data * np.exp(1j * turn * np.arange(4))
+        part, circuit = QuantumCircuit(2), QuantumCircuit(2, 2)
+        part.unitary(matrix, [0, 1])
+        if holder == "branch":
+            circuit.if_test((0, 0), part, [0, 1], [])
+        else:
+            circuit.compose(part, wrap=holder == "sub-circuit", inplace=True)
+        circuit.measure([0, 1], [0, 1])
+        with Sampler(run_dir=tmp_path, max_qpu_seconds=budget) as sampler:
+            return sampler.run([circuit]).result()[0].data.c.get_counts()
+
+    assert run(None, 0) == run(0, 1e-15)
+    with pytest.raises(RunStoppedError, match="budget"):
+        run(0, 1e-4)
 
 
 def test_a_circuit_in_a_noisy_backends_own_gates_keeps_them_all():

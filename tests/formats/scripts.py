@@ -3,7 +3,6 @@
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
@@ -28,7 +27,9 @@ def own_simulator():
 def sampler_script(folder, budget, backend="fake_guadalupe"):
     """The counts of each PUB of four calls, and the jobs that the folder holds in the end."""
     mixed = QuantumCircuit(2)
-    mixed.unitary(random_unitary(4, seed=0), [0, 1])
+    # Format 2 names a matrix by its every digit, so this one is the same on any machine.
+    mixed.unitary([[0, 1j], [1, 0]], [0])
+    mixed.ch(0, 1)
     mixed.delay(2, 0, unit="us")
     mixed.measure_all()
     sweep = (entangled(Parameter("t")), np.linspace(0, 3, 6).reshape(2, 3, 1))

@@ -34,7 +34,7 @@ class Canonical:
     home: Tile | None = None
 
     @classmethod
-    def of(cls, circuit: QuantumCircuit) -> "Canonical":
+    def of(cls, circuit: QuantumCircuit, *, exact: bool = False) -> "Canonical":
         """With numbered parameters, no sub-circuits, and registers that hold the bits in order."""
         angles = ParameterVector("qkm_angle", circuit.num_parameters, uuid=uuid.UUID(int=1 << 64))
         tidy = circuit.assign_parameters(list(angles))
@@ -42,7 +42,7 @@ class Canonical:
             tidy = QuantumCircuit(tidy.qubits, ClassicalRegister(tidy.num_clbits, "c")).compose(
                 tidy
             )
-        return cls(inlined(tidy), circuit_name(tidy))
+        return cls(inlined(tidy), circuit_name(tidy, exact=exact))
 
     def __hash__(self) -> int:
         return hash(self.key)

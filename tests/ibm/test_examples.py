@@ -38,8 +38,8 @@ def best_k(printed):
 
 def test_the_device_script_stops_at_its_budget_and_goes_on_with_more(ibm, run_example, run_dir):
     command = ("device_run.py", "ibm_kingston", "--run-dir", run_dir)
-    assert run_example(*command, "--budget", 6) == (3, "")
-    assert 0 < ibm.billed_seconds <= 6
+    assert run_example(*command, "--budget", 4) == (3, "")
+    assert 0 < ibm.billed_seconds <= 4
     status, printed = run_example(*command)
     assert status == 0
     assert float(re.search(r"([\d.]+)% of the records", printed)[1]) > 95

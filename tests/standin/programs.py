@@ -93,10 +93,21 @@ def _describe(circuit):
         (
             step.name,
             [index[bit] for bit in (*step.qubits, *step.clbits)],
-            [_describe(p) if isinstance(p, QuantumCircuit) else str(p) for p in step.params],
+            [_describe_parameter(value) for value in step.params],
         )
         for step in circuit.data
     ]
+
+
+def _describe_parameter(value):
+    if isinstance(value, QuantumCircuit):
+        return _describe(value)
+    return str(_rounded(value) if isinstance(value, float) else value)
+
+
+def _rounded(angles):
+    """The content seeds the samples, and an angle's last digits differ between processors."""
+    return np.round(angles, 7) + 0.0
 
 
 def _digest(data):
@@ -105,7 +116,7 @@ def _digest(data):
 
 def _work_hashes(circuit, rows):
     prefix = _digest(repr(_describe(circuit)).encode()).encode()
-    return [_digest(prefix + row.tobytes()) for row in rows]
+    return [_digest(prefix + row.tobytes()) for row in _rounded(rows)]
 
 
 def _run_item(item, shots, rng, bad_starts):

@@ -56,6 +56,8 @@ def _one_core_each():
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        # A study then starts a pool only where its test asks for workers.
+        patch.setenv("LOKY_MAX_CPU_COUNT", "1")
         yield
 
 

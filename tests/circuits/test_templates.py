@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
 
@@ -31,7 +31,6 @@ def bits(count):
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("variant", ["1:1", "1:k", "M:k"])
-@settings(max_examples=12)
 @given(dims=st.integers(1, 5), m=st.integers(2, 5), k=st.integers(1, 5), seed=st.integers(0, 999))
 def test_outcomes_match_the_closed_forms(encoding, variant, dims, m, k, seed):
     m, k = (m if variant == "M:k" else 1), (1 if variant == "1:1" else k)

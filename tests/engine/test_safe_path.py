@@ -211,8 +211,8 @@ def test_edits_to_lifetimes_and_to_a_named_backends_object_are_refused():
 @pytest.mark.parametrize(("variant", "slope"), [("1:2", 0), ("1:2", 1), ("1:1", 0)])
 def test_ties_that_are_predicted_one_at_a_time_fall_both_ways(variant, slope):
     model = QKMeans(2, variant=variant, random_state=0).fit([[-1, -slope], [1, slope]] * 2)
-    labels = [model.predict([[-slope * y, y]])[0] for y in np.linspace(1, 2, 16)]
-    assert 3 <= sum(labels) <= 13
+    labels = [model.predict([[-slope * y, y]])[0] for y in np.linspace(1, 2, 30)]
+    assert 7 <= sum(labels) <= 23
 
 
 def test_a_finished_fit_or_script_says_that_it_comes_from_the_journal(tmp_path, caplog):

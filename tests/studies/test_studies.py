@@ -62,7 +62,7 @@ def test_several_processes_give_the_same_figures_also_after_a_kill(study, tmp_pa
         wait_until(lambda: len(list(tmp_path.glob("cells/*.json"))) >= 3)
         os.killpg(process.pid, signal.SIGKILL)
     assert "missing" in [row["status"] for row in load_study(tmp_path)]
-    assert run_study(path, tmp_path, workers=1) == rows
+    assert run_study(path, tmp_path, workers=2) == rows
 
 
 def test_dask_gives_the_same_figures_though_a_worker_is_killed(study, tmp_path):

@@ -1,7 +1,9 @@
 """Keeps every test away from the network and the user's files, and provides the IBM stand-in."""
 
 import gc
+import logging
 import os
+import runpy
 import sqlite3
 from contextlib import suppress
 from functools import cache
@@ -25,6 +27,7 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("qkm", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("qkm")
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 CHILD_STARTUP = Path(__file__).parent / "standin" / "child"
 
 
@@ -105,6 +108,24 @@ def ibm(monkeypatch):
         hurry.install(monkeypatch.setattr)
         monkeypatch.setenv("STANDIN_HURRY", "1")
         yield standin
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys, caplog):
+    """Returns the exit status and what was printed."""
+    # So that the level which a script sets is put back.
+    caplog.set_level(logging.INFO, "qkm_runtime")
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        status = 0
+        try:
+            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        except SystemExit as leaving:
+            status = leaving.code
+        return status, capsys.readouterr().out
+
+    return run
 
 
 @pytest.fixture

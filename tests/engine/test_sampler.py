@@ -1,6 +1,5 @@
 """The engine as a Qiskit Sampler."""
 
-import runpy
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,7 +21,7 @@ from scipy.stats import chi2_contingency
 
 from qkm_runtime import EngineOptions, QkmError, RunStoppedError, Sampler
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
-from tests.support import ROOT, rotations, spelling
+from tests.support import rotations, spelling
 
 COIN = (rotations(1), [np.pi / 2])
 
@@ -236,9 +235,9 @@ def test_qaoa_runs_on_it_and_its_loop_resumes_with_no_job(tmp_path):
     assert [event["event"] for event in events].count("transpiled") == 2
 
 
-def test_the_two_rings_example(tmp_path, monkeypatch, capsys):
+def test_the_two_rings_example(tmp_path, monkeypatch, run_example):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples/two_rings.py"), run_name="__main__")
-    lines = capsys.readouterr().out.splitlines()
-    k_means, quantum = (float(line.split()[-1]) for line in lines[:2])
+    status, printed = run_example("two_rings.py")
+    assert status == 0
+    k_means, quantum = (float(line.split()[-1]) for line in printed.splitlines()[:2])
     assert k_means < 0.1 < 0.9 < quantum

@@ -1,33 +1,8 @@
 """The example scripts, run as a user would run them."""
 
-import logging
 import re
-import runpy
-from pathlib import Path
-
-import pytest
 
 from tests.ibm.helpers import assert_nothing_open
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
-
-
-@pytest.fixture
-def run_example(monkeypatch, capsys, caplog):
-    """Returns the exit status and what was printed."""
-    # So that the level which a script sets is put back.
-    caplog.set_level(logging.INFO, "qkm_runtime")
-
-    def run(name, *arguments):
-        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
-        status = 0
-        try:
-            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
-        except SystemExit as leaving:
-            status = leaving.code
-        return status, capsys.readouterr().out
-
-    return run
 
 
 def best_k(printed):

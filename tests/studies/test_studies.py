@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import runpy
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from qkm_runtime.studies import load_study, run_study
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.spec import cells_of
 from qkm_runtime.studies.workers import run_cells
-from tests.support import ROOT, qkm
+from tests.support import qkm
 
 TOML = """
 data = "blobs2"
@@ -173,13 +172,13 @@ def test_the_command_prints_medians_plots_them_and_reports(study):
     assert (folder / "report.html").read_text().count("<img") == 3
 
 
-def test_the_noise_study_example(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("sys.argv", ["noise_study.py", str(tmp_path), "--seeds", "1"])
-    runpy.run_path(str(ROOT / "examples/noise_study.py"), run_name="__main__")
+def test_the_noise_study_example(tmp_path, run_example):
+    status, printed = run_example("noise_study.py", tmp_path, "--seeds", 1)
+    assert status == 0
     rows = [row for row in load_study(tmp_path) if row["noise_scale"] == 16]
     probed, bare = (row["agreement"] for row in rows)
     assert probed > bare
-    assert "noise_study.png" in capsys.readouterr().out
+    assert "noise_study.png" in printed
 
 
 def test_the_small_version_of_the_paper(tmp_path):

@@ -47,7 +47,8 @@ class Conventions:
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
-        exact_arrays: Whether a circuit's states stay in it, and its matrices are named unrounded.
+        lifts_states: Whether the states that a circuit loads become angles.
+        rounds_matrices: Whether a circuit's matrices are rounded for its name.
         spreads_in_steps: Whether the shots of a row that is spread over tiles are rounded up.
         instance: What to ask IBM's client for, if a run has jobs and names no instance.
     """
@@ -62,7 +63,8 @@ class Conventions:
     follows_prices: bool = True
     samples_as_given: bool = False
     always_lifts: bool = False
-    exact_arrays: bool = False
+    lifts_states: bool = True
+    rounds_matrices: bool = True
     spreads_in_steps: bool = True
     instance: str | None = None
 
@@ -75,7 +77,8 @@ _SECOND = Conventions(
     seconds_per_job=2.0,
     round_rules=(1.2, 0.14),
     always_lifts=True,
-    exact_arrays=True,
+    lifts_states=False,
+    rounds_matrices=False,
     spreads_in_steps=False,
 )
 _FIRST = replace(

@@ -26,7 +26,11 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.queue.packing import Forecast
     from qkm_runtime.engine.queue.requests import Request
     from qkm_runtime.engine.runtime import Runtime
-    from qkm_runtime.engine.sampling.adapting import with_shared_templates, with_transpiled_kept
+    from qkm_runtime.engine.sampling.adapting import (
+        with_states_as_angles,
+        with_the_runs_names,
+        with_transpiled_kept,
+    )
     from qkm_runtime.engine.sampling.batches import Order
     from qkm_runtime.engine.sampling.outcomes import Measured
     from qkm_runtime.engine.sampling.sampling import Sampling

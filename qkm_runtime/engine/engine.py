@@ -14,7 +14,7 @@ from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.lifting import check_circuit, lift, measures
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.adapting import with_shared_templates
+from qkm_runtime.engine.sampling.adapting import with_states_as_angles, with_the_runs_names
 from qkm_runtime.engine.sampling.batches import Order
 from qkm_runtime.engine.sampling.legacy import has_misleading_name, sample_as_given
 from qkm_runtime.engine.sampling.samples import Samples, as_groups, as_rows
@@ -108,8 +108,8 @@ class Engine:
             given = Canonical.of(circuit, exact=True)
             return Samples(await sample_as_given(self.runtime, given, rows, grouping, shots))
         orders = [Order(p.template, p.angles, p.fixed, grouping[p.rows], shots) for p in parts]
-        setup = Setup.of(self.runtime)
-        orders = await with_shared_templates(self.runtime, orders, setup)
+        orders, setup = with_the_runs_names(self.runtime, orders), Setup.of(self.runtime)
+        orders = await with_states_as_angles(self.runtime, orders, setup)
         found = await self._sampling.measure(orders, setup, [])
         placed = [(part.rows, each.counts) for part, each in zip(parts, found, strict=True)]
         return Samples(Counts.gather(len(rows), placed))

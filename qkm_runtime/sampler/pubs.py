@@ -19,7 +19,8 @@ from qkm_runtime.engine import (
     check_circuit,
     lift,
     measures,
-    with_shared_templates,
+    with_states_as_angles,
+    with_the_runs_names,
     with_transpiled_kept,
 )
 from qkm_runtime.errors import InputError
@@ -71,8 +72,9 @@ class Call:
             device, calibration = await runtime.device(), await runtime.calibration()
         # An ideal simulator's qubits are all alike.
         self._physical = device.noisy or bool(calibration.couplers)
+        orders = with_the_runs_names(runtime, orders)
         orders = with_transpiled_kept(orders, calibration, relocate=self._relocate)
-        return await with_shared_templates(runtime, orders, setup), setup
+        return await with_states_as_angles(runtime, orders, setup), setup
 
     def result(self, found: Sequence[Measured]) -> PrimitiveResult:
         parts: list[list[tuple[Ints, Measured]]] = [[] for _ in self._forms]

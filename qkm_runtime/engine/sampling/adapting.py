@@ -18,14 +18,20 @@ from qkm_runtime.engine.sampling.batches import Batch, Order
 from qkm_runtime.engine.sampling.setup import Setup
 
 
-async def with_shared_templates(
+def with_the_runs_names(runtime: Runtime, orders: Sequence[Order]) -> list[Order]:
+    """So that a run which named its matrices by their every digit finds its paid counts."""
+    if runtime.conventions.rounds_matrices:
+        return list(orders)
+    exact = cache(lambda template: Canonical.of(template.circuit, exact=True))
+    return [replace(order, template=exact(order.template)) for order in orders]
+
+
+async def with_states_as_angles(
     runtime: Runtime, orders: Sequence[Order], setup: Setup
 ) -> list[Order]:
-    """States become angles, so that circuits which load different ones share a template."""
-    if runtime.conventions.exact_arrays:
-        exactly_named = cache(_exactly_named)
-        return [replace(order, template=exactly_named(order.template)) for order in orders]
-    if not (loading := {o.template for o in orders if loads_states(o.template.circuit)}):
+    """So that circuits which load different states share a template."""
+    loading = {o.template for o in orders if loads_states(o.template.circuit)}
+    if not (loading and runtime.conventions.lifts_states):
         return list(orders)
     async with runtime.holding():
         calibration = await runtime.calibration()
@@ -77,13 +83,6 @@ async def advise_relocating(runtime: Runtime, batch: Batch, profile: Profile) ->
     )
     runtime.events.notice("could_relocate", message, seconds=now, relocated_seconds=then)
     return True
-
-
-def _exactly_named(template: Canonical) -> Canonical:
-    if template.home:
-        return template
-    exact = Canonical.of(template.circuit, exact=True)
-    return exact.as_pinned if template.pinned else exact
 
 
 def _relocated(template: Canonical) -> Relifted | None:

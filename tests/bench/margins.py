@@ -3,14 +3,15 @@
 import logging
 import math
 import warnings
-from functools import cache
+from functools import cache, partial
 from statistics import median
 
-from joblib import Parallel, delayed
+from joblib.externals.loky import ProcessPoolExecutor
 from sklearn.cluster import KMeans, kmeans_plusplus
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
 from qkm_runtime.clustering.metrics import squared_distances
+from qkm_runtime.studies.workers import _ONE_THREAD
 from tests.bench.data import PUBLIC, TUNED_ON, at_hand, records_and_k
 from tests.bench.speed import peak_megabytes
 from tests.bench.targets import Figure
@@ -51,7 +52,7 @@ def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, *
         "sure and right": nearest[sure].sum(),
         "fell back": "rep_delay" in events,
         "likely": model.plan(records)["likely"]["qpu_seconds"] if usual else 0,
-        # Of a worker that has run other fits too, so it can only overstate.
+        # Of a worker that has run other seeds too, so it can only overstate.
         "peak": peak,
         **{key: summary["circuit"][key] for key in ("qubits", "two_qubit_gates", "tiles")},
         **summary["usage"],
@@ -61,7 +62,9 @@ def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, *
 @cache
 def runs(name, seeds=None, **conditions):
     seeds = range(seeds or (10 if name in SMALL else 3))
-    return Parallel(-1)(delayed(measure)(name, seed, **conditions) for seed in seeds)
+    # A process's peak memory never falls, so each set gets new workers.
+    with ProcessPoolExecutor(env=_ONE_THREAD) as pool:
+        return list(pool.map(partial(measure, name, **conditions), seeds))
 
 
 def middle(found, key="qpu_seconds"):

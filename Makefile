@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install hw-demo test lint bench paper
+.PHONY: install hw-demo test test-slow lint bench paper
 
 install: .venv/installed
 
@@ -16,7 +16,11 @@ hw-demo: install
 # Where Python is set to keep no bytecode, each process that a test starts would compile it again.
 test: install
 	$(BIN)/python -m compileall -q qkm_runtime
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow' $(ARGS)
+
+test-slow: install
+	$(BIN)/python -m compileall -q qkm_runtime
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -67,7 +67,7 @@ async def open_connection(
     run.journal.put_fact("device", device.name)
     calibration = await run.calibration(device)
     check_delay(device, calibration, run.options)
-    run.journal.remember("provenance", lambda: provenance(calibration))
+    run.journal.decisions.once("provenance", lambda: provenance(calibration))
     before = {"jobs": run.journal.totals.jobs, "qpu_seconds": run.journal.spent()}
     run.events.emit("device", name=device.name, simulated=device.simulated, **before)
     dispatcher = Dispatcher(device, runner, run, tasks)

@@ -87,6 +87,7 @@ class Runtime:
             self.events.announce_run_dir(self.run_dir)
         self._journal = journal = Journal(Database(self.run_dir, writer=True))
         self.tasks, self.conventions = journal.tasks, journal.conventions
+        self.decisions = journal.decisions
         async with AsyncExitStack() as undo:
             undo.callback(journal.close)
             claimed = (self.backend_name, self._simulator, self.options, self.seed)
@@ -191,7 +192,8 @@ class Runtime:
             delay = short
         prepared = Prepared.of(key, layout, calibration, delay)
         fact = f"profile:{key}" + ":short" * (delay != options.own_delay)
-        return replace(prepared, profile=Profile(**self.keep(fact, asdict(prepared.profile))))
+        profile = self.decisions.once(fact, lambda: asdict(prepared.profile))
+        return replace(prepared, profile=Profile(**profile))
 
     def request(
         self,
@@ -263,13 +265,11 @@ class Runtime:
 
     async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
         """A JSON value that is decided once in a run, so that a resume repeats the decision."""
-        if self._journal.fact(name) is None:
-            self._journal.put_fact(name, await decide())
-        return self._journal.fact(name)
+        return await self.decisions.once_async(name, decide)
 
     def keep(self, name: str, value: object) -> Any:
         """As `remember`, for a value that is at hand: the first that was given for `name`."""
-        return self._journal.remember(name, lambda: value)
+        return self.decisions.once(name, lambda: value)
 
     @property
     def prices(self) -> Prices:

@@ -154,7 +154,7 @@ class BillReader:
             self._give_up(job)
         else:
             if bill.seconds and bill.estimated:
-                self._journal.remember(ESTIMATED_FACT, lambda: True)
+                self._journal.decisions.once(ESTIMATED_FACT, lambda: True)
                 self._tell("estimated", job)
             job.seconds = bill.seconds
             self._journal.put_job(job)

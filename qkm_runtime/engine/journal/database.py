@@ -1,5 +1,6 @@
 """The journal's SQLite file: its schema, its version, its one writer and its errors."""
 
+import json
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from qkm_runtime.errors import InputError, QkmError
@@ -75,6 +77,15 @@ class Database:
         with self.transaction() as connection:
             connection.execute(statement, values)
 
+    def fact(self, name: str) -> Any:
+        """Return the JSON value that is stored under `name`, or None."""
+        rows = self.read("SELECT value FROM facts WHERE name = ?", name)
+        return json.loads(rows[0][0]) if rows else None
+
+    def put_fact(self, name: str, value: object) -> None:
+        """Store a JSON value under `name`, in place of any earlier one."""
+        self.write("REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value, default=_plain))
+
     def close(self) -> None:
         self._connection.close()
         self._release()
@@ -131,6 +142,11 @@ class Database:
     def _release(self) -> None:
         if self._lock is not None:
             self._lock.release()
+
+
+def _plain(value: Any) -> Any:
+    """Convert a NumPy number, or a mapping that is no dict, as a user's option may be."""
+    return value.item() if isinstance(value, np.generic) else dict(value)
 
 
 def _migrate(connection: sqlite3.Connection, first: str, version: int) -> None:

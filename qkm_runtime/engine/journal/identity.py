@@ -46,14 +46,14 @@ def claim(
     Returns:
         The run's seed. If none is given or stored, it is `default_seed`, or else is drawn here.
     """
-    first = journal.remember("backend", lambda: backend)
+    first = journal.decisions.once("backend", lambda: backend)
     if backend not in (first, journal.fact("device")):
         raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
     described = simulator.describe_noise() if simulator and journal.folder else None
     now = options.measuring(journal.conventions) | {
         "noise model": described and noise_name(described)
     }
-    before = journal.remember("count_settings", lambda: now)
+    before = journal.decisions.once("count_settings", lambda: now)
     earlier = before != now and journal.conventions in EARLIER.values()
     if earlier and before == now | {"noise model": earlier_noise_key(simulator)}:
         journal.put_fact("count_settings", before := now)
@@ -61,7 +61,9 @@ def claim(
         usual = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}
         raise mismatch(journal.folder, usual | before, usual | now)
     fresh = default_seed if seed is None else seed
-    stored = journal.remember("seed", lambda: secrets.randbits(63) if fresh is None else fresh)
+    stored = journal.decisions.once(
+        "seed", lambda: secrets.randbits(63) if fresh is None else fresh
+    )
     if seed not in (None, stored):
         raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})
     return stored

@@ -3,23 +3,22 @@
 import json
 import sqlite3
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.journal.database import BEGUN_IN, Database
+from qkm_runtime.engine.journal.decisions import Decisions
 from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
 from qkm_runtime.engine.journal.tasks import Tasks
 from qkm_runtime.engine.journal.totals import Totals
 from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.utils.arrays import Ints
-
-T = TypeVar("T")
 
 
 class Journal:
@@ -29,6 +28,7 @@ class Journal:
         self._db = database
         self.folder = database.folder
         self.tasks = Tasks(database)
+        self.decisions = Decisions(database)
         self.conventions = EARLIER.get(self.fact(BEGUN_IN) or database.format, Conventions())
         self.totals = Totals(self.jobs())
         stored = self.fact("prices")
@@ -50,18 +50,10 @@ class Journal:
         self._db.close()
 
     def fact(self, name: str) -> Any:
-        found = self._db.read("SELECT value FROM facts WHERE name = ?", name)
-        return json.loads(found[0][0]) if found else None
+        return self._db.fact(name)
 
     def put_fact(self, name: str, value: object) -> None:
-        self._db.write("REPLACE INTO facts VALUES (?, ?)", name, _as_json(value))
-
-    def remember(self, name: str, decide: Callable[[], T]) -> T:
-        """A decision that is made once in a run, so that a resume repeats it."""
-        if self.fact(name) is None:
-            self.put_fact(name, decide())
-        value: T = self.fact(name)
-        return value
+        self._db.put_fact(name, value)
 
     def layout(self, circuit: str) -> bytes | None:
         found = self._db.read("SELECT layout FROM layouts WHERE circuit = ?", circuit)
@@ -163,11 +155,6 @@ class Journal:
             return self._db.read(query)
         chosen = " WHERE request IN (SELECT value FROM json_each(?))"
         return self._db.read(query + chosen, json.dumps(requests))
-
-
-def _as_json(value: object) -> str:
-    """A user's option may be a NumPy number, or a mapping that is no dict."""
-    return json.dumps(value, default=lambda v: v.item() if isinstance(v, np.generic) else dict(v))
 
 
 def _pack(tile_of_row: Ints) -> bytes:

@@ -1,13 +1,11 @@
 """The part of the journal that belongs to the engine's callers: their inputs and progress."""
 
-import io
 import json
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.decisions import Decisions
 from qkm_runtime.utils.arrays import Arrays
 
 
@@ -58,29 +56,18 @@ class Tasks:
         self._db.write("REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record))
 
     def design(self, place: str) -> Arrays | None:
-        """What the caller said that its request at `place` measures."""
-        for (stored,) in self._db.read("SELECT arrays FROM legends WHERE place = ?", place):
-            with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
-                return dict(arrays)
-        return None
+        return Decisions(self._db).get_arrays(place)
 
     def put_design(self, place: str, request: str | None, arrays: Arrays) -> None:
-        """A journal in memory serves no resume, and keeps none."""
-        if self._db.folder and not self._db.read("SELECT 1 FROM legends WHERE place = ?", place):
-            stored = io.BytesIO()
-            np.savez_compressed(stored, allow_pickle=False, **arrays)
-            self._db.write(
-                "INSERT INTO legends VALUES (?, ?, ?)", place, request, stored.getvalue()
-            )
+        if request is None:
+            Decisions(self._db).arrays_once(place, lambda: arrays)
+        else:
+            Decisions(self._db).request_once(place, request, arrays)
 
     def kept(self, place: str, **arrays: Any) -> Arrays:
-        """The first `arrays` that were given for `place`, so that a resume repeats a decision."""
-        if (stored := self.design(place)) is None:
-            self.put_design(place, None, arrays)
-        return stored or arrays
+        return Decisions(self._db).arrays_once(place, lambda: arrays)
 
     def request_at(self, place: str) -> str | None:
-        """The key of the request whose design is kept there."""
         found = self._db.read("SELECT request FROM legends WHERE place = ?", place)
         return found[0][0] if found else None
 

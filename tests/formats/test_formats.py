@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +18,6 @@ from tests.support import qkm, qkm_json, query, same_partition, standardised
 RECORDS, TRUTH = standardised("blobs3")
 IRIS = standardised("iris")[0][::3]
 COUNTS = json.loads((Path(__file__).parent / "counts.json").read_text())
-
-
-@pytest.fixture
-def stored(tmp_path):
-    return lambda name: shutil.copytree(Path(__file__).parent / name, tmp_path / name)
 
 
 def job_ids(folder):

@@ -1,16 +1,30 @@
 """The values of a circuit's angle expressions for many parameter rows at once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import (
+    AnnotatedOperation,
+    ControlFlowOp,
+    ForLoopOp,
+    Operation,
+    Parameter,
+    ParameterExpression,
+)
 
 from qkm_runtime.utils.arrays import Floats
 
 _Affine = tuple[float, list[tuple[int, float]]]
+
+# Angles that differ by less than this many radians count as the same.
+_ANGLE_TOLERANCE = 1e-6
+# Up to this slope, values that agree to seven decimals give angles within that tolerance.
+_HARMLESS_SLOPE = 10
+_NANOSECONDS_PER_SECOND = 1e9
 
 
 class Expressions:
@@ -48,6 +62,16 @@ class Expressions:
                 columns[i] = offset + sum(rows[:, j] * slope for j, slope in terms)
         return columns
 
+    def steepest_slope(self) -> float:
+        """Return the largest factor on any parameter, or infinity if an angle is not affine."""
+        steepest = 0.0
+        for affine in self._affine:
+            if affine is None:
+                return math.inf
+            _, terms = affine
+            steepest = max([steepest, *(abs(slope) for _, slope in terms)])
+        return steepest
+
     def _value(self, expression: ParameterExpression, row: Floats) -> float:
         try:
             return float(
@@ -72,3 +96,70 @@ class Expressions:
 
 def is_free(value: object) -> bool:
     return isinstance(value, ParameterExpression) and bool(value.parameters)
+
+
+class GateAngles:
+    """The angles by which a circuit's gates turn, as a function of its parameter rows.
+
+    Work is named by its parameter values, rounded to seven decimals. That identifies `rx(t)`, but
+    not `rx(1e7 * t)`, so rows that share a name are compared by the angles that they give.
+
+    Args:
+        circuit: A circuit with parameters.
+        columns: The column of a row that each of `circuit.parameters` takes. By default they
+            take the columns in order.
+    """
+
+    def __init__(self, circuit: QuantumCircuit, columns: Sequence[int] | None = None) -> None:
+        self._columns = list(range(circuit.num_parameters) if columns is None else columns)
+        self._angles = Expressions(list(_circuit_angles(circuit)), circuit.parameters)
+
+    @cached_property
+    def magnifies_rounding(self) -> bool:
+        """Tell whether parameter values that round alike can give different gates."""
+        return self._angles.steepest_slope() > _HARMLESS_SLOPE
+
+    def agree(self, rows: Floats, other_rows: Floats) -> bool:
+        """Tell whether two tables of parameter rows give the same gates, last digits aside."""
+        if rows.shape != other_rows.shape:
+            return False
+        if np.array_equal(rows, other_rows):
+            return True
+        angles = self._angles.values(rows[:, self._columns])
+        other_angles = self._angles.values(other_rows[:, self._columns])
+        return np.allclose(angles, other_angles, rtol=1e-12, atol=_ANGLE_TOLERANCE, equal_nan=True)
+
+
+def _circuit_angles(circuit: QuantumCircuit) -> Iterator[ParameterExpression]:
+    """Yield every angle that depends on a parameter, inside control flow and sub-circuits too."""
+    if not circuit.num_parameters:
+        return
+    for step in circuit.data:
+        if step.is_standard_gate():
+            yield from filter(is_free, step.params)
+        else:
+            yield from _operation_angles(step.operation)
+
+
+def _operation_angles(operation: Operation) -> Iterator[ParameterExpression]:
+    """Yield an operation's angles, each multiplied by the number of times that it is applied."""
+    if isinstance(operation, ForLoopOp):
+        indices, counter, body = operation.params
+        # The first, middle and last turns stand for all.
+        for index in [*indices[:1], *indices[len(indices) // 2 :][:1], *indices[-1:]]:
+            turn = body.assign_parameters({counter: index}, strict=False) if counter else body
+            yield from (angle * len(indices) for angle in _circuit_angles(turn))
+    elif isinstance(operation, ControlFlowOp):
+        for block in operation.blocks:
+            yield from _circuit_angles(block)
+    elif isinstance(operation, AnnotatedOperation):
+        power = math.prod(getattr(modifier, "power", 1) for modifier in operation.modifiers)
+        yield from (angle * power for angle in _operation_angles(operation.base_op))
+    elif free := list(filter(is_free, getattr(operation, "params", ()))):
+        if ".standard_gates." in operation.base_class.__module__:
+            yield from free
+        elif operation.definition is not None:
+            yield from _circuit_angles(operation.definition)
+        else:
+            # It is no angle, and may be a delay's length in seconds.
+            yield from (value * _NANOSECONDS_PER_SECOND for value in free)

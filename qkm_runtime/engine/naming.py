@@ -9,10 +9,11 @@ A name is a hash of all that determines a result. Stored runs depend on its exac
 The backend, its noise and the run's seed are named once for a whole folder, which refuses others.
 """
 
+import bisect
 import itertools
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -21,8 +22,12 @@ from qiskit.circuit import Clbit, Operation
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import UnitaryGate
 
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.devices.expressions import GateAngles
+from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 from qkm_runtime.utils.hashing import digest, rounded
+
+CircuitRows = tuple[GateAngles, Floats]
+"""A circuit's gate angles, and parameter rows for it with the shape (rows, parameters)."""
 
 _DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
 
@@ -61,26 +66,67 @@ def seed_of(name: str) -> int:
 
 
 class Occurrences:
-    """Numbers the times that a name is asked for: the same work asked for again is new work."""
+    """The count of how often each name has been asked for, since repeated work is new work.
 
-    def __init__(self) -> None:
-        self._fresh: dict[str, Iterator[int]] = defaultdict(itertools.count)
-        self._returned: dict[str, list[int]] = defaultdict(list)
+    It also confirms that a name stands for the caller's rows. Names hash rounded parameter values,
+    so where a circuit magnifies its parameters, the first rows under each name are journalled and
+    later ones are compared with them.
 
-    def take(self, name: str) -> int:
-        returned = self._returned.get(name)
-        return returned.pop() if returned else next(self._fresh[name])
+    Args:
+        remember: Called as `remember(key, rows=rows)`. It journals the arrays unless the key has
+            some already, and returns those that the key has.
+    """
+
+    def __init__(self, remember: Callable[..., Arrays] | None = None) -> None:
+        self._remember = remember
+        self._next_number: dict[str, Iterator[int]] = defaultdict(itertools.count)
+        # The numbers that were given back or passed over, in ascending order.
+        self._unused: dict[str, list[int]] = defaultdict(list)
+
+    def take(self, name: str, rows: CircuitRows | None = None) -> int:
+        """Take the name's lowest unused number that does not belong to other `rows`."""
+        unused = self._unused.get(name, [])
+        for number in unused:
+            if self._claim(f"{name}/{number}", rows):
+                unused.remove(number)
+                return number
+        while True:
+            number = next(self._next_number[name])
+            if self._claim(f"{name}/{number}", rows):
+                return number
+            self._unused[name].append(number)
 
     @contextmanager
-    def of(self, names: Sequence[str]) -> Iterator[list[int]]:
-        """A call that fails gives its numbers back, so that repeating it picks up its paid jobs."""
-        numbers = [self.take(name) for name in names]
+    def of(
+        self, names: Sequence[str], rows: Sequence[CircuitRows | None] | None = None
+    ) -> Iterator[list[int]]:
+        """Take a number for each name, given the `rows` that each name was made from.
+
+        A block that fails gives its numbers back, so that repeating it picks up its paid jobs.
+        """
+        numbers = list(map(self.take, names, rows or [None] * len(names)))
         try:
             yield numbers
         except BaseException:
             for name, number in zip(names, numbers, strict=True):
-                self._returned[name] = sorted([*self._returned[name], number], reverse=True)
+                bisect.insort(self._unused[name], number)
             raise
+
+    def confirm(self, name: str, rows: CircuitRows) -> str:
+        """Return `name`, or one that follows from it if it belongs to other `rows`."""
+        while not self._claim(name, rows):
+            name = digest(name)
+        return name
+
+    def _claim(self, name: str, rows: CircuitRows | None) -> bool:
+        """Reserve a name for these rows, and tell whether it is theirs."""
+        if rows is None or self._remember is None:
+            return True
+        gate_angles, values = rows
+        if not gate_angles.magnifies_rounding:
+            return True
+        first_values = self._remember(f"rows:{name}", rows=values)["rows"]
+        return gate_angles.agree(first_values, values)
 
 
 def _describe(value: object, circuit: QuantumCircuit, exact: bool) -> object:

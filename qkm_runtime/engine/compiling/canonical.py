@@ -11,6 +11,7 @@ from typing import Any
 from qiskit import ClassicalRegister, QuantumCircuit, qpy
 from qiskit.circuit import Delay, ParameterVector
 
+from qkm_runtime.devices.expressions import GateAngles
 from qkm_runtime.devices.placement import Tile, operations, rewritten
 from qkm_runtime.engine.compiling.inlining import inlined
 from qkm_runtime.engine.naming import circuit_name
@@ -53,6 +54,11 @@ class Canonical:
     @cached_property
     def as_pinned(self) -> "Canonical":
         return replace(self, key=digest(self.key, True), pinned=True)
+
+    @cached_property
+    def gate_angles(self) -> GateAngles:
+        """Return the gates' angles as a function of the parameter rows."""
+        return GateAngles(self.circuit)
 
     def movable_from(self, home: Tile) -> "Canonical":
         return replace(self, key=digest(self.key, "movable"), pinned=True, home=home)

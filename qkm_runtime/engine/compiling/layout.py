@@ -16,6 +16,7 @@ from qiskit.circuit import Operation
 from qiskit.circuit.library import MCXGate
 
 from qkm_runtime.devices.calibration import Calibration
+from qkm_runtime.devices.expressions import GateAngles
 from qkm_runtime.devices.placement import (
     Tile,
     active_qubits,
@@ -69,6 +70,11 @@ class Layout:
     @cached_property
     def dynamic(self) -> bool:
         return final_measurements(self.circuit) is None
+
+    @cached_property
+    def gate_angles(self) -> GateAngles:
+        """Return the gates' angles as a function of the caller's parameter rows."""
+        return GateAngles(self.circuit, self.columns)
 
     def runs_on(self, calibration: Calibration) -> bool:
         return all(map(math.isfinite, tile_losses(self.circuit, list(self.tiles), calibration)))

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
 from qkm_runtime.legacy import alias_moved_modules as _alias_moved_modules
-from qkm_runtime.utils.imports import lazy_names as _lazy_names
+from qkm_runtime.utils.imports import lazy_exports as _lazy_exports
 from qkm_runtime.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -29,7 +29,17 @@ __all__ = [
     "UnreliableLabelsWarning",
 ]
 
-__getattr__ = _lazy_names(__name__)
+__getattr__ = _lazy_exports(
+    __name__,
+    {
+        "circuits.comparator": ["Comparator"],
+        "clustering.warnings": ["DegenerateClustersWarning", "UnreliableLabelsWarning"],
+        "engine": ["Engine", "EngineOptions"],
+        "runs.delta": ["DeltaKMeans"],
+        "runs.estimator": ["QKMeans"],
+        "sampler.sampler": ["Sampler"],
+    },
+)
 _alias_moved_modules(__name__)
 
 

@@ -6,9 +6,32 @@ import gc
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import import_module
 from typing import Any
+
+import lazy_loader
+
+
+def lazy_exports(package: str, exports: Mapping[str, Sequence[str]]) -> Callable[[str], Any]:
+    """Return a `__getattr__` for a package, which imports each name when it is first used.
+
+    The names are listed in code, and not read from a source or stub file, since an install may
+    have only bytecode. The package repeats them under `if TYPE_CHECKING` for type checkers.
+
+    Args:
+        package: The package's `__name__`.
+        exports: The names in each of its modules, such as `{"journal.records": ["Job"]}`.
+    """
+    load, _, names = lazy_loader.attach(package, submod_attrs=exports)
+
+    def load_safely(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        import_qiskit()
+        return load(name)
+
+    return load_safely
 
 
 def lazy_names(

@@ -47,12 +47,15 @@ class Tallies:
 
     For any comparator, an ancilla of 0 is a match, and `register` counts what it discards.
     `discard_rate` is the share that a user's own would discard with no noise.
+    `from_earlier_release` is whether the request was paid for by a release that added no rounds
+    for discarded shots or dead tiles. Its next request may be paid for too, so none is added yet.
     """
 
     pairs: Ints
     register: Ints
     padding: Ints
     discard_rate: float = 0.0
+    from_earlier_release: bool = False
 
     def ledger(self, n_data_rows: int, *, both_branches: bool) -> Ledger:
         """The rows after the first `n_data_rows` are probes."""

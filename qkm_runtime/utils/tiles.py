@@ -4,30 +4,33 @@ A tile is a patch of a device that runs one row at a time, beside the other tile
 one row on every tile at once, so the passes are what a device charges for.
 """
 
+import math
+
 import numpy as np
 
 from qkm_runtime.utils.arrays import Ints
 
 
 def assign_tiles(groups: Ints, n_tiles: int) -> Ints:
-    """The tile of each row, such that rows with the same group number share a tile.
+    """Return the tile of each row, such that rows with the same group number share a tile.
 
     Tiles are numbered best first, so no more are used than the fewest passes need.
     """
-    names, rank = np.unique(groups, return_inverse=True)
-    passes = -(-len(names) // n_tiles)
-    return rank % -(-len(names) // passes)
+    distinct_groups, rank = np.unique(groups, return_inverse=True)
+    n_passes = math.ceil(len(distinct_groups) / n_tiles)
+    n_tiles_used = math.ceil(len(distinct_groups) / n_passes)
+    return rank % n_tiles_used
 
 
 def pass_numbers(tile_of_row: Ints) -> Ints:
-    """The pass that each row runs in: how many earlier rows share its tile."""
+    """Return the pass that each row runs in, which is how many earlier rows share its tile."""
     order = np.argsort(tile_of_row, kind="stable")
-    ordered = tile_of_row[order]
-    place = np.empty(len(order), dtype=np.int64)
-    place[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
-    return place
+    sorted_tiles = tile_of_row[order]
+    passes = np.empty(len(order), dtype=np.int64)
+    passes[order] = np.arange(len(order)) - np.searchsorted(sorted_tiles, sorted_tiles)
+    return passes
 
 
 def pass_by_pass(tile_of_row: Ints) -> Ints:
-    """The order that takes a row from each tile in turn, so that any stretch fills the tiles."""
+    """Return the indices that sort rows by pass, so that consecutive rows fill all the tiles."""
     return np.lexsort((tile_of_row, pass_numbers(tile_of_row)))

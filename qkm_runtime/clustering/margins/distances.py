@@ -38,6 +38,9 @@ class Distances:
             tiles, design = products.tiles, self._next()
             # One with no rows was never a request, so what is recalled is a later one.
             design = (products.recalled() or design) if len(design.question) else design
+            if not np.allclose(design.centroids[:1], self._with_origin[:1]) and spending.rounds:
+                # An earlier release went on to the next step of its start, and has paid for that.
+                break
             answers = await products.measure(design)
             if products.signal_lost:
                 raise QkmError(NO_DISTANCES)
@@ -45,8 +48,9 @@ class Distances:
                 (answers.questions.point, answers.questions.holder),
                 spending + answers.spending,
             )
-            # What ran on settings that were given up is measured again.
-            measured[cells], self._wanted[cells] = answers.product, products.tiles is not tiles
+            # What ran on a dead tile, or on settings that were given up, is measured again.
+            measured[cells] = answers.product
+            self._wanted[cells] = answers.lost | (products.tiles is not tiles)
         x = products.points.norms[self._points, None]
         c = np.linalg.norm(self._with_origin[:-1], axis=1)
         return np.maximum(

@@ -19,7 +19,7 @@ from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.margins.tiles import TileResponse
 from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
 from qkm_runtime.clustering.strategy import Spending
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
 # The rows that the device is told to expect, at most, when it lays the circuit out.
@@ -38,12 +38,16 @@ _SCATTER_SHARE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """The product and its variance for each question of one request, asked about `centroids`."""
+    """The product and its variance for each question of one request, asked about `centroids`.
+
+    A question is `lost` if a slice of it had most of its rows on tiles that turned out to be dead.
+    """
 
     centroids: Floats
     questions: Questions
     product: Floats
     variance: Floats
+    lost: Bools
     spending: Spending
 
 
@@ -120,9 +124,17 @@ class InnerProducts:
         sizes = asked.slice_sizes(self.points, design.centroids)
         cosine, variance = (a.reshape(sizes.shape) for a in self._cosines(design, counts, sizes))
         product, noise = np.sum(sizes * cosine, axis=1), np.sum(sizes**2 * variance, axis=1)
+        lost = self._lost(design, sizes)
         if spending.contrast is not None and self._meter.note_contrast(spending.contrast):
             self.pricing, self.tiles = self._meter.pricing(), TileResponse(self.pricing.tiles)
-        return Answers(design.centroids, asked, product, noise, spending)
+        return Answers(design.centroids, asked, product, noise, lost, spending)
+
+    def _lost(self, design: Design, sizes: Floats) -> Bools:
+        data = design.question != PROBE
+        cell = design.question[data] * sizes.shape[1] + design.slice[data]
+        dead = np.bincount(cell, ~self.tiles.working[design.tile[data]], sizes.size)
+        mostly_dead = 2 * dead > np.bincount(cell, minlength=sizes.size)
+        return np.asarray(mostly_dead.reshape(sizes.shape).any(axis=1))
 
     async def _run(self, design: Design) -> tuple[Ints, Spending]:
         x, delta = design.vectors(self.points, self.rng("rotations"))

@@ -84,7 +84,8 @@ class Sampling:
             self._worth_sharing.clear()
         self._waiting += (own := Counter(order.template.key for order in orders))
         try:
-            with self._runtime.occurrences.of(contents) as numbers:
+            values = [(order.template.gate_angles, order.angles) for order in orders]
+            with self._runtime.occurrences.of(contents, values) as numbers:
                 names = [
                     digest(c, setup.seed, n, "order")
                     for c, n in zip(contents, numbers, strict=True)

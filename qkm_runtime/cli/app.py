@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from qkm_runtime.cli import work
-from qkm_runtime.cli.console import working
+from qkm_runtime.cli.console import loading, working
 from qkm_runtime.cli.exits import exit_codes
 from qkm_runtime.cli.flags import (
     AsJson,
@@ -89,7 +88,9 @@ def fit(
 ) -> None:
     """Cluster a file or a built-in data set. With a range for -k, choose k too."""
     dataset = _read(flags)
-    work.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
+    with loading():
+        from qkm_runtime.cli import fitting
+    fitting.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
 
 
 @_command
@@ -97,7 +98,9 @@ def fit(
 def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
     """Forecast a fit's circuits and QPU seconds. Submits nothing."""
     dataset = _read(flags)
-    work.show_plan(flags, dataset, as_json=as_json)
+    with loading():
+        from qkm_runtime.cli import fitting
+    fitting.show_plan(flags, dataset, as_json=as_json)
 
 
 @_command
@@ -115,7 +118,9 @@ def checkup(
 ) -> None:
     """Measure a device's contrast and prices against our forecasts, and advise on flags."""
     options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
-    work.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
+    with loading():
+        from qkm_runtime.cli import checking
+    checking.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
 
 
 @_command
@@ -128,7 +133,9 @@ def resume(
 ) -> None:
     """Go on with a stopped run, or show a finished one's result."""
     folder = _run_in(folder)
-    work.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
+    with loading():
+        from qkm_runtime.cli import fitting
+    fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
 
 
 @_command
@@ -153,7 +160,9 @@ def predict(
     if file != "-" and not Path(file).expanduser().exists():
         # A built-in set, or else a mistake, which is then told at once.
         load_dataset(file)
-    work.predict(
+    with loading():
+        from qkm_runtime.cli import predicting
+    predicting.predict(
         folder,
         file,
         flags,
@@ -177,7 +186,9 @@ def circuit(
 ) -> None:
     """Draw the circuit that a fit runs, or save it. Submits nothing."""
     dataset = _read(flags)
-    work.circuit(flags, dataset, out, transpiled=transpiled)
+    with loading():
+        from qkm_runtime.cli import drawing
+    drawing.circuit(flags, dataset, out, transpiled=transpiled)
 
 
 @_command
@@ -206,7 +217,9 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
 def cancel(folder: Folder) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
     folder = _run_in(folder)
-    work.cancel(folder)
+    with loading():
+        from qkm_runtime.cli import cancelling
+    cancelling.cancel(folder)
 
 
 @_command
@@ -215,7 +228,9 @@ def backends(
     as_json: AsJson = False,
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
-    work.backends(ibm=ibm, as_json=as_json)
+    with loading():
+        from qkm_runtime.cli import listing
+    listing.backends(ibm=ibm, as_json=as_json)
 
 
 @_command
@@ -228,7 +243,9 @@ def report(
     """Write one self-contained HTML page for a run or a study."""
     from qkm_runtime.cli.reading import run_folder
 
-    work.report(run_folder(folder), out)
+    with loading():
+        from qkm_runtime.cli import studying
+    studying.report(run_folder(folder), out)
 
 
 @_command
@@ -242,7 +259,9 @@ def study(
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
     # A study's keys are named as Python's parameters are.
     with exit_codes(reword=str):
-        work.study(file, out, workers, scheduler, as_json=as_json)
+        with loading():
+            from qkm_runtime.cli import studying
+        studying.study(file, out, workers, scheduler, as_json=as_json)
 
 
 @_command
@@ -260,7 +279,9 @@ def paper(
     scheduler: Scheduler = None,
 ) -> None:
     """Make the paper's tables and figures again, ours beside the published ones."""
-    work.paper(name, out, workers, scheduler, quick=quick)
+    with loading():
+        from qkm_runtime.cli import studying
+    studying.paper(name, out, workers, scheduler, quick=quick)
 
 
 @_command
@@ -273,4 +294,6 @@ def hw_demo(
     yes: Yes = False,
 ) -> None:
     """Replicate the paper's hardware experiment."""
-    work.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)
+    with loading():
+        from qkm_runtime.cli import demo
+    demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from rich.console import Console, RenderableType
 
-from qkm_runtime.utils.imports import lasting_imports
+from qkm_runtime.utils.imports import import_qiskit, lasting_imports
 
 
 def show(*parts: RenderableType) -> None:
@@ -35,6 +35,7 @@ def working(what: str) -> Iterator[None]:
 @contextmanager
 def loading() -> Iterator[None]:
     """For a command's import of the large libraries."""
+    import_qiskit()
     with working("Loading Qiskit"), lasting_imports():
         yield
 

@@ -40,6 +40,9 @@ def hw_demo(
             done, usage = run_blocking(partial(run_together, problems, place))
             runs += done
     show_tables(demo_cards(runs))
+    for run in runs:
+        if run.summary["stopped"] == "signal lost":
+            tell(f"Warning: the signal was lost in {' on '.join(run.names)}.")
     basis = seconds_basis(usage) + ("" if real else "; our rows are all simulated")
     device = runs[-1].summary["backend"]
     show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")

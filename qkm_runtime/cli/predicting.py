@@ -54,6 +54,10 @@ def predict(
     frame = Frame.for_settings(problem.records, problem.settings)
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
 
+    if warning := summary["warnings"].get("labels"):
+        # New records are measured against these centres, however sure their own labels look.
+        tell(f"Warning: this run's own fit was unreliable. {with_flags(warning)}")
+
     config = config_of(run, budget, instance)
     if config.runtime().real and not yes and config.max_qpu_seconds is None:
         config = agreed(config, run.folder, [predictor.as_problem(records)])

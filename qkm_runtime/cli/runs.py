@@ -5,17 +5,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime.cli.console import show, show_json
+from qkm_runtime.cli.console import show, show_json, tell
 from qkm_runtime.engine import RunSnapshot, runs_folder
 from qkm_runtime.errors import QkmError
 from qkm_runtime.reports.tables import status_tables
 from qkm_runtime.reports.text_table import table
+from qkm_runtime.utils.flag_names import with_flags
 
 
 def show_status(folder: Path, *, as_json: bool) -> None:
     run = RunSnapshot(folder)
     if not as_json:
         show(*status_tables(run))
+        tell(*(f"Warning: {with_flags(warning)}" for warning in _label_warnings(run)))
         return
     show_json(
         {
@@ -36,6 +38,7 @@ def show_status(folder: Path, *, as_json: bool) -> None:
                 for job, seconds in run.jobs
             ],
             "open_sessions": [session.id for session in run.sessions if not session.ended],
+            "warnings": _label_warnings(run),
         }
     )
 
@@ -53,7 +56,7 @@ def list_runs(parent: Path | None, *, as_json: bool) -> None:
         rows = [
             (
                 run["name"],
-                run["state"],
+                f"{run['state']}, unreliable" if run["warnings"] else run["state"],
                 f"{run['data']}, k={','.join(map(str, run['k']))}"
                 if run["k"]
                 else run["data"] or "",
@@ -64,6 +67,17 @@ def list_runs(parent: Path | None, *, as_json: bool) -> None:
         ]
         show(table("Runs, newest first", ["Name", "State", "Data", "Begun", "QPU s"], rows, left=4))
         show(f"They are in {folder}." + " Other commands take a run's name." * (parent is None))
+        if any(run["warnings"] for run in found):
+            show("`qkm status` says why a run's labels are unreliable.")
+
+
+def _label_warnings(run: RunSnapshot) -> list[str]:
+    """Return the warning of each finished fit whose labels are unreliable, with its k."""
+    return [
+        f"The fit for k={len(task.result['centroids'])}: {task.result['warnings']['labels']}"
+        for task, _ in run.tasks
+        if task.result and "labels" in task.result["warnings"]
+    ]
 
 
 def _described(folder: Path) -> dict[str, Any]:
@@ -73,7 +87,7 @@ def _described(folder: Path) -> dict[str, Any]:
         run = RunSnapshot(folder)
     except QkmError:
         blank = dict.fromkeys(("backend", "data", "started"))
-        return place | blank | {"state": "unreadable", "k": [], "qpu_seconds": 0.0}
+        return place | blank | {"state": "unreadable", "k": [], "qpu_seconds": 0.0, "warnings": []}
     settings = [task.settings for task, _ in run.tasks]
     return place | {
         "state": run.state,
@@ -85,4 +99,5 @@ def _described(folder: Path) -> dict[str, Any]:
         "k": sorted({each["identity"]["n_clusters"] for each in settings}),
         "started": run.provenance and run.provenance["started"],
         "qpu_seconds": run.usage.qpu_seconds,
+        "warnings": _label_warnings(run),
     }

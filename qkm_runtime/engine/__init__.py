@@ -5,7 +5,7 @@ They load when they are first used, so that reading a journal needs no Qiskit.
 
 from typing import TYPE_CHECKING
 
-from qkm_runtime.utils.imports import lazy_names
+from qkm_runtime.utils.imports import lazy_exports
 
 if TYPE_CHECKING:
     from qkm_runtime.engine.compiling.canonical import Canonical
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.events import LOGGER_NAME
     from qkm_runtime.engine.jobs.cancel import cancel_run
     from qkm_runtime.engine.jobs.connecting import list_ibm_devices
+    from qkm_runtime.engine.journal.damage import DamagedJournalError, damage_error
     from qkm_runtime.engine.journal.identity import library_versions, mismatch
     from qkm_runtime.engine.journal.prices import cap_for
     from qkm_runtime.engine.journal.records import Job
@@ -38,4 +39,38 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.signals import follow_signals
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
-    __getattr__ = lazy_names(__name__)
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "compiling.canonical": ["Canonical"],
+            "compiling.layout": ["Prepared", "guess_fidelity"],
+            "compiling.lifting": ["check_circuit", "lift", "measures"],
+            "engine": ["Engine"],
+            "events": ["LOGGER_NAME"],
+            "jobs.cancel": ["cancel_run"],
+            "jobs.connecting": ["list_ibm_devices"],
+            "journal.damage": ["DamagedJournalError", "damage_error"],
+            "journal.identity": ["library_versions", "mismatch"],
+            "journal.prices": ["cap_for"],
+            "journal.records": ["Job"],
+            "journal.snapshot": ["CHECKUP", "RunSnapshot", "runs_folder"],
+            "journal.tasks": ["Task"],
+            "journal.usage": ["check_budget"],
+            "naming": ["noise_name"],
+            "options": ["EngineOptions"],
+            "queue.packing": ["Forecast"],
+            "queue.requests": ["Request"],
+            "runtime": ["Runtime"],
+            "sampling.adapting": [
+                "with_states_as_angles",
+                "with_the_runs_names",
+                "with_transpiled_kept",
+            ],
+            "sampling.batches": ["Order"],
+            "sampling.outcomes": ["Measured"],
+            "sampling.sampling": ["Sampling"],
+            "sampling.setup": ["Setup"],
+            "signals": ["follow_signals"],
+            "threads": ["gather", "run_blocking", "wait_for"],
+        },
+    )

@@ -2,8 +2,9 @@
 
 import itertools
 import os
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
@@ -74,6 +75,9 @@ class Runtime:
         self._backend, self._budget, self._planning = backend, max_qpu_seconds, planning
         self._is_open, self._final_usage = False, Usage(0, 0, 0.0, billed=False)
         self._final_shares: dict[str, list[tuple[Job, float]]] = {}
+        # Any thread may ask for the usage. It comes from the journal until that is closed.
+        self._usage_lock = threading.Lock()
+        self._journal_is_open = False
 
     async def __aenter__(self) -> Self:
         if self._is_open:
@@ -102,8 +106,10 @@ class Runtime:
         self._run = RunContext(journal, caller, self.events, self.options)
         self._connection: Connection | None = None
         self._connecting, self._serial = anyio.Lock(), itertools.count()
-        self._may_resume, self.occurrences = journal.totals.jobs > 0, Occurrences()
+        self._may_resume = journal.totals.jobs > 0
+        self.occurrences = Occurrences(self.tasks.kept if self.run_dir else None)
         self._is_open = True
+        self._journal_is_open = True
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
@@ -116,11 +122,16 @@ class Runtime:
             try:
                 if self._connection is not None:
                     await self._connection.close(error, self.options.call_timeout)
-                self._final_usage = usage_of(self._journal)
-                self._final_shares = shares_by_request(self._journal)
             finally:
                 release_guard(self._journal)
-                self._journal.close()
+                self._close_journal()
+
+    def _close_journal(self) -> None:
+        """Close the journal, and keep what `usage` and `shares` return from now on."""
+        with self._usage_lock, closing(self._journal):
+            self._journal_is_open = False
+            self._final_usage = usage_of(self._journal)
+            self._final_shares = shares_by_request(self._journal)
 
     def require_open(self) -> None:
         """It is open, and the caller's simulator still has the noise that it had then."""
@@ -211,6 +222,8 @@ class Runtime:
         if prepared.rep_delay != self.options.own_delay:
             place = [place, prepared.rep_delay]
         name = request_name(prepared.key, batch or (rows, tiles), shots, place)
+        if batch is None:
+            name = self.occurrences.confirm(name, (prepared.layout.gate_angles, rows))
         # A journal in memory keeps no counts, so an equal request there is billed apart.
         key, order = name if self.run_dir else f"{name}-{next(self._serial)}", pass_by_pass(tiles)
         return Request(key, prepared, rows[order], tiles[order], shots, order, bool(batch))
@@ -253,10 +266,12 @@ class Runtime:
 
     def shares(self, requests: Iterable[str]) -> list[tuple[Job, float]]:
         """Each job that carried any of the requests, and their seconds of it. Also once closed."""
-        if self._is_open:
-            found = shares_by_request(self._journal, requests := list(requests))
-        else:
+        requests = list(requests)
+        with self._usage_lock:
             found = self._final_shares
+            if self._journal_is_open:
+                with self._journal.lock:
+                    found = shares_by_request(self._journal, requests)
         return [share for request in set(requests) for share in found.get(request, ())]
 
     async def settle(self, *, await_bills: bool = False) -> None:
@@ -283,7 +298,11 @@ class Runtime:
 
     def usage(self, requests: Iterable[str] | None = None) -> Usage:
         """The run's cost, or the share of it that the requests with these keys caused."""
-        return usage_of(self._journal, requests) if self._is_open else self._final_usage
+        with self._usage_lock:
+            if not self._journal_is_open:
+                return self._final_usage
+            with self._journal.lock:
+                return usage_of(self._journal, requests)
 
     def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
         """The device's map, and the jobs of these requests or of all, as plain values for plots."""

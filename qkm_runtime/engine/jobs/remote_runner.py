@@ -68,7 +68,7 @@ class RemoteJobRunner(JobRunner):
 
     async def run(self, job: Job, pubs: Sequence[Pub]) -> None:
         try:
-            job_id = await self._submitter.submit(job, pubs)
+            job_id = await self._submitter.submit(job, pubs, self._unwanted)
         except (DeviceError, InputError) as error:
             raise self._refused(job, error) if job.state == "unsent" else error from None
         await self._follow(job, job_id)

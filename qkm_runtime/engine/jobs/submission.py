@@ -1,14 +1,14 @@
 """Sending a job exactly once to a service that has no idempotency key."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import anyio
 from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt, stop_after_delay
 
-from qkm_runtime.devices.errors import DeviceError, TransientError, UploadError
+from qkm_runtime.devices.errors import DeviceError, JobCancelledError, TransientError, UploadError
 from qkm_runtime.devices.ibm.transport import SLOWEST_BYTES_A_SECOND
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.context import RunContext
@@ -33,7 +33,9 @@ class Submitter:
         self._device, self._index_lag = device, _INDEX_LAG * run.options.retry_delay
         self._journal, self._caller, self._events = run.journal, run.caller, run.events
 
-    async def submit(self, job: Job, pubs: Sequence[Pub]) -> str:
+    async def submit(
+        self, job: Job, pubs: Sequence[Pub], is_unwanted: Callable[[Job], bool]
+    ) -> str:
         """After any doubtful failure, look for the job's tag before sending it again.
 
         A plain refusal leaves the job "unsent". Any other error leaves it in doubt.
@@ -43,6 +45,11 @@ class Submitter:
 
         async def attempt() -> str:
             nonlocal doubtful
+            if is_unwanted(job):
+                job.state = "unsent"
+                raise JobCancelledError(
+                    "A job was cancelled before IBM had taken it. Resume the run to submit it."
+                )
             job.tries, job.sent = job.tries + 1, time.time()
             self._journal.put_job(job)
             send = partial(self._device.submit, pubs, job.tag, job.session, cap)

@@ -1,28 +1,42 @@
-"""The journal's SQLite file: its schema, its version, its one writer and its errors."""
+"""The journal's SQLite file: its schema, its format version and its errors."""
 
 import json
-import os
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from filelock import FileLock, Timeout
 
+from qkm_runtime.engine.journal.damage import (
+    FILE_NAME,
+    ChecksumKind,
+    JournalError,
+    damage_error,
+    find_damage,
+    store_checksum,
+)
+from qkm_runtime.engine.journal.locking import has_writer, lock_folder, no_locks_error
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.legacy import MIGRATIONS
 
 FORMAT_VERSION = 3
-FILE_NAME = "journal.sqlite"
-BEGUN_IN = "begun_in_format"
+# The fact that holds the format in which a migrated run began.
+FIRST_FORMAT_FACT = "begun_in_format"
 _APPLICATION_ID = 0x716B6D72
-# The process that took each lock, and its folder.
-_taken: WeakKeyDictionary[FileLock, tuple[int, Path]] = WeakKeyDictionary()
+_BUSY_TIMEOUT_SECONDS = 30
 
-# The first format. Later ones are this and its migrations.
+_LOCKING_ERRORS = (
+    "SQLITE_IOERR_LOCK",
+    "SQLITE_IOERR_RDLOCK",
+    "SQLITE_IOERR_UNLOCK",
+    "SQLITE_IOERR_CHECKRESERVEDLOCK",
+    "SQLITE_PROTOCOL",
+)
+
+# This is format 1. Each later format is this schema followed by its migrations.
 _SCHEMA = f"""
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE tasks (id TEXT PRIMARY KEY, settings TEXT NOT NULL, data BLOB NOT NULL, result TEXT);
@@ -48,34 +62,53 @@ PRAGMA application_id = {_APPLICATION_ID};
 """
 
 
-class JournalError(QkmError):
-    """The journal could not be read or written. What it held before is unharmed."""
-
-
 class Database:
-    """With no folder it lives in memory. A `writer` creates it and keeps other writers out."""
+    """A run's SQLite database, which any thread may use.
+
+    Args:
+        folder: The run's folder. With None, the database lives in memory.
+        writer: Whether this is the run itself, which creates or migrates the file and locks other
+            writers out. Anybody else, such as `qkm status` or `qkm cancel`, needs it to exist.
+
+    Attributes:
+        format: The format version that the file had when it was opened.
+        lock: Held during each read and transaction. Hold it to see one state in several reads.
+
+    Raises:
+        InputError: The folder holds no run or a newer one, or it cannot be locked.
+        JournalError: The file is damaged or cannot be used.
+    """
 
     def __init__(self, folder: Path | None, *, writer: bool) -> None:
         self.folder = folder
-        self._lock = _take_lock(folder) if folder and writer else None
+        self.lock = threading.RLock()
+        self._folder_lock = lock_folder(folder) if folder and writer else None
         try:
             self._connection = self._connect(writer)
         except BaseException:
-            self._release()
+            self._unlock_folder()
             raise
 
     def read(self, query: str, *values: object) -> list[Any]:
-        with self._explained():
+        """Return all the rows of a query."""
+        with self.lock, self._translate_errors():
             return self._connection.execute(query, values).fetchall()
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._explained(), self._connection:
+        """Yield the connection, and commit what the block wrote unless it raises."""
+        with self.lock, self._translate_errors(), self._connection:
             yield self._connection
 
     def write(self, statement: str, *values: object) -> None:
+        """Run one statement in a transaction of its own."""
         with self.transaction() as connection:
             connection.execute(statement, values)
+
+    def add_checksum(self, kind: ChecksumKind, key: str) -> None:
+        """Store a checksum of what the open transaction wrote, so that damage to it will show."""
+        if self.folder is not None:
+            store_checksum(self._connection, kind, key)
 
     def fact(self, name: str) -> Any:
         """Return the JSON value that is stored under `name`, or None."""
@@ -84,36 +117,48 @@ class Database:
 
     def put_fact(self, name: str, value: object) -> None:
         """Store a JSON value under `name`, in place of any earlier one."""
-        self.write("REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value, default=_plain))
+        self.write("REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value, default=_to_builtin))
 
     def close(self) -> None:
-        self._connection.close()
-        self._release()
+        """Close the file, and let another writer in."""
+        with self.lock:
+            self._connection.close()
+        self._unlock_folder()
 
     def _connect(self, writer: bool) -> sqlite3.Connection:
         path = self.folder / FILE_NAME if self.folder else None
-        nothing_here = InputError(
-            f"{self.folder} holds no run. Give the folder that has a run's {FILE_NAME}."
-        )
         if path and not writer and not path.is_file():
-            raise nothing_here
-        with self._explained():
-            connection = sqlite3.connect(path or ":memory:", timeout=30)
+            raise self._no_run_error()
+        with self._translate_errors():
+            connection = sqlite3.connect(
+                path or ":memory:", timeout=_BUSY_TIMEOUT_SECONDS, check_same_thread=False
+            )
             try:
-                if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
-                    if not writer:
-                        raise nothing_here
-                    _migrate(connection, _SCHEMA, 1)
-                self.format = self._checked_version(connection)
-                if writer and self.format < FORMAT_VERSION:
-                    begun = f"INSERT OR IGNORE INTO facts VALUES ('{BEGUN_IN}', '{self.format}');"
-                    _migrate(connection, begun, self.format)
+                self._initialize(connection, writer)
             except BaseException:
                 connection.close()
                 raise
         return connection
 
-    def _checked_version(self, connection: sqlite3.Connection) -> int:
+    def _initialize(self, connection: sqlite3.Connection, writer: bool) -> None:
+        """Create the tables in a new file. Check an existing one, and migrate it for a writer."""
+        if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
+            if not writer:
+                raise self._no_run_error()
+            _migrate(connection, _SCHEMA, from_format=1)
+            self.format = FORMAT_VERSION
+            return
+        self.format = self._read_format(connection)
+        # A live run has checked its own journal, and a long read would hold up its writes.
+        if self.folder and (writer or not has_writer(self.folder)):
+            damage = find_damage(connection, self.folder, to_resume=writer)
+            if damage is not None:
+                raise damage_error(self.folder, damage)
+        if writer and self.format < FORMAT_VERSION:
+            note = f"INSERT OR IGNORE INTO facts VALUES ('{FIRST_FORMAT_FACT}', '{self.format}');"
+            _migrate(connection, note, from_format=self.format)
+
+    def _read_format(self, connection: sqlite3.Connection) -> int:
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise InputError(
@@ -124,68 +169,60 @@ class Database:
             raise InputError(f"{FILE_NAME} in {self.folder} is not ours. Use another folder.")
         return int(version)
 
+    def _no_run_error(self) -> InputError:
+        return InputError(
+            f"{self.folder} holds no run. Give the folder that has a run's {FILE_NAME}."
+        )
+
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.OperationalError as error:
-            raise JournalError(
-                f"The journal in {self.folder} could not be used: {error}. If the disk is full, "
-                "free some space, then resume the run: no submitted job is lost."
-            ) from error
         except sqlite3.DatabaseError as error:
-            raise JournalError(
-                f"{FILE_NAME} in {self.folder} is damaged, or is no journal: {error}. Restore it "
-                "from a copy, or use another folder."
-            ) from error
+            raise _explain(error, self.folder) from error
 
-    def _release(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
+    def _unlock_folder(self) -> None:
+        if self._folder_lock is not None:
+            self._folder_lock.release()
 
 
-def _plain(value: Any) -> Any:
+def _explain(error: sqlite3.DatabaseError, folder: Path | None) -> QkmError:
+    """Return the error that tells the user what SQLite's error means, and what to do."""
+    name = getattr(error, "sqlite_errorname", "")
+    if folder is None:
+        return JournalError(f"The run's journal, which is in memory, could not be used: {error}.")
+    if name in _LOCKING_ERRORS:
+        return no_locks_error(folder, error)
+    if name == "SQLITE_NOTADB":
+        return damage_error(folder, f"its header is lost, or it is no journal ({error})")
+    if name.startswith("SQLITE_CORRUPT"):
+        return damage_error(folder, f"its tables are broken, or its end is cut off ({error})")
+
+    message = f"The journal in {folder} could not be used: {error}."
+    if name.startswith("SQLITE_BUSY"):
+        # SQLite also takes "no locks available" for a lock that somebody else holds.
+        message += (
+            " Close any other program that has it open, then resume the run. If there is none, "
+            "the file system may not support file locks: use another folder, on a local disk."
+        )
+    elif name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+        message += " Check that you may write there, or copy the run to another folder."
+    elif isinstance(error, sqlite3.OperationalError):
+        message += (
+            " If the disk is full, free some space, then resume the run: no submitted job is lost."
+            " If the file system is at fault, copy the run to another folder, on a local disk."
+        )
+    return JournalError(message)
+
+
+def _to_builtin(value: Any) -> Any:
     """Convert a NumPy number, or a mapping that is no dict, as a user's option may be."""
     return value.item() if isinstance(value, np.generic) else dict(value)
 
 
-def _migrate(connection: sqlite3.Connection, first: str, version: int) -> None:
-    steps = "".join(MIGRATIONS[n] for n in range(version, FORMAT_VERSION))
-    connection.executescript(f"BEGIN;{first}{steps}PRAGMA user_version = {FORMAT_VERSION};COMMIT;")
-
-
-def has_writer(folder: Path) -> bool:
-    try:
-        with _lock_of(folder):
-            return False
-    except Timeout:
-        return True
-    except OSError:
-        return False
-
-
-def _lock_of(folder: Path, timeout: float = 0) -> FileLock:
-    return FileLock(folder / "writer.lock", timeout=timeout, thread_local=False)
-
-
-def _take_lock(folder: Path) -> FileLock:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # A moment's wait, since `has_writer` holds the lock while it looks.
-        lock = _lock_of(folder, timeout=0.3)
-        lock.acquire()
-    except Timeout:
-        here = (os.getpid(), folder.resolve())
-        if any(held.is_locked and place == here for held, place in list(_taken.items())):
-            raise InputError(
-                f"A Sampler, Engine or fit in this process is already writing to the run in "
-                f"{folder}. Call that Sampler's close(), let the work end, or use another run_dir."
-            ) from None
-        raise InputError(
-            f"Another process is already writing to the run in {folder}. Wait for it, or "
-            "use another run_dir; `qkm status` shows its progress."
-        ) from None
-    except OSError as error:
-        raise InputError(f"run_dir {folder} cannot be written to: {error}.") from error
-    _taken[lock] = os.getpid(), folder.resolve()
-    return lock
+def _migrate(connection: sqlite3.Connection, preamble: str, from_format: int) -> None:
+    """Run the SQL in `preamble` and the migrations to today's format, in one transaction."""
+    steps = "".join(MIGRATIONS[version] for version in range(from_format, FORMAT_VERSION))
+    connection.executescript(
+        f"BEGIN;{preamble}{steps}PRAGMA user_version = {FORMAT_VERSION};COMMIT;"
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.engine.journal.database import BEGUN_IN, Database
+from qkm_runtime.engine.journal.database import FIRST_FORMAT_FACT, Database
 from qkm_runtime.engine.journal.decisions import Decisions
 from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
@@ -27,9 +27,12 @@ class Journal:
     def __init__(self, database: Database) -> None:
         self._db = database
         self.folder = database.folder
+        self.lock = database.lock
         self.tasks = Tasks(database)
         self.decisions = Decisions(database)
-        self.conventions = EARLIER.get(self.fact(BEGUN_IN) or database.format, Conventions())
+        self.conventions = EARLIER.get(
+            self.fact(FIRST_FORMAT_FACT) or database.format, Conventions()
+        )
         self.totals = Totals(self.jobs())
         stored = self.fact("prices")
         self.prices = Prices() if stored is None else Prices(*stored)
@@ -60,7 +63,9 @@ class Journal:
         return found[0][0] if found else None
 
     def put_layout(self, circuit: str, layout: bytes) -> None:
-        self._db.write("REPLACE INTO layouts VALUES (?, ?)", circuit, layout)
+        with self._db.transaction() as connection:
+            connection.execute("REPLACE INTO layouts VALUES (?, ?)", (circuit, layout))
+            self._db.add_checksum("layout", circuit)
 
     def sessions(self) -> list[SessionRecord]:
         return [SessionRecord(*r) for r in self._db.read("SELECT * FROM sessions ORDER BY opened")]
@@ -83,6 +88,7 @@ class Journal:
             connection.executemany(
                 "INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)", rows
             )
+            self._db.add_checksum("job", job.tag)
 
     def drop_job(self, tag: str) -> None:
         with self._changing(tag, None) as connection:
@@ -97,14 +103,15 @@ class Journal:
     @contextmanager
     def _changing(self, tag: str, job: Job | None) -> Iterator[sqlite3.Connection]:
         """One transaction that writes or drops a job. The totals follow only if it succeeds."""
-        old = next(iter(self.jobs(only=tag)), None)
-        with self._db.transaction() as connection:
-            yield connection
-            if job is None:
-                connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
-            else:
-                connection.execute(_replace("jobs", job), astuple(job))
-        self.totals.change(old, job)
+        with self.lock:
+            old = next(iter(self.jobs(only=tag)), None)
+            with self._db.transaction() as connection:
+                yield connection
+                if job is None:
+                    connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
+                else:
+                    connection.execute(_replace("jobs", job), astuple(job))
+            self.totals.change(old, job)
 
     def add_retry(self, what: str) -> None:
         self._db.write("INSERT INTO retries VALUES (?, ?)", time.time(), what)

@@ -7,8 +7,10 @@ from typing import Any, Self
 
 import platformdirs
 
-from qkm_runtime.engine.journal.database import FILE_NAME, Database, has_writer
+from qkm_runtime.engine.journal.damage import FILE_NAME
+from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
+from qkm_runtime.engine.journal.locking import has_writer
 from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
 

@@ -40,7 +40,10 @@ class Tasks:
         return [Task(i, json.loads(s), data, r and json.loads(r)) for i, s, data, r in rows]
 
     def add(self, task: str, settings: dict[str, Any], data: bytes) -> None:
-        self._db.write("INSERT INTO tasks VALUES (?, ?, ?, NULL)", task, json.dumps(settings), data)
+        row = (task, json.dumps(settings), data)
+        with self._db.transaction() as connection:
+            connection.execute("INSERT INTO tasks VALUES (?, ?, ?, NULL)", row)
+            self._db.add_checksum("task", task)
 
     def update(self, task: str, settings: dict[str, Any]) -> None:
         self._db.write("UPDATE tasks SET settings = ? WHERE id = ?", json.dumps(settings), task)

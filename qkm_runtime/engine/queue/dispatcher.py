@@ -240,25 +240,44 @@ class Dispatcher:
     async def _launch(self, pieces: list[Piece], limits: Limits, keys: set[str]) -> None:
         try:
             with self._reporting(keys):
-                job = await self._admit(pieces, limits)
+                job = await self._admit(pieces, limits, keys)
+                if job is None:
+                    return
                 with self._following(job):
                     await self._runner.run(job, list(map(Piece.pub, pieces, stack_numbers(pieces))))
         finally:
             self._free_slots.release()
 
-    async def _admit(self, pieces: list[Piece], limits: Limits) -> Job:
-        forecast = limits.seconds_of(pieces)
-        records = list(
-            map(Piece.record, pieces, limits.executions_of(pieces), stack_numbers(pieces))
-        )
-        while True:
+    async def _admit(self, pieces: list[Piece], limits: Limits, keys: set[str]) -> Job | None:
+        """Wait until the job may be sent, and journal it. Return None if nobody wants it by then.
+
+        A caller may leave during any wait. Its work is then removed from `pieces` and `keys`.
+        """
+        while self._drop_abandoned(pieces, keys):
             try:
-                return self._runner.intend(records, forecast, await self._runner.admit(forecast))
+                session = await self._runner.admit(limits.seconds_of(pieces))
+                if not self._drop_abandoned(pieces, keys):
+                    break
+                executions, stacks = limits.executions_of(pieces), stack_numbers(pieces)
+                records = list(map(Piece.record, pieces, executions, stacks))
+                return self._runner.intend(records, limits.seconds_of(pieces), session)
             except (BudgetError, QuotaError):
+                if not keys <= self._waiters.keys():
+                    # What is left of the job may fit.
+                    continue
                 if not self._followed:
                     raise
             # Jobs under way are paid for either way, and their bills may leave room.
             await self._job_ended.wait()
+        return None
+
+    def _drop_abandoned(self, pieces: list[Piece], keys: set[str]) -> bool:
+        """Remove the work that no caller waits for, and return whether any is left."""
+        abandoned = keys - self._waiters.keys()
+        keys -= abandoned
+        self._flying -= Counter(abandoned)
+        pieces[:] = [piece for piece in pieces if piece.request.key in keys]
+        return bool(pieces)
 
     async def _reattach(self, job: Job, keys: set[str]) -> None:
         with self._reporting(keys), self._following(job):

@@ -23,7 +23,7 @@ def dataset_from(flags: ProblemFlags) -> Dataset:
 
 
 def read_options(flags: FileFlags) -> ReadOptions:
-    given = {field.name: getattr(flags, field.name) for field in fields(ReadOptions)}
+    given = {field.name: getattr(flags, field.name) for field in fields(FileFlags)}
     if flags.columns:
         # Scripts may count on a later --columns to override an earlier one.
         *earlier, last = flags.columns
@@ -59,6 +59,8 @@ def options_in(arguments: list[str]) -> ReadOptions:
         name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
         if name == "header":
             given[name] = flag == "--header"
+        elif name == "keep_totals":
+            given[name] = True
         elif name not in ("standardize", "drop_missing", "fill_missing"):
             given[name] = int(next(words)) if name == "skip_rows" else next(words)
     return ReadOptions(**{k: v for k, v in given.items() if k not in ("columns", "exclude")})

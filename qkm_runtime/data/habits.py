@@ -43,6 +43,8 @@ def read_alike(
     sheet = flags.pop("sheet", None)
     fixed = {"sheet": sheet} if sheet and has_sheet(content, sheet) else {}
     table, taken = _best(content, replace(given, **fixed), flags, run, like)
+    if habits.options.keep_totals and not given.keep_totals:
+        taken = taken | {"keep_totals": True}
     options = replace(given, **fixed, **taken)
     # Decimal commas that the run's file showed by itself hold for files of the same make.
     if not options.decimal and run.decimal == "," and (table.delimiter or ",") == run.delimiter:

@@ -47,9 +47,8 @@ def load_dataset(
 
 
 def _builtin(name: str, options: ReadOptions) -> Dataset:
-    options.allow_only(
-        "columns", "exclude", "drop_missing", "fill_missing", kind=f"the built-in set {name}"
-    )
+    allowed = ("columns", "exclude", "drop_missing", "fill_missing", "keep_totals")
+    options.allow_only(*allowed, kind=f"the built-in set {name}")
     dataset = builtin_dataset(name)
     columns, excluded = find_columns(options, dataset.feature_names)
     if columns is None:

@@ -24,6 +24,7 @@ class ReadOptions:
     skip_rows: int | None = None
     exclude: tuple[str, ...] | None = None
     fill_missing: bool = False
+    keep_totals: bool = False
 
     def __post_init__(self) -> None:
         for flag in ("delimiter", "decimal"):

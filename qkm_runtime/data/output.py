@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from qkm_runtime.data.dataset import Cell, Dataset, Origin, Row
 from qkm_runtime.data.identifiers import is_padded
 from qkm_runtime.data.names import fold
-from qkm_runtime.data.writers import delimited_bytes, workbook_bytes
+from qkm_runtime.data.writers import delimited_bytes, workbook_bytes, workbook_losses
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.files import write_atomically
 from qkm_runtime.utils.gap_words import is_missing
@@ -34,14 +34,20 @@ def check_output(path: str | Path, dataset: Dataset) -> None:
 
 def write_labelled(
     path: str | Path, dataset: Dataset, labels: ArrayLike, confidence: ArrayLike
-) -> None:
-    """Write the input's rows and columns plus `cluster` and `confidence`, given one per record."""
+) -> list[str]:
+    """Write the input's rows and columns plus `cluster` and `confidence`, given one per record.
+
+    Returns warnings about any text that the format could not hold.
+    """
     check_output(path, dataset)
     path = Path(path)
     origin = dataset.origin or _origin_of_builtin(dataset)
     suffix = path.suffix.lower()
+    warnings = []
     if suffix == ".xlsx":
-        content = workbook_bytes(_labelled_rows(_with_numbers(origin, dataset), labels, confidence))
+        rows = _labelled_rows(_with_numbers(origin, dataset), labels, confidence)
+        content = workbook_bytes(rows)
+        warnings = workbook_losses(rows)
     else:
         # The input's conventions are those of the spreadsheet that will open the output.
         comma = ";" if origin.delimiter == ";" or origin.decimal == "," else ","
@@ -52,6 +58,7 @@ def write_labelled(
         write_atomically(path.resolve(), content)
     except OSError as error:
         raise InputError(f"--out {path}: the file cannot be written ({error.strerror}).") from error
+    return warnings
 
 
 def _problem(path: Path, dataset: Dataset) -> str | None:

@@ -26,7 +26,9 @@ def to_dataset(
     if not table.lines or not table.lines[0].cells:
         after = " after --skip-rows" if options.skip_rows else ""
         raise InputError(" ".join([f"there are no records{after}.", *table.notices]))
-    all_lines, table = table.lines, without_summary_rows(table)
+    all_lines = table.lines
+    if not options.keep_totals:
+        table = without_summary_rows(table)
     chosen, label, sparse = choose_columns(table, options)
     values, decimal = _read_columns(table, chosen, options, like)
     missing = {column: gaps(values[column]) for column in chosen}

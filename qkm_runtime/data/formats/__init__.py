@@ -16,7 +16,15 @@ from qkm_runtime.data.options import ReadOptions
 from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
 
-_ANY_FORMAT = ("columns", "label_column", "exclude", "drop_missing", "fill_missing", "decimal")
+_ANY_FORMAT = (
+    "columns",
+    "label_column",
+    "exclude",
+    "drop_missing",
+    "fill_missing",
+    "keep_totals",
+    "decimal",
+)
 _ANY_GRID = (*_ANY_FORMAT, "header", "skip_rows")
 _NOT_READ = {
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "a compressed file. Unpack it first",

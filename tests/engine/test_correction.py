@@ -5,7 +5,13 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
+from qiskit_aer.noise import (
+    NoiseModel,
+    ReadoutError,
+    amplitude_damping_error,
+    depolarizing_error,
+    pauli_error,
+)
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 from qkm_runtime import QkmWarning, Sampler
@@ -95,6 +101,53 @@ def test_what_cannot_be_corrected_is_said():
             sampler.run([(pair(), [1.0])]).result()
     assert not result.metadata["mitigated"]
     assert result.data.meas == result.metadata["raw"].meas
+
+
+def flips(probability, pauli="X"):
+    return pauli_error([(pauli, probability), ("I" * len(pauli), 1 - probability)])
+
+
+def with_error_after(gate, error):
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(error, gate)
+    return AerSimulator(noise_model=model)
+
+
+def controlled_flip():
+    circuit = QuantumCircuit(2)
+    circuit.ry(Parameter("t"), 0)
+    circuit.cx(0, 1)
+    circuit.measure_all()
+    return circuit
+
+
+@pytest.mark.parametrize(
+    ("gate", "error", "pub"),
+    [
+        ("x", flips(0.3), (rotations(1), [1.2])),
+        ("x", amplitude_damping_error(0.2), (rotations(3), [1.2, 0.4, 2.0])),
+        ("ry", amplitude_damping_error(0.3), (rotations(1), ANGLES[:, None])),
+        ("cx", flips(0.3, "XI"), (controlled_flip(), [0.9])),
+    ],
+    ids=["flips after x", "decay after x", "decay after ry", "one noisy qubit of two"],
+)
+def test_a_correction_that_makes_counts_worse_is_reported_on_a_resume_too(
+    tmp_path, gate, error, pub
+):
+    device = with_error_after(gate, error)
+    for budget in (None, 0):
+        sampler = Sampler(device, run_dir=tmp_path, seed=0, max_qpu_seconds=budget, mitigate=True)
+        with sampler, pytest.warns(QkmWarning, match="worse than the raw"):
+            sampler.run([pub], shots=4000).result()
+
+
+@pytest.mark.filterwarnings("error::qkm_runtime.QkmWarning")
+@pytest.mark.parametrize("shots", [100, 4000])
+def test_a_correction_that_helps_or_changes_little_gives_no_warning(shots):
+    for device in (uneven_device(), "fake_guadalupe"):
+        with Sampler(device, seed=0, mitigate=True) as sampler:
+            (result,) = sampler.run([(pair(), ANGLES[:, None])], shots=shots).result()
+        assert result.metadata["mitigated"]
 
 
 def test_the_nearest_distribution_takes_the_same_from_each_share():

@@ -13,6 +13,8 @@ import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.simulation.template import misread
+from qkm_runtime.engine.compiling.layout import Layout
+from qkm_runtime.engine.sampling.batches import Batch
 from qkm_runtime.engine.sampling.known_answers import KnownAnswers, alone, evened, shares_of
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.contrast import has_signal
@@ -20,6 +22,9 @@ from qkm_runtime.utils.contrast import has_signal
 _SURE = 3
 # The outcomes that are held at once.
 _CELLS = 2**22
+_MAX_VERIFIED_ROWS = 64
+# Tuned: a smaller change of a probability is not worth a warning.
+_NEGLIGIBLE_ERROR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,57 @@ class Response:
         """Up to a factor. Groups are independent, and one's overshoot must not shift another."""
         marginals = [alone(rows, places) for places, _ in self.contrasts] or [rows]
         return reduce(np.multiply, map(nearest_distribution, marginals))
+
+
+def correction_warning(
+    layout: Layout, batch: Batch, bits: list[int], raw: Counts, corrected: Counts
+) -> str | None:
+    """Return a warning if correcting took some of a batch's rows away from their exact outcomes.
+
+    The calibration rows may meet errors that the caller's rows do not, and the noise may not fit
+    the model. Neither shows in those rows, so a sample of the caller's own is simulated. The
+    simulation decides only whether to warn, and never changes a count.
+    """
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(batch.wanted))[:_MAX_VERIFIED_ROWS]
+    exact = KnownAnswers.of(layout, batch.angles[rows])
+    if exact is None:
+        return None
+
+    def errors(counts: Counts) -> Floats:
+        shares = [shares_of(counts.stretch(row, 1), bits) for row in rows]
+        return np.vstack(shares) - exact.chances
+
+    if not is_worse(errors(corrected), errors(raw), batch.shots):
+        return None
+    return (
+        "Some corrected counts are worse than the raw ones, judged by an exact simulation of the "
+        "circuit. This device's noise does not fit the correction. Use metadata['raw'], or "
+        "mitigate=False."
+    )
+
+
+def is_worse(errors: Floats, raw_errors: Floats, shots: int) -> bool:
+    """Tell whether corrected shares are clearly farther from the exact ones than the raw shares.
+
+    They are if the total variation distance, or the error of one bit's marginal, grows by more
+    than a tolerance on average, or one row's distance grows by twice that. The tolerance is two
+    standard errors of a share of one half, and at least `_NEGLIGIBLE_ERROR`.
+
+    Args:
+        errors: The corrected shares minus the exact probabilities, with shape (rows, outcomes).
+        raw_errors: The same for the raw shares.
+        shots: The shots of each row.
+    """
+    tolerance = max(1 / np.sqrt(shots), _NEGLIGIBLE_ERROR)
+    n_outcomes = errors.shape[1]
+    bit_values = (np.arange(n_outcomes)[:, None] >> np.arange(n_outcomes.bit_length() - 1)) & 1
+    distance_growth = (np.abs(errors) - np.abs(raw_errors)).sum(axis=1) / 2
+    marginal_growth = np.abs(errors @ bit_values) - np.abs(raw_errors @ bit_values)
+    return bool(
+        distance_growth.mean() > tolerance
+        or distance_growth.max() > 2 * tolerance
+        or marginal_growth.mean(axis=0).max() > tolerance
+    )
 
 
 def nearest_distribution(rows: Floats) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import qubit_behind_each_bit
-from qkm_runtime.engine.compiling.layout import Prepared
+from qkm_runtime.engine.compiling.layout import Layout, Prepared
 from qkm_runtime.engine.naming import seed_of
 from qkm_runtime.engine.sampling.batches import Batch
-from qkm_runtime.engine.sampling.correction import Response
+from qkm_runtime.engine.sampling.correction import Response, correction_warning
 from qkm_runtime.utils.arrays import Ints
 
 _FAINT = "Some counts are not fully corrected, since their qubits show too little signal."
@@ -42,6 +42,7 @@ class Outcome:
 
     name: str
     batch: Batch
+    layout: Layout
     copies: Counts
     tiles: Ints
     qubits: Ints
@@ -55,7 +56,7 @@ class Outcome:
         tiles = self.tiles.reshape(len(self.batch.angles), -1)[start : start + size]
         faint = self.response is not None and self.response.faint[tiles].any()
         corrected = self._corrected and self._corrected.stretch(start, size)
-        caution = " ".join(filter(None, [self.caution, _FAINT if faint else None]))
+        caution = " ".join(filter(None, [self.caution, self._warning, _FAINT if faint else None]))
         return Measured(counts, rng, self.qubits[tiles], corrected, caution)
 
     @cached_property
@@ -63,6 +64,13 @@ class Outcome:
         rows = len(self.batch.angles)
         source = np.repeat(np.arange(rows), len(self.tiles) // rows)
         return Counts.gather(rows, [(source, self.copies)])
+
+    @cached_property
+    def _warning(self) -> str | None:
+        if self.response is None or self._corrected is None:
+            return None
+        bits = self.response.bits
+        return correction_warning(self.layout, self.batch, bits, self._counts, self._corrected)
 
     @cached_property
     def _corrected(self) -> Counts | None:

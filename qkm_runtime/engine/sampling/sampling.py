@@ -32,6 +32,10 @@ from qkm_runtime.utils.hashing import digest
 
 # Tiles are checked again after this many executions of a circuit, which is about five minutes.
 _EXECUTIONS_A_CHECK = 1_000_000
+_NO_SIGNAL = (
+    "A row with a known answer showed no clear signal on any qubits that can run this circuit, so "
+    "its counts may be mostly noise."
+)
 _KEPT_BAD_TILE = (
     "Some rows ran on qubits that are far worse than the others, and your session closed before "
     "they could be measured elsewhere. Read the results before you close it."
@@ -237,4 +241,8 @@ class Sampling:
         if runtime.real:
             # The circuit may be placed anew before a resume, if one of its qubits dies.
             qubits = runtime.tasks.kept(f"{placed.name}/qubits", qubits=qubits)["qubits"]
-        return Outcome(placed.name, batch, counts, tiles, qubits, response, caution)
+        if self._checks.found_no_signal(prepared, placed.period, setup):
+            caution = " ".join(filter(None, [_NO_SIGNAL, caution]))
+        return Outcome(
+            placed.name, batch, prepared.layout, counts, tiles, qubits, response, caution
+        )

@@ -13,6 +13,7 @@ from qkm_runtime.engine.sampling.batches import Batch, fitting_shots
 from qkm_runtime.engine.sampling.known_answers import KnownAnswers, measured_bits, shares_of
 from qkm_runtime.engine.sampling.setup import Setup
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.contrast import has_signal
 from qkm_runtime.utils.hashing import digest
 
 # A check takes this share of the executions that it rides with, within these bounds.
@@ -34,13 +35,20 @@ _WORTH_A_JOB = 0.1
 
 def bad_tiles(contrast: Floats, variance: Floats, listed_losses: Floats) -> Bools:
     """Which to drop. Losses are minus the log of each tile's calibrated fidelity."""
-    middle = np.argsort(contrast)[len(contrast) // 2]
-    median, error = contrast[middle], np.sqrt(variance)
+    error, by_calibration = np.sqrt(variance), 1 - np.exp(-_FAR_WORSE * listed_losses)
+    ranked = np.argsort(contrast)
+    # If most tiles have failed, their median is no standard, and that of the others is taken.
+    ceiling, best = contrast + _SURE * error, np.max(contrast - _SURE * error)
+    failed = (ceiling < _FAINT * best) & (1 - ceiling > by_calibration) & (best > 0)
+    if failed[ranked[len(ranked) // 2]]:
+        ranked = ranked[~failed[ranked]]
+    middle = ranked[len(ranked) // 2]
+    median = contrast[middle]
     # A median of n figures has π/2n of one figure's variance.
-    apart = np.sqrt(variance + variance[middle] * np.pi / (2 * len(contrast)))
+    apart = np.sqrt(variance + variance[middle] * np.pi / (2 * len(ranked)))
     may_be_faint = contrast < np.minimum(_FAINT * median + _SURE * error, _MAYBE_SOUND * median)
     by_others = max(_WORSE_THAN_OTHERS * (1 - median), 1 - median + _WORTH_A_JOB)
-    allowed = np.maximum(1 - np.exp(-_FAR_WORSE * listed_losses), by_others)
+    allowed = np.maximum(by_calibration, by_others)
     far_worse = 1 - contrast - _SURE * error > allowed
     return np.asarray((may_be_faint | far_worse) & (contrast < median - _SURE * apart))
 
@@ -64,7 +72,7 @@ class TileChecks:
         self, batch: Batch, beside: Request, period: int, setup: Setup, sent: list[str]
     ) -> list[int]:
         runtime, prepared = self._runtime, beside.prepared
-        name = f"bad_tiles:{prepared.key}:{period}{setup.suffix}"
+        name = _check_name(prepared, period, setup)
 
         async def check() -> list[int]:
             if (chosen := await self._known_answer(prepared, batch)) is None:
@@ -78,6 +86,7 @@ class TileChecks:
             counts, calibration = await runtime.measure(request), await runtime.calibration()
             shares = shares_of(counts, list((measured_bits(prepared.layout) or {}).values()))
             found = known.contrast(shares[:, None], shots, known.scores)
+            runtime.decisions.once(f"{name}:no_signal", lambda: not has_signal(*found, _SURE).any())
             bad = np.flatnonzero(bad_tiles(*found, np.array(prepared.listed_losses(calibration))))
             for tile in np.setdiff1d(bad, self._dropped[prepared.key]):
                 qubits = list(prepared.layout.tiles[tile % len(prepared.layout.tiles)])
@@ -93,6 +102,11 @@ class TileChecks:
                 self._dropped[prepared.key] = await runtime.remember(name, check)
         return self._dropped[prepared.key]
 
+    def found_no_signal(self, prepared: Prepared, period: int, setup: Setup) -> bool:
+        """Tell whether the circuit's check in this period found every tile without signal."""
+        name = _check_name(prepared, period, setup)
+        return bool(self._runtime.decisions.get(f"{name}:no_signal"))
+
     async def _known_answer(self, prepared: Prepared, batch: Batch) -> KnownAnswers | None:
         if not (await self._runtime.device()).noisy or prepared.profile.tiles == 1:
             return None
@@ -104,6 +118,10 @@ class TileChecks:
     def _request(self, beside: Request, known: KnownAnswers, shots: int, name: str) -> Request:
         rows, tiles = known.on_every_tile(beside.prepared.profile.tiles)
         return self._runtime.request(beside.prepared, rows, tiles, shots, [], name)
+
+
+def _check_name(prepared: Prepared, period: int, setup: Setup) -> str:
+    return f"bad_tiles:{prepared.key}:{period}{setup.suffix}"
 
 
 def _shots(beside: Request, known: KnownAnswers) -> int:

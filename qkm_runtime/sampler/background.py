@@ -6,8 +6,8 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import TypeVar, cast
+from collections.abc import Iterator
+from typing import cast
 
 import anyio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
@@ -24,8 +24,6 @@ _POLL_SECONDS = 0.02
 _QUIET_TURNS = 12
 # In units of `call_timeout`, which makes it a minute.
 _EXIT_PATIENCE = 2
-
-T = TypeVar("T")
 
 
 class BackgroundEngine:
@@ -53,12 +51,15 @@ class BackgroundEngine:
         """Whether it was opened before a fork. Its thread, journal and session are the parent's."""
         return self.is_open and self._process != os.getpid()
 
-    def portal(self) -> BlockingPortal:
+    def check_process(self) -> None:
         if self.is_inherited:
             raise QkmError(
                 "This Sampler was in use before the process forked, and belongs to the parent. "
                 "Make a new one in the child."
             )
+
+    def portal(self) -> BlockingPortal:
+        self.check_process()
         with self._lock:
             if self.is_closed:
                 raise QkmError(
@@ -74,10 +75,6 @@ class BackgroundEngine:
                     self._stack, self._portal = stack.pop_all(), portal
                 atexit.register(self._close_at_exit)
             return self._portal
-
-    def ask(self, question: Callable[[], T]) -> T:
-        """While it is open, its journal answers only in its own thread."""
-        return self.portal().call(question) if self.is_open else question()
 
     def real_backend(self) -> BackendV2:
         """The one that the run is on, so that "least-busy" is decided only once."""
@@ -168,7 +165,7 @@ class BackgroundEngine:
         """IBM's Sampler would have sent them, and the journal can fetch them later."""
         runtime, self._failure = self.runtime, None
         # Counted in the engine's thread, where the last call may not have begun yet.
-        if not (unfinished := self.ask(lambda: len(self._scopes))):
+        if not (unfinished := self.portal().call(len, self._scopes)):
             return
         unsent = self.hand_over(_EXIT_PATIENCE * runtime.options.call_timeout if send else 0)
         message = f"Python is exiting before {unfinished} Sampler call(s) were read. "

@@ -132,7 +132,8 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         return True
 
     def _shares(self) -> list[tuple[Job, float]]:
-        return self._host.ask(lambda: self._host.runtime.shares(self._sent))
+        self._host.check_process()
+        return self._host.runtime.shares(self._sent)
 
     async def _run(self, call: Call) -> PrimitiveResult:
         with self._host.job_scope(self._sent):

@@ -129,7 +129,8 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     def usage(self) -> dict[str, Any]:
         """As `Engine.usage`."""
         host = self._shared.host
-        return asdict(host.ask(host.runtime.usage))
+        host.check_process()
+        return asdict(host.runtime.usage())
 
     @property
     def run_dir(self) -> Path | None:

@@ -3,6 +3,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import anyio
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,13 +14,14 @@ from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_algorithms import QAOA
 from qiskit_algorithms.optimizers import COBYLA
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from scipy.stats import chi2_contingency
 
-from qkm_runtime import EngineOptions, QkmError, RunStoppedError, Sampler
+from qkm_runtime import EngineOptions, QkmError, QkmWarning, RunStoppedError, Sampler
+from qkm_runtime.engine import Runtime
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
 from tests.support import rotations, spelling
 
@@ -154,6 +156,55 @@ def test_a_tile_far_worse_than_its_calibration_is_dropped_and_its_rows_measured_
     dropped = [event["qubits"] for event in events if event["event"] == "tile_dropped"]
     assert dropped
     assert all(min(qubits) < 5 for qubits in dropped)
+
+
+def with_dead(qubits):
+    """Return a device whose calibration does not tell that these qubits are read at random."""
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(depolarizing_error(1e-9, 1), "id")
+    for qubit in qubits:
+        model.add_quantum_error(depolarizing_error(1, 1), "measure", [qubit])
+    return AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=model)
+
+
+def test_dead_tiles_are_dropped_even_if_they_are_the_majority():
+    with Sampler(with_dead(range(11)), seed=0) as sampler:
+        (result,) = sampler.run([(rotations(1), np.zeros((16, 1)))], shots=64).result()
+    assert result.data.meas.get_counts() == {"0": 16 * 64}
+
+
+def test_counts_from_a_device_with_no_live_tile_are_reported_on_a_resume_too(tmp_path):
+    for budget in (None, 0):
+        sampler = Sampler(with_dead(range(16)), run_dir=tmp_path, seed=0, max_qpu_seconds=budget)
+        with sampler, pytest.warns(QkmWarning, match="mostly noise"):
+            sampler.run([(rotations(1), [0])], shots=64).result()
+
+
+def test_usage_can_be_read_while_another_thread_closes_the_sampler(monkeypatch):
+    closing, read, close = threading.Event(), threading.Event(), Runtime.__aexit__
+
+    async def slow_close(*arguments):
+        closing.set()
+        await anyio.to_thread.run_sync(read.wait, 120)
+        await close(*arguments)
+
+    monkeypatch.setattr(Runtime, "__aexit__", slow_close)
+    sampler = Sampler()
+    job = sampler.run([COIN])
+    job.result()
+    before = sampler.usage
+    with ThreadPoolExecutor(1) as pool:
+        closed = pool.submit(sampler.close)
+        assert closing.wait(120)
+        try:
+            during, share = sampler.usage, job.usage()
+        finally:
+            read.set()
+        while not closed.done():
+            assert sampler.usage == before
+    assert during == before
+    assert share == pytest.approx(before["qpu_seconds"], abs=1e-3)
+    assert sampler.usage == before
 
 
 def random_circuit(rng):

@@ -3,7 +3,7 @@
 import re
 
 from qkm_runtime.data.dataset import Cell, Row
-from qkm_runtime.utils.gap_words import is_missing
+from qkm_runtime.utils.gap_words import is_missing, is_no_category
 
 TRUTHS = {"true": 1, "false": 0}
 # A code must stand clear of what follows, or the id EUR001 would be an amount.
@@ -13,6 +13,7 @@ _UNIT = re.compile(rf"(?<![\d.,] )(?<![\d.,])({_SIGN}) *| *({_SIGN})(?=[)-]?$)")
 # Accountants put a loss in brackets, or its sign behind it. A price of 12,- is no loss.
 _LOSS = re.compile(r"\( *(.*?) *\)|(.*\d) ?-")
 _MARK = re.compile(r"\((19|20)?[0-9][0-9]\)|\([0-9]\)|[0-9]-")
+_FLAGGED = re.compile(r"(.*\d) ?[*#†‡]+")
 _PLAIN = re.compile(r"[-\d.,]*")  # a quick test that spares most cells the search for a sign
 # Typeset minus signs, spaces and apostrophes, and the invisible marks that pasted text carries.
 _TO_ASCII = str.maketrans(
@@ -84,6 +85,17 @@ def is_number(cell: Cell) -> bool:
 
 def is_word(cell: Cell) -> bool:
     return not is_missing(cell) and not is_number(cell)
+
+
+def is_flagged_number(cell: Cell) -> bool:
+    """Return whether the cell is a number with a footnote's mark, such as 16.2* or 221.4#."""
+    match = _FLAGGED.fullmatch(str(cell))
+    return match is not None and is_number(match[1])
+
+
+def is_symbols(cell: Cell) -> bool:
+    """Return whether the cell is like *** or ---: a gap among numbers, and otherwise text."""
+    return is_missing(cell) and not is_no_category(str(cell)) and not str(cell).isalpha()
 
 
 def is_truths(cells: Row) -> bool:

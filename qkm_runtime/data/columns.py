@@ -4,7 +4,17 @@ import re
 from collections.abc import Iterator
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_bare_loss, is_truths, is_word, may_be_mark, quoted, unit_of
+from qkm_runtime.data.cells import (
+    is_bare_loss,
+    is_flagged_number,
+    is_number,
+    is_symbols,
+    is_truths,
+    is_word,
+    may_be_mark,
+    quoted,
+    unit_of,
+)
 from qkm_runtime.data.dataset import Cell, Row
 from qkm_runtime.data.identifiers import counts_rows, identify
 from qkm_runtime.data.names import find_columns, find_name, fold
@@ -48,23 +58,29 @@ def choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int |
         table.notices.append(f"True labels: {quoted(table.names[label])}.")
     if options.columns is None:
         table.notices.extend(_doubts(table, features))
+        table.notices.extend(_numbers_among_text(table, [i for i in others if i not in features]))
     return features, label, sparse
 
 
 def first_text(cells: Row, *, named: bool = False) -> Cell | None:
     """The first word of a column that is text. A `named` one is numbers if it can be."""
+    if not any(map(is_number, cells)) and (rating := next(filter(is_symbols, cells), None)):
+        return next(filter(is_word, cells), rating)
     cells = tuple(cell for cell in cells if not is_missing(cell))
     has_words = any(map(is_word, set(cells)))
     if not has_words and (named or not all(map(may_be_mark, cells))):
         return None
     # A few words do not make a text column: they are reported later, each with its place.
     words = [cell for cell in cells if is_word(cell) or (not named and is_bare_loss(cell))]
+    if len(words) < len(cells):
+        # Beside plain numbers, 16.2* is a measurement, however many are marked so.
+        words = [word for word in words if not is_flagged_number(word)]
     return words[0] if len(words) > len(cells) / 2 else None
 
 
 def _reason_to_leave_out(table: Table, column: int) -> str | None:
     cells = [cell for cell in table.columns[column] if not is_missing(cell)]
-    if not cells:
+    if not cells and not any(map(is_symbols, table.columns[column])):
         return "empty"
     if is_truths(table.columns[column]):
         return "true or false; --columns can include it"
@@ -78,7 +94,7 @@ def _reason_to_leave_out(table: Table, column: int) -> str | None:
         return "row numbers, ids or codes; --columns can include it"
     pairs = (table.names[max(start, 0) : start + 2] for start in (column - 1, column))
     if any(_OWN_OUTPUT.fullmatch(",".join(pair)) for pair in pairs):
-        return "the result of an earlier clustering"
+        return "the result of an earlier clustering; --columns can include it"
     return None
 
 
@@ -108,6 +124,18 @@ def _doubts(table: Table, features: list[int]) -> Iterator[str]:
     for doubt, (first, *more) in by_doubt.items():
         if doubt:
             yield f"Warning: {first} {doubt}" + f" Likewise {listing(more)}." * bool(more)
+
+
+def _numbers_among_text(table: Table, left_out: list[int]) -> Iterator[str]:
+    """Warn of columns that were left out as text, but may be measurements with many remarks."""
+    for column in left_out:
+        cells = table.columns[column]
+        n_numbers = sum(is_number(cell) and not may_be_mark(cell) for cell in cells)
+        if n_numbers >= len(cells) / 10 and (word := first_text(cells)):
+            yield (
+                f"Warning: {quoted(table.names[column])} is left out as text, but {n_numbers:,} "
+                f"of its cells are numbers. If it is a feature, correct those like {quoted(word)}."
+            )
 
 
 def _doubt(table: Table, column: int) -> str | None:

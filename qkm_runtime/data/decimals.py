@@ -3,8 +3,16 @@
 import numpy as np
 
 from qkm_runtime.data.categories import are_mixed_classes
-from qkm_runtime.data.cells import TRUTHS, is_bare_loss, is_truths, quoted, to_number, unit_of
-from qkm_runtime.data.table import Table
+from qkm_runtime.data.cells import (
+    TRUTHS,
+    is_bare_loss,
+    is_flagged_number,
+    is_truths,
+    quoted,
+    to_number,
+    unit_of,
+)
+from qkm_runtime.data.table import Table, listing
 from qkm_runtime.utils.arrays import Bools, Floats
 from qkm_runtime.utils.gap_words import is_missing
 
@@ -28,12 +36,39 @@ def read_numbers(
         misfits = _needs(readings[column], _OTHER[mark])
         table.refuse(column, misfits, f"{problem}; --decimal says which.")
     if not decimal and "," in evident:
-        table.notices.append("Read commas in numbers as decimal commas.")
-    guessed = not (decimal or evident) and any(_differs(each).any() for each in readings.values())
-    if guessed and table.delimiter != ",":
-        table.notices.append("Read points as decimal. If they mark thousands, give --decimal ','.")
+        table.notices.append("Read commas in numbers as decimal commas; --decimal sets the mark.")
+    if not decimal:
+        _warn_of_possible_thousands(table, readings, marks, evident)
     values = {column: readings[column][mark] for column, mark in marks.items()}
     return values, "," if set(marks.values()) == {","} else "."
+
+
+def _warn_of_possible_thousands(
+    table: Table, readings: dict[int, _Readings], marks: dict[int, str], evident: set[str]
+) -> None:
+    """Warn of columns in which every decimal mark could as well separate thousands.
+
+    Another column's evidence settles it, unless this one also has whole numbers, as 870 beside
+    116.250. Tables that were pasted together do mix the two conventions.
+    """
+    doubtful = []
+    for column, mark in marks.items():
+        values, other_values = readings[column][mark], readings[column][_OTHER[mark]]
+        if (
+            _needs(readings[column], mark).any()
+            or not (np.abs(values) < np.abs(other_values)).any()
+        ):
+            continue
+        if not evident or ((values == other_values) & (values != 0)).any():
+            doubtful.append(column)
+    if doubtful:
+        first, mark = doubtful[0], marks[doubtful[0]]
+        row = _differs(readings[first]).argmax()
+        names = listing([quoted(table.names[column]) for column in doubtful])
+        table.notices.append(
+            f"Warning: read values like {quoted(table.columns[first][row])} in {names} as "
+            f"decimals. If {mark!r} separates thousands there, give --decimal {_OTHER[mark]!r}."
+        )
 
 
 def _read(table: Table, column: int, needed: bool) -> _Readings:
@@ -46,6 +81,8 @@ def _read(table: Table, column: int, needed: bool) -> _Readings:
     advice = "Correct it." if needed else "Correct it, or leave the column out with --exclude."
     if not needed and words.any() and are_mixed_classes(cells):
         advice += " If it holds categories, name it in --columns."
+    if is_flagged_number(cells[words.argmax()]):
+        advice = f"It has a mark after its digits, which must be removed. {advice}"
     top = " If this is the header, give --skip-rows; if units, --header." if words[0] else ""
     table.refuse(column, words, f"{{}} is not a number. {advice}{top}")
     infinite = np.isinf(point) | np.isinf(comma)

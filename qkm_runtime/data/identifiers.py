@@ -25,9 +25,18 @@ _CODE_NAME = re.compile(
 _SAVED_INDEX_NAME = re.compile(r"unnamed 0( \d+)?|index level \d+|level 0|row ?names?")
 _DISTINCT_NAME = re.compile(r"#|index|idx|key|(row|line|record|serial) ?(no|nr|num|number)?")
 _COUNTER_NAME = re.compile(
-    r"(.* )?(no|nr|num|number|#)|i|obs|observation|case|sample|subject|patient|participant|item"
+    rf"(.* )?(no|nr|#)|(({_THINGS}) )?(num|number)"
+    r"|i|obs|observation|case|sample|subject|patient|participant|item"
 )
-_NUMBERED_NAME = re.compile(rf"(.* )?(no|nr|num|number|#|key|ref)|({_THINGS})(no|nr|num)?|.*nummer")
+# Things that are numbered, and seldom counted or measured.
+_REFERENCE_NAME = re.compile(
+    r"(.* )?(account|acct|invoice|serial|ref|reference|(tele)?phone|tel|order|ticket|policy|card"
+    r"|tracking|transaction|part|mobile|house|flat|room|seat) ?(no|nr|num|number|#)"
+    r"|account|acct|invoice|serial|(.* )?ref|reference|(tele)?phone|tel|.*nummer"
+)
+# These fit a key, but also a count or a measurement: cell number, Reynolds number.
+_NUMBERED_NAME = re.compile(rf"(.* )?(no|nr|num|number|#|key)|({_THINGS})(no|nr|num)?")
+_MEASURED_NUMBER_NAME = re.compile(rf"(?!({_THINGS}) ).+ (num|number)")
 # With one of these words in its name, a column is never left out for its values alone.
 _QUANTITY = re.compile(
     r"\b([a-z]\d*|(age|year|month|week|day|date|hour|minute|second|time|timestamp|epoch|period"
@@ -52,6 +61,9 @@ def identify(table: Table, column: int) -> Finding:
     name = _words(table.header[column]) if table.header else ""
     if _is_named_as_key(table, column, name):
         return "key"
+    if _ID_NAME.fullmatch(name) or (_CODE_NAME.fullmatch(name) and not _is_binary(cells)):
+        # The name says so, but a value such as 12.1 or a word such as "count" says otherwise.
+        return "doubtful"
     whole, codes = {}, set()
     for cell in set(cells):
         if number := _DIGITS.fullmatch(to_text(cell)):
@@ -59,11 +71,14 @@ def identify(table: Table, column: int) -> Finding:
         elif is_word(cell) and _CODE.fullmatch(str(cell)):
             codes.add(cell)
         elif not is_missing(cell):
-            return None
+            return "doubtful" if _REFERENCE_NAME.fullmatch(name) else None
     digits = [whole[cell] for cell in cells if cell in whole]
     found = _by_values(digits, bool(codes), name, column == 0) if digits else None
-    if _QUANTITY.search(name) and not _NUMBERED_NAME.fullmatch(name):
-        return "doubtful" if found == "key" else None
+    if not _REFERENCE_NAME.fullmatch(name):
+        if _MEASURED_NUMBER_NAME.fullmatch(name):
+            return found and "doubtful"
+        if _QUANTITY.search(name):
+            return "doubtful" if found == "key" else None
     return found and "doubtful" if len(table.columns) == 1 else found
 
 
@@ -77,16 +92,22 @@ def is_padded(text: str) -> bool:
     return len(text) > 1 and text[0] == "0" and text.isdecimal()
 
 
+def _is_binary(cells: Row) -> bool:
+    """Return whether all the numbers are 0 or 1, which says only whether there is a code."""
+    return set(map(to_value, cells)) <= {0, 1, None}
+
+
 def _is_named_as_key(table: Table, column: int, name: str) -> bool:
     cells = table.columns[column]
     if table.header is None:
         return column == 0 and len(cells) >= _ROWS_TO_TRUST_A_COUNT and counts_rows(cells)
     values = (value for value in map(to_value, cells) if value is not None)
+    if name.startswith("id ") and _QUANTITY.search(name):
+        return False  # such as "ID (mm)", an inner diameter
     if _ID_NAME.fullmatch(name) or _SAVED_INDEX_NAME.fullmatch(name):
         return all(value.is_integer() for value in values)
     if _CODE_NAME.fullmatch(name):
-        found = set(values)  # only 0 and 1 would say whether there is a code
-        return all(value.is_integer() for value in found) and not found <= {0, 1}
+        return all(value.is_integer() for value in values) and not _is_binary(cells)
     whole = (value for value in values if value.is_integer())
     if not name and all(not any(before) for before in table.columns[:column]):
         return len(list(whole)) + sum(map(is_missing, cells)) == len(cells)
@@ -100,7 +121,7 @@ def _by_values(digits: list[str], lettered: bool, name: str, is_first: bool) -> 
     values, widths = list(map(float, digits)), set(map(len, digits))
     n, low, span = len(values), min(values), max(values) - min(values) + 1
     width = min(widths) if len(widths) == 1 else 0
-    padded, numbered = any(map(is_padded, set(digits))), bool(_NUMBERED_NAME.fullmatch(name))
+    padded, numbered = any(map(is_padded, set(digits))), bool(_REFERENCE_NAME.fullmatch(name))
     distinct = len(set(digits)) == n >= _ROWS_TO_TRUST_A_COUNT
     rising = distinct and all(a < b for a, b in pairwise(values))
     # n values drawn from the span all differ with a chance of exp(−n²/2·span): here, 1 in 1,000.
@@ -125,7 +146,10 @@ def _by_values(digits: list[str], lettered: bool, name: str, is_first: bool) -> 
     )
     if any(signs_of_a_key):
         return "key"
-    doubtful = padded or dense or width >= 7 or (distinct and (numbered or (rising and n >= 20)))
+    may_be_numbered = numbered or bool(_NUMBERED_NAME.fullmatch(name))
+    if may_be_numbered and (distinct or width >= 5):
+        return "doubtful"
+    doubtful = padded or dense or width >= 7 or (rising and n >= 20)
     return "doubtful" if doubtful else None
 
 

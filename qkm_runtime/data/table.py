@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_word, quoted, to_value
+from qkm_runtime.data.cells import is_symbols, is_word, quoted, to_value
 from qkm_runtime.data.dataset import Row
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Bools
@@ -36,7 +36,9 @@ class Line(NamedTuple):
 
     @property
     def has_words(self) -> bool:
-        return any(map(is_word, self.cells))
+        # Alone on its line, a run of stars or dashes is a rule and not a gap.
+        is_rule = len(self.filled) == 1 and is_symbols(self.filled[0])
+        return is_rule or any(map(is_word, self.cells))
 
     def fitted(self, width: int) -> "Line":
         return Line(self.number, self.cells[:width] + ("",) * (width - len(self.cells)))

@@ -4,15 +4,15 @@ import re
 from dataclasses import replace
 from statistics import median_low
 
-from qkm_runtime.data.cells import is_number, is_word, quoted
+from qkm_runtime.data.cells import is_flagged_number, is_number, is_word, quoted
 from qkm_runtime.data.formats.header import find_header
 from qkm_runtime.data.formats.marks import with_marks, without_marks
-from qkm_runtime.data.formats.notes import count_notes, count_units
+from qkm_runtime.data.formats.notes import count_notes, count_units, is_credit
 from qkm_runtime.data.formats.shape import RecordShape
 from qkm_runtime.data.formats.stacked import header_rows, joined
 from qkm_runtime.data.identifiers import counts_rows
 from qkm_runtime.data.options import ReadOptions
-from qkm_runtime.data.table import Line, Table
+from qkm_runtime.data.table import Line, Table, listing
 from qkm_runtime.errors import InputError
 
 
@@ -41,6 +41,11 @@ def find_table(grid: Table, options: ReadOptions) -> Table:
     table = replace(grid, lines=lines[start:end])
     if not table.lines:
         return table
+    if is_credit(last := table.lines[-1]):
+        grid.notices.append(
+            f"Warning: kept {grid.where(last)} as a record for its numbers, though it begins "
+            f"{quoted(last.filled[0])}. If it is a note, delete it."
+        )
     if options.delimiter is None and options.decimal is None:
         _check_whole_number_pairs(table)
     names = joined(rows)
@@ -98,6 +103,26 @@ def _has_row_names(table: Table, n_names: int, options: ReadOptions) -> bool:
     return True
 
 
+def _overflow_advice(table: Table, line: Line, n_columns: int) -> str:
+    """Say what to do about a line with too many cells, and about any marks after numbers."""
+    extra = [cell for cell in line.cells[n_columns:] if cell != ""]
+    advice = (
+        f"Quote cells that contain {table.delimiter!r}, or give --delimiter, "
+        "or --skip-rows if a title was taken for the header."
+    )
+    last = line.cells[n_columns - 1]
+    if not is_number(extra[0]) and (is_number(last) or is_flagged_number(last)):
+        remark = quoted(" ".join(map(str, extra)))
+        advice = f"It ends with the remark {remark}: remove it, or give it a column in the header."
+    flagged = [each for each in table.lines if any(map(is_flagged_number, each.cells))]
+    if flagged:
+        cells = (cell for each in flagged for cell in each.cells if is_flagged_number(cell))
+        by_mark = {str(cell)[-1]: quoted(cell) for cell in cells}
+        examples = listing(list(by_mark.values()))
+        advice += f" Also remove the marks from values like {examples}, in {table.where(*flagged)}."
+    return advice
+
+
 def _fitted(table: Table, names: tuple[str, ...], least: int, options: ReadOptions) -> Table:
     """Records of one width, without trailing separators. One that overflows it is an error."""
     # A worksheet's rows are all equally long; of lines without a header, believe the majority.
@@ -107,8 +132,7 @@ def _fitted(table: Table, names: tuple[str, ...], least: int, options: ReadOptio
         if line.width > room:
             raise InputError(
                 f"{table.where(line)} has {line.width} cells, but the table has {room} columns. "
-                f"Quote cells that contain {table.delimiter!r}, or give --delimiter, "
-                "or --skip-rows if a title was taken for the header."
+                + _overflow_advice(table, line, room)
             )
     width = max(line.width for line in [Line(0, names), *table.lines])
     # Nothing tells which cell a short line lacks, so the user has to hear of it.

@@ -56,4 +56,8 @@ class RecordShape:
         # "#N/A" and "#ff0000" can begin a record.
         if not first.startswith("#") or is_missing(first) or self.is_complete(line):
             return False
-        return first.startswith("# ") or first == "#" or not self.count_numbers(line)
+        has_numbers = self.count_numbers(line) > 0
+        fits_a_record = line.width == self.width and not self.words(line)
+        if first.startswith("# ") or first == "#":
+            return not (has_numbers and fits_a_record)
+        return not (has_numbers or fits_a_record)

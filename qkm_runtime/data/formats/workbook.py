@@ -17,6 +17,7 @@ from qkm_runtime.data.table import Line, Table, collect, listing
 from qkm_runtime.errors import InputError
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
 # A title, whether the sheet is visible, and rows that are read on demand.
 _Sheet = tuple[str, bool, Iterable[Sequence[object]]]
 
@@ -67,7 +68,14 @@ def _sheets(content: bytes) -> Iterator[_Sheet]:
         # The declared sizes can be trusted: zipfile never reads past them.
         limits.check_unpacked_bytes(sum(member.file_size for member in archive.infolist()))
         if "xl/workbook.xml" in archive.namelist():
-            return _xlsx_sheets(content)
+            if _STRICT_NAMESPACE not in archive.read("xl/workbook.xml"):
+                return _xlsx_sheets(content)
+            # openpyxl finds no sheets in Strict Open XML.
+            for name in archive.namelist():
+                if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                    with archive.open(name) as file:
+                        _check_xlsx_sheet_size(file)
+            return _calamine_sheets(content)
         if {"content.xml", "mimetype"} <= set(archive.namelist()):
             with archive.open("content.xml") as file:
                 _check_ods_size(file)
@@ -100,6 +108,32 @@ def _calamine_sheets(content: bytes) -> Iterator[_Sheet]:
     for sheet in book.sheets_metadata:
         if sheet.typ == SheetTypeEnum.WorkSheet:
             yield sheet.name, sheet.visible == SheetVisibleEnum.Visible, rows(sheet.name)
+
+
+def _check_xlsx_sheet_size(file: IO[bytes]) -> None:
+    """Check a sheet's extent from A1 to its farthest value, all of which calamine lays out."""
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    row = column = height = width = 0
+
+    def count(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, height, width
+        name = tag.rpartition(":")[2]
+        if name == "row":
+            row = int(attributes.get("r", row + 1))
+            column = 0
+        elif name == "c" and "r" in attributes:
+            row, column = coordinate_to_tuple(attributes["r"])
+        elif name == "c":
+            column += 1
+        elif name in ("v", "is"):
+            height = max(height, row)
+            width = max(width, column)
+            limits.check_shape(height - 1, width)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = count
+    parser.ParseFile(file)
 
 
 def _check_ods_size(file: IO[bytes]) -> None:

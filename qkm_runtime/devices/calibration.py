@@ -12,7 +12,7 @@ from qiskit.circuit import Operation
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
-from qkm_runtime.devices.placement import operations
+from qkm_runtime.devices.placement import NOISE_INSTRUCTIONS, operations
 from qkm_runtime.devices.prices import HERON_REP_DELAY
 
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
@@ -95,7 +95,10 @@ class Calibration:
         if not self.couplers or circuit.num_qubits != self.target.num_qubits:
             return False
         steps = {(operation.name, qubits) for operation, qubits in operations(circuit)}
-        return all(self.target.instruction_supported(*step) for step in steps)
+        return all(
+            name in NOISE_INSTRUCTIONS or self.target.instruction_supported(name, qubits)
+            for name, qubits in steps
+        )
 
     @cached_property
     def live_graph(self) -> "rx.PyGraph[int, None]":
@@ -127,6 +130,8 @@ class Calibration:
 
     def loss(self, name: str, qubits: Qubits) -> float:
         """Minus the log of an instruction's fidelity, so that losses add up along a circuit."""
+        if name in NOISE_INSTRUCTIONS:
+            return 0.0
         if not self.works(name, qubits):
             return math.inf
         error = self.errors.get((name, qubits), 0.0)

@@ -16,6 +16,7 @@ from qiskit.circuit import (
     ParameterExpression,
 )
 
+from qkm_runtime.devices.placement import with_parameters
 from qkm_runtime.utils.arrays import Floats
 
 _Affine = tuple[float, list[tuple[int, float]]]
@@ -147,7 +148,7 @@ def _operation_angles(operation: Operation) -> Iterator[ParameterExpression]:
         indices, counter, body = operation.params
         # The first, middle and last turns stand for all.
         for index in [*indices[:1], *indices[len(indices) // 2 :][:1], *indices[-1:]]:
-            turn = body.assign_parameters({counter: index}, strict=False) if counter else body
+            turn = with_parameters(body, {counter: index}) if counter else body
             yield from (angle * len(indices) for angle in _circuit_angles(turn))
     elif isinstance(operation, ControlFlowOp):
         for block in operation.blocks:

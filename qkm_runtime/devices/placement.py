@@ -1,12 +1,17 @@
 """Which qubits a circuit uses, and moving it between its own qubits and a device's."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, Gate, Operation
+from qiskit.circuit import Barrier, ControlFlowOp, Gate, Operation
 
 Tile = tuple[int, ...]
 """The device's qubit for each qubit of a narrow circuit."""
+
+NOISE_INSTRUCTIONS = ("kraus", "quantum_channel")
+"""The names of the noise that a circuit itself may hold, which only a simulator runs."""
 
 _PASSIVE = ("barrier", "delay")
 
@@ -39,6 +44,19 @@ def rewritten(
         else:
             copy.append(step if new is None else step.replace(operation=new), copy=False)
     return copy
+
+
+def with_parameters(circuit: QuantumCircuit, values: Any) -> QuantumCircuit:
+    """Return `circuit.assign_parameters(values)`, skipping any that the circuit does not have.
+
+    Inside control flow, Qiskit's method also binds the definitions of the original's gates, so
+    that a second call would get the first call's values. Those gates are copied first.
+    """
+    if circuit.has_control_flow_op():
+        circuit = rewritten(
+            circuit, lambda op: None if isinstance(op, ControlFlowOp) else deepcopy(op)
+        )
+    return circuit.assign_parameters(values, strict=False)
 
 
 def active_qubits(circuit: QuantumCircuit) -> Tile:

@@ -12,9 +12,10 @@ from qiskit import ClassicalRegister, QuantumCircuit, qpy
 from qiskit.circuit import Delay, ParameterVector
 
 from qkm_runtime.devices.expressions import GateAngles
-from qkm_runtime.devices.placement import Tile, operations, rewritten
-from qkm_runtime.engine.compiling.inlining import inlined
+from qkm_runtime.devices.placement import Tile, operations, rewritten, with_parameters
+from qkm_runtime.engine.compiling.inlining import inlined, undefined_until_bound
 from qkm_runtime.engine.naming import circuit_name
+from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Bools, Floats
 from qkm_runtime.utils.hashing import digest, rounded
 
@@ -38,12 +39,19 @@ class Canonical:
     def of(cls, circuit: QuantumCircuit, *, exact: bool = False) -> "Canonical":
         """With numbered parameters, no sub-circuits, and registers that hold the bits in order."""
         angles = ParameterVector("qkm_angle", circuit.num_parameters, uuid=uuid.UUID(int=1 << 64))
-        tidy = circuit.assign_parameters(list(angles))
+        tidy = with_parameters(circuit, list(angles))
         if [bit for bits in tidy.cregs for bit in bits] != tidy.clbits or not all(tidy.cregs):
             tidy = QuantumCircuit(tidy.qubits, ClassicalRegister(tidy.num_clbits, "c")).compose(
                 tidy
             )
-        return cls(inlined(tidy), circuit_name(tidy, exact=exact))
+        flat = inlined(tidy)
+        if undefined_until_bound(flat):
+            raise InputError(
+                "The circuit has a gate that cannot be transpiled while its angle is a parameter, "
+                "such as a HamiltonianGate or rv, and here one circuit must serve every value. "
+                "Write that gate with rotations or a PauliEvolutionGate."
+            )
+        return cls(flat, circuit_name(tidy, exact=exact))
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -67,7 +75,7 @@ class Canonical:
         """With the `angles` that are `fixed` written in. The others stay parameters."""
         free = iter(ParameterVector("qkm_slot", len(angles)))
         values = [a if is_fixed else next(free) for a, is_fixed in zip(angles, fixed, strict=True)]
-        circuit = Canonical.of(self.circuit.assign_parameters(values)).circuit
+        circuit = Canonical.of(with_parameters(self.circuit, values)).circuit
         return Canonical(circuit, digest(self.key, fixed, rounded(angles[fixed])))
 
     @cached_property

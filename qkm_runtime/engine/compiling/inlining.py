@@ -1,9 +1,10 @@
 """Sub-circuits written out as their gates. The transpiler would go by their names."""
 
+import copy
+
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ForLoopOp, Gate, Operation, Parameter
-from qiskit.circuit.library import PauliEvolutionGate, get_standard_gate_name_mapping
-from qiskit.exceptions import QiskitError
+from qiskit.circuit import AnnotatedOperation, ControlFlowOp, ForLoopOp, Gate, Operation, Parameter
+from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
 from qkm_runtime.devices.expressions import is_free
@@ -24,27 +25,69 @@ def inlined(circuit: QuantumCircuit) -> QuantumCircuit:
 
 def is_plain(operation: Operation) -> bool:
     """Whether it is Qiskit's own measurement, barrier, delay or reset."""
-    return operation.name in _PLAIN and operation.definition is None
+    return operation.name in _PLAIN and _definition(operation) is None
 
 
 def is_users(operation: Operation) -> bool:
-    home = getattr(operation, "base_class", type(operation)).__module__
-    library = home.startswith(("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer"))
-    return not library and getattr(operation, "definition", None) is not None
+    """Tell whether an operation is a sub-circuit, or a custom gate with a definition."""
+    return not _is_from_a_library(operation) and _definition(operation) is not None
 
 
 def undefined_until_bound(circuit: QuantumCircuit) -> set[Parameter]:
-    """The parameters without which an operation has no gates, such as a state's amplitudes."""
-    found: set[Parameter] = set()
-    for step in circuit.data if circuit.num_parameters else ():
-        if step.is_standard_gate() or not step.is_parameterized():
-            continue
-        try:
-            if is_users(step.operation):
-                found |= undefined_until_bound(step.operation.definition)
-        except QiskitError:
-            found.update(p for value in step.params if is_free(value) for p in value.parameters)
-    return found
+    """Return the parameters that need a value before the circuit can be transpiled.
+
+    These are a `HamiltonianGate`'s time, the angles of `rv` or of a gate to a fractional power,
+    a state's amplitudes, and the like.
+    """
+    parameters: set[Parameter] = set()
+    for step in circuit.data:
+        if not step.is_standard_gate():
+            parameters |= _needed_to_define(step.operation)
+    return parameters
+
+
+def _needed_to_define(operation: Operation) -> set[Parameter]:
+    if isinstance(operation, ControlFlowOp):
+        return set().union(*map(undefined_until_bound, operation.blocks))
+    free = [value for value in getattr(operation, "params", ()) if is_free(value)]
+    parameters = {parameter for value in free for parameter in value.parameters}
+    if not parameters or is_plain(operation):
+        return set()
+    if isinstance(operation, AnnotatedOperation):
+        powers = [getattr(modifier, "power", 1) for modifier in operation.modifiers]
+        # Any other power is taken of the gate's matrix.
+        only_repeats = all(isinstance(power, int) and power >= 0 for power in powers)
+        return _needed_to_define(operation.base_op) if only_repeats else parameters
+    if ".standard_gates." in operation.base_class.__module__:
+        return set()
+    definition = _definition(operation)
+    return parameters if definition is None else undefined_until_bound(definition)
+
+
+def _is_from_a_library(operation: Operation) -> bool:
+    module = getattr(operation, "base_class", type(operation)).__module__
+    return module.startswith(("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer"))
+
+
+def _definition(operation: Operation) -> QuantumCircuit | None:
+    """Return an operation's definition, or None if it has none until its parameters are bound."""
+    if not any(map(is_free, getattr(operation, "params", ()))):
+        return getattr(operation, "definition", None)
+    if not _is_from_a_library(operation):
+        # A failed attempt may leave half a definition cached on the caller's gate.
+        operation = copy.copy(operation)
+    try:
+        return getattr(operation, "definition", None)
+    except Exception:
+        # A gate's own code builds it, and may raise anything for a parameter that has no value.
+        return None
+
+
+def _is_only_a_matrix(operation: Operation) -> bool:
+    """Tell whether it is a custom gate that gives its matrix, but no definition."""
+    if not isinstance(operation, Gate) or _is_from_a_library(operation):
+        return False
+    return hasattr(operation, "__array__") and not operation.is_parameterized()
 
 
 def _written_out(operation: Operation) -> Operation | QuantumCircuit | None:
@@ -56,6 +99,8 @@ def _written_out(operation: Operation) -> Operation | QuantumCircuit | None:
         return AnnotatedOperation(base, operation.modifiers)
     if is_users(operation) or _hides_angles(operation):
         return inlined(operation.definition)
+    if _is_only_a_matrix(operation):
+        return UnitaryGate(operation.to_matrix(), label=operation.label)
     return None
 
 
@@ -64,7 +109,7 @@ def _hides_angles(operation: Operation) -> bool:
     if operation.name in _STANDARD or getattr(operation, "params", None) is None:
         return False
     varies = isinstance(operation, PauliEvolutionGate) or any(map(is_free, operation.params))
-    return varies and getattr(operation, "definition", None) is not None
+    return varies and _definition(operation) is not None
 
 
 def _unrolled(loop: ForLoopOp) -> QuantumCircuit | None:

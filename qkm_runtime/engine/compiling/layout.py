@@ -18,6 +18,7 @@ from qiskit.circuit.library import MCXGate
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.expressions import GateAngles
 from qkm_runtime.devices.placement import (
+    NOISE_INSTRUCTIONS,
     Tile,
     active_qubits,
     final_measurements,
@@ -29,6 +30,11 @@ from qkm_runtime.devices.prices import EXECUTION_OVERHEAD
 from qkm_runtime.devices.protocol import Device, Pub
 from qkm_runtime.devices.simulation.exact import ExactSimulation
 from qkm_runtime.engine.compiling.canonical import Canonical, from_qpy, to_qpy, with_delays
+from qkm_runtime.engine.compiling.noise_instructions import (
+    check_noise_instructions,
+    hide_noise,
+    restore_noise,
+)
 from qkm_runtime.engine.compiling.tiling import find_tiles, tile_losses
 from qkm_runtime.engine.compiling.transpile import transpile_narrow
 from qkm_runtime.engine.options import EngineOptions
@@ -75,6 +81,11 @@ class Layout:
     def gate_angles(self) -> GateAngles:
         """Return the gates' angles as a function of the caller's parameter rows."""
         return GateAngles(self.circuit, self.columns)
+
+    @property
+    def survives_storing(self) -> bool:
+        """Tell whether it can run after `from_bytes`. QPY drops the content of Aer's errors."""
+        return all(op.name != "quantum_channel" for op, _ in operations(self.circuit))
 
     def runs_on(self, calibration: Calibration) -> bool:
         return all(map(math.isfinite, tile_losses(self.circuit, list(self.tiles), calibration)))
@@ -184,6 +195,9 @@ def build_layout(
 ) -> Layout:
     """Transpile a circuit once, and find every good place for the result."""
     circuit = rewritten(source.circuit, _as_simulated) if device.simulated else source.circuit
+    if source.pinned:
+        check_noise_instructions(circuit, device)
+        circuit = restore_noise(*hide_noise(circuit, calibration.target))
     if source.home:
         narrow, home = circuit, source.home
     elif source.pinned:
@@ -199,7 +213,11 @@ def build_layout(
         tiles = tiles[:1]
     profile = Profile(
         qubits=narrow.num_qubits,
-        two_qubit_gates=sum(_two_qubit_gates(len(qubits)) for _, qubits in operations(narrow)),
+        two_qubit_gates=sum(
+            _two_qubit_gates(len(qubits))
+            for op, qubits in operations(narrow)
+            if op.name not in NOISE_INSTRUCTIONS
+        ),
         depth=narrow.depth(),
         tiles=len(tiles),
         fidelity=math.exp(-tile_losses(narrow, [tiles[len(tiles) // 2]], calibration)[0]),

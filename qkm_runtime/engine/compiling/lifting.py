@@ -11,7 +11,7 @@ from qiskit.circuit import CircuitError, Parameter, ParameterVector
 
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.expressions import Expressions, is_free
-from qkm_runtime.devices.placement import operations
+from qkm_runtime.devices.placement import operations, with_parameters
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.inlining import inlined, is_plain, undefined_until_bound
@@ -147,11 +147,14 @@ def _bound(
             columns[i]: int(v) if v.is_integer() else v for i, v in zip(needed, values, strict=True)
         }
         try:
-            bound = circuit.assign_parameters(given)
+            bound = with_parameters(circuit, given)
             # Qiskit checks a length only when its delay is looked at.
             list(operations(bound))
         except CircuitError as error:
-            raise InputError(f"A delay cannot last for {values}: {error.message}") from error
+            problem = (
+                "A delay cannot last for" if used & _in_delays(circuit) else "A gate cannot take"
+            )
+            raise InputError(f"{problem} {values}: {error.message}") from error
         yield bound, of[which == number]
 
 

@@ -53,11 +53,9 @@ class LayoutStore:
         if (stored := self._journal.layout(key)) is not None:
             with contextlib.suppress(CircuitError):
                 layout = Layout.from_bytes(stored)
-                if (
-                    self._device.simulated
-                    or layout.runs_on(calibration)
-                    or not layout.is_of(circuit)
-                ):
+                simulated = self._device.simulated
+                usable = layout.survives_storing if simulated else layout.runs_on(calibration)
+                if usable or not layout.is_of(circuit):
                     return layout
         layout, stored, built = await in_thread(lambda: self._cached(key, circuit, calibration))
         self._journal.put_layout(key, stored)
@@ -86,7 +84,9 @@ class LayoutStore:
             [qiskit.__version__, __version__],
         )
         if (stored := self._disk.get(entry, math.inf if simulated else _REAL_MAX_AGE)) is not None:
-            return Layout.from_bytes(stored), stored, False
+            layout = Layout.from_bytes(stored)
+            if layout.survives_storing:
+                return layout, stored, False
         layout = build_layout(circuit, self._device, calibration, self._options)
         stored = layout.to_bytes()
         self._disk.put(entry, stored)

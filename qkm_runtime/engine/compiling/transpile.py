@@ -13,10 +13,21 @@ from qiskit.transpiler.passes.layout.vf2_layout import VF2LayoutStopReason
 from qiskit.transpiler.preset_passmanagers import generate_unroll_3q
 
 from qkm_runtime.devices.calibration import Calibration, Qubits
-from qkm_runtime.devices.placement import Tile, active_qubits, narrowed, operations
+from qkm_runtime.devices.placement import (
+    NOISE_INSTRUCTIONS,
+    Tile,
+    active_qubits,
+    narrowed,
+    operations,
+)
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling import fixed_gates
 from qkm_runtime.engine.compiling.inlining import without_phases
+from qkm_runtime.engine.compiling.noise_instructions import (
+    check_noise_instructions,
+    hide_noise,
+    restore_noise,
+)
 from qkm_runtime.errors import InputError
 
 SEEDS = 8
@@ -32,7 +43,9 @@ def transpile_narrow(
 
     On a noisy device, a circuit of its own gates keeps them all: their noise may be the point.
     """
-    target, steps = calibration.target, [operation for operation, _ in operations(circuit)]
+    check_noise_instructions(circuit, device)
+    target = calibration.target
+    steps = [op for op, _ in operations(circuit) if op.name not in NOISE_INSTRUCTIONS]
     labelled = [op for op in steps if getattr(op, "label", None) in calibration.noisy_labels]
     whole = device.noisy and bool(labelled or all(op.name in target for op in steps))
     # Idle qubits go, unless their numbers say which qubits of a user's noise model are meant.
@@ -93,18 +106,24 @@ def _candidates(
     whole: bool = False,
 ) -> Iterator[tuple[QuantumCircuit, Tile]]:
     """One for each seed, or just one if the circuit fits the couplers and leaves none to chance."""
-    circuit = without_phases(circuit, target)
+    circuit, channels = hide_noise(without_phases(circuit, target), target)
     if hides := noisy and fixed_gates.can_do_without(target):
         circuit, target = fixed_gates.hidden(circuit, target)
     for seed in range(seeds):
         try:
-            passes = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
+            passes = generate_preset_pass_manager(
+                level,
+                target=target,
+                seed_transpiler=seed,
+                # Noise may have flipped a qubit that no gate has touched.
+                qubits_initially_zero=not channels,
+            )
             if level > 1 and "cx" in target and "ecr" in target:
                 passes.post_routing = _face_the_couplers(target)
             if whole:
                 passes.init = generate_unroll_3q(target)
                 passes.optimization = None
-            transpiled = passes.run(circuit)
+            transpiled = restore_noise(passes.run(circuit), channels)
         except TranspilerError as error:
             raise InputError(f"The circuit cannot be transpiled for the device: {error}") from error
         narrow = narrowed(transpiled, used := active_qubits(transpiled))

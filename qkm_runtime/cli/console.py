@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from rich.console import Console, RenderableType
 
+from qkm_runtime.utils.escaping import escape_controls
 from qkm_runtime.utils.imports import import_qiskit, lasting_imports
 
 
@@ -42,6 +43,9 @@ def loading() -> Iterator[None]:
 
 def _print(console: Console, parts: tuple[RenderableType, ...]) -> None:
     for part in parts:
+        if isinstance(part, str):
+            # It may quote a user's file, whose escape sequences the terminal would obey.
+            part = escape_controls(part, keep="\n")
         # A terminal gets sentences folded between words. A log, and a command to copy, stay whole.
         whole = isinstance(part, str) and (not console.is_terminal or ": qkm " in part)
         console.print(part, markup=False, highlight=False, emoji=False, soft_wrap=whole)

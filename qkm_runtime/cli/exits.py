@@ -35,8 +35,12 @@ def exit_codes(reword: Callable[[str], str] = with_flags) -> Iterator[None]:
 @contextmanager
 def resumable(folder: Path | None) -> Iterator[None]:
     """Add the command that resumes to whatever stops the run."""
+    from qkm_runtime.engine import DamagedJournalError
+
     try:
         yield
+    except DamagedJournalError:
+        raise
     except (KeyboardInterrupt, QkmError) as stop:
         if folder is None and isinstance(stop, KeyboardInterrupt | RunStoppedError):
             stop.add_note("This simulated run had no --run-dir, so it cannot be resumed.")

@@ -123,7 +123,7 @@ def _run(
     # The file first: whatever goes wrong with the display, the result has been paid for.
     try:
         if out is not None:
-            write_labelled(out, dataset, summary["labels"], summary["confidence"])
+            tell(*write_labelled(out, dataset, summary["labels"], summary["confidence"]))
     finally:
         _show(summary, as_json)
     if out is not None:

@@ -55,6 +55,9 @@ class FileFlags:
     label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
     fill_missing: Annotated[bool, _file("Fill gaps with the median.", "--fill-missing")] = False
+    keep_totals: Annotated[
+        bool, _file("Read last rows that look like totals as records.", "--keep-totals")
+    ] = False
     delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
     decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
     text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None

@@ -72,7 +72,7 @@ def predict(
         config = with_options(config, on_event=on_event)
         found = run_blocking(partial(predictor.assign, records, config))
     if out is not None:
-        write_labelled(out, dataset, found.labels, found.confidence)
+        tell(*write_labelled(out, dataset, found.labels, found.confidence))
     tell(*[f"Warning: {with_flags(found.caution or '')}"] * bool(found.caution))
     if as_json:
         filled = {"filled": dataset.filled} if dataset.origin and dataset.origin.filled else {}

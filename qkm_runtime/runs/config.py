@@ -49,7 +49,7 @@ class RunConfig:
             runtime.events.announce_run_dir(runtime.run_dir)
         async with runtime:
             if self.planned_device is not None:
-                runtime.keep("device", self.planned_device)
+                runtime.decisions.once("device", lambda: self.planned_device)
             yield runtime
 
     def folder_for(self, *problems: Problem) -> Path | None:
@@ -69,18 +69,18 @@ def _default_folder(
 ) -> Path:
     identities = (problem.under(conventions).identity for problem in problems)
     call = digest(*identities, runtime.options.measuring(conventions))[:10]
-    return folder_to_go_on(f"{runtime.backend_name}-{call}")
+    return folder_to_go_on(f"{runtime.backend_name}-{call}", problems)
 
 
-def folder_to_go_on(name: str) -> Path:
+def folder_to_go_on(name: str, problems: Sequence[Problem] = ()) -> Path:
     """The first numbered one in the default folder that is new, or stopped and unfinished."""
     folders = (runs_folder() / f"{name}-{n}" for n in itertools.count(1))
-    return next(filter(_can_go_on, folders))
+    return next(folder for folder in folders if _can_go_on(folder, problems))
 
 
-def _can_go_on(folder: Path) -> bool:
+def _can_go_on(folder: Path, problems: Sequence[Problem]) -> bool:
     try:
         run = StoredRun.if_begun(folder)
     except QkmError:
         return False
-    return run is None or not (run.finished or run.live)
+    return run is None or not (run.finished or run.live or any(map(run.holds_namesake, problems)))

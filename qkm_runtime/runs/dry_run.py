@@ -52,6 +52,12 @@ class _DryMeter:
     def note_contrast(self, contrast: float) -> bool:
         return False
 
+    def review_delay(self, contrast: float) -> bool:
+        return False
+
+    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+        return self._real.ideal_chances(records, centroids)
+
     async def measure(self, rows: Rows) -> Tallies:
         wide_rows = int(np.bincount(rows.tiles).max())
         self.jobs, self.wide_rows = self.jobs + 1, self.wide_rows + wide_rows

@@ -33,7 +33,12 @@ from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.circuit import as_text, circuit_for
-from qkm_runtime.runs.comparing import comparator_name, own_comparator
+from qkm_runtime.runs.comparing import (
+    ComparatorSnapshot,
+    comparator_behaviour,
+    comparator_name,
+    own_comparator,
+)
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.display import ShownPlan, ShownSummary
 from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
@@ -104,6 +109,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     # The fit's own comparator; or its problem, if it was loaded and must be given that again.
     _own: Comparator | None = None
     _loaded: Problem | None = None
+    _snapshot: ComparatorSnapshot | None = None
+    # The backend of the engine that the fit shared, until the user chooses one for this estimator.
+    _engine_backend: str | None = None
 
     def __init__(
         self,
@@ -244,7 +252,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                     runtime.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
                 )
             outcome = await fit_shared(problem, self._notes(problem), runtime, self.max_qpu_seconds)
-        return self._keep(problem, outcome)
+        self._keep(problem, outcome)
+        self._engine_backend = runtime.backend_name
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set this estimator's parameters, as in scikit-learn."""
+        super().set_params(**params)
+        if "backend" in params and self._engine_backend is not None:
+            self._engine_backend = None
+        return self
 
     def predict(self, X: ArrayLike) -> Ints:
         """The cluster of each record of `X`, measured on this estimator's `backend`.
@@ -252,6 +269,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
         """
         records = self._new_records(X)
+        self._warn_of_other_backend()
         with self._running() as config:
             assignment = run_blocking(partial(self._predictor().assign, records, config))
         if assignment.caution:
@@ -265,6 +283,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         from the data's middle, and 256 to 8,192 shots. It raises as `fit` does.
         """
         records = self._new_records(X)
+        self._warn_of_other_backend()
         with self._running() as config:
             found = run_blocking(partial(self._predictor().distances, records, config))
         return found.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
@@ -363,7 +382,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def _keep(self, problem: Problem, outcome: Outcome) -> Self:
         self._summary, self._history = summary, _ = outcome
         self._scaling, self._preprocessing = QKMeans._scaling, None
-        self._own = problem.own
+        self._own, self._snapshot, self._engine_backend = problem.own, None, None
+        if problem.own:
+            centres = np.array(summary["centroids"])
+            self._snapshot = ComparatorSnapshot.take(problem.own, problem.records, centres)
         self._loaded = problem if problem.own_name and not problem.own else None
         self._range = np.array([problem.records.min(0), problem.records.max(0)])
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
@@ -374,7 +396,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.n_iter_: int = summary["n_iter"]
         self.run_dir_: str | None = summary["run_dir"]
         for kind, message in summary["warnings"].items():
-            warnings.warn(message, _WARNINGS[kind], stacklevel=3)
+            warnings.warn(message, _WARNINGS.get(kind, QkmWarning), stacklevel=3)
         return self
 
     def _runtime_of(self, engine: Engine) -> Runtime:
@@ -394,6 +416,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
         return runtime
 
+    def _warn_of_other_backend(self) -> None:
+        """Warn if the fit ran on a shared engine, and new records go to the default backend."""
+        if self._engine_backend not in (None, IDEAL) and backend_name(self.backend) == IDEAL:
+            message = (
+                f"This model was fitted on an engine with the backend {self._engine_backend}, but "
+                f"it measures new records on its own backend, the noiseless {IDEAL!r}. Choose one "
+                f"with set_params(backend=...), giving the engine's backend or {IDEAL!r}."
+            )
+            warnings.warn(message, QkmWarning, stacklevel=3)
+
     def _new_records(self, X: ArrayLike) -> Floats:
         validation.check_fitted(self)
         records = new_features(self, X, self._preprocessing)
@@ -404,9 +436,12 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     def _predictor(self) -> Predictor:
         centres = self._scaling.into(self.cluster_centers_)
         if self._loaded is not None and (own := own_comparator(self.comparator, centres.shape[1])):
-            if comparator_name(own, self._loaded.records) != self._loaded.own_name:
+            given = _with_comparator(self._loaded, own)
+            if given.own_name != self._loaded.own_name or given.differing_input(self._loaded):
                 raise InputError("This comparator is not the one that the run was fitted with.")
             return Predictor(self._summary, centres, self._frame, own)
+        if self._own is not None and self._snapshot is not None:
+            self._snapshot.check(self._own)
         return Predictor(self._summary, centres, self._frame, self._own)
 
     @contextmanager
@@ -431,6 +466,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return notes | {"drawing": as_text(problem.own.circuit)} if problem.own else notes
 
 
+def _with_comparator(problem: Problem, comparator: Comparator) -> Problem:
+    return replace(
+        problem,
+        own=comparator,
+        own_name=comparator_name(comparator, problem.records),
+        own_behaviour=comparator_behaviour(comparator, problem.records),
+        own_snapshot=ComparatorSnapshot.take(comparator, problem.records, problem.records[:3]),
+    )
+
+
 def problem_of(
     model: QKMeans, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
 ) -> Problem:
@@ -447,5 +492,5 @@ def problem_of(
     left_open = tuple(name for name in ("variant", "max_iter") if getattr(model, name) == "auto")
     problem = Problem(settings, records, seed, truth, weights, starts, left_open)
     if own := own_comparator(model.comparator, records.shape[1]):
-        problem = replace(problem, own=own, own_name=comparator_name(own, records))
+        problem = _with_comparator(problem, own)
     return replace(problem, float_type=validation.float_type(X))

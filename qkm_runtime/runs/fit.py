@@ -13,8 +13,8 @@ from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
-from qkm_runtime.runs.problem import Problem, another_fit
-from qkm_runtime.runs.stored import Notes, StoredFit, checkpoint, identities
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes, StoredFit, check_same_fit, checkpoint, identities
 from qkm_runtime.runs.summary import Finished, Summary, completed, fit_summary, iteration_summary
 
 
@@ -56,8 +56,7 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Outcom
     async with config.open(config.folder_for(problem)) as runtime:
         held = identities(runtime)
         problem = problem.under(runtime.conventions, held) if held else problem
-        if held and problem.identity not in held:
-            raise another_fit(runtime.run_dir, held[0], problem.identity)
+        check_same_fit(runtime.run_dir, runtime.tasks.find(), problem)
         try:
             return Outcome(await _fit(problem, notes, runtime, None, whole_bill), runtime.history())
         except InputError:
@@ -81,9 +80,10 @@ async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill
     problem, comparator = fit.problem, fit.problem.comparator
 
     async def run_from(number: int, start: Start) -> Finished:
-        meter = EngineMeter(
-            runtime, f"{fit.id}/{number}", start.seed, len(start.records), comparator, share
-        )
+        name, n_records = f"{fit.id}/{number}", len(start.records)
+        meter = EngineMeter(runtime, name, start.seed, n_records, comparator, share, fit.namesake)
+        if number == 0:
+            meter.check_direction_on(problem.records)
         requests: list[list[str]] = []
 
         def record(iteration: Iteration) -> None:
@@ -103,6 +103,9 @@ async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill
     starts = await gather(
         [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]
     )
+    if problem.own and problem.own_snapshot:
+        # Other code has run while the fit waited for its jobs.
+        problem.own_snapshot.check(problem.own)
     began = [start.result.iterations[0].began for start in starts]
     # The bill first, since IBM's figures for each iteration arrive with it.
     usage = await bill([key for start in starts for key in start.meter.requests])

@@ -64,7 +64,7 @@ async def plan(
         meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"], f"this {method}"
     )
     return {
-        "forecast": opening,
+        "forecast": f"{opening} {meter.reversal}" if meter.reversal else opening,
         "backend": meter.device,
         "variant": chosen,
         **own,
@@ -86,6 +86,7 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
         Frame.for_settings(records, settings),
         EngineMeter(runtime, "plan", "plan", len(records), problem.comparator),
     )
+    meter.check_direction_on(records)
     start = replace(problem, settings=replace(settings, n_init=1)).starts()[0]
     strategy = await open_strategy(
         meter, settings, frame.into(records), problem.weights, start.seed

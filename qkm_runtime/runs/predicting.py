@@ -1,5 +1,6 @@
 """Measuring new records against a finished fit's centres."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,10 @@ from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem, comparator_of
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.hashing import digest, rounded
+from qkm_runtime.utils.hashing import digest, rounded, same_values
+
+# A shift by this share of a column's range is negligible unless the column has far values.
+_TRUSTED_SHARE_OF_RANGE = 3e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +78,15 @@ class Predictor:
         place = [purpose, self.summary["seed"]]
         points, centres = self.frame.into(records), self.frame.into(self.centres)
         content = digest(place, fingerprint(points), rounded(centres))
-        return EngineMeter(
-            runtime, f"{purpose}/{content}", place, len(records), comparator_of(settings, self.own)
-        ), content
+        # Only 1:2 recalls its requests by their place, whatever circuit it has now.
+        method = digest(settings.comparator, settings.probes) if settings.keeps_margins else ""
+        for namesake in itertools.count():
+            name = f"{purpose}/{content}-{namesake}" if namesake else f"{purpose}/{content}"
+            if _claim(runtime, name, points, centres, method):
+                break
+        comparator = comparator_of(settings, self.own)
+        meter = EngineMeter(runtime, name, place, len(records), comparator, namesake=namesake)
+        return meter, content
 
     def _folder(self, config: RunConfig) -> Folder:
         """One for the model, so that its paid predictions share a journal and a budget."""
@@ -88,3 +98,21 @@ class Predictor:
         if not self.summary["simulated"] and name in (self.summary["backend"], LEAST_BUSY):
             return str(self.summary["run_dir"])
         return runs_folder() / f"{name}-predict-{digest(self.centres)[:10]}"
+
+
+def _claim(runtime: Runtime, name: str, points: Floats, centres: Floats, method: str) -> bool:
+    """Store a prediction's input under `name`, and return False if that is another input's name."""
+    decisions, key = runtime.decisions, f"input:{name}"
+    if decisions.get_arrays(key) is None and decisions.get_arrays(f"{name}/0") is not None:
+        # An earlier release measured under this name, and stored no input. The hash is all the
+        # evidence, and it is good unless far values have made its rounding coarse.
+        both = np.vstack([points, centres])
+        if not same_values(both, both + _TRUSTED_SHARE_OF_RANGE * np.ptp(both, axis=0)):
+            return False
+    given = {"points": points, "centres": centres, "method": np.array(method)}
+    stored = decisions.arrays_once(key, lambda: given)
+    return (
+        str(stored["method"]) == method
+        and same_values(stored["points"], points)
+        and same_values(stored["centres"], centres)
+    )

@@ -21,8 +21,9 @@ from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine import mismatch
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
+from qkm_runtime.runs.comparing import ComparatorSnapshot
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.hashing import digest
+from qkm_runtime.utils.hashing import digest, same_values
 
 _NEWER = {"n_init": 1, "comparator": DEFAULT}
 
@@ -37,6 +38,8 @@ class Problem:
         given_starts: What a function given as `init` returned, as (starts, centroids, features).
         left_open: Those of `variant` and `max_iter` that the user left at "auto".
         own: A comparator of the user's own. A stored problem has only its `own_name`.
+        own_behaviour: Its `comparator_behaviour`. Earlier releases did not store that.
+        own_snapshot: What it did when the fit was asked for. It is not stored.
         float_type: That of the centres which the user gets. All work is in float64.
     """
 
@@ -50,6 +53,8 @@ class Problem:
     float_type: type = float
     own: Comparator | None = None
     own_name: str | None = None
+    own_behaviour: Floats | None = None
+    own_snapshot: ComparatorSnapshot | None = None
 
     @property
     def comparator(self) -> BuiltIn | Comparator:
@@ -68,6 +73,23 @@ class Problem:
         if self.given_starts is not None and self.settings.random_state is not None:
             identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
         return identity
+
+    def differing_input(self, stored: "Problem") -> str | None:
+        """Name the first input that is not that of `stored`, a problem of the same identity.
+
+        The identity holds hashes, which find a stored fit and do not prove it to be this one: a
+        single far value makes all the other values of its column hash alike.
+        """
+        if not same_values(stored.records, self.records):
+            return "data"
+        if not same_values(stored.weights, self.weights):
+            return "sample_weight"
+        # With no seed the starts are drawn afresh, and a resume goes on with the stored ones.
+        if "starts" in self.identity and not same_values(stored.given_starts, self.given_starts):
+            return "starts"
+        if stored.own_behaviour is None or same_values(stored.own_behaviour, self.own_behaviour):
+            return None
+        return "comparator content"
 
     def under(self, conventions: Conventions, held: Sequence[dict[str, Any]] = ()) -> "Problem":
         """What the call means in a run with these conventions, and these fits' identities."""

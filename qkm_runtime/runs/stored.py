@@ -1,23 +1,25 @@
 """A fit as the journal stores it, and a run's folder as its fits."""
 
 import io
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from qkm_runtime.clustering.settings import Settings, global_seed
-from qkm_runtime.engine import RunSnapshot, Runtime, Task
+from qkm_runtime.engine import RunSnapshot, Runtime, Task, mismatch
 from qkm_runtime.legacy import fit_notes
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import Problem, another_fit
 from qkm_runtime.runs.summary import Summary, completed
 from qkm_runtime.utils.hashing import digest
 
 _SETTINGS = {field.name for field in fields(Settings)}
-_ARRAYS = ("truth", "weights", "given_starts")
+_ARRAYS = ("truth", "weights", "given_starts", "own_behaviour")
 
 Notes = dict[str, Any]
 """A caller's own JSON values, stored beside a fit, such as its columns' names."""
@@ -25,13 +27,17 @@ Notes = dict[str, Any]
 
 @dataclass(frozen=True)
 class StoredFit:
-    """A fit's entry in the journal. `summary` is None until the fit has finished."""
+    """A fit's entry in the journal. `summary` is None until the fit has finished.
+
+    `namesake` numbers the fits of one journal whose inputs differ and hash alike, from 0.
+    """
 
     id: str
     problem: Problem
     notes: Notes
     iterations: list[Summary]
     summary: Summary | None
+    namesake: int = 0
 
     @classmethod
     def of(cls, task: Task, iterations: list[Summary]) -> Self:
@@ -59,8 +65,33 @@ class StoredRun(RunSnapshot):
         )
 
     def has_finished(self, problem: Problem) -> bool:
-        done = [task.settings["identity"] for task, _ in self.tasks if task.result is not None]
-        return self.continuing(problem).identity in done
+        """Return whether the run holds the result of this very problem."""
+        problem = self.continuing(problem)
+        finished = [task for task, _ in self.tasks if task.result is not None]
+        return any(_is_fit_of(task, problem) for task in finished)
+
+    def holds_namesake(self, problem: Problem) -> bool:
+        """Return whether the run holds a fit of other input that hashes as this problem's does."""
+        problem = self.continuing(problem)
+        alike = [task for task, _ in self.tasks if task.settings["identity"] == problem.identity]
+        return bool(alike) and not any(_is_fit_of(task, problem) for task in alike)
+
+
+def _is_fit_of(task: Task, problem: Problem) -> bool:
+    if task.settings["identity"] != problem.identity:
+        return False
+    return problem.differing_input(StoredFit.of(task, []).problem) is None
+
+
+def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> None:
+    """Raise `InputError` if there are `tasks`, and none of them is a fit of `problem`."""
+    if not tasks or any(_is_fit_of(task, problem) for task in tasks):
+        return
+    for task in tasks:
+        if task.settings["identity"] == problem.identity:
+            name = str(problem.differing_input(StoredFit.of(task, []).problem))
+            raise mismatch(folder, {name: "stored"}, {name: "given"})
+    raise another_fit(folder, tasks[0].settings["identity"], problem.identity)
 
 
 def identities(runtime: Runtime) -> list[dict[str, Any]]:
@@ -74,11 +105,19 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
 
     A fit with no seed that is asked for again on one engine is a new fit, with an entry of its own.
     """
-    name, seeded = digest(problem.identity), problem.settings.random_state is not None
+    seeded = problem.settings.random_state is not None
+    for namesake in itertools.count():
+        name = digest(problem.identity, namesake) if namesake else digest(problem.identity)
+        taken = runtime.tasks.find(only=name if seeded else f"{name}-0")
+        if not taken or problem.differing_input(StoredFit.of(taken[0], []).problem) is None:
+            break
     with runtime.occurrences.of([name]) as (number,):
         task = _task(runtime, problem, notes, name if seeded else f"{name}-{number}")
-        fit = StoredFit.of(task, [])
-        yield replace(fit, problem=replace(fit.problem, truth=problem.truth, own=problem.own))
+        fit = replace(StoredFit.of(task, []), namesake=namesake)
+        stored = replace(
+            fit.problem, truth=problem.truth, own=problem.own, own_snapshot=problem.own_snapshot
+        )
+        yield replace(fit, problem=stored)
 
 
 def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:

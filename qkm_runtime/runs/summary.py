@@ -13,7 +13,7 @@ from qkm_runtime.clustering.space import Frame, loaded
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.wording import verdict
+from qkm_runtime.runs.wording import SIGNAL_LOST, verdict
 from qkm_runtime.utils.arrays import Floats
 
 Summary = dict[str, Any]
@@ -44,8 +44,18 @@ def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) 
 
 
 def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
-    """All but the fit's usage. It is of the start with the least SSE, but for the ledger."""
-    result, meter, requests = min(starts, key=lambda start: start.result.iterations[-1].sse)
+    """Summarise the start with the least SSE among those that kept their signal, if any did.
+
+    The ledger covers all the starts. The caller adds the usage.
+    """
+    sound = [start for start in starts if start.result.iterations[-1].stopped != SIGNAL_LOST]
+    result, meter, requests = min(sound or starts, key=lambda s: s.result.iterations[-1].sse)
+    warnings = dict(result.warnings)
+    if 0 < len(sound) < len(starts):
+        warnings["starts"] = (
+            f"Noise left no signal in {len(starts) - len(sound)} of the {len(starts)} starts, so "
+            f"the result is the best of the other {len(sound)}. Try a less noisy backend."
+        )
     steps, last = result.iterations, result.iterations[-1]
     every_step = [step for start in starts for step in start.result.iterations]
     return {
@@ -69,7 +79,7 @@ def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
         "silhouette": result.silhouette,
         "starts": [start.result.iterations[-1].sse for start in starts],
         "stopped": last.stopped,
-        "warnings": result.warnings,
+        "warnings": warnings,
     }
 
 

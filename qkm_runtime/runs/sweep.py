@@ -1,16 +1,17 @@
 """Choosing k: fits for several values in shared jobs, and which of them to keep."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 from qkm_runtime.engine import gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_shared
-from qkm_runtime.runs.problem import Problem, another_fit
-from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, identities
+from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, check_same_fit, identities
 from qkm_runtime.runs.summary import Summary
+from qkm_runtime.runs.wording import SIGNAL_LOST
 
 
 async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) -> Summary:
@@ -19,11 +20,10 @@ async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) ->
     The problems differ only in k. A folder may hold them for other values of k.
     """
     async with config.open(config.run_dir) as runtime:
-        held = identities(runtime)
-        wanted = problems[0].under(runtime.conventions, held).identity
-        for other in (identity | {"n_clusters": wanted["n_clusters"]} for identity in held):
-            if other != wanted:
-                raise another_fit(runtime.run_dir, other, wanted)
+        wanted = problems[0].under(runtime.conventions, identities(runtime))
+        for task in runtime.tasks.find():
+            settings = replace(wanted.settings, n_clusters=task.settings["identity"]["n_clusters"])
+            check_same_fit(runtime.run_dir, [task], replace(wanted, settings=settings))
         notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
         try:
             outcomes = await gather([partial(fit_shared, p, notes, runtime) for p in problems])
@@ -36,28 +36,44 @@ async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) ->
 
 
 def choose(summaries: Sequence[Summary]) -> Summary:
-    """The k that is `kept`, the `reason`, and each of the `fits` in a few figures."""
+    """Choose a k, and return it as `kept`, with the `reason` and a few figures of all the `fits`.
+
+    A fit whose signal was lost is kept only if that of every fit was.
+    """
     fits = [
         {
-            "k": len(s["centroids"]),
-            "sse": s["sse"],
-            "silhouette": s["silhouette"],
-            "qpu_seconds": s["usage"]["qpu_seconds"],
+            "k": len(summary["centroids"]),
+            "sse": summary["sse"],
+            "silhouette": summary["silhouette"],
+            "qpu_seconds": summary["usage"]["qpu_seconds"],
+            "stopped": summary["stopped"],
+            "reliable": "labels" not in summary["warnings"],
         }
-        for s in sorted(summaries, key=lambda summary: len(summary["centroids"]))
+        for summary in sorted(summaries, key=lambda summary: len(summary["centroids"]))
     ]
-    scored = [fit for fit in fits if fit["silhouette"] is not None]
-    if not scored:
-        return {
-            "kept": fits[0]["k"],
-            "reason": f"Kept k={fits[0]['k']}, the least, since none has a silhouette.",
-            "fits": fits,
-        }
-    best = max(scored, key=lambda fit: fit["silhouette"])
-    reason = (
-        f"Kept k={best['k']}, since its silhouette of {best['silhouette']:.3f} is the highest: its "
-        "clusters are the most distinct. The SSE falls with every k, so look there for an elbow."
-    )
+    sound = [fit for fit in fits if fit["stopped"] != SIGNAL_LOST]
+    candidates = sound or fits
+    scored = [fit for fit in candidates if fit["silhouette"] is not None]
+    if scored:
+        best = max(scored, key=lambda fit: fit["silhouette"])
+        reason = (
+            f"Kept k={best['k']}, since its silhouette of {best['silhouette']:.3f} is the highest: "
+            "its clusters are the most distinct. The SSE falls with every k, so look there for an "
+            "elbow."
+        )
+    else:
+        best = candidates[0]
+        reason = f"Kept k={best['k']}, the least, since none has a silhouette."
+    if not sound:
+        reason = (
+            f"Noise left no signal for any k, so the choice of k={best['k']} means nothing. Try a "
+            "less noisy backend."
+        )
+    elif len(sound) < len(fits):
+        lost = ", ".join(str(fit["k"]) for fit in fits if fit not in sound)
+        reason += f" Noise left no signal for k={lost}, which took no part in the choice."
+    if sound and not best["reliable"]:
+        reason += " Its labels are unreliable, so the choice may be too."
     return {"kept": best["k"], "reason": reason, "fits": fits}
 
 

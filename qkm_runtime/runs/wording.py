@@ -6,13 +6,14 @@ from typing import Any
 Summary = dict[str, Any]
 
 DOUBTFUL_BELOW = 0.9
+SIGNAL_LOST = "signal lost"
 FAR_ADVICE = "If it stands for a missing value, that record's label means nothing."
 _ENDINGS = {
     "tol": "Converged after {}",
     "shot noise": "Converged after {}, as far as the shots can tell",
     "max_iter": "Not converged: stopped at its limit of {}",
     "shot limit": "Not converged: stopped at its limit on shots after {}",
-    "signal lost": "Not converged: noise left no signal after {}",
+    SIGNAL_LOST: "Not converged: noise left no signal after {}",
 }
 
 

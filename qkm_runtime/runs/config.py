@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from qkm_runtime.devices.backends import Backend
-from qkm_runtime.engine import EngineOptions, Runtime, runs_folder
+from qkm_runtime.engine import DamagedJournalError, EngineOptions, Runtime, runs_folder
 from qkm_runtime.errors import QkmError
 from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.runs.problem import Problem
@@ -81,6 +81,9 @@ def folder_to_go_on(name: str, problems: Sequence[Problem] = ()) -> Path:
 def _can_go_on(folder: Path, problems: Sequence[Problem]) -> bool:
     try:
         run = StoredRun.if_begun(folder)
+    except DamagedJournalError:
+        # It may hold paid jobs, which a new folder would pay for again.
+        raise
     except QkmError:
         return False
     return run is None or not (run.finished or run.live or any(map(run.holds_namesake, problems)))

@@ -7,15 +7,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any, Self
 
 import numpy as np
 
 from qkm_runtime.clustering.settings import Settings, global_seed
-from qkm_runtime.engine import RunSnapshot, Runtime, Task, mismatch
+from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatch
 from qkm_runtime.legacy import fit_notes
 from qkm_runtime.runs.problem import Problem, another_fit
 from qkm_runtime.runs.summary import Summary, completed
+from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
 
 _SETTINGS = {field.name for field in fields(Settings)}
@@ -40,10 +43,10 @@ class StoredFit:
     namesake: int = 0
 
     @classmethod
-    def of(cls, task: Task, iterations: list[Summary]) -> Self:
+    def of(cls, task: Task, iterations: list[Summary], folder: Path | None) -> Self:
         stored = task.settings
         settings = Settings(**{k: v for k, v in stored["identity"].items() if k in _SETTINGS})
-        records = np.load(io.BytesIO(task.data), allow_pickle=False)
+        records = _stored_records(task, folder)
         arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
         problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
         problem = replace(problem, own_name=stored["identity"].get("comparator content"))
@@ -51,12 +54,26 @@ class StoredFit:
         return cls(task.id, problem, fit_notes(stored["context"]), iterations, task.result)
 
 
+def _stored_records(task: Task, folder: Path | None) -> Floats:
+    """Load a fit's records, and check them, since earlier releases stored no checksum."""
+    if folder is None:
+        return np.asarray(np.load(io.BytesIO(task.data), allow_pickle=False))
+    damage = "the stored records are not those that the fit began with"
+    try:
+        records: Floats = np.load(io.BytesIO(task.data), allow_pickle=False)
+    except (ValueError, EOFError, SyntaxError, TokenError) as error:
+        raise damage_error(folder, damage) from error
+    if fingerprint(records) != task.settings["identity"]["data"]:
+        raise damage_error(folder, damage)
+    return records
+
+
 class StoredRun(RunSnapshot):
     """A run's folder, read for its status or its report."""
 
     @cached_property
     def fits(self) -> list[StoredFit]:
-        fits = [StoredFit.of(task, steps) for task, steps in self.tasks]
+        fits = [StoredFit.of(task, steps, self.folder) for task, steps in self.tasks]
         return [replace(f, summary=f.summary and completed(f.summary, f.problem)) for f in fits]
 
     def continuing(self, problem: Problem) -> Problem:
@@ -68,28 +85,28 @@ class StoredRun(RunSnapshot):
         """Return whether the run holds the result of this very problem."""
         problem = self.continuing(problem)
         finished = [task for task, _ in self.tasks if task.result is not None]
-        return any(_is_fit_of(task, problem) for task in finished)
+        return any(_is_fit_of(task, problem, self.folder) for task in finished)
 
     def holds_namesake(self, problem: Problem) -> bool:
         """Return whether the run holds a fit of other input that hashes as this problem's does."""
         problem = self.continuing(problem)
         alike = [task for task, _ in self.tasks if task.settings["identity"] == problem.identity]
-        return bool(alike) and not any(_is_fit_of(task, problem) for task in alike)
+        return bool(alike) and not any(_is_fit_of(task, problem, self.folder) for task in alike)
 
 
-def _is_fit_of(task: Task, problem: Problem) -> bool:
+def _is_fit_of(task: Task, problem: Problem, folder: Path | None) -> bool:
     if task.settings["identity"] != problem.identity:
         return False
-    return problem.differing_input(StoredFit.of(task, []).problem) is None
+    return problem.differing_input(StoredFit.of(task, [], folder).problem) is None
 
 
 def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> None:
     """Raise `InputError` if there are `tasks`, and none of them is a fit of `problem`."""
-    if not tasks or any(_is_fit_of(task, problem) for task in tasks):
+    if not tasks or any(_is_fit_of(task, problem, folder) for task in tasks):
         return
     for task in tasks:
         if task.settings["identity"] == problem.identity:
-            name = str(problem.differing_input(StoredFit.of(task, []).problem))
+            name = str(problem.differing_input(StoredFit.of(task, [], folder).problem))
             raise mismatch(folder, {name: "stored"}, {name: "given"})
     raise another_fit(folder, tasks[0].settings["identity"], problem.identity)
 
@@ -109,11 +126,11 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
     for namesake in itertools.count():
         name = digest(problem.identity, namesake) if namesake else digest(problem.identity)
         taken = runtime.tasks.find(only=name if seeded else f"{name}-0")
-        if not taken or problem.differing_input(StoredFit.of(taken[0], []).problem) is None:
+        if not taken or _is_fit_of(taken[0], problem, runtime.run_dir):
             break
     with runtime.occurrences.of([name]) as (number,):
         task = _task(runtime, problem, notes, name if seeded else f"{name}-{number}")
-        fit = replace(StoredFit.of(task, []), namesake=namesake)
+        fit = replace(StoredFit.of(task, [], runtime.run_dir), namesake=namesake)
         stored = replace(
             fit.problem, truth=problem.truth, own=problem.own, own_snapshot=problem.own_snapshot
         )

@@ -1,63 +1,85 @@
-"""What each row of one request measures, and the vectors that it loads."""
+"""The design of a request: what each of its rows measures, and the vectors that it loads."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.utils.arrays import Floats, Ints
 
+# The shots of one row.
 # Tuned: shorter rows save nothing measurable, and a reading of so few shots is far from normal.
-FEWEST_SHOTS = 16
-# Derived: a row's coherent error is about 0.02, and shot noise is still thrice that here.
-MOST_SHOTS = 256
-# Derived: with their probes, these stay within the 17,400 wide rows that a job is known to hold,
-# and a simulated fit within 1 GB of memory.
-_MOST_WIDE_ROWS, _MOST_ROWS = 16_000, 400_000
-# Tuned: longer rows are used while rounding to them adds no more than this share to the price.
-_ROUNDING = 0.06
-# Rotating takes several copies of its rows, so a large request is rotated in parts.
-_ROWS_AT_ONCE = 50_000
+MIN_ROW_SHOTS = FEWEST_SHOTS = 16
+# Derived: a row's coherent error is about 0.02, and shot noise is still three times that here.
+MAX_ROW_SHOTS = 256
+# What `Design.question` holds for a probe row.
 PROBE = -1
 
-
-def most_rows(n_tiles: int) -> int:
-    """The data rows that a request may have."""
-    return min(_MOST_ROWS, _MOST_WIDE_ROWS * n_tiles)
+# Derived: with their probes, these stay within the 17,400 passes that a job is known to hold, and
+# keep a simulated fit within 1 GB of memory.
+_MAX_PASSES = 16_000
+_MAX_ROWS = 400_000
+# Tuned: longer rows are used while rounding to them adds no more than this share to the price.
+_MAX_ROUNDING_COST = 0.06
+# Rotating takes several copies of its rows, so a large request is rotated in chunks.
+_ROWS_PER_CHUNK = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Questions:
-    """Each asks for x·(holder − rival), by the numbers of a point and of two centroids."""
+    """Inner products to measure. Question i asks for x·Δ, where Δ = label's centroid − rival.
+
+    Each array holds indices: of the point x, and of the two centroids.
+    """
 
     point: Ints
-    holder: Ints
+    label: Ints
     rival: Ints
 
     def __len__(self) -> int:
         return len(self.point)
 
     def __getitem__(self, chosen: Ints | slice) -> "Questions":
-        return Questions(self.point[chosen], self.holder[chosen], self.rival[chosen])
+        return Questions(self.point[chosen], self.label[chosen], self.rival[chosen])
 
     def slice_sizes(self, points: Points, centroids: Floats) -> Floats:
-        """‖x_s‖ ‖Δ_s‖, as (questions, slices): the most that each slice can add to the product."""
+        """Return ‖x‖ ‖Δ‖ within each slice, with the shape (n_questions, n_slices).
+
+        A slice adds its size times its cosine to the inner product.
+        """
         sliced = points.sliced(centroids)
-        lengths = np.array([np.linalg.norm(centroid - sliced, axis=2) for centroid in sliced])
-        return np.asarray(points.slice_norms[self.point] * lengths[self.holder, self.rival])
+        gaps = np.array([np.linalg.norm(centroid - sliced, axis=2) for centroid in sliced])
+        return np.asarray(points.slice_norms[self.point] * gaps[self.label, self.rival])
+
+
+class ProbeQuota(NamedTuple):
+    """The probes that each tile gets: at least these shots, and at least this share of its rows."""
+
+    shots: int
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All that is needed to read one request's counts. The journal keeps it beside them.
+    """All that is needed to read the counts of one request.
 
-    Row i holds the slice `slice[i]` of question `question[i]`, or is a probe if that is `PROBE`.
-    With no noise its mean reading is `sign[i]` times the cosine of x and Δ in that slice.
+    The journal stores a design before its request is sent, so the names of these fields are part
+    of the stored format. Without noise, a row's mean reading is its sign times the cosine of x and
+    Δ within its slice.
 
     Attributes:
-        record: For each question, the record's row in the user's data.
-        features: As in `Points`.
+        centroids: Those that the questions are about. Shape (n_clusters, n_features).
+        features: The features in each slice, as in `Points`.
+        record: For each question, the index of a record that its point stands for.
+        holder: For each question, the point's label when it was asked.
+        rival: For each question, the other centroid.
+        question: For each row, the index of its question, or `PROBE`.
+        slice: For each row, the slice that it loads.
+        sign: For each row, +1 if it loads Δ, and −1 if it loads −Δ.
+        tile: For each row, the tile that it runs on.
+        shots: The shots of every row, as an array with no dimensions.
     """
 
     centroids: Floats
@@ -72,129 +94,160 @@ class Design:
     shots: Ints
 
     @property
-    def wide_rows(self) -> int:
-        """The rows of its busiest tile. The device runs one row on every tile at once."""
+    def n_passes(self) -> int:
+        """Return the rows of the busiest tile. A pass runs one row on every tile at once."""
         return int(np.bincount(self.tile, minlength=1).max())
 
     @property
     def executions(self) -> int:
-        return self.wide_rows * int(self.shots)
+        """Return the shots of the whole device that the request takes."""
+        return self.n_passes * int(self.shots)
 
     def questions(self, points: Points) -> Questions:
-        return Questions(points.of_record[self.record], self.holder, self.rival)
+        """Return the questions that the rows answer."""
+        return Questions(points.point_of_record[self.record], self.holder, self.rival)
 
     def vectors(self, points: Points, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Each row's two unit vectors, both turned by one random rotation.
+        """Return the unit vectors of x and of ±Δ that each row loads, each as (n_rows, width).
 
-        That changes no cosine, and makes a gate's coherent error differ from row to row, so that
-        it averages out. Neighbouring rows, whose signs differ, share their rotation.
+        Both vectors of a row are turned by one random rotation. That changes no cosine, and makes a
+        gate's coherent error differ from row to row, so that it averages out. Rows 2i and 2i + 1,
+        whose signs differ, share their rotation.
         """
-        n_rows, width = len(self.question), self.features.shape[1]
-        turns = _unit(rng.normal(size=(2, n_rows // 2 + 1, width + width % 2)))
-        turned = np.empty((2, n_rows, width))
-        for start in range(0, n_rows, _ROWS_AT_ONCE):
-            rows = np.arange(start, min(start + _ROWS_AT_ONCE, n_rows))
-            turned[:, rows] = _rotated(self._loaded(points, rows), turns[:, rows // 2])
-        return turned[0], turned[1]
+        n_rows = len(self.question)
+        width = self.features.shape[1]
+        rotations = _normalize(rng.normal(size=(2, n_rows // 2 + 1, width + width % 2)))
+        rotated = np.empty((2, n_rows, width))
+        for start in range(0, n_rows, _ROWS_PER_CHUNK):
+            rows = np.arange(start, min(start + _ROWS_PER_CHUNK, n_rows))
+            rotated[:, rows] = _rotate(self._unit_vectors(points, rows), rotations[:, rows // 2])
+        return rotated[0], rotated[1]
 
-    def _loaded(self, points: Points, rows: Ints) -> Floats:
-        question = self.question[rows]
-        data = question != PROBE
-        asked = self.questions(points)[question[data]]
-        features = self.features[self.slice[rows][data]]
-        loaded = np.ones((2, len(data), self.features.shape[1]))
-        loaded[0, data] = points.values[asked.point[:, None], features]
-        loaded[1, data] = self.centroids[asked.holder[:, None], features]
-        loaded[1, data] -= self.centroids[asked.rival[:, None], features]
-        loaded[:, data] *= features >= 0
-        loaded[1] *= self.sign[rows, None]
-        return _unit(loaded)
+    def _unit_vectors(self, points: Points, rows: Ints) -> Floats:
+        """Return x and ±Δ before their rotation, with the shape (2, n_rows, width)."""
+        is_data = self.question[rows] != PROBE
+        questions = self.questions(points)[self.question[rows][is_data]]
+        features = self.features[self.slice[rows][is_data]]
+        # A probe keeps these ones in both vectors, so its cosine is its sign.
+        vectors = np.ones((2, len(rows), self.features.shape[1]))
+        vectors[0, is_data] = points.values[questions.point[:, None], features]
+        vectors[1, is_data] = self.centroids[questions.label[:, None], features]
+        vectors[1, is_data] -= self.centroids[questions.rival[:, None], features]
+        vectors[:, is_data] *= features >= 0
+        vectors[1] *= self.sign[rows, None]
+        return _normalize(vectors)
 
 
-def arrange(
+def max_rows(n_tiles: int) -> int:
+    """Return the maximum number of rows in a request, not counting its probes."""
+    return min(_MAX_ROWS, _MAX_PASSES * n_tiles)
+
+
+def make_design(
     points: Points,
     centroids: Floats,
-    asked: Questions,
-    wanted: Floats,
+    questions: Questions,
+    question_shots: Floats,
     tiles: Ints,
-    probes: tuple[int, float] | None,
+    probes: ProbeQuota | None,
     rng: np.random.Generator,
     row_price: float = 0.0,
-    longest: float = MOST_SHOTS,
+    max_row_shots: float = MAX_ROW_SHOTS,
 ) -> Design:
-    """Rows that give each question about its `wanted` shots, on the `tiles` given.
+    """Lay out rows that give each question about its `question_shots`.
 
     A slice gets shots in proportion to its size, which makes the variance of their sum no more
-    than one wide circuit's. A job has one shot count, so more shots are more rows. Rows are
-    made longer while that costs little, or while there are too many for one job.
+    than that of one circuit for all the features. All the rows of a job have the same number of
+    shots, so a slice that needs more shots gets more rows.
 
     Args:
-        probes: The fewest probe shots for a tile, and their least share of its shots.
-        row_price: What a row costs by itself, in shots.
-        longest: The most shots that a row should have, unless there would be too many rows.
+        tiles: The tiles that may be used.
+        probes: The probes to add, or None for none.
+        rng: Draws the signs.
+        row_price: What a row costs apart from its shots, in shots.
+        max_row_shots: The most shots that a row should have, unless there would be too many rows.
     """
-    sizes = asked.slice_sizes(points, centroids)
-    due = wanted[:, None] * sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+    sizes = questions.slice_sizes(points, centroids)
+    total_size = np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+    slice_shots = question_shots[:, None] * sizes / total_size
+    row_shots, rows_per_slice = _choose_row_shots(
+        slice_shots, sizes, max_rows(len(tiles)), row_price, max_row_shots
+    )
+    cells = np.repeat(np.arange(sizes.size), rows_per_slice.ravel())
+    question, slice_of_row = np.divmod(cells, points.n_slices)
 
-    def rows_of(shots: int) -> Ints:
-        return np.asarray(np.maximum(np.rint(due / shots), sizes > 0), dtype=np.int64)
-
-    shots, rows = FEWEST_SHOTS, rows_of(FEWEST_SHOTS)
-    dearest = (1 + _ROUNDING) * (shots + row_price) * rows.sum()
-    while shots < MOST_SHOTS:
-        fewer = rows_of(2 * shots)
-        crowded = rows.sum() > max(most_rows(len(tiles)), fewer.sum())
-        cheap = 2 * shots <= longest and (2 * shots + row_price) * fewer.sum() <= dearest
-        if not (cheap or crowded):
-            break
-        shots, rows = 2 * shots, fewer
-    cell = np.repeat(np.arange(sizes.size), rows.ravel())
-    question, slice_ = np.divmod(cell, sizes.shape[1])
-
-    # Rows go to the tiles in twos, of opposite sign, so that a tile's offset cancels.
-    n_rows = len(cell)
-    if probes is not None and n_rows:
-        twos = math.ceil(n_rows / 2 / len(tiles))
-        twos += math.ceil(max(probes[0] / (2 * shots), probes[1] * twos))
-        n_rows = 2 * twos * len(tiles)
+    # Rows go to the tiles in pairs of opposite sign, so that a tile's offset cancels.
+    n_rows = n_data_rows = len(cells)
+    if probes is not None and n_data_rows:
+        data_pairs = math.ceil(n_data_rows / 2 / len(tiles))
+        probe_pairs = math.ceil(max(probes.shots / (2 * row_shots), probes.share * data_pairs))
+        n_rows = 2 * (data_pairs + probe_pairs) * len(tiles)
     row = np.arange(n_rows)
-    sign = (1 - 2 * ((rng.integers(2, size=n_rows // 2 + 1)[row // 2] + row) % 2)).astype(np.int64)
+    pair = row // 2
+    is_negative = (rng.integers(2, size=n_rows // 2 + 1)[pair] + row) % 2
     return Design(
-        centroids,
-        points.features,
-        points.record[asked.point],
-        asked.holder,
-        asked.rival,
-        np.pad(question, (0, n_rows - len(cell)), constant_values=PROBE),
-        np.pad(slice_, (0, n_rows - len(cell))),
-        sign,
-        tiles[row // 2 % len(tiles)],
-        np.array(shots),
+        centroids=centroids,
+        features=points.features,
+        record=points.first_record[questions.point],
+        holder=questions.label,
+        rival=questions.rival,
+        question=np.pad(question, (0, n_rows - n_data_rows), constant_values=PROBE),
+        slice=np.pad(slice_of_row, (0, n_rows - n_data_rows)),
+        sign=(1 - 2 * is_negative).astype(np.int64),
+        tile=tiles[pair % len(tiles)],
+        shots=np.array(row_shots),
     )
 
 
-def _unit(vectors: Floats) -> Floats:
+def _choose_row_shots(
+    slice_shots: Floats, sizes: Floats, row_limit: int, row_price: float, max_row_shots: float
+) -> tuple[int, Ints]:
+    """Return the shots of a row, and how many rows each slice of each question then gets.
+
+    Rows start short, and double in length while that costs little, or while they are too many.
+    """
+
+    def count_rows(shots: int) -> Ints:
+        return np.asarray(np.maximum(np.rint(slice_shots / shots), sizes > 0), dtype=np.int64)
+
+    shots = MIN_ROW_SHOTS
+    rows = count_rows(shots)
+    max_price = (1 + _MAX_ROUNDING_COST) * (shots + row_price) * rows.sum()
+    while shots < MAX_ROW_SHOTS:
+        longer = 2 * shots
+        longer_rows = count_rows(longer)
+        is_cheap = longer <= max_row_shots and (longer + row_price) * longer_rows.sum() <= max_price
+        is_needed = rows.sum() > max(row_limit, longer_rows.sum())
+        if not (is_cheap or is_needed):
+            break
+        shots = longer
+        rows = longer_rows
+    return shots, rows
+
+
+def _normalize(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None])
 
 
-def _rotated(vectors: Floats, turns: Floats) -> Floats:
-    """Each of (..., rows, 2 to 4) rotated by its row's two unit vectors p and q in `turns`.
+def _rotate(vectors: Floats, rotations: Floats) -> Floats:
+    """Rotate vectors (..., n_rows, 2 to 4), each by its row's unit vectors p and q in `rotations`.
 
-    In the plane that is a product with a unit complex number. In four dimensions it is p x q, for
-    unit quaternions p and q, each written here as two complex numbers. In three it is p x p̄, for
-    an x with no real part.
+    In the plane that is a product with the unit complex number p. In four dimensions it is p x q,
+    for unit quaternions p and q. In three it is p x p̄, for an x with no real part.
     """
     width = vectors.shape[-1]
-    p, q = np.ascontiguousarray(turns).view(np.complex128)
+    p, q = np.ascontiguousarray(rotations).view(np.complex128)
     if width == 2:
         return np.asarray((p * vectors.view(np.complex128)).view(np.float64))
     if width == 3:
         vectors = np.insert(vectors, 0, 0, axis=-1)
         q = (p.view(np.float64) * [1, -1, -1, -1]).view(np.complex128)
+    rotated = _quaternion_product(_quaternion_product(p, vectors.view(np.complex128)), q)
+    return np.asarray(rotated.view(np.float64)[..., -width:])
 
-    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        first = a[..., 0] * b[..., 0] - a[..., 1] * b[..., 1].conj()
-        return np.stack([first, a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0].conj()], axis=-1)
 
-    turned = times(times(p, vectors.view(np.complex128)), q).view(np.float64)
-    return np.asarray(turned[..., -width:])
+def _quaternion_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Multiply quaternions, each written as two complex numbers along the last axis."""
+    first = a[..., 0] * b[..., 0] - a[..., 1] * b[..., 1].conj()
+    second = a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0].conj()
+    return np.stack([first, second], axis=-1)

@@ -1,74 +1,98 @@
-"""Distances from points to centroids, measured with the 1:2 circuit."""
+"""Distances from points to centroids, measured with the 1:2 circuit.
+
+`transform` and `init="measured"` use these. A fit's labels do not.
+"""
 
 import numpy as np
 
-from qkm_runtime.clustering.margins.design import FEWEST_SHOTS, Design, Questions
+from qkm_runtime.clustering.margins.design import MIN_ROW_SHOTS, Design, Questions
 from qkm_runtime.clustering.margins.products import InnerProducts
 from qkm_runtime.clustering.strategy import NO_DISTANCES, Cost, Spending
 from qkm_runtime.errors import QkmError
 from qkm_runtime.utils.arrays import Floats, Ints
 
-# The fewest and the most shots for a distance.
-_SHOTS = (256, 8192)
+# The shots for one distance.
+_MIN_SHOTS = 256
+_MAX_SHOTS = 8192
 
 
-class Distances:
-    """From some points to every centroid. Their shots cost about `jobs_worth` jobs' charges."""
+class DistanceMeasurement:
+    """One measurement of the distances from some points to every centroid.
+
+    Use it once: for `squares`, or for `cost`.
+
+    Args:
+        points: The indices of the points.
+        job_charges: What all the shots should cost, as a multiple of a job's fixed charge.
+    """
 
     def __init__(
-        self, products: InnerProducts, points: Ints, centroids: Floats, jobs_worth: float
+        self, products: InnerProducts, points: Ints, centroids: Floats, job_charges: float
     ) -> None:
-        self._products, self._points, k = products, points, len(centroids)
-        # A centroid is its own difference from the origin, which stands in as the rival.
-        self._with_origin = np.vstack([centroids, np.zeros_like(centroids[0])])
-        self._wanted = np.zeros((len(products.points), k), dtype=bool)
-        self._wanted[points] = True
+        self._products = products
+        self._points = points
+        # A centroid is its own difference from the origin, so the origin stands in as the rival.
+        self._centroids_and_origin = np.vstack([centroids, np.zeros_like(centroids[0])])
+        self._pending = np.zeros((len(products.points), len(centroids)), dtype=bool)
+        self._pending[points] = True
+
         pricing = products.pricing
-        affordable = jobs_worth * pricing.seconds_per_job / pricing.seconds_per_execution
-        self._shots = float(np.clip(affordable * pricing.tiles / self._wanted.sum(), *_SHOTS))
+        executions = job_charges * pricing.seconds_per_job / pricing.seconds_per_execution
+        shots = executions * pricing.tiles / self._pending.sum()
+        self._shots = float(np.clip(shots, _MIN_SHOTS, _MAX_SHOTS))
 
     async def squares(self) -> tuple[Floats, Spending]:
-        """Shape (points, centroids): ‖x‖² + ‖c‖² − 2 x·c, with the product measured.
+        """Measure ‖x‖² + ‖c‖² − 2 x·c, with the shape (n_points, n_centroids), and its cost.
 
         Raises:
             QkmError: Noise leaves no signal.
         """
-        products, measured, spending = self._products, np.zeros(self._wanted.shape), Spending()
-        while self._wanted.any():
-            tiles, design = products.tiles, self._next()
-            # One with no rows was never a request, so what is recalled is a later one.
-            design = (products.recalled() or design) if len(design.question) else design
-            if not np.allclose(design.centroids[:1], self._with_origin[:1]) and spending.rounds:
-                # An earlier release went on to the next step of its start, and has paid for that.
+        products = self._products
+        product = np.zeros(self._pending.shape)
+        spending = Spending()
+        while self._pending.any():
+            design = self._next_design()
+            # A design with no rows was never a request, so what is stored belongs to a later one.
+            if len(design.question):
+                design = products.stored_design() or design
+            if spending.rounds and not self._is_for_these_centroids(design):
+                # Release 0.3.0 measured nothing again, and has paid for the start's next step.
                 break
-            answers = await products.measure(design)
+            measurement = await products.measure(design)
             if products.signal_lost:
                 raise QkmError(NO_DISTANCES)
-            cells, spending = (
-                (answers.questions.point, answers.questions.holder),
-                spending + answers.spending,
-            )
-            # What ran on a dead tile, or on settings that were given up, is measured again.
-            measured[cells] = answers.product
-            self._wanted[cells] = answers.lost | (products.tiles is not tiles)
+            spending += measurement.spending
+            pairs = (measurement.questions.point, measurement.questions.label)
+            product[pairs] = measurement.product
+            # What ran on a dead tile, or at a delay that was given up, is measured again.
+            self._pending[pairs] = measurement.lost | measurement.delay_changed
+
         x = products.points.norms[self._points, None]
-        c = np.linalg.norm(self._with_origin[:-1], axis=1)
-        return np.maximum(
-            x**2 + c**2 - 2 * np.clip(measured[self._points], -x * c, x * c), 0
-        ), spending
+        c = np.linalg.norm(self._centroids_and_origin[:-1], axis=1)
+        product = np.clip(product[self._points], -x * c, x * c)
+        return np.maximum(x**2 + c**2 - 2 * product, 0), spending
 
     def cost(self) -> Cost:
-        """What `squares` would take in its place, unless tiles die. No count changes its shots."""
-        sizes = []
-        while self._wanted.any():
-            design = self._next()
-            sizes.append((design.wide_rows, design.executions))
-            self._wanted[self._products.points.of_record[design.record], design.holder] = False
-        return Cost(len(sizes), *np.sum(sizes, axis=0).tolist())
+        """Return what `squares` would take, unless tiles die. No count changes its shots."""
+        designs = []
+        while self._pending.any():
+            design = self._next_design()
+            designs.append((design.n_passes, design.executions))
+            questions = design.questions(self._products.points)
+            self._pending[questions.point, questions.label] = False
+        return Cost(len(designs), *np.sum(designs, axis=0).tolist())
 
-    def _next(self) -> Design:
-        products, (point, centroid) = self._products, np.nonzero(self._wanted)
-        rows_each = len(products.points.features) + self._shots / FEWEST_SHOTS
-        asked = Questions(point, centroid, np.full(len(point), len(self._with_origin) - 1))
-        asked = asked[: max(1, int(products.most_rows / rows_each))]
-        return products.arranged(self._with_origin, asked, np.full(len(asked), self._shots))
+    def _next_design(self) -> Design:
+        """Design a request for as many of the pending distances as one can hold."""
+        products = self._products
+        point, centroid = np.nonzero(self._pending)
+        origin = np.full(len(point), len(self._centroids_and_origin) - 1)
+        rows_per_question = products.points.n_slices + self._shots / MIN_ROW_SHOTS
+        n_questions = max(1, int(products.max_rows / rows_per_question))
+        questions = Questions(point, centroid, origin)[:n_questions]
+        shots = np.full(len(questions), self._shots)
+        return products.design(self._centroids_and_origin, questions, shots)
+
+    def _is_for_these_centroids(self, design: Design) -> bool:
+        ours = self._centroids_and_origin
+        return design.centroids.shape == ours.shape and np.allclose(design.centroids, ours)

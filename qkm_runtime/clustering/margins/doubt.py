@@ -1,62 +1,71 @@
-"""How much is in doubt, against how much may be."""
+"""How much doubt the labels have, and how much is acceptable at each stage of a fit.
+
+Doubt is counted in two ways: the share of labels that are expected to be wrong, and their *harm*,
+which is the share of the SSE that they are expected to add.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from qkm_runtime.clustering.margins.kept import KeptMargins
+from qkm_runtime.clustering.margins.estimates import MarginEstimates
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.margins.policy import expected_harm
 
 
 @dataclass(frozen=True)
-class Limit:
-    """The most doubt that is accepted.
+class DoubtLimit:
+    """The maximum doubt that is accepted.
 
     Attributes:
-        wrong: The share of labels that are expected to be wrong.
-        harm: The share of the SSE that they are expected to add.
+        label_error: The share of labels that may be expected to be wrong.
+        harm: The share of the SSE that they may be expected to add.
         tie: A label is not counted as wrong for a margin within this share of the squared distance
-            between its two centroids. No number of shots would settle an exact tie.
+            between its two centroids, because no number of shots would settle an exact tie.
     """
 
-    wrong: float
+    label_error: float
     harm: float
     tie: float
 
-    def wrong_among(self, n_points: int) -> float:
-        """Down to half of `wrong` for few points, where chance moves the share more. Tuned."""
-        return self.wrong / (1 + min(4 / math.sqrt(n_points), 1))
+    def label_error_among(self, n_points: int) -> float:
+        """Return `label_error`, lowered by up to half for few points, where luck counts more."""
+        return self.label_error / (1 + min(4 / math.sqrt(n_points), 1))  # Tuned.
 
 
-# All tuned. The first is under the aim of 1% of labels and 0.5% of SSE, and what is expected is
-# itself 1.2 to 2 times what is found.
-FINAL = Limit(wrong=0.008, harm=0.002, tie=0.001)
-OF_A_SAMPLE = Limit(wrong=0.015, harm=0.003, tie=0.001)
-TO_MOVE = Limit(wrong=0.15, harm=0.15, tie=0.05)
+# All three are tuned. This one ends a fit. It is under the aim of 1% of the labels and 0.5% of the
+# SSE, and the expected doubt is itself 1.2 to 2 times what is found.
+FINAL_LIMIT = DoubtLimit(label_error=0.008, harm=0.002, tie=0.001)
+# This one ends the iterations on a sample of the points.
+SAMPLE_LIMIT = DoubtLimit(label_error=0.015, harm=0.003, tie=0.001)
+# Within this one, the labels are good enough to move the centroids by.
+MOVE_LIMIT = DoubtLimit(label_error=0.15, harm=0.15, tie=0.05)
 
 
-def excess(kept: KeptMargins, points: Points, limit: Limit) -> tuple[float, float]:
-    """The wrong labels and the harm to expect, each as a multiple of its limit."""
-    if len(kept.unknown()[0]):
+def doubt_ratios(
+    estimates: MarginEstimates, points: Points, limit: DoubtLimit
+) -> tuple[float, float]:
+    """Return the expected share of wrong labels and their harm, each divided by its limit."""
+    if estimates.has_unmeasured():
         return math.inf, math.inf
-    wrong = np.average(1 - kept.confidence(limit.tie), weights=points.copies[: len(kept)])
-    harm = expected_harm(kept.margin, kept.deviation()).sum(axis=1) @ points.sample_weights(
-        len(kept)
-    )
-    return (
-        float(wrong) / limit.wrong_among(len(kept)),
-        float(harm) / sse(kept, points) / limit.harm,
-    )
+    n_points = len(estimates)
+    label_error = np.average(1 - estimates.confidence(limit.tie), weights=points.copies[:n_points])
+    harm_by_point = expected_harm(estimates.margin, estimates.standard_error()).sum(axis=1)
+    harm = float(harm_by_point @ points.sample_weights(n_points)) / current_sse(estimates, points)
+    return float(label_error) / limit.label_error_among(n_points), harm / limit.harm
 
 
-def within(kept: KeptMargins, points: Points, limit: Limit) -> bool:
-    return max(excess(kept, points, limit)) <= 1
+def is_within(estimates: MarginEstimates, points: Points, limit: DoubtLimit) -> bool:
+    """Return whether both kinds of doubt are within the limit."""
+    return max(doubt_ratios(estimates, points, limit)) <= 1
 
 
-def sse(kept: KeptMargins, points: Points) -> float:
-    """From the clusters' sums. It has a floor, or any harm would seem endless at zero."""
-    sums = points.sums(kept.holder, len(kept.centroids))
+def current_sse(estimates: MarginEstimates, points: Points) -> float:
+    """Return the SSE of the present labels and centroids, from the clusters' sums.
+
+    It has a small floor, because any harm would be an infinite share of an SSE of zero.
+    """
+    sums = points.cluster_sums(estimates.labels, len(estimates.centroids))
     floor = 1e-4 * np.median(points.norms) ** 2 * sums.weight.sum()
-    return max(float(sums.sse(kept.centroids).sum()), float(floor), 1e-200)
+    return max(float(sums.sse(estimates.centroids).sum()), float(floor), 1e-200)

@@ -1,4 +1,4 @@
-"""Inner products of points with differences of centroids, measured, with their variances."""
+"""Measuring the inner products that a design asks for, corrected for each tile's noise."""
 
 from dataclasses import dataclass, fields
 from typing import Literal
@@ -8,59 +8,117 @@ import numpy as np
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Ledger
 from qkm_runtime.clustering.margins.design import (
-    FEWEST_SHOTS,
+    MIN_ROW_SHOTS,
     PROBE,
     Design,
+    ProbeQuota,
     Questions,
-    arrange,
-    most_rows,
+    make_design,
+    max_rows,
 )
 from qkm_runtime.clustering.margins.points import Points
-from qkm_runtime.clustering.margins.tiles import TileResponse
 from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.contrast import count_probes, estimate_contrast, has_signal
 from qkm_runtime.utils.hashing import digest
 
-# The rows that the device is told to expect, at most, when it lays the circuit out.
-_MOST_EXPECTED_ROWS = 250_000
-# Derived: on each tile, enough to tell a contrast of 0.2 from none, and later one that has died.
-_FIRST_PROBE_SHOTS = 512
-_LATER_PROBE_SHOTS = 64
-_PROBE_SHARE = 0.04  # Tuned.
-# As shares of the contrast that noise takes, read off the exact response of rough fake devices:
-# how far one rotation's reading strays from the line, and how far the line moves between jobs.
-_SCATTER = 0.15
-_WANDER = 0.1
+# The device is told to expect at most these rows, when it lays the circuit out.
+_MAX_EXPECTED_ROWS = 250_000
+# The shots are derived: the first tell a contrast of 0.2 from none, and the later ones show a tile
+# that has died. The share is tuned.
+_FIRST_PROBES = ProbeQuota(shots=512, share=0.04)
+_LATER_PROBES = ProbeQuota(shots=64, share=0.04)
+# Derived: luck alone passes four standard errors on one tile in 30,000.
+_STANDARD_ERRORS = 4
+# Tuned: the weight of a job's probes, one job later.
+_PROBE_MEMORY = 0.8
+# Two errors that probes do not correct, as shares of the contrast that noise takes away. Both were
+# read off the exact response of rough fake devices. The first is how far the reading under one
+# rotation strays from the tile's line, and the second how far that line moves between jobs.
+_ROTATION_SCATTER = 0.15
+_CONTRAST_DRIFT = 0.1
 # Tuned: rows are kept short enough for that scatter to add at most this share to their variance.
-_SCATTER_SHARE = 0.15
+_MAX_SCATTER_SHARE = 0.15
+
+
+class TileContrasts:
+    """What the probes of all jobs so far have shown of each tile. See `utils.contrast`.
+
+    Attributes:
+        contrast: Each tile's contrast. Without probes it stays 1.
+        offset: Each tile's offset. Without probes it stays 0.
+        variance: The variance of each contrast.
+        working: Whether each tile still has a signal. One that has lost it is never used again.
+        probed: Whether any probe has been read.
+    """
+
+    def __init__(self, n_tiles: int) -> None:
+        self.contrast = np.ones(n_tiles)
+        self.offset = np.zeros(n_tiles)
+        self.variance = np.zeros(n_tiles)
+        self.working: Bools = np.ones(n_tiles, dtype=bool)
+        self.probed = False
+        self._probe_counts = np.zeros((n_tiles, 2, 2))
+
+    def update(self, tile: Ints, sign: Ints, counts: Ints) -> None:
+        """Add the probe rows of one job. `counts` has each row's zeros and ones."""
+        new_counts = count_probes(tile, sign, counts, len(self.contrast))
+        new = estimate_contrast(new_counts)
+        # A tile that has suddenly changed is judged by this job alone.
+        change = np.abs(new.contrast - self.contrast)
+        is_steady = change < _STANDARD_ERRORS * np.sqrt(new.variance + self.variance)
+        memory = _PROBE_MEMORY * is_steady[:, None, None]
+        self._probe_counts = new_counts + memory * self._probe_counts
+
+        combined = estimate_contrast(self._probe_counts)
+        self.contrast = combined.contrast
+        self.offset = combined.offset
+        self.variance = combined.variance
+        self.working &= has_signal(self.contrast, self.variance, _STANDARD_ERRORS)
+        self.probed = True
 
 
 @dataclass(frozen=True, eq=False)
-class Answers:
-    """The product and its variance for each question of one request, asked about `centroids`.
+class Measurement:
+    """What one request found. The arrays have one entry for each question.
 
-    A question is `lost` if a slice of it had most of its rows on tiles that turned out to be dead.
+    Attributes:
+        product: The measured x·Δ.
+        variance: Its variance.
+        lost: Whether a slice had most of its rows on tiles that turned out to be dead. The variance
+            allows for that, but the product is then little more than a guess.
+        delay_changed: Whether later requests run at another repetition delay than this one did.
     """
 
-    centroids: Floats
     questions: Questions
     product: Floats
     variance: Floats
     lost: Bools
     spending: Spending
+    delay_changed: bool
 
 
 class InnerProducts:
-    """Asks a meter about one set of points, and corrects its counts for each tile's noise."""
+    """Measures the inner products of one set of points with differences of centroids.
+
+    Attributes:
+        pricing: The device's prices, as they stood after the last request.
+        jobs: The requests made so far. Each fits in one job.
+        executions: Their executions.
+    """
 
     def __init__(
         self, meter: Meter, pricing: Pricing, points: Points, probed: bool, seed: object
     ) -> None:
-        self.pricing, self.points = pricing, points
-        self.tiles = TileResponse(pricing.tiles)
-        self.jobs = self.executions = 0
-        self._meter, self._probed, self._seed = meter, probed, seed
+        self.pricing = pricing
+        self.points = points
+        self.tiles = TileContrasts(pricing.tiles)
+        self.jobs = 0
+        self.executions = 0
+        self._meter = meter
+        self._probed = probed
+        self._seed = seed
 
     @classmethod
     async def open(
@@ -68,119 +126,164 @@ class InnerProducts:
     ) -> "InnerProducts":
         """Prepare the circuit. `probes` is the estimator's setting, and `seed` any JSON value."""
         shape = Shape("direct", points.features.shape[1])
-        rows = min(len(points), _MOST_EXPECTED_ROWS)
-        pricing = await meter.prepare(
-            [Workload(shape, rows, FEWEST_SHOTS, dense=True, probed=probes)]
-        )
-        return cls(
-            meter, pricing, points, pricing.noisy if probes == "auto" else bool(probes), seed
-        )
+        n_rows = min(len(points), _MAX_EXPECTED_ROWS)
+        workload = Workload(shape, n_rows, MIN_ROW_SHOTS, dense=True, probed=probes)
+        pricing = await meter.prepare([workload])
+        probed = pricing.noisy if probes == "auto" else bool(probes)
+        return cls(meter, pricing, points, probed, seed)
 
     @property
     def signal_lost(self) -> bool:
+        """Return whether every tile has lost its signal."""
         return not self.tiles.working.any()
 
     @property
+    def n_working_tiles(self) -> int:
+        """Return the number of tiles that still have a signal."""
+        return int(self.tiles.working.sum())
+
+    @property
     def contrast(self) -> float:
-        """The root mean square over the tiles that work."""
+        """Return the root mean square of the working tiles' contrasts."""
         return float(np.sqrt(np.mean(self.tiles.contrast[self.tiles.working] ** 2)))
 
     @property
-    def most_rows(self) -> int:
-        return most_rows(int(self.tiles.working.sum()))
-
-    def arranged(self, centroids: Floats, asked: Questions, shots: Floats) -> Design:
-        fewest = _LATER_PROBE_SHOTS if self.tiles.probed else _FIRST_PROBE_SHOTS
-        probes = (fewest, _PROBE_SHARE) if self._probed else None
-        tiles = np.flatnonzero(self.tiles.working)
-        # Two rows share a rotation, whose scatter no number of their shots averages out.
-        longest = _SCATTER_SHARE / max(2 * (_SCATTER * (1 - self.contrast)) ** 2, 1e-9)
-        row_price = self.pricing.seconds_per_row / self.pricing.seconds_per_execution
-        return arrange(
-            self.points,
-            centroids,
-            asked,
-            shots,
-            tiles,
-            probes,
-            self.rng("signs"),
-            row_price,
-            longest,
-        )
-
-    def recalled(self) -> Design | None:
-        """What an earlier attempt at this run asked next. It may be paid for, so it comes first."""
-        stored = self._meter.recall()
-        return (
-            None if stored is None else Design(**{f.name: stored[f.name] for f in fields(Design)})
-        )
-
-    async def measure(self, design: Design) -> Answers:
-        """Questions whose products are all zero by their norms need no request."""
-        counts, spending = np.zeros((0, 2), dtype=np.int64), Spending()
-        if len(design.question):
-            counts, spending = await self._run(design)
-        asked = design.questions(self.points)
-        sizes = asked.slice_sizes(self.points, design.centroids)
-        cosine, variance = (a.reshape(sizes.shape) for a in self._cosines(design, counts, sizes))
-        product, noise = np.sum(sizes * cosine, axis=1), np.sum(sizes**2 * variance, axis=1)
-        lost = self._lost(design, sizes)
-        if spending.contrast is not None and self._meter.note_contrast(spending.contrast):
-            self.pricing, self.tiles = self._meter.pricing(), TileResponse(self.pricing.tiles)
-        return Answers(design.centroids, asked, product, noise, lost, spending)
-
-    def _lost(self, design: Design, sizes: Floats) -> Bools:
-        data = design.question != PROBE
-        cell = design.question[data] * sizes.shape[1] + design.slice[data]
-        dead = np.bincount(cell, ~self.tiles.working[design.tile[data]], sizes.size)
-        mostly_dead = 2 * dead > np.bincount(cell, minlength=sizes.size)
-        return np.asarray(mostly_dead.reshape(sizes.shape).any(axis=1))
-
-    async def _run(self, design: Design) -> tuple[Ints, Spending]:
-        x, delta = design.vectors(self.points, self.rng("rotations"))
-        rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
-        counts, probe = (await self._meter.measure(rows)).pairs[:, 0, 0], design.question == PROBE
-        self.jobs, self.pricing = self.jobs + 1, self._meter.pricing()
-        self.executions += design.executions
-        contrast = None
-        if probe.any():
-            self.tiles.add(design.tile[probe], design.sign[probe], counts[probe])
-            contrast = float(np.median(self.tiles.contrast))
-        kept, probes = int(counts[~probe].sum()), int(counts[probe].sum())
-        ledgers = Ledger(kept + probes, kept, probes=probes), Ledger(kept, kept)
-        return counts, Spending(((int(np.sum(~probe)), rows.shots),), *ledgers, contrast)
-
-    def _cosines(self, design: Design, counts: Ints, sizes: Floats) -> tuple[Floats, Floats]:
-        """The cosine and its variance, for each slice of each question.
-
-        A row of n shots with the mean reading z, on a tile of contrast c, gives the cosine
-        sign × (z − offset) / c. Rows are averaged with the weights n c². The variance has three
-        parts: shot noise, (1 − z²) / Σ n c²; the scatter between rotations; and the error of the
-        tiles' contrasts, which averages out only over different tiles. A slice whose tiles have
-        all died has the cosine of a random direction: 0, with the variance 1/width.
-        """
-        data, tiles = design.question != PROBE, self.tiles
-        tile, sign, counts = design.tile[data], design.sign[data], counts[data]
-        cell = design.question[data] * sizes.shape[1] + design.slice[data]
-        contrast = (tiles.contrast * tiles.working)[tile]
-        shots = counts.sum(axis=1) * (contrast > 0)
-        lead = sign * (counts[:, 0] - counts[:, 1] - shots * tiles.offset[tile]) * (contrast > 0)
-
-        def total(of_rows: Floats) -> Floats:
-            return np.bincount(cell, of_rows, sizes.size).astype(np.float64)
-
-        row_weight = shots * contrast**2
-        weight = np.maximum(total(row_weight), 1e-300)
-        cosine = np.clip(total(contrast * lead) / weight, -1.2, 1.2)
-        # Four made-up shots of each outcome keep a lucky run from seeming certain.
-        reading = np.clip(total(lead) / (total(shots) + 8), -1, 1)
-        lost, relative = 1 - contrast, row_weight / np.maximum(contrast, 1e-9) ** 2
-        rotations = np.maximum(total(shots > 0) / 2, 1)
-        scatter = total(relative * (_SCATTER * lost) ** 2) / weight / rotations
-        slope = total(relative * (tiles.variance[tile] + (_WANDER * lost) ** 2)) / weight
-        slope *= cosine**2 / np.minimum(rotations, max(tiles.working.sum(), 1))
-        variance = (1 - reading**2) / weight + scatter + slope
-        return cosine, np.where(weight > 1e-300, variance, 1 / design.features.shape[1])
+    def max_rows(self) -> int:
+        """Return the maximum number of rows in a request, not counting its probes."""
+        return max_rows(self.n_working_tiles)
 
     def rng(self, purpose: str) -> np.random.Generator:
+        """Return a generator that depends only on the seed, the purpose and the jobs so far."""
         return np.random.default_rng(int(digest(self._seed, purpose, self.jobs), 16))
+
+    def design(self, centroids: Floats, questions: Questions, shots: Floats) -> Design:
+        """Design a request that gives each question about its `shots`, on the working tiles."""
+        probes = None
+        if self._probed:
+            probes = _LATER_PROBES if self.tiles.probed else _FIRST_PROBES
+        # Two rows share a rotation, whose scatter no number of their shots averages out.
+        scatter_variance = max(2 * (_ROTATION_SCATTER * (1 - self.contrast)) ** 2, 1e-9)
+        return make_design(
+            self.points,
+            centroids,
+            questions,
+            shots,
+            np.flatnonzero(self.tiles.working),
+            probes,
+            self.rng("signs"),
+            row_price=self.pricing.seconds_per_row / self.pricing.seconds_per_execution,
+            max_row_shots=_MAX_SCATTER_SHARE / scatter_variance,
+        )
+
+    def stored_design(self) -> Design | None:
+        """Return the design that an earlier attempt at this run measured next, if there is one.
+
+        It may already be paid for, so callers measure it before any design of their own.
+        """
+        stored = self._meter.recall()
+        if stored is None:
+            return None
+        return Design(**{field.name: stored[field.name] for field in fields(Design)})
+
+    async def measure(self, design: Design) -> Measurement:
+        """Run a design's rows, and estimate each question's inner product from their counts."""
+        if len(design.question):
+            counts, spending = await self._run(design)
+        else:
+            # The norms alone show that every product is zero, so there is nothing to run.
+            counts = np.zeros((0, 2), dtype=np.int64)
+            spending = Spending()
+        questions = design.questions(self.points)
+        sizes = questions.slice_sizes(self.points, design.centroids)
+        cosine, cosine_variance, slice_lost = self._read_slices(design, counts)
+
+        delay_changed = False
+        if spending.contrast is not None:
+            delay_changed = self._meter.note_contrast(spending.contrast)
+        if delay_changed:
+            self.pricing = self._meter.pricing()
+            self.tiles = TileContrasts(self.pricing.tiles)
+        return Measurement(
+            questions,
+            product=np.sum(sizes * cosine, axis=1),
+            variance=np.sum(sizes**2 * cosine_variance, axis=1),
+            lost=np.asarray(slice_lost.any(axis=1)),
+            spending=spending,
+            delay_changed=delay_changed,
+        )
+
+    async def _run(self, design: Design) -> tuple[Ints, Spending]:
+        """Run the rows and read their probes. Return each row's zeros and ones, and the cost."""
+        x, delta = design.vectors(self.points, self.rng("rotations"))
+        rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
+        tallies = await self._meter.measure(rows)
+        counts = tallies.pairs[:, 0, 0]
+        self.jobs += 1
+        self.executions += design.executions
+        self.pricing = self._meter.pricing()
+
+        is_probe = design.question == PROBE
+        contrast = None
+        if is_probe.any():
+            self.tiles.update(design.tile[is_probe], design.sign[is_probe], counts[is_probe])
+            contrast = float(np.median(self.tiles.contrast))
+        data_samples = int(counts[~is_probe].sum())
+        probe_samples = int(counts[is_probe].sum())
+        return counts, Spending(
+            rounds=((int(np.sum(~is_probe)), rows.shots),),
+            ledger=Ledger(data_samples + probe_samples, data_samples, probes=probe_samples),
+            expected=Ledger(data_samples, data_samples),
+            contrast=contrast,
+        )
+
+    def _read_slices(self, design: Design, counts: Ints) -> tuple[Floats, Floats, Bools]:
+        """Estimate each slice's cosine and its variance, and say whether most of its rows died.
+
+        All three have the shape (n_questions, n_slices).
+
+        A row of n shots with the mean reading z, on a tile of contrast c, gives the cosine
+        sign × (z − offset) / c. A slice's rows are averaged with the weights n c². The variance has
+        three parts: shot noise, (1 − z²) / Σ n c²; the scatter between rotations; and the error of
+        the tiles' contrasts, which averages out only over different tiles. A slice whose tiles have
+        all died has the cosine of a random direction: 0, with the variance 1/width.
+        """
+        n_slices, width = design.features.shape
+        shape = (len(design.record), n_slices)
+        is_data = design.question != PROBE
+        cell = design.question[is_data] * n_slices + design.slice[is_data]
+
+        def sum_by_slice(row_values: Floats) -> Floats:
+            sums = np.bincount(cell, row_values, shape[0] * n_slices)
+            return sums.astype(np.float64).reshape(shape)
+
+        tiles = self.tiles
+        tile = design.tile[is_data]
+        zeros, ones = counts[is_data].T
+        contrast = (tiles.contrast * tiles.working)[tile]
+        is_alive = contrast > 0
+        shots = (zeros + ones) * is_alive
+        # The sum of a row's readings, with its tile's offset and its own sign undone.
+        readings = design.sign[is_data] * (zeros - ones - shots * tiles.offset[tile]) * is_alive
+
+        row_weight = shots * contrast**2
+        weight = np.maximum(sum_by_slice(row_weight), 1e-300)
+        cosine = np.clip(sum_by_slice(contrast * readings) / weight, -1.2, 1.2)
+
+        # Four made-up shots of each outcome keep a lucky run from seeming certain.
+        mean_reading = np.clip(sum_by_slice(readings) / (sum_by_slice(shots) + 8), -1, 1)
+        shot_variance = (1 - mean_reading**2) / weight
+
+        lost_contrast = 1 - contrast
+        error_weight = row_weight / np.maximum(contrast, 1e-9) ** 2
+        n_live_rows = sum_by_slice(shots > 0)
+        n_rotations = np.maximum(n_live_rows / 2, 1)
+        scatter = (_ROTATION_SCATTER * lost_contrast) ** 2
+        scatter_variance = sum_by_slice(error_weight * scatter) / weight / n_rotations
+
+        contrast_error = tiles.variance[tile] + (_CONTRAST_DRIFT * lost_contrast) ** 2
+        contrast_variance = sum_by_slice(error_weight * contrast_error) / weight
+        contrast_variance *= cosine**2 / np.minimum(n_rotations, max(self.n_working_tiles, 1))
+
+        variance = shot_variance + scatter_variance + contrast_variance
+        variance = np.where(weight > 1e-300, variance, 1 / width)
+        return cosine, variance, sum_by_slice(shots == 0) > n_live_rows

@@ -1,6 +1,6 @@
 """What earlier releases stored, in today's terms. No other module needs to know of a release.
 
-Release 0.1.0 wrote journals of format 1, and 0.2.0 of format 2.
+Release 0.1.0 wrote journals of format 1, 0.2.0 of format 2, and 0.3.0 of format 3.
 """
 
 import hashlib
@@ -35,15 +35,19 @@ ESTIMATOR_DEFAULTS = {
 
 @dataclass(frozen=True)
 class Conventions:
-    """How a run goes on: as the release that began it would, so that it finds its paid jobs.
+    """The rules by which a run builds its requests.
+
+    A run keeps the rules of the release that began it. Other rules would give its requests other
+    names, and the jobs that it has paid for would not be found.
 
     Attributes:
-        auto_variant: What variant="auto" stands for, and `tile_gap` what tile_gap="auto" does.
-        max_iter: Its default, if that is the same for every variant.
+        auto_variant: What variant="auto" stands for.
+        max_iter: What max_iter="auto" stands for, if that is the same for every variant.
+        tile_gap: What tile_gap="auto" stands for.
         shortens_delay: Whether rep_delay="auto" may be short.
-        slice_circuits: Whether 1:2 has circuits of its own, and not those of 1:1.
+        slice_circuits: Whether 1:2 has its smaller circuits, and not those of 1:1.
         seconds_per_job: The charge that a fit plans its requests by, if it is not today's.
-        round_rules: Likewise, a job's share and worth, which size the paper's variants' rounds.
+        round_rules: The two constants that size the paper's rounds, if they are not today's.
         follows_prices: Whether the bills so far shape a fit's next request.
         samples_as_given: Whether `Engine.sample` leaves a circuit's fixed angles in.
         always_lifts: Whether fixed angles become parameters even where that adds gates.
@@ -69,7 +73,7 @@ class Conventions:
     instance: str | None = None
 
 
-_SECOND = Conventions(
+_FORMAT_2 = Conventions(
     max_iter=20,
     tile_gap=1,
     shortens_delay=False,
@@ -81,35 +85,42 @@ _SECOND = Conventions(
     rounds_matrices=False,
     spreads_in_steps=False,
 )
-_FIRST = replace(
-    _SECOND, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"
+_FORMAT_1 = replace(
+    _FORMAT_2, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"
 )
-EARLIER = {1: _FIRST, 2: _SECOND}
+EARLIER = {1: _FORMAT_1, 2: _FORMAT_2}
 
 
 def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
-    """A study's `study.json`, with what older ones lack."""
+    """Return a study's `study.json`, with the keys added that earlier releases did not write."""
     for factors in stored["cells"].values():
-        noisy, quantum = factors["noise_scale"] is not None, factors["method"] == "quantum"
+        noisy = factors["noise_scale"] is not None
+        quantum = factors["method"] == "quantum"
         factors.setdefault("noise", "calibrated" if noisy else None)
         factors.setdefault("tile_gap", "auto" if noisy else None)
         factors.setdefault("comparator", "hadamard" if quantum else None)
         factors.setdefault("rep_delay", "auto" if quantum else None)
-    return {"auto": _FIRST.auto_variant, "max_iter": _FIRST.max_iter} | stored
+    return {"auto": _FORMAT_1.auto_variant, "max_iter": _FORMAT_1.max_iter} | stored
 
 
 def fit_notes(notes: dict[str, Any]) -> dict[str, Any]:
-    """What the command line stored beside a fit, with the `arguments` that 0.1.0 left out."""
+    """Return what the command line stored beside a fit, with the `arguments` that 0.1.0 lacks."""
     if "dataset" not in notes or "arguments" in notes:
         return notes
-    origin, columns = notes["dataset"]["origin"], ",".join(notes["feature_names"])
-    raw = not any(notes["mean"]) and set(notes["scale"]) == {1}
-    data = [origin["path"] or "-", "--columns", columns] if origin else [notes["name"]]
-    return notes | {"arguments": data + ["--no-standardize"] * raw}
+    if origin := notes["dataset"]["origin"]:
+        arguments = [origin["path"] or "-", "--columns", ",".join(notes["feature_names"])]
+    else:
+        arguments = [notes["name"]]
+    if not any(notes["mean"]) and set(notes["scale"]) == {1}:
+        arguments.append("--no-standardize")
+    return notes | {"arguments": arguments}
 
 
 def earlier_noise_key(simulator: Any) -> str | None:
-    """What formats 1 and 2 kept of a user's own noise. It misses some changes to a large model."""
+    """Return the hash that formats 1 and 2 stored for a custom noise model.
+
+    It misses some changes to a large model, so it is used only to recognise their folders.
+    """
     import numpy as np
     from qiskit.quantum_info import SuperOp
 
@@ -130,6 +141,6 @@ def earlier_noise_key(simulator: Any) -> str | None:
 
 
 def alias_moved_modules(root: str) -> None:
-    """Pickles of release 0.1.0 look for the estimators in modules that are gone."""
+    """Register the old names of modules, under which earlier releases' pickles find classes."""
     for module in ("clustering.estimator", "clustering.delta"):
         sys.modules[f"{root}.{module}"] = sys.modules[root]

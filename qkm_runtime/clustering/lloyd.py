@@ -1,4 +1,7 @@
-"""The k-means loop: assign each record by measuring, move the centroids, and repeat."""
+"""The k-means loop (Lloyd's algorithm): label the records by measuring, move the centroids, repeat.
+
+A `Strategy` does each iteration's work. This module chooses it, and records what it returns.
+"""
 
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
@@ -7,28 +10,50 @@ import numpy as np
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.distances.assign import open_distance_strategy
-from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.seeding import measured_start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, embed
 from qkm_runtime.clustering.strategy import Assignment, Strategy
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.arrays import Floats, Ints
 
 _MAX_PAIRS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration:
-    """One assignment and one move of the centroids.
+class Start:
+    """The input of one run of the loop.
 
     Attributes:
-        centroids: Where they moved to, from where they `began`, in the records' own units.
-        sse: Scaled up to all the records, if only a sample has labels.
+        records: Shape (n_records, n_features).
+        weights: The weight of each record, or None for equal weights.
+        settings: The algorithm's settings.
+        centroids: The first centroids, in the units of the records.
+        seed: Seeds every random choice of the run.
+    """
+
+    records: Floats
+    weights: Floats | None
+    settings: Settings
+    centroids: Floats
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One assignment of the records and one move of the centroids.
+
+    Attributes:
+        number: Counted from 1.
+        assignment: The labels.
+        began: The centroids before the move, in the units of the records.
+        centroids: The centroids after it.
         changed: How many labels differ from the iteration before.
-        agreement: The share of labels that name the nearest centroid. Reported, and never used.
-        similarity: The same on the sphere, which is the paper's measure.
+        sse: The sum of squared errors, scaled up to all the records if only a sample has labels.
+        agreement: The share of labels that name the nearest centroid. It is only reported.
+        similarity: The same share by distances on the sphere, which is the paper's measure.
         shift: How far the centroids moved, as a share of their size.
         stopped: Why this is the last iteration, or None.
     """
@@ -47,11 +72,14 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A finished fit. The last iteration holds its labels and centroids.
+    """A finished fit.
 
     Attributes:
+        iterations: All of them. The last holds the fit's labels and centroids.
         nearest: The share of those labels that name the nearest of those centroids.
-        warnings: Under "clusters" if some are empty or the same, and "labels" if unreliable.
+        silhouette: Their silhouette score, or None if it is not defined.
+        warnings: A message under "clusters" if some are empty or equal, and under "labels" if the
+            labels are unreliable.
     """
 
     iterations: list[Iteration]
@@ -60,81 +88,108 @@ class Result:
     warnings: dict[str, str]
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
-    """What one run of the loop is given. `centroids` are in the units of `records`."""
+async def cluster(start: Start, meter: Meter, on_iteration: Callable[[Iteration], None]) -> Result:
+    """Cluster the records, and pass each iteration to `on_iteration` as it ends."""
+    iterations = []
+    async for iteration in iterate(start, meter):
+        iterations.append(iteration)
+        on_iteration(iteration)
 
-    records: Floats
-    weights: Floats | None
-    settings: Settings
-    centroids: Floats
-    seed: int
+    records = start.records
+    last = iterations[-1]
+    labels = last.assignment.labels
+    frame = Frame.around(records)
+    warnings = {
+        "clusters": centroids.degeneracy(records, labels, start.settings.n_clusters),
+        "labels": last.assignment.caution,
+    }
+    return Result(
+        iterations,
+        nearest=metrics.nearest_share(frame.into(records), frame.into(last.centroids), labels),
+        silhouette=metrics.silhouette(records, labels),
+        warnings={kind: message for kind, message in warnings.items() if message},
+    )
+
+
+async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
+    """Cluster the records, and yield each iteration."""
+    settings = start.settings
+    # The strategy works on shifted and scaled records, which are called points here.
+    frame = Frame.for_settings(start.records, settings)
+    points = frame.into(start.records)
+    strategy = await open_strategy(meter, settings, points, start.weights, start.seed)
+    before = frame.into(start.centroids)
+    if settings.init == "measured":
+        chosen = await measured_start(strategy, points, start.weights, len(before), start.seed)
+        before = points[chosen]
+    previous_labels = np.full(len(points), -1)
+
+    for number in range(1, settings.max_iter + 1):
+        step = await strategy.step(before, number)
+        labels = step.assignment.labels
+        labelled = labels >= 0
+        after = frame.out_of(step.centroids)
+        agreement, similarity = _nearest_shares(
+            points[labelled], step.labelled_for, labels[labelled], settings
+        )
+        stopped = step.stopped
+        if stopped is None and number == settings.max_iter:
+            stopped = "max_iter"
+        yield Iteration(
+            number,
+            step.assignment,
+            began=frame.out_of(before),
+            centroids=after,
+            changed=int(np.sum(labels[labelled] != previous_labels[labelled])),
+            sse=_sse_of_all(start, after, labels),
+            agreement=agreement,
+            similarity=similarity,
+            shift=centroids.relative_shift(before, step.centroids),
+            stopped=stopped,
+        )
+        if stopped:
+            return
+        previous_labels = labels
+        before = step.centroids
 
 
 async def open_strategy(
     meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
 ) -> Strategy:
-    """The strategy that `settings` name, with its circuit prepared. `seed` is any JSON value."""
-    if (pairs := len(points) * settings.n_clusters) > _MAX_PAIRS:
+    """Return the strategy that `settings` name, with its circuit prepared.
+
+    Args:
+        seed: Any JSON value.
+
+    Raises:
+        InputError: The problem is too large, or the device cannot run its circuit.
+    """
+    n_pairs = len(points) * settings.n_clusters
+    if n_pairs > _MAX_PAIRS:
         raise InputError(
-            f"Records times clusters is {pairs:,}, and the limit is {_MAX_PAIRS:,}. Use fewer "
+            f"Records times clusters is {n_pairs:,}, and the limit is {_MAX_PAIRS:,}. Use fewer "
             "records or clusters."
         )
-    opener = open_margin_strategy if settings.keeps_margins else open_distance_strategy
-    return await opener(meter, settings, points, weights, seed)
+    if settings.keeps_margins:
+        return await open_margin_strategy(meter, settings, points, weights, seed)
+    return await open_distance_strategy(meter, settings, points, weights, seed)
 
 
-async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
-    """Cluster the records, and yield each iteration."""
-    records, weights, settings = start.records, start.weights, start.settings
-    frame = Frame.for_settings(records, settings)
-    points, before = frame.into(records), frame.into(start.centroids)
-    strategy = await open_strategy(meter, settings, points, weights, start.seed)
-    if settings.init == "measured":
-        before = points[await measured_start(strategy, points, weights, len(before), start.seed)]
-    earlier = np.full(len(records), -1)
-
-    for number in range(1, settings.max_iter + 1):
-        step = await strategy.step(before, number)
-        after, known = frame.out_of(step.centroids), step.assignment.labels >= 0
-        labels, seen = step.assignment.labels[known], points[known]
-        sse = metrics.sse(
-            records[known], after, labels, None if weights is None else weights[known]
-        )
-        similarity = agreement = metrics.nearest_share(seen, step.labelled_for, labels)
-        if settings.built_in and not settings.keeps_margins:
-            on_sphere, targets = (embed(a, settings.embedding) for a in (seen, step.labelled_for))
-            similarity = metrics.nearest_share(on_sphere, targets, labels)
-        yield Iteration(
-            number,
-            step.assignment,
-            frame.out_of(before),
-            after,
-            changed=int(np.sum(labels != earlier[known])),
-            sse=sse / float(known.mean()),
-            agreement=agreement,
-            similarity=similarity,
-            shift=centroids.relative_shift(before, step.centroids),
-            stopped=step.stopped or ("max_iter" if number == settings.max_iter else None),
-        )
-        if step.stopped:
-            return
-        earlier, before = step.assignment.labels, step.centroids
+def _sse_of_all(start: Start, centres: Floats, labels: Ints) -> float:
+    """Return the SSE of the labelled records, scaled up to all of them."""
+    labelled = labels >= 0
+    weights = None if start.weights is None else start.weights[labelled]
+    sse = metrics.sse(start.records[labelled], centres, labels[labelled], weights)
+    return sse / float(labelled.mean())
 
 
-async def cluster(start: Start, meter: Meter, watch: Callable[[Iteration], None]) -> Result:
-    """Run `iterate` to its end, showing each iteration to `watch`."""
-    iterations = []
-    async for iteration in iterate(start, meter):
-        iterations.append(iteration)
-        watch(iteration)
-    records, last = start.records, iterations[-1]
-    labels, frame = last.assignment.labels, Frame.around(records)
-    degeneracy = centroids.degeneracy(records, labels, start.settings.n_clusters)
-    warnings = {"clusters": degeneracy, "labels": last.assignment.caution}
-    return Result(
-        iterations,
-        metrics.nearest_share(frame.into(records), frame.into(last.centroids), labels),
-        metrics.silhouette(records, labels),
-        {kind: text for kind, text in warnings.items() if text},
-    )
+def _nearest_shares(
+    points: Floats, centres: Floats, labels: Ints, settings: Settings
+) -> tuple[float, float]:
+    """Return an iteration's `agreement` and `similarity`."""
+    agreement = metrics.nearest_share(points, centres, labels)
+    if settings.keeps_margins or settings.built_in is None:
+        return agreement, agreement
+    points_on_sphere = embed(points, settings.embedding)
+    centres_on_sphere = embed(centres, settings.embedding)
+    return agreement, metrics.nearest_share(points_on_sphere, centres_on_sphere, labels)

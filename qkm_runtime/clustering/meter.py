@@ -1,4 +1,9 @@
-"""All that the algorithm asks of the outside world: prepare a circuit, and measure rows of it."""
+"""All that the algorithms ask of the outside world: prepare a circuit, and measure rows of it.
+
+A *row* is one set of angles for the circuit. A *tile* is a patch of a device's qubits that runs one
+row at a time, beside the other tiles. A *pass* runs one row on every tile at once, and an
+*execution* is one shot of a pass.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,10 +16,14 @@ from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 
 @dataclass(frozen=True)
 class Workload:
-    """A circuit, and roughly the rows and shots that one assignment would ask of it.
+    """A circuit, and roughly what one assignment of the records would ask of it.
 
-    The rows of `dense` work are short and spread over all the tiles, so those may touch. If they
-    are `probed`, they correct for a lower contrast, and can be run faster.
+    Attributes:
+        shape: Which circuit it is.
+        rows: The expected number of rows.
+        shots: The expected shots of a row.
+        dense: Whether the rows are short and spread over all the tiles, which may then touch.
+        probed: Whether probes correct for a lower contrast, so that a short delay is safe.
     """
 
     shape: Shape
@@ -26,10 +35,17 @@ class Workload:
 
 @dataclass(frozen=True)
 class Pricing:
-    """What a device charges to run a circuit. One execution is a shot on every tile.
+    """What a device charges to run the prepared circuit, in QPU seconds.
 
-    `seconds_per_row` is for one wide row: a set of parameters for all the tiles.
-    `round_rules` are an earlier release's values for the constants of `distances.shots`.
+    Attributes:
+        shape: Which circuit was prepared.
+        tiles: How many copies of it run side by side.
+        seconds_per_job: The fixed charge for a job.
+        seconds_per_execution: The charge for one shot on every tile.
+        noisy: Whether the device has noise.
+        seconds_per_row: The charge for loading the angles of one pass.
+        round_rules: An earlier release's values for the constants that size the paper's rounds.
+        discards: Whether the circuit is a custom comparator that discards some outcomes.
     """
 
     shape: Shape
@@ -39,18 +55,24 @@ class Pricing:
     noisy: bool
     seconds_per_row: float = 0.0
     round_rules: tuple[float, float] | None = None
+    discards: bool = False
 
     def seconds(self, jobs: float, wide_rows: float, executions: float) -> float:
+        """Return the price of so many jobs, passes and executions."""
         for_shots = wide_rows * self.seconds_per_row + executions * self.seconds_per_execution
         return jobs * self.seconds_per_job + for_shots
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row i loads the unit vectors `records[i]` and `centroids[i]`, and runs on `tiles[i]`.
+    """The rows of one request. Row i loads `records[i]` and `centroids[i]`, on `tiles[i]`.
 
-    Both arrays of vectors have the shape (rows, vectors that a circuit holds, dimensions). A
-    `design` says what the rows measure, in arrays by name, and is kept for `Meter.recall`.
+    Attributes:
+        records: Unit vectors, with the shape (n_rows, records in a circuit, n_dimensions).
+        centroids: Unit vectors, with the shape (n_rows, centroids in a circuit, n_dimensions).
+        tiles: Shape (n_rows,).
+        shots: The shots of every row.
+        design: Named arrays that say what the rows measure. They are stored for `Meter.recall`.
     """
 
     records: Floats
@@ -61,23 +83,34 @@ class Rows:
 
 
 class Meter(Protocol):
-    """Measures unit vectors against each other, for one fit or one prediction."""
+    """Measures vectors against each other on a device, for one fit or one prediction."""
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
-        """Get one of the circuits ready: the first that the device can run well.
+        """Prepare the first of the circuits that the device can run well, and return its prices.
 
         Raises:
             InputError: The device can run none of them.
         """
 
     async def measure(self, rows: Rows) -> Tallies:
-        """Run rows of the prepared circuit."""
+        """Run rows of the prepared circuit, and return the tallies of their counts."""
 
     def pricing(self) -> Pricing:
-        """The prices as they stand now, since they may follow the bills."""
+        """Return the present prices, which may have changed with the device's bills."""
 
     def recall(self) -> Arrays | None:
-        """The design of the rows that an earlier attempt at this run measured next, if any."""
+        """Return the design of the rows that an earlier attempt at this run measured next."""
 
-    def note_contrast(self, contrast: float) -> bool:
-        """Tell it what the last probes found. True if the device will run otherwise from now on."""
+    def review_delay(self, contrast: float) -> bool:
+        """Review the repetition delay, given the contrast that the last probes found.
+
+        Returns:
+            Whether later requests run at another delay.
+        """
+
+    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+        """Return a custom comparator's noiseless probabilities of a match, mismatch and discard.
+
+        The arguments are as in `Rows`, and the result has the shape (n_rows, 3). It is None if the
+        circuit cannot be simulated. It serves warnings and limits on shots, and steers no label.
+        """

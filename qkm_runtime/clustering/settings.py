@@ -26,8 +26,10 @@ PAPER_ONLY: dict[str, Any] = {
 }
 # Setting any of these makes variant="auto" mean 1:1.
 MEANS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
+# What `QKMeans.paper` sets.
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
+# What the settings call a custom comparator.
 OWN = "own"
 MAX_CLUSTERS = 256
 # Past this, squared distances overflow.
@@ -35,7 +37,8 @@ LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9
 _MAX_STARTS = 100
 # For max_iter="auto". 1:2 stops by a rule and has its own limit on shots, so it has scikit-learn's.
-_MAX_ITER, _MAX_ITER_1_TO_2 = 20, 300
+_PAPER_VARIANT_MAX_ITER = 20
+_MARGINS_MAX_ITER = 300
 
 Init = str | list[list[float]]
 
@@ -45,7 +48,7 @@ class Settings:
     """The estimator's parameters of the same names, as plain JSON values.
 
     "auto" has been resolved in `variant`, `n_init` and `max_iter`. A function given as `init` is
-    "callable", and a comparator that is not built in is "own".
+    "callable", and a custom comparator is "own". Runs store these fields by name.
     """
 
     n_clusters: int
@@ -65,48 +68,40 @@ class Settings:
 
     @property
     def built_in(self) -> BuiltIn | None:
+        """Return the built-in comparator that is named, or None for a custom one."""
         return BUILT_IN.get(self.comparator)
 
     @property
     def keeps_margins(self) -> bool:
-        """Whether it is 1:2, and not one of the paper's variants."""
+        """Return whether the variant is 1:2, and not one of the paper's."""
         return self.variant not in PAPER_VARIANTS
 
     @property
     def both_branches(self) -> bool:
-        """Whether shots with the ancilla at 1 count. The paper's 1:k and M:k drop them."""
+        """Return whether shots with the ancilla at 1 count. The paper's 1:k and M:k drop them."""
         return self.rule == "euclidean" or self.variant in ("1:1", "1:2")
 
 
 def checked_settings(params: Mapping[str, Any]) -> Settings:
-    given = {field.name: params[field.name] for field in fields(Settings)}
-    open_ended = isinstance(given["max_iter"], str) and given["max_iter"] == "auto"
-    given |= checked_loop_settings({**params, "max_iter": 1} if open_ended else params)
-    check_choice("variant", given["variant"], ("auto", *VARIANTS))
-    check_choice("encoding", given["encoding"], ("direct", "ffqram", "ffqram-literal"))
-    check_choice("embedding", given["embedding"], ("isp", "l2"))
-    check_choice("rule", given["rule"], ("euclidean", "paper"))
-    check_choice("probes", given["probes"], ("auto", True, False))
-    if not isinstance(given["shots"], str):
-        check_integer("shots", given["shots"], 1, _MAX_SHOTS)
-    elif given["shots"] not in ("auto", "paper"):
-        raise InputError(
-            f"shots must be 'auto', 'paper' or a whole number; got {given['shots']!r}."
-        )
-    if given["block_size"] is not None:
-        check_integer("block_size", given["block_size"], 1)
-    if isinstance(given["comparator"], Comparator | QuantumCircuit):
-        given["comparator"] = OWN
-    else:
-        check_choice(
-            "comparator, if not a Comparator or a feature map,", given["comparator"], (*BUILT_IN,)
-        )
-    given |= {"variant": _resolved_variant(given), "n_init": _checked_n_init(given)}
-    if open_ended:
-        given["max_iter"] = usual_max_iter(given["variant"])
-    settings = Settings(
-        **{k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
-    )
+    """Check an estimator's parameters, resolve those left at "auto", and return them as settings.
+
+    Raises:
+        InputError: A value is not allowed, or does not go with another.
+    """
+    values = {field.name: params[field.name] for field in fields(Settings)}
+    max_iter_is_auto = _is_auto(values["max_iter"])
+    if max_iter_is_auto:
+        # A stand-in for the checks, until the variant is known.
+        values["max_iter"] = 1
+    values |= checked_loop_settings(values)
+    _check_measurement_settings(values)
+    values["comparator"] = _comparator_name(values["comparator"])
+    values["variant"] = _resolve_variant(values)
+    values["n_init"] = _resolve_n_init(values)
+    if max_iter_is_auto:
+        values["max_iter"] = usual_max_iter(values["variant"])
+
+    settings = Settings(**{name: _to_python(value) for name, value in values.items()})
     if settings.probes is True and not settings.both_branches:
         raise InputError(
             f"probes=True needs both ancilla branches, which rule='paper' drops in "
@@ -116,60 +111,11 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def auto_variant(comparator: object) -> Variant:
-    """1:2 needs a reading that is linear in the cosine."""
-    built_in = BUILT_IN.get(comparator) if isinstance(comparator, str) else None
-    return "1:2" if built_in and built_in.is_linear else "1:1"
-
-
-def usual_max_iter(variant: str) -> int:
-    return _MAX_ITER if variant in PAPER_VARIANTS else _MAX_ITER_1_TO_2
-
-
-def check_comparator(settings: Settings) -> None:
-    """Refuse a setting that the comparator has no circuit or no reading for."""
-    built_in, unusual = settings.built_in, {}
-    if built_in is None:
-        unusual = {
-            name: getattr(settings, name) != PAPER_ONLY[name] for name in ("embedding", "rule")
-        }
-        unusual["probes"] = settings.probes is True
-    if not (built_in and built_in.indexed):
-        variants = ("1:1", auto_variant(settings.comparator))
-        unusual |= {
-            "variant": settings.variant not in variants,
-            "encoding": settings.encoding != "direct",
-        }
-    for name in filter(unusual.get, unusual):
-        which = f"comparator={settings.comparator!r}" if built_in else "a comparator of your own"
-        raise InputError(
-            f"{name}={getattr(settings, name)!r} does not go with {which}. Leave it out."
-        )
-
-
-def _resolved_variant(given: Mapping[str, Any]) -> str:
-    changed = [name for name, default in MEANS_ONE_TO_ONE.items() if given[name] != default]
-    if given["variant"] == "auto":
-        return "1:1" if changed else auto_variant(given["comparator"])
-    for name in changed:
-        if given["variant"] == "1:2" and name in PAPER_ONLY:
-            raise InputError(
-                f"{name}={given[name]!r} is a setting of the paper's variants, and 1:2 has no such "
-                "choice. Leave it out, or use variant='1:1'."
-            )
-    return str(given["variant"])
-
-
-def _checked_n_init(given: Mapping[str, Any]) -> int:
-    if isinstance(given["n_init"], str) and given["n_init"] == "auto":
-        return 1
-    check_integer("n_init", given["n_init"], 1, _MAX_STARTS)
-    # Given centroids are one start, however many are asked for.
-    return int(given["n_init"]) if isinstance(given["init"], str) else 1
-
-
 def checked_loop_settings(params: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that every k-means has. A generator as `random_state` counts as no seed."""
+    """Check the parameters that every k-means has, and return `init`, `tol` and `random_state`.
+
+    They are returned as JSON values, so a generator given as `random_state` becomes None.
+    """
     check_integer("n_clusters", params["n_clusters"], 1, MAX_CLUSTERS)
     check_integer("max_iter", params["max_iter"], 1)
     check_number("tol", params["tol"], 0)
@@ -183,28 +129,119 @@ def checked_loop_settings(params: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def checked_init(init: Any) -> Init:
+    """Check the name of a start, or a table of centroids, and return it as a JSON value."""
+    if isinstance(init, str):
+        check_choice("init", init, ("k-means++", "random", "measured"))
+        return init
+    message = (
+        "init must be 'k-means++', 'random', 'measured', a function or a table of finite centroids."
+    )
+    try:
+        centroids = np.asarray(init, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(message) from None
+    if centroids.ndim != 2 or not (np.abs(centroids) <= LARGEST_VALUE).all():
+        raise InputError(message)
+    return [list(row) for row in centroids.tolist()]
+
+
+def check_comparator(settings: Settings) -> None:
+    """Refuse a setting that the comparator has no circuit or no reading for."""
+    built_in = settings.built_in
+    unsupported = []
+    if built_in is None:
+        for name in ("embedding", "rule"):
+            if getattr(settings, name) != PAPER_ONLY[name]:
+                unsupported.append(name)
+        if settings.probes is True:
+            unsupported.append("probes")
+    if built_in is None or not built_in.indexed:
+        if settings.variant not in ("1:1", auto_variant(settings.comparator)):
+            unsupported.append("variant")
+        if settings.encoding != "direct":
+            unsupported.append("encoding")
+    if unsupported:
+        name = unsupported[0]
+        comparator = f"comparator={settings.comparator!r}" if built_in else "a custom comparator"
+        raise InputError(
+            f"{name}={getattr(settings, name)!r} does not go with {comparator}. Leave it out."
+        )
+
+
+def auto_variant(comparator: object) -> Variant:
+    """Return 1:2 if the comparator's reading is linear in the cosine, and otherwise 1:1."""
+    built_in = BUILT_IN.get(comparator) if isinstance(comparator, str) else None
+    return "1:2" if built_in and built_in.is_linear else "1:1"
+
+
+def usual_max_iter(variant: str) -> int:
+    """Return what max_iter="auto" stands for in a variant."""
+    return _PAPER_VARIANT_MAX_ITER if variant in PAPER_VARIANTS else _MARGINS_MAX_ITER
+
+
 def drawn_seed(random_state: object) -> int | None:
+    """Return the seed that `random_state` gives, drawing one if it is a generator."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4))
     return int(random_state) if isinstance(random_state, Integral) else None
 
 
 def global_seed() -> int:
-    """For a fit that was given none, so that `numpy.random.seed` repeats it."""
+    """Draw a seed from NumPy's global state, so that `numpy.random.seed` repeats a fit."""
     return int.from_bytes(np.random.bytes(4))
 
 
-def checked_init(init: Any) -> Init:
-    if isinstance(init, str):
-        check_choice("init", init, ("k-means++", "random", "measured"))
-        return init
-    problem = InputError(
-        "init must be 'k-means++', 'random', 'measured', a function or a table of finite centroids."
-    )
-    try:
-        centroids = np.asarray(init, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise problem from None
-    if centroids.ndim != 2 or not (np.abs(centroids) <= LARGEST_VALUE).all():
-        raise problem
-    return [list(row) for row in centroids.tolist()]
+def _check_measurement_settings(values: Mapping[str, Any]) -> None:
+    """Check the settings that say what is measured, each by itself."""
+    check_choice("variant", values["variant"], ("auto", *VARIANTS))
+    check_choice("encoding", values["encoding"], ("direct", "ffqram", "ffqram-literal"))
+    check_choice("embedding", values["embedding"], ("isp", "l2"))
+    check_choice("rule", values["rule"], ("euclidean", "paper"))
+    check_choice("probes", values["probes"], ("auto", True, False))
+    shots = values["shots"]
+    if not isinstance(shots, str):
+        check_integer("shots", shots, 1, _MAX_SHOTS)
+    elif shots not in ("auto", "paper"):
+        raise InputError(f"shots must be 'auto', 'paper' or a whole number; got {shots!r}.")
+    if values["block_size"] is not None:
+        check_integer("block_size", values["block_size"], 1)
+
+
+def _comparator_name(comparator: object) -> str:
+    if isinstance(comparator, Comparator | QuantumCircuit):
+        return OWN
+    check_choice("comparator, if not a Comparator or a feature map,", comparator, (*BUILT_IN,))
+    return str(comparator)
+
+
+def _resolve_variant(values: Mapping[str, Any]) -> str:
+    """Return the variant that runs. "auto" is 1:1 if a setting of the paper's was changed."""
+    changed = [name for name, default in MEANS_ONE_TO_ONE.items() if values[name] != default]
+    if values["variant"] == "auto":
+        return "1:1" if changed else auto_variant(values["comparator"])
+    paper_only = [name for name in changed if name in PAPER_ONLY]
+    if values["variant"] == "1:2" and paper_only:
+        name = paper_only[0]
+        raise InputError(
+            f"{name}={values[name]!r} is a setting of the paper's variants, and 1:2 has no such "
+            "choice. Leave it out, or use variant='1:1'."
+        )
+    return str(values["variant"])
+
+
+def _resolve_n_init(values: Mapping[str, Any]) -> int:
+    if _is_auto(values["n_init"]):
+        return 1
+    check_integer("n_init", values["n_init"], 1, _MAX_STARTS)
+    # Given centroids are one start, however many are asked for.
+    return int(values["n_init"]) if isinstance(values["init"], str) else 1
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _to_python(value: object) -> Any:
+    """Turn a NumPy scalar into Python's own, which JSON can hold."""
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,4 +1,4 @@
-"""What the Lloyd loop asks of an assignment strategy, and what it gets back."""
+"""What the Lloyd loop asks of a strategy for assigning records, and what it gets back."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -6,12 +6,21 @@ from typing import NamedTuple, Protocol
 from qkm_runtime.circuits.tallies import Ledger
 from qkm_runtime.utils.arrays import Floats, Ints
 
+NO_DISTANCES = (
+    "The signal is gone: noise leaves the probes no contrast on any tile, so no distance can be "
+    "measured. Try a less noisy backend."
+)
+
 
 @dataclass(frozen=True)
 class Spending:
-    """What an assignment measured: the circuits and shots of each round, and where they went.
+    """What was measured for an assignment.
 
-    `expected` is the ledger of a noiseless device, and `contrast` what the first probes found.
+    Attributes:
+        rounds: For each request, its rows apart from probes, and the shots of each row.
+        ledger: What became of the shots.
+        expected: What would have become of them on a noiseless device.
+        contrast: The median contrast that the first probes found, if there were any.
     """
 
     rounds: tuple[tuple[int, int], ...] = ()
@@ -20,9 +29,12 @@ class Spending:
     contrast: float | None = None
 
     def __add__(self, later: "Spending") -> "Spending":
-        contrast = later.contrast if self.contrast is None else self.contrast
-        ledgers = self.ledger + later.ledger, self.expected + later.expected
-        return Spending(self.rounds + later.rounds, *ledgers, contrast)
+        return Spending(
+            rounds=self.rounds + later.rounds,
+            ledger=self.ledger + later.ledger,
+            expected=self.expected + later.expected,
+            contrast=later.contrast if self.contrast is None else self.contrast,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +42,9 @@ class Assignment:
     """A label for each record, from measured counts.
 
     Attributes:
-        labels: -1 for a record that an early iteration left out of its sample.
-        confidence: The chance that exact measurements would give the same label.
+        labels: Shape (n_records,), with -1 for a record that is outside an iteration's sample.
+        confidence: For each record, the probability that exact measurements would agree.
+        spending: What was measured for these labels.
         caution: Why the labels should not be trusted, if there is a reason.
     """
 
@@ -43,11 +56,12 @@ class Assignment:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One iteration's work.
+    """What a strategy returns for one iteration.
 
     Attributes:
+        assignment: The labels.
         labelled_for: The centroids that the labels were measured against.
-        centroids: Those that the iteration ends with.
+        centroids: The centroids that the iteration ends with.
         stopped: Why there should be no more iterations, or None.
     """
 
@@ -58,7 +72,7 @@ class Step:
 
 
 class Cost(NamedTuple):
-    """Requests, the wide rows in them, and their executions."""
+    """An amount of work: its jobs, the passes in them, and their executions."""
 
     jobs: int
     wide_rows: int
@@ -67,13 +81,15 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """What one assignment would ask for, for a plan.
+    """What a fit would ask for, as far as that is known before anything is measured.
 
     Attributes:
-        circuits: The data rows of its first round.
-        tiles: The tile of each row of that round, probes included.
-        rounds: The most rounds that it may have, on average over a fit's iterations.
-        most: A bound on all the iterations of a fit, and `seeding` on a step of a measured start.
+        circuits: The rows of its first request, apart from probes.
+        tiles: The tile of each row of that request, probes included.
+        shots: The shots of each of those rows.
+        rounds: The maximum number of requests in an iteration, on average over the fit.
+        most: A bound on all the iterations together.
+        seeding: A bound on one step of a measured start.
     """
 
     circuits: int
@@ -84,27 +100,25 @@ class Outlook:
     seeding: Cost
 
 
-NO_DISTANCES = (
-    "The signal is gone: noise leaves the probes no contrast on any tile, so no distance can be "
-    "measured. Try a less noisy backend."
-)
-
-
 class Strategy(Protocol):
-    """Labels one set of points again and again, as the centroids move."""
+    """Labels one set of records again and again, as the centroids move."""
 
     async def step(self, centroids: Floats, number: int) -> Step:
-        """Iteration `number`, from 1, which starts from the centroids that the last one gave."""
+        """Run iteration `number`, counted from 1, from the centroids that the last one returned."""
 
     async def assign(self, centroids: Floats) -> Assignment:
-        """Label the points for centroids that stay where they are."""
+        """Label the records, for centroids that stay where they are."""
 
     async def squared_distances(self, records: Ints, centroids: Floats) -> Floats:
-        """Rough ones, as (records, centroids), for a measured start. At most k centroids.
+        """Estimate squared distances for a measured start, as (n_records, n_centroids).
+
+        Args:
+            records: The indices of the records.
+            centroids: No more of them than the fit has clusters.
 
         Raises:
             QkmError: Noise leaves no signal.
         """
 
     def outlook(self, centroids: Floats) -> Outlook:
-        """What a fit from these centroids would ask for. It measures nothing."""
+        """Describe what a fit from these centroids would ask for, without measuring."""

@@ -26,7 +26,7 @@ class FakeMeter:
     def recall(self):
         return None
 
-    def note_contrast(self, contrast):
+    def review_delay(self, contrast):
         return False
 
     async def measure(self, rows):

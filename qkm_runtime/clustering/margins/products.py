@@ -199,7 +199,7 @@ class InnerProducts:
 
         delay_changed = False
         if spending.contrast is not None:
-            delay_changed = self._meter.note_contrast(spending.contrast)
+            delay_changed = self._meter.review_delay(spending.contrast)
         if delay_changed:
             self.pricing = self._meter.pricing()
             self.tiles = TileContrasts(self.pricing.tiles)

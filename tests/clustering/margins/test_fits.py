@@ -21,7 +21,8 @@ from qkm_runtime import (
     RunStoppedError,
     UnreliableLabelsWarning,
 )
-from qkm_runtime.clustering.margins import planner
+from qkm_runtime.clustering.margins.design import Design
+from qkm_runtime.clustering.margins.planner import Planner
 from tests.bench.data import outlier
 from tests.clustering.fakes import BilledMeter, FakeMeter, fit_on
 from tests.support import qkm, query, same_partition, standardised
@@ -79,14 +80,15 @@ def test_a_very_far_record_gets_its_true_distances():
 def test_early_iterations_of_large_data_measure_a_sample():
     steps = fit_on(FakeMeter(), HARD["large"][0]).iterations
     labelled = [int(np.sum(step.assignment.labels >= 0)) for step in steps]
-    assert (labelled[0], labelled[-1]) == (3000, 12_000)
+    assert labelled[0] == 3000
+    assert labelled[-1] == 12_000
     assert steps[0].sse == pytest.approx(steps[-1].sse, rel=0.5)
 
 
 def test_labels_belong_to_the_returned_centres_even_when_the_fit_is_cut_short():
     records, _ = standardised("aniso", 600)
     result = fit_on(FakeMeter(), records, init=records[:3], max_iter=1)
-    assert (result.iterations[-1].stopped, len(result.iterations)) == ("max_iter", 1)
+    assert [step.stopped for step in result.iterations] == ["max_iter"]
     assert result.nearest >= 0.985
 
 
@@ -115,7 +117,8 @@ def test_a_tile_that_dies_is_dropped_and_a_late_loss_keeps_the_last_labels():
     records, _ = standardised("aniso", 600)
     result = fit_on(meter, records, die_after_one, init=records[:3])
     first, last = result.iterations[0], result.iterations[-1]
-    assert (first.stopped, last.stopped) == (None, "signal lost")
+    assert first.stopped is None
+    assert last.stopped == "signal lost"
     assert "those of the iteration before" in result.warnings["labels"]
     assert last.assignment.labels.tolist() == result.iterations[-2].assignment.labels.tolist()
 
@@ -126,16 +129,17 @@ def test_coin_toss_readout_gives_chance_and_says_so():
     model = QKMeans(backend=AerSimulator(noise_model=coins), random_state=0)
     with pytest.warns(UnreliableLabelsWarning, match="signal is gone"):
         summary = model.fit(BLOBS).summary()
-    assert (summary["stopped"], summary["usage"]["jobs"]) == ("signal lost", 1)
+    assert summary["stopped"] == "signal lost"
+    assert summary["usage"]["jobs"] == 1
     assert abs(adjusted_rand_score(TRUTH, model.labels_)) < 0.1
     np.testing.assert_allclose(model.confidence_, 1 / 3)
 
 
-def test_a_fit_that_reaches_its_shot_limit_says_so(monkeypatch):
-    monkeypatch.setattr(planner, "_MOST_SHOTS_A_POINT", 1)
-    monkeypatch.setattr(planner, "_JOBS_AN_ITERATION", 0)
-    monkeypatch.setattr(planner, "_SPARE_JOBS", -10)
-    result = fit_on(FakeMeter(), HARD["crowded"][0], n_clusters=12)
+def test_a_fit_that_reaches_its_shot_limit_says_so():
+    # Two tight groups, so far from their median that no shots can divide either of them.
+    records = np.random.default_rng(0).normal(size=(200, 2))
+    records[:100] += 1e4
+    result = fit_on(FakeMeter(), records, n_clusters=4)
     assert result.iterations[-1].stopped == "shot limit"
     assert "still in doubt" in result.warnings["labels"]
 
@@ -207,11 +211,18 @@ def test_a_resumed_fit_equals_an_unbroken_one(tmp_path):
 
 def test_another_policy_uses_the_paid_counts(tmp_path, monkeypatch):
     model = stopped_after_two_jobs(tmp_path)
-    monkeypatch.setattr(planner, "_PROGRESS", 0.6)
-    monkeypatch.setattr(planner, "_MOST_FIRST_SHOTS", 16)
-    monkeypatch.setattr(
-        "qkm_runtime.clustering.margins.design._rotated", lambda vectors, _: vectors
-    )
+    next_design = Planner.next_design
+    vectors = Design.vectors
+
+    def with_shorter_rows(planner, estimates, **options):
+        design = next_design(planner, estimates, **options)
+        return design and replace(design, shots=design.shots // 2)
+
+    def with_other_rotations(design, points, rng):
+        return vectors(design, points, np.random.default_rng(1))
+
+    monkeypatch.setattr(Planner, "next_design", with_shorter_rows)
+    monkeypatch.setattr(Design, "vectors", with_other_rotations)
     summary = model.fit(IRIS).summary()
     # With one tile a sample is an execution, so every paid shot is in the ledger, once.
     assert summary["ledger"]["total"] == summary["usage"]["executions"]

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from qkm_runtime import QKMeans
-from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import checked_settings
 from tests.clustering.fakes import FakeMeter
 

@@ -8,8 +8,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.datasets import make_blobs
 
 from qkm_runtime import EngineOptions, QKMeans
-from qkm_runtime.clustering.margins import design
-from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import checked_settings
 from tests.clustering.fakes import BilledMeter, fit_on
 from tests.support import standardised
@@ -39,7 +38,8 @@ def test_a_fit_stops_by_its_rule_and_within_its_bound_at_any_price(seconds_per_e
     records, meter = standardised("aniso", 600)[0], BilledMeter(seconds_per_execution)
     result = fit_on(meter, records, init=records[:3], max_iter="auto")
     last = result.iterations[-1]
-    assert (last.stopped, result.nearest >= 0.985) == ("tol", True)
+    assert last.stopped == "tol"
+    assert result.nearest >= 0.985
     assert last.sse < 1.005 * KMeans(3, init=last.centroids).fit(records).inertia_
     assert within(meter.spent(), strategy_on(meter, records).outlook(records[:3]).most)
 
@@ -53,11 +53,13 @@ def test_allowing_more_iterations_than_small_data_can_use_leaves_its_bound():
     assert many.jobs < 80
 
 
-def test_requests_keep_to_their_rows(monkeypatch):
-    monkeypatch.setattr(design, "_MOST_WIDE_ROWS", 100)
-    meter, records = BilledMeter(), make_blobs(600, 12, cluster_std=9, random_state=0)[0]
+def test_requests_keep_to_the_passes_that_a_job_is_known_to_hold():
+    # Comparing these with two rivals takes 24,000 rows, all on one tile.
+    records = make_blobs(4000, 12, cluster_std=9, random_state=0)[0]
+    meter = BilledMeter()
+    meter.tiles = 1
     assert fit_on(meter, records).nearest >= 0.985
-    assert max(rows for rows, _ in meter.requests) <= 100 * 1.04 + 32
+    assert 15_000 < max(passes for passes, _ in meter.requests) <= 16_000 * 1.04 + 32
 
 
 @pytest.mark.parametrize(("comparator", "width"), [("hadamard", 4), ("one-qubit", 3)])
@@ -102,10 +104,8 @@ def test_new_records_have_a_plan_and_keep_within_its_bound(method, variant, rows
 
 def test_embeddings_of_4096_features_cluster():
     points = make_blobs(40, 4096, centers=3, cluster_std=8, random_state=0)[0] / 50
-    start, strategy = (
-        kmeans_plusplus(points, 3, random_state=0)[0],
-        strategy_on(BilledMeter(), points),
-    )
+    start = kmeans_plusplus(points, 3, random_state=0)[0]
+    strategy = strategy_on(BilledMeter(), points)
     for number in range(1, 20):
         if (step := anyio.run(strategy.step, start, number)).stopped:
             break

@@ -8,12 +8,16 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from qkm_runtime.clustering.margins import moves
-from qkm_runtime.clustering.margins.design import PROBE, Questions, arrange
-from qkm_runtime.clustering.margins.kept import KeptMargins, Spread
+from qkm_runtime.clustering.margins.design import PROBE, ProbeQuota, Questions, make_design
+from qkm_runtime.clustering.margins.estimates import ClusterPrior, MarginEstimates
 from qkm_runtime.clustering.margins.points import Points
-from qkm_runtime.clustering.margins.policy import Candidates, allot, expected_harm
-from qkm_runtime.clustering.margins.products import InnerProducts
-from qkm_runtime.clustering.margins.tiles import TileResponse
+from qkm_runtime.clustering.margins.policy import (
+    Candidates,
+    StopRule,
+    allocate_shots,
+    expected_harm,
+)
+from qkm_runtime.clustering.margins.products import InnerProducts, TileContrasts
 from tests.clustering.fakes import FakeMeter
 
 seeds = st.integers(0, 9999)
@@ -30,65 +34,70 @@ def each_against_1(n_points):
 def test_repeats_are_one_point_and_slices_leave_out_an_empty_feature():
     row = [1, 0, 5, 3, 2, 4]
     points = points_of([row, row], np.array([2.0, 3]))
-    assert (len(points), points.copies.tolist(), points.weight.tolist()) == (1, [2], [5])
+    assert len(points) == 1
+    assert points.copies.tolist() == [2]
+    assert points.weight.tolist() == [5]
     assert points.features.tolist() == [[2, 5, 3, 4], [0, -1, -1, -1]]
     assert points.slice_norms[0] == pytest.approx([np.sqrt(54), 1])
 
 
 def test_clusters_sums_give_the_sse_and_what_a_move_saves():
     points = points_of([[0, 0], [2, 0], [9, 1]])
-    sums, centroids = (
-        points.sums(np.array([0, 0, 1])[points.record], 2),
-        np.array([[0.0, 0], [9, 0]]),
-    )
+    sums = points.cluster_sums(np.array([0, 0, 1])[points.first_record], 2)
+    centroids = np.array([[0.0, 0], [9, 0]])
     assert sums.sse(centroids) == pytest.approx([4, 1])
     assert sums.means(centroids) == pytest.approx(np.array([[1, 0], [9, 1]]))
     assert sums.gain(centroids) == pytest.approx(2 + 1)
 
 
-def kept_with(centroids, *measurements):
+def estimates_with(centroids, *measurements):
     """One point. Each measurement is a rival, the product and its variance."""
-    kept = KeptMargins(np.array(centroids, dtype=float))
-    kept.extend(1)
+    estimates = MarginEstimates(np.array(centroids, dtype=float))
+    estimates.extend(1)
     for rival, product, noise in measurements:
-        kept.add(*(np.array([value]) for value in (0, 0, rival, product, noise)))
-    return kept
+        estimates.update(*(np.array([value]) for value in (0, 0, rival, product, noise)))
+    return estimates
 
 
 def test_a_margin_follows_from_a_product_and_two_are_averaged_by_their_variances():
     # x = (0.5, ?) against (0, 0) and (2, 0): x·Δ = −1, and the margin is 2.25 − 0.25.
-    kept = kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25))
-    assert (kept.margin[0, 1], kept.variance[0, 1]) == pytest.approx((2, 1))
-    assert kept.confidence() == pytest.approx([norm.cdf(2)])
-    kept = kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25), (1, 1.0, 0.75))
-    assert (kept.margin[0, 1], kept.variance[0, 1]) == pytest.approx((3, 0.75))
+    estimates = estimates_with([[0, 0], [2, 0]], (1, -1.0, 0.25))
+    assert estimates.margin[0, 1] == pytest.approx(2)
+    assert estimates.variance[0, 1] == pytest.approx(1)
+    assert estimates.confidence() == pytest.approx([norm.cdf(2)])
+    estimates = estimates_with([[0, 0], [2, 0]], (1, -1.0, 0.25), (1, 1.0, 0.75))
+    assert estimates.margin[0, 1] == pytest.approx(3)
+    assert estimates.variance[0, 1] == pytest.approx(0.75)
 
 
-def test_margins_are_rebased_on_a_new_holder_and_their_variances_add():
+def test_margins_are_rebased_on_a_new_label_and_their_variances_add():
     # x = (1.5, 0) is at the squared distances 2.25, 0.25 and 11.25.
-    kept = kept_with([[0, 0], [2, 0], [0, 3]], (2, 0.0, 0.5), (1, -3.0, 0.25))
-    assert kept.holder.tolist() == [1]
-    assert kept.margin[0] == pytest.approx([2, 0, 11])
-    assert kept.variance[0] == pytest.approx([1, 0, 3])
+    estimates = estimates_with([[0, 0], [2, 0], [0, 3]], (2, 0.0, 0.5), (1, -3.0, 0.25))
+    assert estimates.labels.tolist() == [1]
+    assert estimates.margin[0] == pytest.approx([2, 0, 11])
+    assert estimates.variance[0] == pytest.approx([1, 0, 3])
 
 
 def test_a_boundary_that_shifts_adds_no_doubt_and_one_that_turns_does():
-    kept, spread = (
-        kept_with([[0, 0], [2, 0]], (1, -1.0, 0.25)),
-        Spread(np.zeros((2, 2)), np.ones((1, 2))),
-    )
-    margin, variance, drift = kept.carried(np.array([[0.0, 0], [4, 0]]), spread)
-    assert (margin[0, 1], variance[0, 1], drift[0, 1]) == pytest.approx((3.5**2 - 0.25, 4, 0))
-    margin, variance, drift = kept.carried(np.array([[0.0, 0], [2, 0.5]]), spread)
-    assert (margin[0, 1], variance[0, 1], drift[0, 1]) == pytest.approx((2.25, 1, 2 * 1 * 0.5))
+    estimates = estimates_with([[0, 0], [2, 0]], (1, -1.0, 0.25))
+    prior = ClusterPrior(np.zeros((2, 2)), np.ones((1, 2)))
+    margin, variance, drift = estimates.after_move(np.array([[0.0, 0], [4, 0]]), prior)
+    assert margin[0, 1] == pytest.approx(3.5**2 - 0.25)
+    assert variance[0, 1] == pytest.approx(4)
+    assert drift[0, 1] == pytest.approx(0)
+    margin, variance, drift = estimates.after_move(np.array([[0.0, 0], [2, 0.5]]), prior)
+    assert margin[0, 1] == pytest.approx(2.25)
+    assert variance[0, 1] == pytest.approx(1)
+    assert drift[0, 1] == pytest.approx(2 * 1 * 0.5)
 
 
 def test_probes_give_contrast_and_offset_and_a_tile_that_dies_is_dropped():
-    tiles, tile, sign = TileResponse(2), np.array([0, 0, 1, 1]), np.array([1, -1, 1, -1])
-    tiles.add(tile, sign, np.array([[950, 50], [150, 850]] * 2))
-    assert (tiles.contrast[0], tiles.offset[0]) == pytest.approx((0.8, 0.1))
+    tiles, tile, sign = TileContrasts(2), np.array([0, 0, 1, 1]), np.array([1, -1, 1, -1])
+    tiles.update(tile, sign, np.array([[950, 50], [150, 850]] * 2))
+    assert tiles.contrast[0] == pytest.approx(0.8)
+    assert tiles.offset[0] == pytest.approx(0.1)
     assert tiles.variance[0] == pytest.approx((0.19 + 0.51) / 1000 / 4, rel=0.02)
-    tiles.add(tile, sign, np.array([[61, 3], [10, 54], [32, 32], [32, 32]]))
+    tiles.update(tile, sign, np.array([[61, 3], [10, 54], [32, 32], [32, 32]]))
     assert tiles.working.tolist() == [True, False]
 
 
@@ -96,29 +105,30 @@ def test_slices_get_shots_by_their_size_and_no_row_has_under_16():
     points, centroids = points_of([[3, 3, 3, 3, 2, 0]]), np.array([[1.0, 1, 1, 1, 1, 7], [0] * 6])
     rng, tiles = np.random.default_rng(0), np.arange(2)
     # The slices' sizes are 6 × 2 and 2 × 1.
-    design = arrange(points, centroids, each_against_1(1), np.array([224.0]), tiles, None, rng)
+    design = make_design(points, centroids, each_against_1(1), np.array([224.0]), tiles, None, rng)
     assert (np.bincount(design.slice) * design.shots).tolist() == [192, 32]
-    design = arrange(points, centroids, each_against_1(1), np.array([1.0]), tiles, (64, 0), rng)
-    assert (design.shots, np.sum(design.question != PROBE)) == (16, 2)
+    design = make_design(
+        points, centroids, each_against_1(1), np.array([1.0]), tiles, ProbeQuota(64, 0), rng
+    )
+    assert design.shots == 16
+    assert np.sum(design.question != PROBE) == 2
     assert np.bincount(design.tile, design.sign).tolist() == [0, 0]
 
 
 @given(seeds, st.integers(1, 11), st.sampled_from([(2, 4), (2,), (3,), (4,)]))
 def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_features, widths):
     rng = np.random.default_rng(seed)
-    points, centroids = (
-        Points(rng.normal(size=(5, n_features)), None, rng, widths),
-        rng.normal(size=(2, n_features)),
-    )
+    points = Points(rng.normal(size=(5, n_features)), None, rng, widths)
+    centroids = rng.normal(size=(2, n_features))
     asked = each_against_1(5)
-    design = arrange(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
+    design = make_design(points, centroids, asked, np.zeros(5), np.arange(3), None, rng)
     x, delta = design.vectors(points, rng)
     assert x.shape[1] in widths
     np.testing.assert_allclose(np.linalg.norm([x, delta], axis=2), 1)
     sizes = asked.slice_sizes(points, centroids)[design.question, design.slice]
     products = np.bincount(design.question, sizes * design.sign * np.sum(x * delta, axis=1))
     np.testing.assert_allclose(products, points.values @ (centroids[0] - centroids[1]), atol=1e-12)
-    elsewhere = arrange(points, 3 - centroids, asked, np.zeros(5), np.arange(3), None, rng)
+    elsewhere = make_design(points, 3 - centroids, asked, np.zeros(5), np.arange(3), None, rng)
     loaded = (each.vectors(points, np.random.default_rng(1))[0] for each in (design, elsewhere))
     np.testing.assert_array_equal(*loaded)
 
@@ -127,29 +137,35 @@ def test_rotated_rows_keep_their_cosines_which_add_up_to_the_product(seed, n_fea
 def test_probes_point_in_every_direction(width):
     rng = np.random.default_rng(0)
     points, centroids = Points(np.ones((1, 2)), None, rng, (width,)), np.eye(2)
-    design = arrange(points, centroids, each_against_1(1), np.ones(1), np.arange(1), (1e5, 0), rng)
+    design = make_design(
+        points, centroids, each_against_1(1), np.ones(1), np.arange(1), ProbeQuota(100_000, 0), rng
+    )
     x, delta = (each[design.question == PROBE] for each in design.vectors(points, rng))
     np.testing.assert_allclose(np.sum(x * delta, axis=1), design.sign[design.question == PROBE])
     np.testing.assert_allclose(x.T @ x / len(x), np.eye(width) / width, atol=0.03)
 
 
-def test_rows_are_longer_where_rows_are_dear_or_too_many():
+def test_rows_are_longer_where_rows_are_expensive_or_too_many():
     def shots(n_points, row_price):
         points, wanted = points_of(rng.normal(size=(n_points, 2))), np.resize([16, 48], n_points)
         asked = each_against_1(n_points)
-        return arrange(points, np.eye(2), asked, wanted, np.arange(1), None, rng, row_price).shots
+        return make_design(
+            points, np.eye(2), asked, wanted, np.arange(1), None, rng, row_price
+        ).shots
 
     rng = np.random.default_rng(0)
     # Each two questions take four rows of 16, three of 32 or two of 64.
-    assert (shots(100, 0), shots(100, 50), shots(10_000, 0)) == (16, 64, 32)
+    assert shots(100, 0) == 16
+    assert shots(100, 50) == 64
+    assert shots(10_000, 0) == 32
 
 
 @pytest.mark.parametrize(("last", "ends_at"), [(0, 4), (-8, 4), (8, 4 + 2 + 2), (1, 4 + 4 + 0.6)])
 def test_a_move_that_goes_on_in_one_direction_steps_past_the_mean(last, ends_at):
-    kept = kept_with([[0, 0]])
-    kept.last_move = kept.last_step = np.array([[last, 0.0]])
-    moves.advance(kept, points_of([[4, 0]]), most_doubt=0.1)
-    assert kept.centroids[0] == pytest.approx([ends_at, 0])
+    estimates = estimates_with([[0, 0]])
+    estimates.last_move = estimates.last_step = np.array([[last, 0.0]])
+    moves.move_centroids(estimates, points_of([[4, 0]]), max_label_error=0.1)
+    assert estimates.centroids[0] == pytest.approx([ends_at, 0])
 
 
 @pytest.mark.parametrize("shots", [64, 4096])
@@ -161,7 +177,7 @@ def test_measured_products_are_unbiased_and_as_uncertain_as_they_say(shots):
         meter = FakeMeter(lambda p, tile: 0.02 * tile + (0.9 - 0.1 * tile) * p)
         products = await InnerProducts.open(meter, points, "auto", seed=0)
         return await products.measure(
-            products.arranged(centroids, each_against_1(1500), np.full(1500, shots))
+            products.design(centroids, each_against_1(1500), np.full(1500, shots))
         )
 
     answers, exact = anyio.run(measure), points.values @ (centroids[0] - centroids[1])
@@ -188,5 +204,10 @@ def test_doubling_the_shots_of_a_tie_halves_its_chance_of_being_wrong():
 
 def test_shots_go_to_the_close_call_and_harm_sends_them_to_the_far_rival():
     near_and_far = ([0.5, 250.0], [1.0, 100.0])
-    assert (allot(candidates(*near_and_far), [(30, 0)]) > 0).tolist() == [True, False]
-    assert (allot(candidates(*near_and_far, 0.0, 1.0), [(16, 0)]) > 0).tolist() == [False, True]
+    assert (allocate_shots(candidates(*near_and_far), [StopRule(30, 0)]) > 0).tolist() == [
+        True,
+        False,
+    ]
+    assert (
+        allocate_shots(candidates(*near_and_far, 0.0, 1.0), [StopRule(16, 0)]) > 0
+    ).tolist() == [False, True]

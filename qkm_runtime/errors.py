@@ -5,7 +5,16 @@ from difflib import get_close_matches
 
 
 class QkmError(Exception):
-    """Base of every deliberate error. The message names the cause and the way out."""
+    """The base class of every deliberate error. The message names the cause and the way out.
+
+    Examples:
+        >>> from qkm_runtime import QKMeans, QkmError
+        >>> try:
+        ...     QKMeans(n_clusters=0).fit([[0.0], [1.0]])
+        ... except QkmError as error:
+        ...     print(error)
+        n_clusters must be a whole number, from 1 to 256; got 0.
+    """
 
 
 class InputError(QkmError, ValueError):
@@ -13,17 +22,32 @@ class InputError(QkmError, ValueError):
 
 
 class RunStoppedError(QkmError):
-    """The run stopped with its journal whole: a budget, a quota or an outage. It can resume."""
+    """A budget, a quota or an outage stopped the run.
+
+    Its journal is whole, so the same call on the same `run_dir` resumes it.
+
+    Examples:
+        >>> from qkm_runtime import QKMeans, RunStoppedError
+        >>> try:
+        ...     QKMeans(2, max_qpu_seconds=0).fit([[0.0], [1.0], [9.0]])
+        ... except RunStoppedError:
+        ...     print("Stopped before the first job.")
+        Stopped before the first job.
+    """
 
 
 class BudgetError(RunStoppedError):
-    """The next job would pass `max_qpu_seconds`."""
+    """The next job would take the run past `max_qpu_seconds`.
+
+    Attributes:
+        counted: The seconds that already count against the budget. That is more than the usage
+            while bills are missing.
+        enough: A budget, in seconds, that would finish the work, or None if that is not known.
+    """
 
     def __init__(self, message: str, counted: float = 0.0) -> None:
         super().__init__(message)
-        # What the budget counts already, which is more than the usage while bills are missing.
         self.counted = counted
-        # A budget that would finish the work, where that is known.
         self.enough: int | None = None
 
 
@@ -32,10 +56,22 @@ class CallersSessionClosedError(RunStoppedError):
 
 
 class QkmWarning(UserWarning):
-    """A result that is usable but deserves a second look."""
+    """The base class of every warning: the result is usable, but deserves a second look.
+
+    Examples:
+        To treat all such warnings as errors:
+
+        >>> import warnings
+        >>> from qkm_runtime import QKMeans, QkmWarning
+        >>> with warnings.catch_warnings(action="error", category=QkmWarning):
+        ...     model = QKMeans(2, random_state=0).fit([[0.0], [1.0], [9.0]])
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known word closest to a misspelt one, or nothing."""
-    close = get_close_matches(word.lower(), list(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    """Return a sentence that offers the known word closest to a misspelt one, or "" if none is.
+
+    The sentence starts with a space, so that it can follow a message.
+    """
+    matches = get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""

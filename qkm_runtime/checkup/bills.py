@@ -1,4 +1,4 @@
-"""What a checkup's bills say of the prices, and the sentences for it."""
+"""Compare a checkup's bills with our prices, and say in sentences what they show."""
 
 from typing import Any
 
@@ -6,55 +6,75 @@ from qkm_runtime.clustering.margins.design import FEWEST_SHOTS
 from qkm_runtime.devices.prices import SECONDS_PER_ROW, session_seconds
 
 Findings = dict[str, Any]
+"""A checkup's result, or a part of it such as one setting, as plain JSON values."""
 
-DEFAULT_JOB, SHORT_JOB, ROWS_JOB = "default delay", "short delay", "short rows"
-# Seconds of a bill that say nothing: it is rounded up, and its fixed part is known to a second.
-_SLACK = 1.5
+# The names of the three jobs in the findings.
+DEFAULT_JOB = "default delay"
+SHORT_JOB = "short delay"
+ROWS_JOB = "short rows"
+# A bill may exceed its forecast by this many seconds and show nothing: it is rounded up, and its
+# fixed part is known only to a second.
+_BILL_TOLERANCE = 1.5
 
 
-def row_price(found: Findings) -> float | None:
-    """Ours, unless the short rows' bill is clearly further above its forecast than the first's."""
-    first, rows = found["jobs"][0], found["jobs"][-1]
-    if ROWS_JOB in found["unchecked"] or first["billed"] is None or rows["billed"] is None:
+def measured_row_price(findings: Findings) -> float | None:
+    """Return the seconds that a parameter row costs, or None if the bills cannot tell.
+
+    It is our own price, unless the bill of the short rows is clearly further above its forecast
+    than that of the first job.
+    """
+    first_job = findings["jobs"][0]
+    rows_job = findings["jobs"][-1]
+    if ROWS_JOB in findings["unchecked"] or None in (first_job["billed"], rows_job["billed"]):
         return None
-    ratio = max(first["billed"] / first["forecast"], 1)
-    excess = rows["billed"] - ratio * rows["forecast"]
-    return SECONDS_PER_ROW + (excess / found["short_rows"] if excess > _SLACK else 0.0)
+    ratio = max(first_job["billed"] / first_job["forecast"], 1)
+    excess = rows_job["billed"] - ratio * rows_job["forecast"]
+    if excess <= _BILL_TOLERANCE:
+        return SECONDS_PER_ROW
+    return float(SECONDS_PER_ROW + excess / findings["short_rows"])
 
 
-def shot_price(setting: Findings, per_row: float) -> float:
-    return float(setting["seconds_per_execution"] + per_row / FEWEST_SHOTS)
+def shot_price(setting: Findings, seconds_per_row: float) -> float:
+    """Return the seconds of one shot, with its share of the price of a fit's shortest row."""
+    return float(setting["seconds_per_execution"] + seconds_per_row / FEWEST_SHOTS)
 
 
-def on_bills(found: Findings, advised: Findings) -> list[str]:
-    jobs = found["jobs"]
-    forecast, billed = (sum(job[key] or 0 for job in jobs) for key in ("forecast", "billed"))
-    if found["simulated"]:
+def describe_bills(findings: Findings, advised: Findings) -> list[str]:
+    """Return the verdict's sentences on whether our quotes hold, for the `advised` setting."""
+    jobs = findings["jobs"]
+    forecast = sum(job["forecast"] for job in jobs)
+    if findings["simulated"]:
         return [f"This was simulated, so it has no bill. The forecast is {forecast:.0f} seconds."]
     if any(job["billed"] is None for job in jobs):
+        cost = "" if findings["unchecked"] else ", at no cost"
         return [
             "IBM's bills are late or cannot be read, so the prices are unchecked. `qkm resume` on "
-            "this run looks for them again" + ", at no cost" * (not found["unchecked"]) + "."
+            f"this run looks for them again{cost}."
         ]
-    total, excesses = _total(found, billed, forecast), _excesses(found, advised, billed, forecast)
+
+    billed = sum(job["billed"] for job in jobs)
+    total = _describe_total(findings, billed, forecast)
+    excesses = _describe_excesses(findings, advised, billed, forecast)
     advice = "Give every fit --max-qpu-seconds."
-    if found["bills_estimated"]:
+    if findings["bills_estimated"]:
         caveat = (
             "IBM gave its bills in resource units alone, so the prices are unchecked: compare "
             "IBM's platform. What follows counts about a minute a unit, which IBM does not promise."
         )
-        supposed = [f"At that rate, {each[0].lower()}{each[1:]}" for each in excesses]
-        return [caveat, f"At that rate the bill is {total}.", *supposed, advice]
+        excesses = [f"At that rate, {text[0].lower()}{text[1:]}" for text in excesses]
+        return [caveat, f"At that rate the bill is {total}.", *excesses, advice]
     if excesses:
         return [f"IBM billed {total}.", *excesses, advice]
-    other = found["other_seconds"]
-    whole = other and other["unused_jobs"] <= _SLACK and not found["unchecked"]
-    return [f"IBM billed {total}, so the quotes hold{' for the finished jobs' * (not whole)}."]
+    other = findings["other_seconds"]
+    if other and other["unused_jobs"] <= _BILL_TOLERANCE and not findings["unchecked"]:
+        return [f"IBM billed {total}, so the quotes hold."]
+    return [f"IBM billed {total}, so the quotes hold for the finished jobs."]
 
 
-def _total(found: Findings, billed: float, forecast: float) -> str:
-    """The whole bill, with its parts if it has more than the jobs that were forecast."""
-    other, against = found["other_seconds"], f"against a forecast of {forecast:.0f}"
+def _describe_total(findings: Findings, billed: float, forecast: float) -> str:
+    """Return the whole bill in words, with its parts if it covers more than the finished jobs."""
+    other = findings["other_seconds"]
+    against = f"against a forecast of {forecast:.0f}"
     if other is None:
         return f"{billed:.0f} seconds {against}, besides a part that is late or cannot be read"
     names = {"session_gaps": "a Session's gaps", "unused_jobs": "failed or unfinished work"}
@@ -62,28 +82,36 @@ def _total(found: Findings, billed: float, forecast: float) -> str:
     if not parts:
         return f"{billed:.0f} seconds, {against}"
     return (
-        f"{found['usage']['qpu_seconds']:.0f} seconds: {', '.join(parts)}, and {billed:.0f} for "
+        f"{findings['usage']['qpu_seconds']:.0f} seconds: {', '.join(parts)}, and {billed:.0f} for "
         f"the finished jobs {against}"
     )
 
 
-def _excesses(found: Findings, advised: Findings, billed: float, forecast: float) -> list[str]:
-    """A sentence for each price that is clearly above ours."""
-    per_row, n_jobs = found["seconds_per_row"] or SECONDS_PER_ROW, len(found["jobs"])
-    rows, said = (per_row - SECONDS_PER_ROW) * found["short_rows"], []
-    if billed - rows > forecast + _SLACK * n_jobs:
-        said.append(f"Jobs cost {(billed - rows) / forecast:.1f} times what quotes here say.")
-    if rows:
-        factor = shot_price(advised, per_row) / shot_price(advised, SECONDS_PER_ROW)
-        said.append(
-            f"Rows are dear: each costs about {per_row * 1e3:.1f} ms, "
-            f"{per_row / SECONDS_PER_ROW:.0f} times our price, so a fit of many records may "
+def _describe_excesses(
+    findings: Findings, advised: Findings, billed: float, forecast: float
+) -> list[str]:
+    """Return a sentence for each price that is clearly above ours: of jobs, rows and a Session."""
+    sentences = []
+    n_jobs = len(findings["jobs"])
+    tolerance = _BILL_TOLERANCE * n_jobs
+    row_price = findings["seconds_per_row"] or SECONDS_PER_ROW
+    row_excess = (row_price - SECONDS_PER_ROW) * findings["short_rows"]
+
+    if billed - row_excess > forecast + tolerance:
+        factor = (billed - row_excess) / forecast
+        sentences.append(f"Jobs cost {factor:.1f} times what quotes here say.")
+    if row_excess:
+        factor = shot_price(advised, row_price) / shot_price(advised, SECONDS_PER_ROW)
+        sentences.append(
+            f"Each parameter row costs more than we forecast: about {row_price * 1e3:.1f} ms, "
+            f"{row_price / SECONDS_PER_ROW:.0f} times our price, so a fit of many records may "
             f"cost up to {factor:.1f} times its quote."
         )
-    gaps = found["other_seconds"]["session_gaps"] if found["other_seconds"] else 0.0
-    if gaps > (quoted := session_seconds(n_jobs, forecast) - forecast) + _SLACK * n_jobs:
-        said.append(
-            f"A Session's gaps cost {gaps / quoted:.1f} times what quotes here say, and "
+    gaps = findings["other_seconds"]["session_gaps"] if findings["other_seconds"] else 0.0
+    quoted_gaps = session_seconds(n_jobs, forecast) - forecast
+    if gaps > quoted_gaps + tolerance:
+        sentences.append(
+            f"A Session's gaps cost {gaps / quoted_gaps:.1f} times what quotes here say, and "
             "--mode batch does not pay for them."
         )
-    return said
+    return sentences

@@ -1,4 +1,4 @@
-"""A checkup on an engine, journalled so that it resumes as a fit does."""
+"""Run a checkup on an engine. It is journalled, so that it resumes as a fit does."""
 
 import math
 from dataclasses import asdict, replace
@@ -6,173 +6,227 @@ from functools import partial
 from typing import Any
 
 from qkm_runtime.checkup.bills import SHORT_JOB, Findings
-from qkm_runtime.checkup.findings import concluded
-from qkm_runtime.checkup.jobs import SHORT_ROWS, Jobs, Setting
-from qkm_runtime.checkup.probes import contrasts
+from qkm_runtime.checkup.findings import draw_conclusions
+from qkm_runtime.checkup.jobs import N_SHORT_ROWS, CheckupJobs, Setting, design_jobs, tile_contrasts
 from qkm_runtime.devices.backends import simulator_of
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DelayRefusedError
 from qkm_runtime.devices.prices import session_seconds
-from qkm_runtime.engine import CHECKUP, Request, Runtime, cap_for, gather, mismatch
+from qkm_runtime.engine import CHECKUP, Request, Runtime, Task, cap_for, gather, mismatch
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 from qkm_runtime.runs.config import RunConfig
 
-# So many that a model's figure has no shot noise to speak of.
+# With this many shots, a noise model's prediction has next to no shot noise.
 _MODEL_SHOTS = 100_000
-# The budget that is named for going on leaves this much room on the forecasts.
-_SPARE = 1.2
-_REFUSED = "checkup:refused_delay"
+# The budget that a stopped checkup asks for is this many times the forecast of the rest.
+_BUDGET_MARGIN = 1.2
+_REFUSED_DELAY = "checkup:refused_delay"
 
 
-async def quote(config: RunConfig) -> dict[str, Any]:
-    """Its `backend`, `jobs`, `executions`, `qpu_seconds` and `billing`. Nothing is submitted."""
-    async with Runtime(config.backend, options=config.options, planning=True) as runtime:
-        forecast = await (await Jobs.on(runtime)).forecast(runtime)
-        billing, device = await runtime.billing(), await runtime.device()
-    cost, figures = (forecast.jobs, forecast.qpu_seconds), asdict(forecast)
-    if billing is not None:
-        figures |= {"qpu_seconds": billing.billed(*cost), "billing": billing.quote(*cost)}
-    return {"backend": device.name, **figures}
-
-
-async def check(config: RunConfig, page: str | None) -> tuple[Findings, QkmError | None]:
-    """Run the checkup, or go on with the one in the config's folder, and note its `page` there.
+async def quote_checkup(config: RunConfig) -> dict[str, Any]:
+    """Forecast a checkup's cost. Nothing is submitted.
 
     Returns:
-        The findings, and what stopped the checkup if they are only those paid for so far.
+        Its `backend`, `jobs`, `executions` and `qpu_seconds`, and on a real device its `billing`.
+    """
+    async with Runtime(config.backend, options=config.options, planning=True) as runtime:
+        jobs = await design_jobs(runtime)
+        forecast = await jobs.forecast(runtime)
+        billing = await runtime.billing()
+        device = await runtime.device()
+    quote = {"backend": device.name, **asdict(forecast)}
+    if billing is not None:
+        quote["qpu_seconds"] = billing.billed(forecast.jobs, forecast.qpu_seconds)
+        quote["billing"] = billing.quote(forecast.jobs, forecast.qpu_seconds)
+    return quote
+
+
+async def run_checkup(config: RunConfig, page: str | None) -> tuple[Findings, QkmError | None]:
+    """Run a checkup, or go on with the one in the config's folder.
+
+    Args:
+        config: The backend, the folder and the budget.
+        page: The path of the page that the user asked for. It is journalled for `qkm resume`.
+
+    Returns:
+        The findings, and None. If an error stopped the checkup after its first job, the findings
+        of the jobs that were paid for, and that error.
     """
     async with config.open(config.run_dir) as runtime:
-        held, identity = runtime.tasks.find(only=CHECKUP), {CHECKUP: True}
-        if not held:
-            if runtime.tasks.find() or runtime.usage().jobs:
-                raise mismatch(runtime.run_dir, {}, identity)
-            runtime.tasks.add(CHECKUP, {"identity": identity}, b"")
-        (task,) = runtime.tasks.find(only=CHECKUP)
-        runtime.tasks.update(CHECKUP, notes := task.settings | {"out": page})
-        # A bill that was late may have come by now. The counts are in the journal.
+        task = _find_or_add_task(runtime)
+        task_settings = task.settings | {"out": page}
+        runtime.tasks.update(CHECKUP, task_settings)
+        # A finished checkup with a late bill goes through its jobs again, since the bill may have
+        # come by now. That costs nothing, because the counts are in the journal.
         if task.result and (task.result["simulated"] or task.result["other_seconds"]):
             return task.result, None
         try:
-            measured, stop = await _measure(runtime)
+            measurements, stop = await _measure(runtime)
         except InputError:
             runtime.tasks.forget_unless_paid()
             raise
-        found = concluded(measured)
+        findings = draw_conclusions(measurements)
         if stop is None:
-            runtime.tasks.finish(CHECKUP, found)
+            runtime.tasks.finish(CHECKUP, findings)
         else:
-            runtime.tasks.update(CHECKUP, notes | {"so_far": found})
-        return found, stop
+            runtime.tasks.update(CHECKUP, task_settings | {"so_far": findings})
+        return findings, stop
+
+
+def _find_or_add_task(runtime: Runtime) -> Task:
+    """Return the checkup's entry in the journal. A folder that holds other work is refused."""
+    if not runtime.tasks.find(only=CHECKUP):
+        identity = {CHECKUP: True}
+        if runtime.tasks.find() or runtime.usage().jobs:
+            raise mismatch(runtime.run_dir, {}, identity)
+        runtime.tasks.add(CHECKUP, {"identity": identity}, b"")
+    (task,) = runtime.tasks.find(only=CHECKUP)
+    return task
 
 
 async def _measure(runtime: Runtime) -> tuple[Findings, QkmError | None]:
-    """Only what is named here gets into the findings, so they hold nothing of the account."""
-    # Read now, since an outage may be what stops the jobs.
-    jobs, calibration = await Jobs.on(runtime), await runtime.calibration()
-    counts: dict[str, Counts] = {}
-    # The short rows are last, since their bill is the least sure, and a budget stops before a job.
-    due, stop = jobs.requests, None
-    for name, requests in jobs.requests.items():
-        try:
-            counts |= await _counts(runtime, name, requests)
-        except QkmError as error:
-            if isinstance(error, BudgetError):
-                error.enough = await _enough(runtime, list(due.values()), error.counted)
-            if not counts or isinstance(error, InputError):
-                raise
-            stop = error
-            break
-        del due[name]
+    """Run the jobs, and return their figures and any error that stopped them.
+
+    Only what is named here gets into the findings, so they hold nothing about the user's account.
+    """
+    jobs = await design_jobs(runtime)
+    # The calibration is read first, since an outage may be what stops the jobs.
+    calibration = await runtime.calibration()
+    counts, unchecked, stop = await _run_jobs(runtime, jobs)
     await runtime.settle(await_bills=stop is None)
 
     provenance = runtime.history()["provenance"]
-    bills = (_bill(runtime, name, requests) for name, requests in jobs.requests.items())
-    done = [bill for bill in bills if bill["executions"] and bill["name"] not in due]
-    return {
-        "backend": (await runtime.device()).name,
+    bills = [
+        _job_bill(runtime, name, requests)
+        for name, requests in jobs.requests.items()
+        if name not in unchecked
+    ]
+    bills = [bill for bill in bills if bill["executions"]]
+    device = await runtime.device()
+    measurements = {
+        "backend": device.name,
         "simulated": not runtime.real,
         **{name: provenance[name] for name in ("calibrated", "qubits", "couplers", "versions")},
         "settings": [
-            await _described(runtime, calibration, each, counts[each.request.key])
-            for each in jobs.default + jobs.short
-            if each.request.key in counts
+            await _describe_setting(runtime, calibration, setting, counts[setting.request.key])
+            for setting in jobs.default_delay + jobs.short_delay
+            if setting.request.key in counts
         ],
-        "refused_delay": runtime.keep(_REFUSED, None),
-        "unchecked": list(due),
+        "refused_delay": runtime.decisions.get(_REFUSED_DELAY),
+        "unchecked": unchecked,
         "budget_needed": stop.enough if isinstance(stop, BudgetError) else None,
-        "jobs": done,
-        "other_seconds": _other_seconds(runtime, done),
+        "jobs": bills,
+        "other_seconds": _other_seconds(runtime, bills),
         "bills_estimated": runtime.bills_estimated,
-        "short_rows": SHORT_ROWS,
+        "short_rows": N_SHORT_ROWS,
         "usage": asdict(runtime.usage()),
-    }, stop
+    }
+    return measurements, stop
 
 
-async def _counts(runtime: Runtime, job: str, requests: list[Request]) -> dict[str, Counts]:
-    """By key. A short delay that is refused is a finding, and a resume does not send it again."""
-    if job == SHORT_JOB and runtime.keep(_REFUSED, None):
+async def _run_jobs(
+    runtime: Runtime, jobs: CheckupJobs
+) -> tuple[dict[str, Counts], list[str], QkmError | None]:
+    """Run the jobs one by one, until an error stops them. One in the first job is raised.
+
+    Returns:
+        The counts by their request's key, the names of the jobs that are left, and the error.
+    """
+    counts: dict[str, Counts] = {}
+    remaining = jobs.requests
+    for name, requests in jobs.requests.items():
+        try:
+            counts |= await _run_job(runtime, name, requests)
+        except QkmError as error:
+            if isinstance(error, BudgetError):
+                error.enough = await _budget_needed(runtime, remaining, error.counted)
+            if not counts or isinstance(error, InputError):
+                raise
+            return counts, list(remaining), error
+        del remaining[name]
+    return counts, [], None
+
+
+async def _run_job(runtime: Runtime, name: str, requests: list[Request]) -> dict[str, Counts]:
+    """Return the counts of a job's requests by key, or none if the device refuses a short delay.
+
+    The refusal is a finding. It is journalled, so that a resume does not send the job again.
+    """
+    if name == SHORT_JOB and runtime.decisions.get(_REFUSED_DELAY):
         return {}
     try:
-        counts = await gather([partial(runtime.measure, request) for request in requests])
+        results = await gather([partial(runtime.measure, request) for request in requests])
     except DelayRefusedError:
-        if job != SHORT_JOB:
+        if name != SHORT_JOB:
             raise
-        runtime.keep(_REFUSED, requests[0].prepared.rep_delay)
+        runtime.decisions.once(_REFUSED_DELAY, lambda: requests[0].prepared.rep_delay)
         return {}
-    return {request.key: each for request, each in zip(requests, counts, strict=True)}
+    return {request.key: counts for request, counts in zip(requests, results, strict=True)}
 
 
-async def _enough(runtime: Runtime, due: list[list[Request]], counted: float) -> int:
-    """A budget for the jobs that are `due`, if their bills come as the earlier ones did."""
-    needs = [(await runtime.forecast(*job)).qpu_seconds for job in due]
-    if counted > runtime.usage().qpu_seconds + 1:
-        # Bills are missing, so each job will count at its cap when the next is let through.
-        needs[:-1] = map(cap_for, needs[:-1])
-    rest = sum(needs)
-    rest = session_seconds(len(needs), rest) if runtime.options.mode == "session" else rest
-    return math.ceil(counted + _SPARE * rest)
-
-
-async def _described(
+async def _describe_setting(
     runtime: Runtime, calibration: Calibration, setting: Setting, counts: Counts
 ) -> Findings:
+    """Return a setting's findings, with each tile's measured and predicted contrast."""
     request = setting.request
-    n_tiles, places = request.prepared.profile.tiles, request.layout.tiles
-    # A later calibration would predict otherwise.
-    predict = partial(_predicted, runtime, calibration, request)
-    models = await runtime.remember(f"checkup:{request.key}", predict)
-    columns = {"contrast": contrasts(counts, n_tiles).tolist(), **models}
+    n_tiles = request.prepared.profile.tiles
+    tile_qubits = request.layout.tiles
+    # The predictions are journalled, since a later calibration would give others.
+    predictions = await runtime.decisions.once_async(
+        f"checkup:{request.key}", partial(_predict_contrasts, runtime, calibration, request)
+    )
+    contrasts = {"contrast": tile_contrasts(counts, n_tiles).tolist(), **predictions}
     return {
         "rep_delay": setting.rep_delay,
         "tile_gap": setting.tile_gap,
         "seconds_per_execution": request.prepared.price,
         "shots_per_tile": request.shots * len(request.rows) // n_tiles,
         "tiles": [
-            {"qubits": list(places[i % len(places)])}
-            | {name: round(column[i], 4) for name, column in columns.items()}
-            for i in range(n_tiles)
+            {"qubits": list(tile_qubits[tile % len(tile_qubits)])}
+            | {name: round(values[tile], 4) for name, values in contrasts.items()}
+            for tile in range(n_tiles)
         ],
     }
 
 
-async def _predicted(
+async def _predict_contrasts(
     runtime: Runtime, calibration: Calibration, request: Request
 ) -> dict[str, list[float]]:
-    """Each tile's contrast under each noise model, from the very rows that the device ran."""
-    name = (await runtime.device()).name
-    (whole,), found = replace(request, shots=_MODEL_SHOTS).missing([]), {}
+    """Simulate the rows that the device ran, and return each tile's contrast by noise model."""
+    device = await runtime.device()
+    # With nothing measured, one piece holds the whole request.
+    (piece,) = replace(request, shots=_MODEL_SHOTS).missing([])
+    predictions = {}
     for noise in ("calibrated", "rough"):
-        model = simulator_of(name, calibration, 1.0, rough=noise == "rough")
-        (counts,) = model.result(model.submit([whole.pub(0)], noise, None), [])
-        found[noise] = contrasts(counts, request.prepared.profile.tiles).tolist()
-    return found
+        simulator = simulator_of(device.name, calibration, 1.0, rough=noise == "rough")
+        job_id = simulator.submit([piece.pub(0)], noise, None)
+        (counts,) = simulator.result(job_id, [])
+        predictions[noise] = tile_contrasts(counts, request.prepared.profile.tiles).tolist()
+    return predictions
 
 
-def _bill(runtime: Runtime, name: str, requests: list[Request]) -> Findings:
-    """By the formula and by IBM. Jobs that failed or were copies say nothing of the price."""
-    sent = runtime.history(request.key for request in requests)["jobs"]
-    done = [job for job in sent if job["state"] == "done" and job["copy_of"] is None]
+async def _budget_needed(
+    runtime: Runtime, remaining: dict[str, list[Request]], counted_seconds: float
+) -> int:
+    """Return a budget for the remaining jobs, if they are billed as the earlier ones were."""
+    forecasts = [(await runtime.forecast(*requests)).qpu_seconds for requests in remaining.values()]
+    if counted_seconds > runtime.usage().qpu_seconds + 1:
+        # Bills are missing, so each job will count at its cap when the next is let through.
+        forecasts[:-1] = map(cap_for, forecasts[:-1])
+    seconds = sum(forecasts)
+    if runtime.options.mode == "session":
+        seconds = session_seconds(len(forecasts), seconds)
+    return math.ceil(counted_seconds + _BUDGET_MARGIN * seconds)
+
+
+def _job_bill(runtime: Runtime, name: str, requests: list[Request]) -> Findings:
+    """Return a job's seconds by our forecast and by IBM's bill, which is None while it is missing.
+
+    Attempts that failed, and second copies, say nothing about the price and are left out.
+    """
+    attempts = runtime.history(request.key for request in requests)["jobs"]
+    done = [job for job in attempts if job["state"] == "done" and job["copy_of"] is None]
     billed = [job["seconds"] for job in done]
     return {
         "name": name,
@@ -182,12 +236,14 @@ def _bill(runtime: Runtime, name: str, requests: list[Request]) -> Findings:
     }
 
 
-def _other_seconds(runtime: Runtime, done: list[Findings]) -> dict[str, float] | None:
-    """The bill beyond the jobs that are `done`. None while any part of it is missing."""
-    usage, bills = runtime.usage(), [j["seconds"] for j in runtime.history()["jobs"] if j["id"]]
-    if None in bills or not (usage.billed or runtime.bills_estimated):
+def _other_seconds(runtime: Runtime, bills: list[Findings]) -> dict[str, float] | None:
+    """Return the seconds billed beyond the finished jobs, or None while any bill is missing."""
+    usage = runtime.usage()
+    job_seconds = [job["seconds"] for job in runtime.history()["jobs"] if job["id"]]
+    if None in job_seconds or not (usage.billed or runtime.bills_estimated):
         return None
+    # Adding 0.0 turns −0.0 into 0.0.
     return {
-        "unused_jobs": round(sum(bills) - sum(job["billed"] for job in done), 2) + 0.0,
-        "session_gaps": round(usage.qpu_seconds - sum(bills), 2) + 0.0,
+        "unused_jobs": round(sum(job_seconds) - sum(bill["billed"] for bill in bills), 2) + 0.0,
+        "session_gaps": round(usage.qpu_seconds - sum(job_seconds), 2) + 0.0,
     }

@@ -1,4 +1,4 @@
-"""The `qkm` command."""
+"""The `qkm` command. `app.py` declares its commands, and names the module that does each."""
 
 import io
 import os
@@ -10,6 +10,7 @@ from qkm_runtime.cli.exits import INTERRUPTED
 
 
 def main() -> None:
+    """Run the command that `sys.argv` gives, and exit with its code."""
     # A scheduler's SIGTERM and a lost terminal's SIGHUP get the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
@@ -20,10 +21,10 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="qkm")
-    except SystemExit as leaving:
-        if leaving.code != INTERRUPTED:
+    except SystemExit as system_exit:
+        if system_exit.code != INTERRUPTED:
             raise
-        # The run is cleaned up by now, and Python would wait for Aer's thread to finish.
+        # The run is cleaned up by now, and a normal exit would wait for Aer's thread to finish.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(INTERRUPTED)

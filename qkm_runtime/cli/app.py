@@ -1,4 +1,8 @@
-"""The commands. Each imports its work when it runs, so that `--help` needs no Qiskit."""
+"""The commands and their flags. Each command's docstring is its `--help`.
+
+A command first checks what it can without Qiskit, such as its file or its folder, and only then
+imports the module that does its work. So `--help` is quick, and so is the error for a typing slip.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from qkm_runtime.cli.console import loading, working
-from qkm_runtime.cli.exits import exit_codes
+from qkm_runtime.cli.console import loading_libraries, spinner
+from qkm_runtime.cli.exits import exit_on_error
 from qkm_runtime.cli.flags import (
     AsJson,
     BackendName,
@@ -23,7 +27,7 @@ from qkm_runtime.cli.flags import (
     Scheduler,
     Workers,
     Yes,
-    with_flags_gathered,
+    expand_flags,
 )
 from qkm_runtime.utils.version import __version__
 
@@ -41,24 +45,25 @@ app = typer.Typer(
 
 def _command(function: Callable[..., None]) -> None:
     """Add a command whose errors become messages and exit codes."""
-    app.command()(exit_codes()(function))
+    app.command()(exit_on_error()(function))
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"qkm {__version__}")
         raise typer.Exit
 
 
-def _read(flags: ProblemFlags) -> "Dataset":
-    with working("Reading the data") if flags.data != "-" else nullcontext():
+def _read_dataset(flags: ProblemFlags) -> "Dataset":
+    # Standard input may be the terminal itself, where a spinner would be in the way.
+    with nullcontext() if flags.data == "-" else spinner("Reading the data"):
         from qkm_runtime.cli.reading import dataset_from
 
         return dataset_from(flags)
 
 
-def _run_in(folder: Path) -> Path:
-    """A folder that holds no run is refused before anything slow is loaded."""
+def _checked_run_folder(folder: Path) -> Path:
+    """Return the absolute path of a run's folder, and refuse one that holds no run."""
     from qkm_runtime.cli.reading import run_folder
     from qkm_runtime.engine import RunSnapshot
 
@@ -75,7 +80,7 @@ def qkm(
 
 
 @_command
-@with_flags_gathered
+@expand_flags
 def fit(
     flags: ProblemFlags,
     run_dir: Annotated[
@@ -87,18 +92,18 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Cluster a file or a built-in data set. With a range for -k, choose k too."""
-    dataset = _read(flags)
-    with loading():
+    dataset = _read_dataset(flags)
+    with loading_libraries():
         from qkm_runtime.cli import fitting
     fitting.fit(flags, dataset, run_dir, max_qpu_seconds, yes=yes, out=out, as_json=as_json)
 
 
 @_command
-@with_flags_gathered
+@expand_flags
 def plan(flags: ProblemFlags, as_json: AsJson = False) -> None:
     """Forecast a fit's circuits and QPU seconds. Submits nothing."""
-    dataset = _read(flags)
-    with loading():
+    dataset = _read_dataset(flags)
+    with loading_libraries():
         from qkm_runtime.cli import fitting
     fitting.show_plan(flags, dataset, as_json=as_json)
 
@@ -118,9 +123,9 @@ def checkup(
 ) -> None:
     """Measure a device's contrast and prices against our forecasts, and advise on flags."""
     options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
-    with loading():
-        from qkm_runtime.cli import checking
-    checking.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
+    with loading_libraries():
+        from qkm_runtime.cli import devices
+    devices.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
 
 
 @_command
@@ -132,14 +137,14 @@ def resume(
     as_json: AsJson = False,
 ) -> None:
     """Go on with a stopped run, or show a finished one's result."""
-    folder = _run_in(folder)
-    with loading():
+    folder = _checked_run_folder(folder)
+    with loading_libraries():
         from qkm_runtime.cli import fitting
     fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
 
 
 @_command
-@with_flags_gathered
+@expand_flags
 def predict(
     flags: FileFlags,
     folder: Folder,
@@ -156,11 +161,11 @@ def predict(
     """Label new records with a finished run's clusters, on its backend and within its budget."""
     from qkm_runtime.data import load_dataset
 
-    folder = _run_in(folder)
+    folder = _checked_run_folder(folder)
     if file != "-" and not Path(file).expanduser().exists():
-        # A built-in set, or else a mistake, which is then told at once.
+        # Unless it names a built-in set, this raises the error for a missing file at once.
         load_dataset(file)
-    with loading():
+    with loading_libraries():
         from qkm_runtime.cli import predicting
     predicting.predict(
         folder,
@@ -176,7 +181,7 @@ def predict(
 
 
 @_command
-@with_flags_gathered
+@expand_flags
 def circuit(
     flags: ProblemFlags,
     transpiled: Annotated[bool, Option("--transpiled", help="As the backend runs it.")] = False,
@@ -185,10 +190,10 @@ def circuit(
     ] = None,
 ) -> None:
     """Draw the circuit that a fit runs, or save it. Submits nothing."""
-    dataset = _read(flags)
-    with loading():
+    dataset = _read_dataset(flags)
+    with loading_libraries():
         from qkm_runtime.cli import drawing
-    drawing.circuit(flags, dataset, out, transpiled=transpiled)
+    drawing.show_circuit(flags, dataset, out, transpiled=transpiled)
 
 
 @_command
@@ -216,10 +221,9 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
 @_command
 def cancel(folder: Folder) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
-    folder = _run_in(folder)
-    with loading():
-        from qkm_runtime.cli import cancelling
-    cancelling.cancel(folder)
+    from qkm_runtime.cli import runs
+
+    runs.cancel(_checked_run_folder(folder))
 
 
 @_command
@@ -228,9 +232,9 @@ def backends(
     as_json: AsJson = False,
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
-    with loading():
-        from qkm_runtime.cli import listing
-    listing.backends(ibm=ibm, as_json=as_json)
+    with loading_libraries():
+        from qkm_runtime.cli import devices
+    devices.list_backends(ibm=ibm, as_json=as_json)
 
 
 @_command
@@ -243,9 +247,9 @@ def report(
     """Write one self-contained HTML page for a run or a study."""
     from qkm_runtime.cli.reading import run_folder
 
-    with loading():
-        from qkm_runtime.cli import studying
-    studying.report(run_folder(folder), out)
+    with loading_libraries():
+        from qkm_runtime.cli import studies
+    studies.report(run_folder(folder), out)
 
 
 @_command
@@ -257,11 +261,11 @@ def study(
     as_json: AsJson = False,
 ) -> None:
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
-    # A study's keys are named as Python's parameters are.
-    with exit_codes(reword=str):
-        with loading():
-            from qkm_runtime.cli import studying
-        studying.study(file, out, workers, scheduler, as_json=as_json)
+    # A study's keys are named as Python's parameters are, so its errors keep those names.
+    with exit_on_error(flag_names=False):
+        with loading_libraries():
+            from qkm_runtime.cli import studies
+        studies.study(file, out, workers, scheduler, as_json=as_json)
 
 
 @_command
@@ -279,9 +283,9 @@ def paper(
     scheduler: Scheduler = None,
 ) -> None:
     """Make the paper's tables and figures again, ours beside the published ones."""
-    with loading():
-        from qkm_runtime.cli import studying
-    studying.paper(name, out, workers, scheduler, quick=quick)
+    with loading_libraries():
+        from qkm_runtime.cli import studies
+    studies.paper(name, out, workers, scheduler, quick=quick)
 
 
 @_command
@@ -294,6 +298,6 @@ def hw_demo(
     yes: Yes = False,
 ) -> None:
     """Replicate the paper's hardware experiment."""
-    with loading():
-        from qkm_runtime.cli import demo
-    demo.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)
+    with loading_libraries():
+        from qkm_runtime.cli import studies
+    studies.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)

@@ -1,4 +1,4 @@
-"""`qkm circuit`."""
+"""The command `qkm circuit`, which draws or saves the circuit that a fit runs."""
 
 import io
 import shutil
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qiskit import QuantumCircuit, qasm3, qpy
 
-from qkm_runtime.cli.console import tell
+from qkm_runtime.cli.console import notify
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from, problems_from
 from qkm_runtime.data import Dataset
@@ -18,66 +18,86 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.circuit import circuit_for, draw
 from qkm_runtime.utils.files import write_atomically
 
-_PICTURES = (".png", ".svg", ".pdf")
-_SUFFIXES = (".qasm", ".qasm3", ".qpy", ".txt", *_PICTURES)
-_MOST_GATES_DRAWN = 3000
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+_SUFFIXES = (".qasm", ".qasm3", ".qpy", ".txt", *_PICTURE_SUFFIXES)
+_MAX_GATES_DRAWN = 3000
+_TEXT_FILE_WIDTH = 100
+# A picture is folded after about this many layers of gates.
+_LAYERS_PER_FOLD = 22
 
 
-def circuit(flags: ProblemFlags, dataset: Dataset, out: Path | None, *, transpiled: bool) -> None:
-    if out is not None and out.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"--out must end in one of {', '.join(_SUFFIXES)}; got {out}.")
-    if out is not None and dataset.origin and str(out.resolve()) == dataset.origin.path:
-        raise InputError("--out is the input file, which is never overwritten.")
+def show_circuit(
+    flags: ProblemFlags, dataset: Dataset, out: Path | None, *, transpiled: bool
+) -> None:
+    """Print the circuit of a fit, or of a sweep's last fit, or save it in the format of `out`."""
+    if out is not None:
+        _check_output(out, dataset)
     if flags.n_clusters is None and flags.variant not in ("1:k", "M:k"):
-        # These circuits are the same for any k.
+        # The other variants have the same circuit for any k.
         flags = replace(flags, n_clusters="1")
     problems, _ = problems_from(flags, dataset)
-    found = run_blocking(
-        partial(circuit_for, problems[-1], config_from(flags), transpiled=transpiled)
-    )
-    used = {qubit for step in found.data for qubit in step.qubits}
-    tell(
-        f"The {problems[-1].settings.variant} circuit: {len(used)} qubits, "
-        f"{found.num_parameters:,} angles that hold the data, and "
-        f"{found.num_nonlocal_gates():,} gate(s) on several qubits."
+    problem = problems[-1]
+    circuit = run_blocking(partial(circuit_for, problem, config_from(flags), transpiled=transpiled))
+    notify(
+        f"The {problem.settings.variant} circuit: {_n_active_qubits(circuit)} qubits, "
+        f"{circuit.num_parameters:,} angles that hold the data, and "
+        f"{circuit.num_nonlocal_gates():,} gate(s) on several qubits."
     )
     if transpiled and flags.backend == IDEAL:
-        tell("The ideal simulator has no gates of its own. Try --backend fake_kingston.")
+        notify("The ideal simulator has no gates of its own. Try --backend fake_kingston.")
     if out is None:
-        print(_as_text(found, shutil.get_terminal_size().columns))
-        return
-    write_atomically(out, _as_file(found, out.suffix.lower()))
-    tell(f"Wrote {out}")
-
-
-def _as_text(found: QuantumCircuit, width: int) -> str:
-    _check_drawable(found)
-    return str(draw(found, "text", fold=width))
-
-
-def _as_file(found: QuantumCircuit, suffix: str) -> bytes:
-    content = io.BytesIO()
-    if suffix == ".qpy":
-        qpy.dump(found, content)
-    elif suffix in _PICTURES:
-        from qkm_runtime.reports import style
-
-        _check_drawable(found)
-        # A figure of our own, so that no window system is started.
-        figure = style.new_figure(min(2 + 0.8 * found.depth(), 18), 2)
-        figure.set_figheight(
-            (1 + found.depth() // 22) * (1.5 + 0.7 * len({q for s in found.data for q in s.qubits}))
-        )
-        draw(found, "mpl", ax=figure.subplots())
-        figure.savefig(content, format=suffix[1:], bbox_inches="tight")
+        print(_as_text(circuit, shutil.get_terminal_size().columns))
     else:
-        content.write((_as_text(found, 100) if suffix == ".txt" else qasm3.dumps(found)).encode())
+        write_atomically(out, _as_file(circuit, out.suffix.lower()))
+        notify(f"Wrote {out}")
+
+
+def _check_output(out: Path, dataset: Dataset) -> None:
+    if out.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"--out must end in one of {', '.join(_SUFFIXES)}; got {out}.")
+    if dataset.origin and str(out.resolve()) == dataset.origin.path:
+        raise InputError("--out is the input file, which is never overwritten.")
+
+
+def _n_active_qubits(circuit: QuantumCircuit) -> int:
+    return len({qubit for instruction in circuit.data for qubit in instruction.qubits})
+
+
+def _as_file(circuit: QuantumCircuit, suffix: str) -> bytes:
+    if suffix in _PICTURE_SUFFIXES:
+        return _as_picture(circuit, suffix.removeprefix("."))
+    if suffix == ".txt":
+        return _as_text(circuit, _TEXT_FILE_WIDTH).encode()
+    if suffix == ".qpy":
+        content = io.BytesIO()
+        qpy.dump(circuit, content)
+        return content.getvalue()
+    return str(qasm3.dumps(circuit)).encode()
+
+
+def _as_text(circuit: QuantumCircuit, width: int) -> str:
+    _check_drawable(circuit)
+    return str(draw(circuit, "text", fold=width))
+
+
+def _as_picture(circuit: QuantumCircuit, file_format: str) -> bytes:
+    from qkm_runtime.reports import style
+
+    _check_drawable(circuit)
+    n_folds = 1 + circuit.depth() // _LAYERS_PER_FOLD
+    width_inches = min(2 + 0.8 * circuit.depth(), 18)
+    height_inches = n_folds * (1.5 + 0.7 * _n_active_qubits(circuit))
+    # Qiskit would make its figure with pyplot, which can start a window system.
+    figure = style.new_figure(width_inches, height_inches)
+    draw(circuit, "mpl", ax=figure.subplots())
+    content = io.BytesIO()
+    figure.savefig(content, format=file_format, bbox_inches="tight")
     return content.getvalue()
 
 
-def _check_drawable(found: QuantumCircuit) -> None:
-    if found.size() > _MOST_GATES_DRAWN:
+def _check_drawable(circuit: QuantumCircuit) -> None:
+    if circuit.size() > _MAX_GATES_DRAWN:
         raise InputError(
-            f"The circuit has {found.size():,} gates, which is too many to draw. Save it with "
+            f"The circuit has {circuit.size():,} gates, which is too many to draw. Save it with "
             "--out, as .qasm or .qpy."
         )

@@ -1,20 +1,25 @@
-"""`qkm fit`, `qkm plan` and `qkm resume`."""
+"""The commands that run a fit or forecast one: `qkm fit`, `qkm resume` and `qkm plan`.
+
+Each works on a list of problems, with one for each k. Several make a *sweep*, whose fits share
+jobs and of which the best is kept. A fit's *notes* are JSON values that the journal stores beside
+it, such as the columns' names and scaling, so that `resume` and `predict` need no input file.
+"""
 
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from qkm_runtime.cli.checking import finish_checkup
-from qkm_runtime.cli.consent import agreed, show_plans
-from qkm_runtime.cli.console import show, show_json, tell, working
-from qkm_runtime.cli.exits import resumable
+from qkm_runtime.cli.consent import confirm_fits, describe_plans, make_plans
+from qkm_runtime.cli.console import notify, show, show_json, spinner, warn
+from qkm_runtime.cli.devices import finish_checkup
+from qkm_runtime.cli.exits import advise_resuming
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from, problems_from, with_options
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named
-from qkm_runtime.engine import EngineOptions, run_blocking
+from qkm_runtime.engine import EngineOptions, Task, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.tables import summary_parts, sweep_rows
@@ -24,10 +29,9 @@ from qkm_runtime.runs.fit import fit_alone
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
-from qkm_runtime.runs.stored import Notes, StoredRun
+from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import sweep, swept_fits
-from qkm_runtime.utils.flag_names import with_flags
 
 
 def fit(
@@ -40,6 +44,7 @@ def fit(
     out: Path | None,
     as_json: bool,
 ) -> None:
+    """Cluster a data set. On a real device, choose a folder and ask before spending anything."""
     config = replace(config_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
     problems, source = problems_from(flags, dataset)
     notes = source.as_notes() | {"arguments": data_arguments(flags)}
@@ -47,112 +52,170 @@ def fit(
         check_output(out, dataset)
     folder = config.folder_for(*problems)
     if folder is not None:
-        # Kept so that a resume can write `--out` with the input file gone.
-        notes |= {"dataset": dataset.to_json(), "out": out and str(out.absolute())}
+        # With these, a resume can write `--out` even if the input file is gone.
+        notes["dataset"] = dataset.to_json()
+        notes["out"] = str(out.absolute()) if out else None
         if config.runtime().real and not yes and budget is None:
-            config = agreed(config, folder, problems)
+            config = confirm_fits(config, folder, problems)
         if run_dir is None:
-            tell(f"The run's journal is in {folder}")
-    _run(problems, notes, replace(config, run_dir=folder), dataset, out, as_json)
+            notify(f"The run's journal is in {folder}")
+    config = replace(config, run_dir=folder)
+    _run_and_report(problems, notes, config, dataset, out, as_json=as_json)
 
 
 def show_plan(flags: ProblemFlags, dataset: Dataset, *, as_json: bool) -> None:
+    """Show the forecast of the fit that the flags describe, or of each fit in a sweep."""
     problems, _ = problems_from(flags, dataset)
-    plans = show_plans(problems, config_from(flags), (lambda *parts: None) if as_json else show)
+    plans = make_plans(problems, config_from(flags))
     if as_json:
         show_json(plans if len(plans) > 1 else plans[0])
+    else:
+        show(*describe_plans(problems, plans))
 
 
 def resume(
     folder: Path, budget: float | None, instance: str | None, *, out: Path | None, as_json: bool
 ) -> None:
+    """Rebuild a fit, a sweep or a checkup from its folder, and run what is left of it."""
     run = StoredRun(folder)
     if run.checkup is not None:
-        if out is None and (page := run.checkup.settings.get("out")) and Path(page).parent.is_dir():
-            out = Path(page)
-        finish_checkup(config_of(run, budget, instance), out, as_json=as_json)
+        page = out or _requested_page(run.checkup)
+        finish_checkup(resumed_config(run, budget, instance), page, as_json=as_json)
         return
-    fits = swept_fits(run) or run.fits[: len(run.fits) == 1]
+
+    fits = _resumable_fits(run)
+    notes = fits[0].notes
+    dataset = _stored_dataset(fits[0])
+    out = out or _unwritten_output(run, notes)
+    if out is not None:
+        check_output(out, dataset)
+    problems = [stored_fit.problem for stored_fit in fits]
+    config = resumed_config(run, budget, instance)
+    _run_and_report(problems, notes, config, dataset, out, as_json=as_json)
+
+
+def resumed_config(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
+    """Return the config that a run last had, with the budget and the instance if they are given."""
+    config = RunConfig.of_run(run)
+    if instance:
+        config = with_options(config, instance=instance)
+    if budget is not None:
+        config = replace(config, max_qpu_seconds=budget)
+    return config
+
+
+def _requested_page(checkup: Task) -> Path | None:
+    """Return the `--out` that a checkup was given, if its folder still exists."""
+    page = checkup.settings.get("out")
+    return Path(page) if page and Path(page).parent.is_dir() else None
+
+
+def _resumable_fits(run: StoredRun) -> list[StoredFit]:
+    """Return the fits of a run's sweep, or its only fit."""
+    fits = swept_fits(run)
+    if not fits and len(run.fits) == 1:
+        fits = run.fits
     if not fits or not is_named(run.backend):
         raise InputError(
             f"{run.folder} does not hold one fit on a named backend, so the command line cannot "
             "rebuild it. Run the script that made it again, which resumes it."
         )
-    problem, notes = fits[0].problem, fits[0].notes
-    stored = notes.get("dataset")
-    names = tuple(Source.of(problem, notes).feature_names)
-    dataset = Dataset.from_json(stored) if stored else Dataset("data", problem.records, names)
-    if out is None and notes.get("out"):
-        out = Path(notes["out"])
-        out = out if not run.finished or _is_still_due(out, run) else None
-    if out is not None:
-        check_output(out, dataset)
-    problems = [each.problem for each in fits]
-    _run(problems, notes, config_of(run, budget, instance), dataset, out, as_json)
+    return fits
 
 
-def _is_still_due(out: Path, run: StoredRun) -> bool:
-    """Whether the run was stopped between its last job and writing its file."""
-    ended = max((job.ended or 0 for job, _ in run.jobs), default=0)
-    return out.stat().st_mtime < ended if out.exists() else out.parent.is_dir()
+def _stored_dataset(stored_fit: StoredFit) -> Dataset:
+    """Return the table that `qkm fit` read, or just the records if a script made the fit."""
+    if stored_fit.notes.get("dataset"):
+        return Dataset.from_json(stored_fit.notes["dataset"])
+    source = Source.of(stored_fit.problem, stored_fit.notes)
+    return Dataset("data", stored_fit.problem.records, tuple(source.feature_names))
 
 
-def config_of(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
-    """The run's own config, but for what the user now gives."""
-    config = RunConfig.of_run(run)
-    config = with_options(config, instance=instance) if instance else config
-    return config if budget is None else replace(config, max_qpu_seconds=budget)
+def _unwritten_output(run: StoredRun, notes: Notes) -> Path | None:
+    """Return the `--out` that the run was given, unless it has been written already."""
+    if not notes.get("out"):
+        return None
+    out = Path(notes["out"])
+    if not run.finished:
+        return out
+    # A finished run may have been stopped between its last job and the writing of its file.
+    if not out.exists():
+        return out if out.parent.is_dir() else None
+    last_job_ended = max((job.ended or 0 for job, _ in run.jobs), default=0)
+    return out if out.stat().st_mtime < last_job_ended else None
 
 
-def _run(
+def _run_and_report(
     problems: list[Problem],
     notes: Notes,
     config: RunConfig,
     dataset: Dataset,
     out: Path | None,
+    *,
     as_json: bool,
 ) -> None:
-    folder, options = config.folder_for(*problems), config.options or EngineOptions()
-    with resumable(folder), progress_display(sweep=len(problems) > 1) as hook:
-        config = with_options(config, on_event=hook)
-        if len(problems) > 1:
-            summary = run_blocking(partial(sweep, problems, notes, config))
-        else:
-            summary = run_blocking(partial(fit_alone, problems[0], notes, config)).summary
+    """Run the fits, write `out`, and show the result and the command that would repeat it."""
+    folder = config.folder_for(*problems)
+    with advise_resuming(folder):
+        summary = _run_fits(problems, notes, config)
     summary = Source.of(problems[0], notes).presented(summary)
-    # The file first: whatever goes wrong with the display, the result has been paid for.
+    # The result has been paid for, so neither the file nor the display may depend on the other.
     try:
         if out is not None:
-            tell(*write_labelled(out, dataset, summary["labels"], summary["confidence"]))
+            notify(*write_labelled(out, dataset, summary["labels"], summary["confidence"]))
     finally:
-        _show(summary, as_json)
+        _show_summary(summary, as_json=as_json)
     if out is not None:
-        tell(f"Wrote {out}")
+        notify(f"Wrote {out}")
     if "choice" in summary:
-        _save_elbow(summary["choice"], folder, out, dataset)
-    kept = replace(problems[0], settings=Settings(**summary["settings"]))
-    notes = notes | {"sweep": [fit["k"] for fit in summary.get("choice", {}).get("fits", [])]}
-    command = to_repeat(kept, notes, summary["backend"], vars(options), summary["seed"])
-    tell(f"To repeat this run: {command}")
+        _save_elbow_plot(summary["choice"], _elbow_path(folder, out, dataset))
+    notify(f"To repeat this run: {_command_to_repeat(problems[0], notes, config, summary)}")
 
 
-def _show(summary: Summary, as_json: bool) -> None:
-    tell(*(f"Warning: {with_flags(message)}" for message in summary["warnings"].values()))
+def _run_fits(problems: list[Problem], notes: Notes, config: RunConfig) -> Summary:
+    """Return the summary of a single fit, or of the fit that a sweep keeps."""
+    is_sweep = len(problems) > 1
+    with progress_display(sweep=is_sweep) as on_event:
+        config = with_options(config, on_event=on_event)
+        if is_sweep:
+            return run_blocking(partial(sweep, problems, notes, config))
+        return run_blocking(partial(fit_alone, problems[0], notes, config)).summary
+
+
+def _show_summary(summary: Summary, *, as_json: bool) -> None:
+    warn(*summary["warnings"].values())
     if as_json:
         show_json(summary)
         return
-    if choice := summary.get("choice"):
+    if "choice" in summary:
+        choice = summary["choice"]
         show(choice["reason"], "", table("The fits", *sweep_rows(choice), left=2))
     show(*summary_parts(summary))
 
 
-def _save_elbow(choice: Summary, folder: Path | None, out: Path | None, dataset: Dataset) -> None:
-    with working("Drawing"):
+def _elbow_path(folder: Path | None, out: Path | None, dataset: Dataset) -> Path:
+    """Return a path in the run's folder, or else beside `out`, or else in the current folder."""
+    if folder is not None:
+        return folder / "elbow.png"
+    if out is not None:
+        return out.with_name(f"{out.stem}-elbow.png")
+    return Path(f"{Path(dataset.name).stem}-elbow.png")
+
+
+def _save_elbow_plot(choice: Summary, path: Path) -> None:
+    with spinner("Drawing"):
         from qkm_runtime.reports import style
         from qkm_runtime.reports.fit_plots import draw_elbow
 
         figure = style.drawn(partial(draw_elbow, choice), 3.6, width=6)
-        beside = out or Path(Path(dataset.name).name)
-        path = folder / "elbow.png" if folder else beside.with_name(f"{beside.stem}-elbow.png")
         style.save(figure, path)
-    tell(f"Wrote {path}")
+    notify(f"Wrote {path}")
+
+
+def _command_to_repeat(problem: Problem, notes: Notes, config: RunConfig, summary: Summary) -> str:
+    """Return the command that repeats a run, with the settings and the seed that it really had."""
+    problem = replace(problem, settings=Settings(**summary["settings"]))
+    swept = summary["choice"]["fits"] if "choice" in summary else []
+    notes = notes | {"sweep": [swept_fit["k"] for swept_fit in swept]}
+    options = config.options or EngineOptions()
+    return to_repeat(problem, notes, summary["backend"], vars(options), summary["seed"])

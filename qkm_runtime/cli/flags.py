@@ -1,4 +1,4 @@
-"""The flags that several commands share. None leaves the estimator's own default."""
+"""The flags that several commands share. One whose value is None keeps the library's default."""
 
 import inspect
 from collections.abc import Callable
@@ -10,20 +10,21 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 
-def _algorithm(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Algorithm", show_default=False)
+# These three make an option, in the panel of `--help` that they are named for.
+def _algorithm(help_text: str, *names: str) -> Any:
+    return Option(*names, help=help_text, rich_help_panel="Algorithm", show_default=False)
 
 
-def _device(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Device")
+def _device(help_text: str, *names: str) -> Any:
+    return Option(*names, help=help_text, rich_help_panel="Device")
 
 
-def _file(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Input file", show_default=False)
+def _file(help_text: str, *names: str) -> Any:
+    return Option(*names, help=help_text, rich_help_panel="Input file", show_default=False)
 
 
-Names = list[str] | None
-"""A list of columns for each time that the flag is given."""
+ColumnLists = list[str] | None
+"""One comma-separated list of columns for each time that the flag is given."""
 
 Folder = Annotated[
     Path,
@@ -48,10 +49,10 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 class FileFlags:
     """The flags that say how to read a file."""
 
-    columns: Annotated[Names, _file('The features, by name or position: a,"b, c",4')] = None
-    exclude: Annotated[Names, _file("Columns to leave out, named likewise. May be repeated.")] = (
-        None
-    )
+    columns: Annotated[ColumnLists, _file('The features, by name or position: a,"b, c",4')] = None
+    exclude: Annotated[
+        ColumnLists, _file("Columns to leave out, named likewise. May be repeated.")
+    ] = None
     label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
     fill_missing: Annotated[bool, _file("Fill gaps with the median.", "--fill-missing")] = False
@@ -96,10 +97,10 @@ class ProblemFlags(FileFlags):
     block_size: Annotated[int | None, _algorithm("Records in an M:k circuit.")] = None
     init: Annotated[str | None, _algorithm("k-means++ (default), measured, random.")] = None
     n_init: Annotated[int | None, _algorithm("Starts to try; the best is kept (default 1).")] = None
-    max_iter: Annotated[int | None, _algorithm("The most iterations (300 for 1:2, else 20).")] = (
-        None
-    )
-    tol: Annotated[float | None, _algorithm("The least gain worth a step (default 1e-4).")] = None
+    max_iter: Annotated[
+        int | None, _algorithm("The maximum number of iterations (300 for 1:2, else 20).")
+    ] = None
+    tol: Annotated[float | None, _algorithm("The minimum gain worth a step (default 1e-4).")] = None
     random_state: Annotated[
         int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")
     ] = None
@@ -117,18 +118,27 @@ class ProblemFlags(FileFlags):
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
 
 
-def with_flags_gathered(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of the command's first parameter, a dataclass, in that one's place."""
-    first, *own = inspect.signature(command).parameters.values()
-    shared = inspect.signature(first.annotation).parameters
+def expand_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of shared flags as its first parameter.
+
+    Typer reads flags from a function's signature. So the returned function has a parameter for
+    each field of the dataclass, and collects their values into an instance for `command`.
+    """
+    flags_parameter, *other_parameters = inspect.signature(command).parameters.values()
+    flags_class = flags_parameter.annotation
+    fields = inspect.signature(flags_class).parameters
 
     @wraps(command)
-    def gathered(**given: Any) -> None:
-        command(first.annotation(**{name: given.pop(name) for name in shared}), **given)
+    def expanded(**arguments: Any) -> None:
+        flags = flags_class(**{name: arguments.pop(name) for name in fields})
+        command(flags, **arguments)
 
-    # A class's own flags come before those of its base in the help.
-    ordered = sorted(shared.values(), key=lambda p: p.name in FileFlags.__annotations__)
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*ordered, *own]]
-    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gathered
+    # The help lists the flags about the input file last.
+    ordered = sorted(fields.values(), key=lambda field: field.name in FileFlags.__annotations__)
+    parameters = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for parameter in [*ordered, *other_parameters]
+    ]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded

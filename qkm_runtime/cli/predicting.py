@@ -1,4 +1,4 @@
-"""`qkm predict`."""
+"""The command `qkm predict`, which labels new records with a finished run's clusters."""
 
 from collections import Counter
 from functools import partial
@@ -7,26 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime.cli.consent import agreed
-from qkm_runtime.cli.console import show, show_json, tell
-from qkm_runtime.cli.exits import repeatable
-from qkm_runtime.cli.fitting import config_of
+from qkm_runtime.cli.consent import confirm_fits
+from qkm_runtime.cli.console import notify, show, show_json, warn
+from qkm_runtime.cli.exits import advise_repeating
+from qkm_runtime.cli.fitting import resumed_config
 from qkm_runtime.cli.flags import FileFlags
 from qkm_runtime.cli.inputs import with_options
 from qkm_runtime.cli.new_table import read_like
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.data import check_output, write_labelled
+from qkm_runtime.clustering.strategy import Assignment
+from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.text_table import table
+from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.predicting import Predictor
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import kept_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
-from qkm_runtime.utils.flag_names import with_flags
+from qkm_runtime.utils.arrays import Floats
 
 
 def predict(
@@ -41,6 +44,10 @@ def predict(
     out: Path | None,
     as_json: bool,
 ) -> None:
+    """Read a file as the run in `folder` read its own, and measure each record's label.
+
+    On a real device it asks first, unless the run has a budget.
+    """
     run = StoredRun(folder)
     fit = kept_fit(run, n_clusters)
     if not is_named(run.backend):
@@ -48,46 +55,62 @@ def predict(
     dataset = read_like(fit, file, flags)
     if out is not None:
         check_output(out, dataset)
-    problem, summary = fit.problem, fit.summary or {}
-    source = Source.of(problem, fit.notes)
-    records = source.clustered(dataset.features)
-    frame = Frame.for_settings(problem.records, problem.settings)
-    predictor = Predictor(summary, np.array(summary["centroids"]), frame)
-
-    if warning := summary["warnings"].get("labels"):
+    summary = fit.summary or {}
+    if "labels" in summary["warnings"]:
         # New records are measured against these centres, however sure their own labels look.
-        tell(f"Warning: this run's own fit was unreliable. {with_flags(warning)}")
+        warn(f"this run's own fit was unreliable. {summary['warnings']['labels']}")
 
-    config = config_of(run, budget, instance)
+    records = Source.of(fit.problem, fit.notes).clustered(dataset.features)
+    frame = Frame.for_settings(fit.problem.records, fit.problem.settings)
+    predictor = Predictor(summary, np.array(summary["centroids"]), frame)
+    config = resumed_config(run, budget, instance)
     if config.runtime().real and not yes and config.max_qpu_seconds is None:
-        config = agreed(config, run.folder, [predictor.as_problem(records)])
-    forecasts: list[float] = []
-    with repeatable(), progress_display() as hook:
+        config = confirm_fits(config, run.folder, [predictor.as_problem(records)])
+    assignment, job_forecasts = _measure_labels(predictor, records, config)
+
+    if out is not None:
+        notify(*write_labelled(out, dataset, assignment.labels, assignment.confidence))
+    if assignment.caution:
+        warn(assignment.caution)
+    if as_json:
+        show_json(_as_json(assignment, dataset))
+    else:
+        _show_labels(assignment, summary, job_forecasts)
+    notify(f"Wrote {out}" if out else "Give --out FILE to save each record's label.")
+
+
+def _measure_labels(
+    predictor: Predictor, records: Floats, config: RunConfig
+) -> tuple[Assignment, list[float]]:
+    """Return the labels, and the forecast QPU seconds of each job that was submitted for them."""
+    job_forecasts: list[float] = []
+    with advise_repeating(), progress_display() as show_event:
 
         def on_event(event: dict[str, Any]) -> None:
-            hook(event)
+            show_event(event)
             if event["event"] == "job_submitted":
-                forecasts.append(event["forecast"])
+                job_forecasts.append(event["forecast"])
 
         config = with_options(config, on_event=on_event)
-        found = run_blocking(partial(predictor.assign, records, config))
-    if out is not None:
-        tell(*write_labelled(out, dataset, found.labels, found.confidence))
-    tell(*[f"Warning: {with_flags(found.caution or '')}"] * bool(found.caution))
-    if as_json:
-        filled = {"filled": dataset.filled} if dataset.origin and dataset.origin.filled else {}
-        show_json(
-            {"labels": found.labels.tolist(), "confidence": found.confidence.tolist()} | filled
-        )
-    else:
-        doubtful = int(np.sum(found.confidence < DOUBTFUL_BELOW))
-        show(
-            f"Labelled {len(records):,} record(s) with the fit for k={len(predictor.centres)}, on "
-            f"{summary['backend']}. {doubtful:,} have under {DOUBTFUL_BELOW:.0%} confidence. It "
-            f"took {len(forecasts)} new job(s), forecast at {sum(forecasts):,.0f} QPU seconds.",
-            "",
-            table(
-                "Records", ["Cluster", "Records"], sorted(Counter(found.labels.tolist()).items())
-            ),
-        )
-    tell(f"Wrote {out}" if out else "Give --out FILE to save each record's label.")
+        assignment = run_blocking(partial(predictor.assign, records, config))
+    return assignment, job_forecasts
+
+
+def _as_json(assignment: Assignment, dataset: Dataset) -> dict[str, Any]:
+    result = {"labels": assignment.labels.tolist(), "confidence": assignment.confidence.tolist()}
+    if dataset.origin and dataset.origin.filled:
+        result["filled"] = dataset.filled
+    return result
+
+
+def _show_labels(assignment: Assignment, summary: Summary, job_forecasts: list[float]) -> None:
+    n_doubtful = int(np.sum(assignment.confidence < DOUBTFUL_BELOW))
+    cluster_sizes = sorted(Counter(assignment.labels.tolist()).items())
+    show(
+        f"Labelled {len(assignment.labels):,} record(s) with the fit for "
+        f"k={len(summary['centroids'])}, on {summary['backend']}. {n_doubtful:,} have under "
+        f"{DOUBTFUL_BELOW:.0%} confidence. It took {len(job_forecasts)} new job(s), forecast at "
+        f"{sum(job_forecasts):,.0f} QPU seconds.",
+        "",
+        table("Records", ["Cluster", "Records"], cluster_sizes),
+    )

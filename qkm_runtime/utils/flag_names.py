@@ -1,58 +1,93 @@
-"""Python's parameters as the command's flags, in messages and on a command line."""
+"""Translate the parameters of the Python interface into the flags of the command line.
+
+The library words its messages for Python, as in "Try variant='1:1'", and the command line rewrites
+them with `use_flag_names`. It works on the text because many messages are no longer exceptions by
+then: a fit's warnings and a plan's notes are strings, and a journal may hold them for years.
+"""
 
 import json
 import re
 
-_FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
-_UNMISTAKABLE = (
+_IRREGULAR_FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
+# Phrases that make no sense on the command line.
+_PYTHON_ONLY_PHRASES = (", or with EngineOptions(instance=...)", "n_samples=")
+
+# These names can only be parameters, so they are rewritten wherever they stand.
+_IDENTIFIERS = (
     "n_clusters|random_state|max_iter|n_init|block_size|max_qpu_seconds|run_dir|noise_scale|"
     "sampler_options|rep_delay|tile_gap"
 )
+# These are ordinary words too, so they are rewritten only before "=" or as a message's subject.
 _WORDS = (
     "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling|"
     "rehearse"
 )
-# Not inside a path, a quoted name or a flag.
-_ALONE = r"(?<![\w/\\.'\"`-])"
-_WITH_VALUE = re.compile(rf"{_ALONE}({_UNMISTAKABLE}|{_WORDS}|comparator)=(?:'([^']*)'|([\w.]*\w))")
-# "not False" means nothing after a flag, so the second value gets its flag too.
+# A name inside a path, a quotation or a flag is left alone.
+_START_OF_NAME = r"(?<![\w/\\.'\"`-])"
+_END_OF_NAME = r"(?![\w/\\'])"
 _VALUE = r"'[^']*'|[\w.+-]*\w"
-_CONTRAST = re.compile(rf"(?<=with )(\w+)=({_VALUE}), not ({_VALUE})")
-_SWITCHES = {"True", "False", "None"}
-_BARE = re.compile(rf"{_ALONE}({_UNMISTAKABLE})(?![\w/\\'])|^({_WORDS})(?= must | changes )")
-_OTHERS = {", or with EngineOptions(instance=...)": "", "n_samples=": ""}
+
+# As in "with rehearse=True, not False".
+_TWO_VALUES = re.compile(rf"(?<=with )(?P<name>\w+)=(?P<stored>{_VALUE}), not (?P<given>{_VALUE})")
+# As in "variant='1:1'" or "n_clusters=3".
+_NAME_AND_VALUE = re.compile(
+    rf"{_START_OF_NAME}(?P<name>{_IDENTIFIERS}|{_WORDS}|comparator)="
+    r"(?:'(?P<quoted>[^']*)'|(?P<unquoted>[\w.]*\w))"
+)
+# As in "Raise max_qpu_seconds." or "shots must be".
+_NAME_ALONE = re.compile(
+    rf"{_START_OF_NAME}(?:{_IDENTIFIERS}){_END_OF_NAME}|^(?:{_WORDS})(?= must | changes )"
+)
 
 
-def with_flags(message: str) -> str:
-    for python, flags in _OTHERS.items():
-        message = message.replace(python, flags)
-    message = _CONTRAST.sub(_both_named, message)
-    message = _WITH_VALUE.sub(lambda found: _given(found[1], found[2] or found[3]), message)
-    return _BARE.sub(lambda found: flag_of(found[1] or found[2]), message)
+def use_flag_names(message: str) -> str:
+    """Rewrite a message so that it names flags in place of Python's parameters.
+
+    Examples:
+        >>> use_flag_names("Try variant='1:1' or probes=False, or raise max_iter.")
+        'Try --variant 1:1 or --no-probes, or raise --max-iter.'
+    """
+    for phrase in _PYTHON_ONLY_PHRASES:
+        message = message.replace(phrase, "")
+    message = _TWO_VALUES.sub(_name_both_values, message)
+    message = _NAME_AND_VALUE.sub(_flag_with_value, message)
+    return _NAME_ALONE.sub(lambda match: flag_name(match[0]), message)
 
 
-def flag_of(parameter: str) -> str:
-    return _FLAGS.get(parameter, "--" + parameter.replace("_", "-"))
+def flag_name(parameter: str) -> str:
+    """Return the flag that sets a parameter, such as "--max-iter" for "max_iter"."""
+    return _IRREGULAR_FLAGS.get(parameter, "--" + parameter.replace("_", "-"))
 
 
 def flag_words(parameter: str, value: object) -> list[str]:
-    """The words of a command line that give the parameter this value."""
-    flag = flag_of(parameter)
-    if isinstance(value, bool):
-        return [flag if value else f"--no-{flag[2:]}"]
-    return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
+    """Return the words of a command line that give the parameter this value."""
+    flag = flag_name(parameter)
+    if value is True:
+        return [flag]
+    if value is False:
+        return [f"--no-{flag.removeprefix('--')}"]
+    if isinstance(value, dict):
+        return [flag, json.dumps(value)]
+    return [flag, str(value)]
 
 
-def _both_named(found: re.Match[str]) -> str:
-    name, held, given = found.groups()
-    spelt_out = f"{name}={held}, where this call has {name}={given}"
-    return spelt_out if {held, given} & _SWITCHES else found[0]
+def _name_both_values(match: re.Match[str]) -> str:
+    """Repeat the name before a second value, since "--rehearse, not False" would mean nothing."""
+    name, stored, given = match.group("name", "stored", "given")
+    if {stored, given} & {"True", "False", "None"}:
+        return f"{name}={stored}, where this call has {name}={given}"
+    return match[0]
 
 
-def _given(parameter: str, value: str) -> str:
-    switch = {
-        "True": flag_of(parameter),
-        "False": "no --rehearse" if parameter == "rehearse" else f"--no-{parameter}",
-        "None": f"no {flag_of(parameter)}",
-    }
-    return switch.get(value, f"{flag_of(parameter)} {value}")
+def _flag_with_value(match: re.Match[str]) -> str:
+    name = match["name"]
+    value = match["quoted"] or match["unquoted"]
+    flag = flag_name(name)
+    if value == "True":
+        return flag
+    # The command line has no --no-rehearse.
+    if value == "None" or (value == "False" and name == "rehearse"):
+        return f"no {flag}"
+    if value == "False":
+        return f"--no-{name}"
+    return f"{flag} {value}"

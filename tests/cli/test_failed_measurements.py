@@ -2,6 +2,8 @@
 
 import pytest
 
+from qkm_runtime.cli.exits import advise_resuming
+from qkm_runtime.engine import DamagedJournalError
 from tests.support import qkm, qkm_json
 
 PURE_NOISE = ("--backend", "fake_manila", "--noise-scale", 200)
@@ -40,3 +42,14 @@ def test_the_list_of_runs_marks_the_one_that_lost_its_signal(runs):
 def test_predict_warns_that_its_centres_come_from_a_failed_fit(runs):
     assert "fit was unreliable" in qkm("predict", runs / "lost", "blobs3").stderr
     assert "fit was unreliable" not in qkm("predict", runs / "sound", "blobs3").stderr
+
+
+def test_a_sweep_with_no_signal_says_that_its_choice_means_nothing(tmp_path):
+    result = qkm("fit", "blobs3", "-k", "2-3", "--seed", 0, "--run-dir", tmp_path, *PURE_NOISE)
+    assert result.stdout.startswith("Noise left no signal for any k")
+
+
+def test_a_damaged_journal_gets_no_advice_to_resume(tmp_path):
+    with pytest.raises(DamagedJournalError) as caught, advise_resuming(tmp_path):
+        raise DamagedJournalError("damaged")
+    assert not hasattr(caught.value, "__notes__")

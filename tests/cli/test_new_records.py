@@ -51,26 +51,28 @@ def expected(summary):
 def test_the_fit_gives_shares_of_categories_and_marks_filled_records(run, new):
     folder, summary = run
     assert same_partition(summary["labels"], np.arange(12) // 4)
-    assert (summary["columns"], summary["filled"]) == (["colour=blue", "colour=red", "mass"], [6])
+    assert summary["columns"] == ["colour=blue", "colour=red", "mass"]
+    assert summary["filled"] == [6]
     assert summary["centroids"][summary["labels"][0]] == pytest.approx([0, 1, 20], abs=1e-9)
-    told = qkm("resume", folder, "--out", "out.csv").stderr
-    assert "--columns colour,mass --fill-missing" in told
+    stderr = qkm("resume", folder, "--out", "out.csv").stderr
+    assert "--columns colour,mass --fill-missing" in stderr
     assert pd.read_csv("out.csv")["filled"].dropna().to_dict() == {6: "mass"}
 
 
 def test_predict_fills_and_encodes_with_the_runs_own_values(run, new):
     folder, summary = run
-    told = qkm("predict", folder, new, "--out", "out.csv").stderr
+    stderr = qkm("predict", folder, new, "--out", "out.csv").stderr
     written = pd.read_csv("out.csv")
     assert written["cluster"].tolist() == expected(summary)
     assert written["filled"].fillna("").tolist() == ["", "mass", "", "colour"]
-    assert "1 in 'colour' with 'blue', 1 in 'mass' with 21" in told
-    assert "Warning: line 4: 'colour' has 'green', which the fit did not see" in told
+    assert "1 in 'colour' with 'blue', 1 in 'mass' with 21" in stderr
+    assert "Warning: line 4: 'colour' has 'green', which the fit did not see" in stderr
     assert len(qkm_json("predict", folder, new, "--drop-missing")["labels"]) == 2
 
     Path(new).write_text(NEW.replace("mass,colour", "grams,hue"))
-    found = qkm_json("predict", folder, new, "--columns", "hue,grams")
-    assert (found["labels"], found["filled"]) == (expected(summary), [1, 3])
+    result = qkm_json("predict", folder, new, "--columns", "hue,grams")
+    assert result["labels"] == expected(summary)
+    assert result["filled"] == [1, 3]
     assert "'red' is not a number" in qkm("predict", folder, new, "--columns", "1,2", code=2).stderr
 
 
@@ -97,8 +99,8 @@ def test_a_run_that_filled_nothing_fills_only_when_asked(new):
     flags = ("--columns", "colour,mass", "-k", 3, "--seed", 0, "--run-dir", "run")
     labels = qkm_json("fit", "birds.csv", *flags)["labels"]
     assert "--fill-missing" in qkm("predict", "run", new, code=2).stderr
-    found = qkm_json("predict", "run", new, "--fill-missing")
-    assert found["labels"] == [labels[row] for row in (0, 4, 8, 4)]
+    result = qkm_json("predict", "run", new, "--fill-missing")
+    assert result["labels"] == [labels[row] for row in (0, 4, 8, 4)]
     with pytest.raises(QkmError, match="row 3, column 'colour'"):
         QKMeans.load("run").predict(pd.read_csv(new))
 
@@ -109,7 +111,8 @@ def test_a_far_value_is_named_by_its_line_or_row(run, new):
     done = qkm("predict", folder, new, "--out", "out.csv")
     assert "Warning: line 4: 'mass' has a value as far out as 9,999" in done.stderr
     assert pd.read_csv("out.csv")["cluster"][0] == summary["labels"][0]
-    model, frame = QKMeans.load(folder), pd.read_csv(new, skiprows=1)
+    model = QKMeans.load(folder)
+    frame = pd.read_csv(new, skiprows=1)
     with pytest.warns(
         QkmWarning, match="9,999 in row 1, column 'mass', where the fit saw 19 to 51"
     ):
@@ -121,20 +124,22 @@ def test_a_far_value_is_named_by_its_line_or_row(run, new):
 @pytest.mark.parametrize("kind", ["NA", "None"])
 def test_a_category_that_pandas_reads_as_a_gap_is_named(kind):
     steps = Preprocessing(["zone"], {"zone": ["EU", kind]}, {"zone": "EU"})
-    text, advice = f"zone\nEU\n{kind}\n", f"category '{kind}'.*keep_default_na=False"
+    text = f"zone\nEU\n{kind}\n"
+    advice = f"category '{kind}'.*keep_default_na=False"
     with pytest.warns(QkmWarning, match=f"1 in 'zone' with 'EU', first in row 1.*{advice}"):
         new_features(QKMeans(), pd.read_csv(StringIO(text)), steps)
     with pytest.raises(QkmError, match=advice):
         new_features(QKMeans(), pd.read_csv(StringIO(text)), replace(steps, fill={}))
-    found = new_features(QKMeans(), pd.read_csv(StringIO(text), keep_default_na=False), steps)
-    assert found.tolist() == [[1, 0], [0, 1]]
+    result = new_features(QKMeans(), pd.read_csv(StringIO(text), keep_default_na=False), steps)
+    assert result.tolist() == [[1, 0], [0, 1]]
 
 
 def test_a_loaded_float32_fit_stays_float32(tmp_path):
     records = np.array([[0, 1], [1, 1], [9, 5]], np.float32)
     QKMeans(2, random_state=0, max_iter=1, run_dir=tmp_path).fit(records)
     model = QKMeans.load(tmp_path)
-    assert model.cluster_centers_.dtype == model.transform(records[:1]).dtype == np.float32
+    assert model.cluster_centers_.dtype == np.float32
+    assert model.transform(records[:1]).dtype == np.float32
 
 
 @pytest.mark.parametrize(
@@ -155,9 +160,9 @@ def test_a_repeated_exclude_adds_up_and_a_repeated_columns_warns(new):
     done = qkm("fit", new, "-k", 2, "--max-iter", 1, "--exclude", "a", "--exclude", "b")
     assert "Columns used: 'c'." in done.stderr
     assert "--exclude a --exclude b" in done.stderr
-    told = qkm("fit", new, "--columns", "a", "--columns", "b", code=2).stderr
-    assert "only the last --columns counts" in told
-    assert "Columns used: 'b'." in told
+    stderr = qkm("fit", new, "--columns", "a", "--columns", "b", code=2).stderr
+    assert "only the last --columns counts" in stderr
+    assert "Columns used: 'b'." in stderr
 
 
 def test_predict_reads_its_file_with_the_runs_flags(new):

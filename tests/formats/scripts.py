@@ -25,7 +25,7 @@ def own_simulator():
 
 
 def sampler_script(folder, budget, backend="fake_guadalupe"):
-    """The counts of each PUB of four calls, and the jobs that the folder holds in the end."""
+    """Return the counts of each PUB of four calls, and the jobs in the folder."""
     mixed = QuantumCircuit(2)
     # Format 2 names a matrix by its every digit, so this one is the same on any machine.
     mixed.unitary([[0, 1j], [1, 0]], [0])
@@ -43,9 +43,10 @@ def sampler_script(folder, budget, backend="fake_guadalupe"):
 
 async def engine_script(folder, budget):
     async with Engine("fake_guadalupe", run_dir=folder, max_qpu_seconds=budget) as engine:
-        circuit, rows = entangled(Parameter("t")), [0.0, 1.0, 2.0]
-        found = [await engine.sample(circuit, rows, shots=200, groups=[1, 0, 1]) for _ in "12"]
-    return [samples.get_counts(row) for samples in found for row in range(3)], engine.usage["jobs"]
+        circuit = entangled(Parameter("t"))
+        rows = [0.0, 1.0, 2.0]
+        calls = [await engine.sample(circuit, rows, shots=200, groups=[1, 0, 1]) for _ in range(2)]
+    return [samples.get_counts(row) for samples in calls for row in range(3)], engine.usage["jobs"]
 
 
 def scaled_angles(records, centroids):

@@ -70,7 +70,8 @@ def test_a_stopped_run_goes_on_without_paying_again(stored, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_that_was_killed_after_its_last_job_finishes_for_nothing(stored, method):
-    folder, events = stored(f"run-3-{method}-finished"), []
+    folder = stored(f"run-3-{method}-finished")
+    events = []
     query(folder, "UPDATE tasks SET result = NULL")
     options = EngineOptions(on_event=events.append)
     model, records = scripts.fit_script(method, run_dir=folder, engine_options=options)
@@ -79,7 +80,8 @@ def test_a_run_that_was_killed_after_its_last_job_finishes_for_nothing(stored, m
 
 
 def test_a_stopped_fit_of_a_file_resumes_with_the_file_gone(stored, tmp_path):
-    folder, out = stored("run-3-file-stopped"), tmp_path / "labelled.csv"
+    folder = stored("run-3-file-stopped")
+    out = tmp_path / "labelled.csv"
     paid = jobs_in(folder)
     summary = qkm_json("resume", folder, "--max-qpu-seconds", 99, "--out", out)
     check_that_every_job_was_used(summary, folder, paid)
@@ -89,7 +91,8 @@ def test_a_stopped_fit_of_a_file_resumes_with_the_file_gone(stored, tmp_path):
 
 
 def test_the_command_that_began_a_fit_of_a_file_goes_on(stored, tmp_path):
-    folder, file = stored("run-3-file-stopped"), tmp_path / "plants.csv"
+    folder = stored("run-3-file-stopped")
+    file = tmp_path / "plants.csv"
     paid = jobs_in(folder)
     file.write_text(scripts.plants_csv())
     summary = qkm_json("fit", file, *scripts.PLANTS_FLAGS, "--run-dir", folder)
@@ -97,7 +100,8 @@ def test_the_command_that_began_a_fit_of_a_file_goes_on(stored, tmp_path):
 
 
 def test_a_finished_fit_of_a_file_labels_new_records(stored, tmp_path):
-    folder, file = stored("run-3-file-finished"), tmp_path / "plants.csv"
+    folder = stored("run-3-file-finished")
+    file = tmp_path / "plants.csv"
     file.write_text(scripts.plants_csv())
     assert qkm_json("resume", folder)["labels"] == RESULTS["file"]["labels"]
     assert share_equal(qkm_json("predict", folder, file)["labels"], RESULTS["file"]["labels"]) > 0.9
@@ -138,7 +142,8 @@ def test_a_stopped_checkup_pays_only_for_the_rest(stored):
 
 
 def test_a_study_is_not_run_again(stored):
-    folder, progress = stored("study-3"), []
+    folder = stored("study-3")
+    progress = []
     rows = load_study(folder)
     assert {row["variant"] for row in rows} == {"1:2", "1:1", None}
     assert run_study(scripts.STUDY, folder, on_progress=lambda *step: progress.append(step)) == rows
@@ -146,7 +151,8 @@ def test_a_study_is_not_run_again(stored):
 
 
 def test_a_stopped_study_runs_only_its_missing_cell(stored):
-    folder, progress = stored("study-3-stopped"), []
+    folder = stored("study-3-stopped")
+    progress = []
     rows = run_study(
         scripts.STUDY, folder, workers=1, on_progress=lambda *step: progress.append(step)
     )
@@ -157,13 +163,15 @@ def test_a_stopped_study_runs_only_its_missing_cell(stored):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_pickled_fit_predicts(pickles, method):
-    model, (_, records) = pickles[method], scripts.fit_script(method)
+    model = pickles[method]
+    _, records = scripts.fit_script(method)
     assert model.summary()["labels"] == RESULTS[method]["labels"]
     assert share_equal(model.predict(records), model.labels_) >= 0.9
 
 
 def test_a_pickled_fit_keeps_its_engine_options_and_column_names(pickles):
-    model, frame = pickles["options"], pd.DataFrame(RECORDS, columns=["x", "y"])
+    model = pickles["options"]
+    frame = pd.DataFrame(RECORDS, columns=["x", "y"])
     assert model.engine_options == EngineOptions(
         tile_gap=2, noise="rough", noise_scale=0.5, max_jobs_in_flight=2
     )

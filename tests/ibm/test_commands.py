@@ -44,8 +44,8 @@ def test_yes_or_a_budget_skips_the_question(ibm, fit_command, consent):
     result = qkm(*fit_command, *consent)
     assert result.exit_code == 0
     assert "[y/N]" not in result.stderr
-    for said in ("journal is in", "uses a Batch", "Submitted job job-0001"):
-        assert result.stderr.count(said) == 1
+    for notice in ("journal is in", "uses a Batch", "Submitted job job-0001"):
+        assert result.stderr.count(notice) == 1
     assert_paid_once(ibm)
 
 

@@ -1,4 +1,4 @@
-"""What each release stored. It is never made again: users have files like these."""
+"""What releases 0.1.0 and 0.2.0 stored. It is never made again: users have files like these."""
 
 import json
 import pickle
@@ -41,7 +41,8 @@ def test_a_stopped_run_of_format_1_goes_on_without_paying_again(stored):
     summary = qkm_json("resume", folder, "--max-qpu-seconds", 99)
     assert same_partition(summary["labels"], TRUTH)
     assert job_ids(folder)[0] == paid
-    assert len(job_ids(folder)) == summary["n_iter"] == 2
+    assert len(job_ids(folder)) == 2
+    assert summary["n_iter"] == 2
 
 
 def test_the_call_that_began_a_run_of_format_1_goes_on_as_1_to_1(stored):
@@ -51,7 +52,8 @@ def test_the_call_that_began_a_run_of_format_1_goes_on_as_1_to_1(stored):
     assert model.plan(RECORDS)["variant"] == "1:1"
     assert query(folder, "PRAGMA user_version") == [(1,)]
     assert model.fit(RECORDS).summary()["settings"]["variant"] == "1:1"
-    assert (job_ids(folder)[0], len(job_ids(folder))) == (paid, 2)
+    assert job_ids(folder)[0] == paid
+    assert len(job_ids(folder)) == 2
     assert query(folder, "PRAGMA user_version") == [(3,)]
     assert same_partition(model.predict(RECORDS), TRUTH)
 
@@ -137,9 +139,11 @@ def test_pickles_of_release_0_1_0_load_predict_and_fit():
 
 def test_a_finished_run_of_format_2_opens_whole(stored):
     folder = stored("run-2-finished")
-    jobs, loaded = job_ids(folder), QKMeans.load(folder)
+    jobs = job_ids(folder)
+    loaded = QKMeans.load(folder)
     model = QKMeans(3, backend="fake_kingston", random_state=1, run_dir=folder).fit(IRIS)
-    assert model.labels_.tolist() == loaded.labels_.tolist() == qkm_json("resume", folder)["labels"]
+    assert model.labels_.tolist() == loaded.labels_.tolist()
+    assert model.labels_.tolist() == qkm_json("resume", folder)["labels"]
     assert job_ids(folder) == jobs
 
 
@@ -152,7 +156,8 @@ def test_a_finished_run_of_format_2_opens_whole(stored):
     ids=["1:2", "1:1"],
 )
 def test_a_stopped_run_of_format_2_uses_the_job_that_it_paid_for(stored, name, records, params):
-    folder, events = stored(name), []
+    folder = stored(name)
+    events = []
     (paid,) = query(folder, "SELECT sum(executions) FROM jobs")
     options = EngineOptions(on_event=events.append)
     model = QKMeans(3, backend="fake_kingston", run_dir=folder, engine_options=options, **params)
@@ -161,14 +166,15 @@ def test_a_stopped_run_of_format_2_uses_the_job_that_it_paid_for(stored, name, r
     # An iteration counts only the requests that it used, so nothing paid for was left aside.
     used = sum(step["usage"]["executions"] for step in summary["iterations"])
     sent = sum(event["executions"] for event in events if event["event"] == "job_submitted")
-    assert used == summary["usage"]["executions"] == paid[0] + sent
+    assert used == summary["usage"]["executions"]
+    assert used == paid[0] + sent
 
 
 @pytest.mark.parametrize("name", ["sampler-2", "sampler-2-own-noise"])
 def test_a_samplers_folder_of_format_2_gives_its_counts_for_nothing(stored, name):
     backend = scripts.own_simulator() if "noise" in name else "fake_guadalupe"
     folder = stored(name)
-    for _ in "12":
+    for _ in range(2):
         assert list(scripts.sampler_script(folder, 0, backend)) == COUNTS[name]
 
 
@@ -183,11 +189,13 @@ async def test_an_engines_older_folder_gives_its_counts_for_nothing(stored, name
 
 
 def test_a_study_of_release_0_2_0_is_not_run_again(stored):
-    folder, progress = stored("study-2"), []
+    folder = stored("study-2")
+    progress = []
     spec = {"data": "blobs3", "backend": "fake_kingston", "seeds": 1, "baselines": ["kmeans"]}
     rows = load_study(folder)
     assert run_study(spec, folder, on_progress=lambda *step: progress.append(step)) == rows
-    assert (progress, rows[0]["variant"]) == ([(2, 2)], "1:2")
+    assert progress == [(2, 2)]
+    assert rows[0]["variant"] == "1:2"
 
 
 def test_pickles_of_release_0_2_0_load_predict_and_fit():

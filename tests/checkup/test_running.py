@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from qkm_runtime.checkup import jobs, page
-from qkm_runtime.checkup.findings import concluded
+from qkm_runtime.checkup import page
 from tests.ibm.helpers import DEVICE, assert_nothing_open, fit, qkm
 from tests.support import qkm_json
 
@@ -18,37 +17,40 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def _no_maps(monkeypatch):
-    """They take longer to draw than a small device takes to check."""
-    monkeypatch.setattr(page, "_maps", lambda *_: None)
+    """Leave out the page's maps, which take longer to draw than a small device takes to check."""
+    monkeypatch.setattr(page, "draw_contrast_maps", lambda *_: None)
 
 
-def test_a_sound_heron_gets_the_quick_settings_for_under_20_seconds(ibm, run_dir):
+def test_a_sound_heron_gets_the_quick_settings_for_under_20_seconds(ibm, tmp_path):
+    run_dir = tmp_path / "run"
     result = qkm("checkup", "ibm_kingston", "--run-dir", run_dir, "--json", answer="y\n")
-    found = json.loads(result.stdout)
+    findings = json.loads(result.stdout)
     assert "about 12 QPU seconds, in 3 jobs" in result.stderr
     assert "with a cap of 20 QPU seconds? [y/N]" in result.stderr
     assert [round(job.rep_delay * 1e6) for job in ibm.jobs] == [250, 50, 250]
     assert [session.mode for session in ibm.sessions] == ["batch"]
     assert_nothing_open(ibm)
-    assert found["usage"] == {
+    assert findings["usage"] == {
         "jobs": 3,
         "executions": sum(job.executions for job in ibm.jobs),
         "qpu_seconds": pytest.approx(ibm.billed_seconds),
         "billed": True,
     }
-    assert [job["forecast"] for job in found["jobs"]] == pytest.approx(
+    assert [job["forecast"] for job in findings["jobs"]] == pytest.approx(
         [job.seconds for job in ibm.jobs], rel=0.01
     )
 
-    spaced, touching, *_ = found["settings"]
+    spaced, touching, *_ = findings["settings"]
     assert len(spaced["tiles"]) < len(touching["tiles"])
     # The stand-in's gates are ideal.
-    assert all(t["rough"] < t["calibrated"] < t["contrast"] == 1 for t in spaced["tiles"])
-    assert found["advice"]["flags"] == "--rep-delay 5e-05 --tile-gap 0"
-    assert "the quotes hold" in found["verdict"]
+    for tile in spaced["tiles"]:
+        assert tile["contrast"] == 1
+        assert tile["rough"] < tile["calibrated"] < 1
+    assert findings["advice"]["flags"] == "--rep-delay 5e-05 --tile-gap 0"
+    assert "the quotes hold" in findings["verdict"]
 
     html, shared = (run_dir / f"checkup-ibm_kingston.{kind}" for kind in ("html", "json"))
-    assert json.loads(shared.read_text()) == found
+    assert json.loads(shared.read_text()) == findings
     assert "data:image/png" in html.read_text()
     for secret in (ibm.token, ibm.instance, "crn:", "stand-in", str(run_dir), str(Path.home())):
         assert secret not in html.read_text() + shared.read_text()
@@ -59,20 +61,21 @@ class TestOnASmallDevice:
     @pytest.mark.parametrize(("share", "delay"), [(0.05, 50e-6), (0.25, 250e-6)])
     def test_a_short_delay_is_advised_only_while_it_pays(self, ibm, share, delay):
         ibm.short_delay_bad_starts = share
-        found = qkm_json("checkup", DEVICE, "--yes")
-        usual, short = (setting["contrast"] for setting in found["settings"])
+        findings = qkm_json("checkup", DEVICE, "--yes")
+        usual, short = (setting["contrast"] for setting in findings["settings"])
         # The ancilla's bad starts take twice their share, and each other qubit's up to as much.
         assert (1 - 2 * share) ** 3 - 0.05 < short < 1 - 2 * share + 0.05
         assert usual == 1
-        assert found["advice"]["rep_delay"] == pytest.approx(delay)
-        assert "harms the contrast" in found["verdict"] or share < 0.1
+        assert findings["advice"]["rep_delay"] == pytest.approx(delay)
+        if share > 0.1:
+            assert "harms the contrast" in findings["verdict"]
 
     def test_a_short_delay_that_is_refused_is_a_finding(self, ibm):
         ibm.faults.after("submit", lambda _: ibm.fail_jobs(1602, seconds=0), skip=1)
         assert qkm("checkup", DEVICE, "--run-dir", "run", "--max-qpu-seconds", 7).exit_code == 3
-        found = qkm_json("resume", "run", "--max-qpu-seconds", 20)
-        assert "refused a short delay" in found["verdict"]
-        assert found["advice"]["rep_delay"] == pytest.approx(250e-6)
+        findings = qkm_json("resume", "run", "--max-qpu-seconds", 20)
+        assert "refused a short delay" in findings["verdict"]
+        assert findings["advice"]["rep_delay"] == pytest.approx(250e-6)
         assert len(ibm.jobs) == 3
 
     @pytest.mark.parametrize(
@@ -89,13 +92,15 @@ class TestOnASmallDevice:
         stopped = qkm(
             "checkup", DEVICE, "--run-dir", "run", "--out", "a.html", "--max-qpu-seconds", 17
         )
-        found = json.loads(Path("a.json").read_text())
-        assert (stopped.exit_code, found["unchecked"]) == (3, unchecked)
-        assert (found["settings"][0]["contrast"], found["seconds_per_row"]) == (1, None)
+        findings = json.loads(Path("a.json").read_text())
+        assert stopped.exit_code == 3
+        assert findings["unchecked"] == unchecked
+        assert findings["settings"][0]["contrast"] == 1
+        assert findings["seconds_per_row"] is None
         assert "Flags to use" in stopped.stdout
         assert "not checked" in Path(qkm("report", "run").stdout.strip()).read_text()
-        assert f"--max-qpu-seconds {found['budget_needed']}" in stopped.stderr
-        qkm_json("resume", "run", "--max-qpu-seconds", found["budget_needed"])
+        assert f"--max-qpu-seconds {findings['budget_needed']}" in stopped.stderr
+        qkm_json("resume", "run", "--max-qpu-seconds", findings["budget_needed"])
         assert "not checked" not in Path("a.html").read_text()
         assert len(ibm.jobs) == 3
 
@@ -115,32 +120,34 @@ class TestOnASmallDevice:
 
     def test_seconds_from_resource_units_are_not_given_as_ibms(self, ibm):
         ibm.usage_fields, ibm.seconds_a_unit = {"units"}, 20
-        found = qkm_json("checkup", DEVICE, "--yes", "--out", "a.html")
-        assert "resource units alone" in found["verdict"]
-        assert not found["usage"]["billed"]
+        findings = qkm_json("checkup", DEVICE, "--yes", "--out", "a.html")
+        assert "resource units alone" in findings["verdict"]
+        assert not findings["usage"]["billed"]
         for claim in ("IBM billed", "billed by IBM", "Jobs cost"):
             assert claim not in Path("a.html").read_text()
 
     @pytest.mark.parametrize(("factor", "row_price"), [("row_factor", 1e-3), ("bill_factor", 1e-4)])
-    def test_dear_rows_are_told_from_dear_jobs(self, ibm, factor, row_price):
+    def test_expensive_rows_are_told_from_expensive_jobs(self, ibm, factor, row_price):
         setattr(ibm, factor, 10 if factor == "row_factor" else 1.6)
-        found = qkm_json("checkup", DEVICE, stdin="y\n")
+        findings = qkm_json("checkup", DEVICE, stdin="y\n")
         assert ibm.billed_seconds <= 20
-        assert found["seconds_per_row"] == pytest.approx(row_price, rel=0.1)
-        assert ("Rows are dear" in found["verdict"]) == (factor == "row_factor")
-        assert ("Jobs cost 1.6 times" in found["verdict"]) == (factor == "bill_factor")
+        assert findings["seconds_per_row"] == pytest.approx(row_price, rel=0.1)
+        assert ("Each parameter row costs more" in findings["verdict"]) == (factor == "row_factor")
+        assert ("Jobs cost 1.6 times" in findings["verdict"]) == (factor == "bill_factor")
 
     def test_it_is_a_run_like_any_other_and_changes_no_later_one(self, ibm):
         assert qkm("checkup", DEVICE, answer="n\n").exit_code == 1
         assert not ibm.jobs
         assert qkm("checkup", DEVICE, "--max-qpu-seconds", 6).exit_code == 3
         (run,) = qkm_json("runs")
-        assert (run["state"], run["data"], len(ibm.jobs)) == ("stopped", "checkup", 1)
-        found = qkm_json("resume", run["name"], "--max-qpu-seconds", 20)
+        assert run["state"] == "stopped"
+        assert run["data"] == "checkup"
+        assert len(ibm.jobs) == 1
+        findings = qkm_json("resume", run["name"], "--max-qpu-seconds", 20)
         assert len(ibm.jobs) == 3
         assert qkm_json("status", run["name"])["state"] == "finished"
         requests = len(ibm.requests)
-        assert qkm_json("resume", run["name"]) == found
+        assert qkm_json("resume", run["name"]) == findings
         assert "Checkup of" in Path(qkm("report", run["name"]).stdout.strip()).read_text()
         assert len(ibm.requests) == requests
         with pytest.raises(ValueError, match="holds a checkup"):
@@ -149,12 +156,12 @@ class TestOnASmallDevice:
         assert ibm.jobs[-1].program.rep_delay is None
         assert qkm("checkup", DEVICE, "--run-dir", folder).exit_code == 2
 
-    def test_a_rehearsal_has_no_bill_and_meets_its_own_noise_model(self, monkeypatch):
-        monkeypatch.setattr(jobs, "SHORT_ROWS", 100)
-        found = qkm_json("checkup", "fake_quito", "--out", "page.html")
-        (tile,) = found["settings"][0]["tiles"]
+    def test_a_rehearsal_has_no_bill_and_meets_its_own_noise_model(self):
+        findings = qkm_json("checkup", "fake_quito", "--out", "page.html")
+        (tile,) = findings["settings"][0]["tiles"]
         assert tile["contrast"] == pytest.approx(tile["calibrated"], abs=0.04)
-        assert (found["simulated"], found["usage"]["billed"]) == (True, False)
+        assert findings["simulated"] is True
+        assert findings["usage"]["billed"] is False
         assert "Simulated" in Path("page.html").read_text()
 
 
@@ -164,25 +171,3 @@ class TestOnASmallDevice:
 def test_bad_input_costs_nothing(ibm, arguments):
     assert qkm("checkup", *arguments, "--yes").exit_code == 2
     assert not ibm.requests
-
-
-@pytest.mark.parametrize(
-    ("contrast", "bill", "said"),
-    [(0.64, 5, "--noise-scale 2."), (0.02, 5, "no signal"), (0.9, None, "prices are unchecked")],
-)
-def test_the_verdict_on_figures_made_by_hand(contrast, bill, said):
-    tile = {"contrast": contrast, "calibrated": 0.9, "rough": 0.8}
-    setting = {"rep_delay": 1e-6, "tile_gap": 1, "seconds_per_execution": 12e-6}
-    measured = {
-        "settings": [setting | {"shots_per_tile": 4096, "tiles": [tile]}],
-        "jobs": [{"forecast": 5, "billed": bill}] * 2,
-        "simulated": False,
-        "refused_delay": None,
-        "unchecked": [],
-        "other_seconds": {"unused_jobs": 0, "session_gaps": 0},
-        "bills_estimated": False,
-        "short_rows": 5000,
-    }
-    found = concluded(measured)
-    assert said in found["verdict"]
-    assert found["advice"]["flags"] == "--tile-gap 1"

@@ -1,6 +1,7 @@
 """Sub-circuits written out as their gates. The transpiler would go by their names."""
 
 import copy
+from numbers import Integral
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import AnnotatedOperation, ControlFlowOp, ForLoopOp, Gate, Operation, Parameter
@@ -55,8 +56,8 @@ def _needed_to_define(operation: Operation) -> set[Parameter]:
         return set()
     if isinstance(operation, AnnotatedOperation):
         powers = [getattr(modifier, "power", 1) for modifier in operation.modifiers]
-        # Any other power is taken of the gate's matrix.
-        only_repeats = all(isinstance(power, int) and power >= 0 for power in powers)
+        # A fractional power is taken of the gate's matrix.
+        only_repeats = all(isinstance(power, Integral) for power in powers)
         return _needed_to_define(operation.base_op) if only_repeats else parameters
     if ".standard_gates." in operation.base_class.__module__:
         return set()

@@ -1,6 +1,5 @@
 """The layout for a circuit: from memory, the journal or the disk cache, or else built."""
 
-import contextlib
 import math
 from collections import OrderedDict
 
@@ -14,6 +13,7 @@ from qkm_runtime.engine.compiling.cache import DiskCache
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Layout, build_layout
 from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.journal.damage import damage_error
 from qkm_runtime.engine.threads import in_thread
 from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.version import __version__
@@ -50,13 +50,12 @@ class LayoutStore:
 
     async def _load(self, key: str, circuit: Canonical, calibration: Calibration) -> Layout:
         # A run stays on its qubits while they work, so its probes and rows describe the same ones.
-        if (stored := self._journal.layout(key)) is not None:
-            with contextlib.suppress(CircuitError):
-                layout = Layout.from_bytes(stored)
-                simulated = self._device.simulated
-                usable = layout.survives_storing if simulated else layout.runs_on(calibration)
-                if usable or not layout.is_of(circuit):
-                    return layout
+        layout = self._from_journal(key)
+        if layout is not None:
+            simulated = self._device.simulated
+            usable = layout.survives_storing if simulated else layout.runs_on(calibration)
+            if usable or not layout.is_of(circuit):
+                return layout
         layout, stored, built = await in_thread(lambda: self._cached(key, circuit, calibration))
         self._journal.put_layout(key, stored)
         self._events.emit(
@@ -66,6 +65,18 @@ class LayoutStore:
             tiles=layout.profile.tiles,
         )
         return layout
+
+    def _from_journal(self, key: str) -> Layout | None:
+        stored = self._journal.layout(key)
+        if stored is None:
+            return None
+        try:
+            return Layout.from_bytes(stored)
+        except CircuitError:
+            return None
+        except Exception as error:
+            problem = "a transpiled circuit cannot be read"
+            raise damage_error(self._journal.folder, problem) from error
 
     def _cached(
         self, key: str, circuit: Canonical, calibration: Calibration

@@ -86,7 +86,7 @@ def list_runs(parent: Path | None, *, as_json: bool) -> None:
 
 def _describe_run(folder: Path) -> dict[str, Any]:
     """Return a run's entry in the list. One that cannot be read must not hide the others."""
-    entry = {
+    entry: dict[str, Any] = {
         "name": folder.name,
         "run_dir": str(folder),
         "state": "unreadable",

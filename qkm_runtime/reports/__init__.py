@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from qkm_runtime.utils.imports import lazy_names
+from qkm_runtime.utils.imports import lazy_exports
 
 if TYPE_CHECKING:
     from qkm_runtime.reports.device_map import plot_tiles
@@ -11,7 +11,16 @@ if TYPE_CHECKING:
     from qkm_runtime.reports.study_plots import plot_study
     from qkm_runtime.reports.timeline import plot_timeline
 else:
-    __getattr__ = lazy_names(__name__)
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "device_map": ["plot_tiles"],
+            "fit_plots": ["plot_convergence", "plot_ledger"],
+            "scatter": ["plot_clusters"],
+            "study_plots": ["plot_study"],
+            "timeline": ["plot_timeline"],
+        },
+    )
 
 __all__ = [
     "plot_clusters",

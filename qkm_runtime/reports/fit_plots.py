@@ -8,6 +8,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fitted import summary_of
+from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.runs.summary import Summary
 
 _LEDGER_COLOURS = {
@@ -22,7 +23,9 @@ _LEDGER_COLOURS = {
 def plot_convergence(summary: Any, *, ax: Axes | None = None) -> Axes:
     """The SSE after each iteration, and how many labels that iteration changed."""
     ax = style.axes(ax)
-    steps = summary_of(summary, "iterations")["iterations"]
+    summary = summary_of(summary, "iterations")
+    steps = summary["iterations"]
+    style.stamp_failure(ax, measurement_failure(summary))
     numbers, sse = [step["iteration"] for step in steps], [step["sse"] for step in steps]
     ax.plot(numbers, sse, "o-", color=style.colour(0), label="SSE (numbers: labels changed)")
     for step in steps[1:]:
@@ -41,7 +44,9 @@ def plot_convergence(summary: Any, *, ax: Axes | None = None) -> Axes:
 def plot_ledger(summary: Any, *, ax: Axes | None = None) -> Axes:
     """Where each iteration's samples went."""
     ax = style.axes(ax)
-    steps = summary_of(summary, "iterations")["iterations"]
+    summary = summary_of(summary, "iterations")
+    steps = summary["iterations"]
+    style.stamp_failure(ax, measurement_failure(summary))
     numbers, bottom = [step["iteration"] for step in steps], np.zeros(len(steps))
     for name, colour in _LEDGER_COLOURS.items():
         samples = np.array([step["ledger"][name] for step in steps])
@@ -66,9 +71,10 @@ def draw_elbow(choice: Summary, ax: Axes) -> Axes:
             ks, np.array([fit[key] for fit in fits], dtype=float), "o-", color=style.colour(index)
         )
         own.set_ylabel(name, color=style.colour(index))
+    style.mark_failures(ax, [(measurement_failure(fit), fit["k"], fit["sse"]) for fit in fits])
     ax.axvline(choice["kept"], color=style.GREY, linestyle="--", label=f"kept, k={choice['kept']}")
     ax.set(xlabel="clusters, k", ylim=(0, None))
     style.plain_ticks(ax.yaxis)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    style.legend_above(ax, 1)
+    style.legend_above(ax, 3)
     return ax

@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from qkm_runtime.reports.style import png
+from qkm_runtime.utils.escaping import escape_controls
 from qkm_runtime.utils.files import write_atomically
 
 
@@ -47,5 +48,5 @@ class Page:
         )
         templates.filters["png"] = lambda figure: base64.b64encode(png(figure)).decode()
         html = templates.get_template("page.html").render(page=self)
-        write_atomically(path, html.encode(errors="replace"))
+        write_atomically(path, escape_controls(html, keep="\n").encode(errors="replace"))
         return path

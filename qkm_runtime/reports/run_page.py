@@ -12,6 +12,7 @@ from qkm_runtime.reports.device_map import draw_tiles
 from qkm_runtime.reports.fit_plots import draw_elbow, plot_convergence, plot_ledger
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.profiles import Profiles
+from qkm_runtime.reports.reliability import measurement_failure, with_failure
 from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.reports.timeline import draw_timeline
@@ -35,9 +36,7 @@ def run_page(run: StoredRun) -> Page:
         cards.append(
             Card("The fits", header=[header[0], *header[2:]], rows=[[r[0], *r[2:]] for r in rows])
         )
-    alerts = [
-        message for fit in fits if fit.summary for message in fit.summary["warnings"].values()
-    ]
+    alerts = _fit_alerts(run, fits)
     if len(summaries) < len(run.fits):
         alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
     notices = fits[0].notes.get("dataset", {}).get("notices", []) if fits else []
@@ -56,6 +55,18 @@ def run_page(run: StoredRun) -> Page:
         alerts=alerts,
         verdict=only["verdict"] if only else "",
     )
+
+
+def _fit_alerts(run: StoredRun, shown: list[StoredFit]) -> list[str]:
+    """Return the warnings of the fits that are shown, and of any whose measurement failed."""
+    shown_ks = {fit.problem.settings.n_clusters for fit in shown}
+    alerts = []
+    for fit in run.fits:
+        k = fit.problem.settings.n_clusters
+        if fit.summary and (k in shown_ks or measurement_failure(fit.summary)):
+            prefix = f"k={k}: " if len(run.fits) > 1 else ""
+            alerts += [prefix + message for message in fit.summary["warnings"].values()]
+    return alerts
 
 
 def _noise(run: StoredRun) -> str:
@@ -79,7 +90,10 @@ def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]
     if summary is None:
         return cost
     return [
-        (f"{len(summary['centroids'])}", f"clusters of {len(summary['labels']):,} records"),
+        (
+            f"{len(summary['centroids'])}",
+            with_failure(f"clusters of {len(summary['labels']):,} records", summary),
+        ),
         (f"{wording.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
         *cost,
     ]
@@ -147,7 +161,7 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
     )
     profiles = Profiles(source, records, np.array(summary["labels"]), fit.problem.weights)
     yield Card(
-        f"What sets each cluster apart{which}",
+        with_failure(f"What sets each cluster apart{which}", summary),
         "Means in the input's own units, for the features that differ most. The fullest colour is "
         "two standard deviations from the mean of all records."
         + f" That leaves out {profiles.n_outliers:,} outlying value(s)."
@@ -160,7 +174,7 @@ def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
     )
     header, rows = tables.centroid_table(presented)
     yield Card(
-        f"Centroids{which}",
+        with_failure(f"Centroids{which}", summary),
         "In the input's own units."
         + " A category's figure is its share of the cluster."
         * bool(source.preprocessing.categories),

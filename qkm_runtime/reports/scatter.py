@@ -18,6 +18,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.fitted import is_model, summary_of
 from qkm_runtime.reports.outliers import outlying
+from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
@@ -88,6 +89,7 @@ def plot_clusters(
     _add_key(ax, len(centroids))
     style.legend_above(ax, 3)
     _number(ax, centroids)
+    style.stamp_failure(ax, measurement_failure(summary))
     return ax
 
 

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qkm_runtime.reports.page import Card, Page
+from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.reports.study_plots import study_figure
 from qkm_runtime.reports.study_rows import FACTORS, TITLES, Row, failures, median_table, varying
 
 
 def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
-    states = Counter(row["status"] for row in rows)
+    states = Counter(map(_state, rows))
     header, body = median_table(rows)
     cards = [
         Card(f"{data}: {title}", figure=study_figure(rows, data, measure))
@@ -39,3 +40,8 @@ def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
             Card("To repeat this study", rows=repeat, left=2, wide=True),
         ],
     )
+
+
+def _state(row: Row) -> str:
+    failure = measurement_failure(row)
+    return f"with {failure}" if failure else str(row["status"])

@@ -91,21 +91,41 @@ def _numeric_factor(rows: Sequence[Row]) -> str | None:
     return None
 
 
+def _label(group: Group, shown: list[str]) -> str:
+    # A comparator's or a backend's label is the user's text.
+    return style.literal(describe(group.factors, shown), max_length=200)
+
+
 def _lines(ax: Axes, groups: list[Group], measure: str, across: str, shown: list[str]) -> None:
     lines: dict[str, list[Group]] = defaultdict(list)
     for group in groups:
-        lines[describe(group.factors, shown)].append(group)
+        lines[_label(group, shown)].append(group)
     for i, (label, members) in enumerate(lines.items()):
         if members[0].factors[across] is None:
             # The factor does not apply, as noise does not to a classical baseline.
             level = members[0].median(measure) or 0.0
+            failures = ", ".join(members[0].measurement_failures())
+            label = f"{label} ({failures})" if failures else label
             ax.axhline(level, color=style.colour(i), linestyle="--", linewidth=1, label=label)
             continue
         members.sort(key=lambda group: group.factors[across])
         x = [group.factors[across] for group in members]
         low, middle, high = np.array([group.quartiles(measure) for group in members]).T
-        ax.plot(x, middle, "o-", color=style.colour(i), markersize=4, label=label)
+        # A dotted line leads to a failed measurement, so that it does not read as a trend.
+        failed = np.array([bool(group.measurement_failures()) for group in members])
+        ax.plot(x, np.where(failed, np.nan, middle), "o-", color=style.colour(i), ms=4, label=label)
+        if failed.any():
+            ax.plot(x, middle, "o:", color=style.colour(i), ms=4, linewidth=1)
         ax.fill_between(x, low, high, color=style.colour(i), alpha=0.15, linewidth=0)
+    style.mark_failures(
+        ax,
+        [
+            (kind, group.factors[across], group.median(measure) or 0.0)
+            for group in groups
+            for kind in group.measurement_failures()
+            if group.factors[across] is not None
+        ],
+    )
     ticks = sorted({g.factors[across] for g in groups if g.factors[across] is not None})
     if ticks and ticks[0] > 0 and ticks[-1] / ticks[0] > _LOG_ABOVE_RATIO:
         ax.set_xscale("log")
@@ -118,12 +138,16 @@ def _lines(ax: Axes, groups: list[Group], measure: str, across: str, shown: list
 
 
 def _dots(ax: Axes, groups: list[Group], measure: str, shown: list[str]) -> None:
+    failures = []
     for i, group in enumerate(groups):
         if (quartiles := group.quartiles(measure)) is None:
             continue
         low, middle, high = quartiles
         ink = style.colour(0) if group.factors["method"] == "quantum" else style.GREY
         ax.errorbar(middle, i, xerr=[[middle - low], [high - middle]], fmt="o", color=ink)
-    ax.set_yticks(range(len(groups)), [describe(group.factors, shown) for group in groups])
+        failures += [(kind, middle, i) for kind in group.measurement_failures()]
+    style.mark_failures(ax, failures)
+    style.legend_above(ax, 2)
+    ax.set_yticks(range(len(groups)), [_label(group, shown) for group in groups])
     ax.set_ylim(len(groups) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=4)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qkm_runtime.reports.reliability import SIGNAL_LOST, UNRELIABLE, measurement_failure
 from qkm_runtime.runs.wording import amount
 
 Row = dict[str, Any]
@@ -21,7 +22,7 @@ MEASURES = (
     *("executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles"),
     "nearest",
 )
-COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell")
+COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell", "stopped", "reliable")
 TITLES = {
     "agreement": "agreement with the nearest centroid",
     "sse": "SSE",
@@ -29,6 +30,10 @@ TITLES = {
 }
 _SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
 _MOST_REASONS = 3
+_CONSEQUENCES = {
+    SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
+    UNRELIABLE: "The column `note` of results.csv says why.",
+}
 _SELF_EXPLAINING = ("comparator", "variant", "encoding", "embedding", "backend", "noise")
 
 
@@ -45,6 +50,10 @@ class Group:
             return None
         low, middle, high = np.percentile(values, [25, 50, 75]).tolist()
         return low, middle, high
+
+    def measurement_failures(self) -> Counter[str]:
+        """Count the runs whose measurement failed, by the kind of failure."""
+        return Counter(filter(None, map(measurement_failure, self.runs)))
 
     def median(self, measure: str) -> float | None:
         quartiles = self.quartiles(measure)
@@ -95,8 +104,11 @@ def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
 
     def name(group: Group) -> str:
         done = sum(run["status"] == "done" for run in group.runs)
-        short = f" ({done} of {len(group.runs)} done)" * (done < len(group.runs))
-        return f"{group.factors['data']}: {describe(group.factors, shown)}{short}"
+        total = len(group.runs)
+        remarks = [f"{done} of {total} done"] if done < total else []
+        remarks += [f"{kind} in {n} of {total}" for kind, n in group.measurement_failures().items()]
+        label = f"{group.factors['data']}: {describe(group.factors, shown)}"
+        return f"{label} ({'; '.join(remarks)})" if remarks else label
 
     body = [
         [name(group), *(spread(group, measure, form) for measure, form in _SHOWN.items())]
@@ -106,8 +118,14 @@ def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
 
 
 def failures(rows: Sequence[Row]) -> list[str]:
-    """The commonest reasons, each once."""
+    """Return sentences on the runs that failed, and on those whose measurement did."""
     reasons = Counter(row["note"] for row in rows if row["status"] == "failed")
     lines = [f"{n} run(s) failed: {reason}" for reason, n in reasons.most_common(_MOST_REASONS)]
-    more = len(reasons) - len(lines)
-    return lines + [f"results.csv has {more} more reason(s) for failure."] * (more > 0)
+    if len(reasons) > _MOST_REASONS:
+        lines.append(f"results.csv has {len(reasons) - _MOST_REASONS} more reason(s) for failure.")
+    for kind, count in Counter(filter(None, map(measurement_failure, rows))).items():
+        lines.append(
+            f"{count} run(s) ended with {kind}. {_CONSEQUENCES[kind]} The medians that include "
+            "them are marked."
+        )
+    return lines

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,24 +10,27 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from qkm_runtime.reports.reliability import SIGNAL_LOST, UNRELIABLE
 from qkm_runtime.runs.wording import amount
+from qkm_runtime.utils.escaping import escape_controls
 from qkm_runtime.utils.files import write_atomically
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A68A6", "#8C6D31")
 MARKERS = ("o", "s", "^", "D", "v")
 INK, GREY, FAINT, RED = "#1c2430", "#8a94a3", "#dde2e9", "#C0392B"
+_FAILURE_MARKERS = {SIGNAL_LOST: "X", UNRELIABLE: "s"}
 _DPI = 150
-_LONGEST_LABEL = 48
 
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def literal(text: str) -> str:
+def literal(text: str, max_length: int = 48) -> str:
     """A user's words, which matplotlib would read as a formula between dollar signs."""
-    short = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    text = escape_controls(text)
+    short = text if len(text) <= max_length else text[: max_length - 1] + "…"
     return short.replace("$", r"\$")
 
 
@@ -57,6 +60,27 @@ def legend_above(ax: Axes, columns: int) -> None:
         handletextpad=0.4,
         columnspacing=1.0,
     )
+
+
+def mark_failures(ax: Axes, points: Iterable[tuple[str | None, float, float]]) -> None:
+    """Outline in red the points whose measurement failed, with a legend entry for each kind.
+
+    Each point is (the kind of failure or None, x, y).
+    """
+    points = list(points)
+    for kind, marker in _FAILURE_MARKERS.items():
+        marked = [(x, y) for failure, x, y in points if failure == kind]
+        if marked:
+            x, y = zip(*marked, strict=True)
+            ax.scatter(x, y, s=150, marker=marker, fc="none", ec=RED, label=kind, zorder=4)
+
+
+def stamp_failure(ax: Axes, failure: str | None) -> None:
+    """Write across the top of a fit's plot that its measurement failed, if it did."""
+    if failure is not None:
+        box = {"facecolor": "white", "edgecolor": RED, "alpha": 0.9}
+        text = ax.text(0.5, 0.97, failure, transform=ax.transAxes, ha="center", va="top")
+        text.set(color=RED, weight="bold", bbox=box, zorder=6)
 
 
 def plain_ticks(*axes: Axis) -> None:

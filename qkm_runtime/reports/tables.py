@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from qkm_runtime.engine import Job, RunSnapshot
+from qkm_runtime.reports.reliability import with_failure
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import (
     Summary,
@@ -73,7 +74,7 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
         summary["verdict"],
         "",
         table("Result", ["", ""], result_rows(summary), left=2),
-        table("Centroids", *centroid_table(summary)),
+        table(with_failure("Centroids", summary), *centroid_table(summary)),
         table(f"The ledger{whose}: where the samples went", ledger_header, ledger_rows),
         ledger_note,
     ]
@@ -84,7 +85,9 @@ def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
     largest = max(fit["sse"] for fit in choice["fits"]) or 1.0
     rows = [
         [
-            f"{fit['k']}" + " (kept)" * (fit["k"] == choice["kept"]),
+            with_failure(
+                f"{fit['k']} (kept)" if fit["k"] == choice["kept"] else str(fit["k"]), fit
+            ),
             "#" * round(24 * fit["sse"] / largest),
             amount(fit["sse"], 5),
             figure(fit["silhouette"], ".3f"),
@@ -179,9 +182,10 @@ def status_tables(run: RunSnapshot) -> list[TextTable]:
 def _progress(iterations: list[Summary], summary: Summary | None) -> str:
     iterations = summary["iterations"] if summary else iterations
     latest = f", SSE {amount(iterations[-1]['sse'], 5)}" if iterations else ""
-    return (
-        f"{'finished after' if summary else 'unfinished,'} {len(iterations)} iteration(s){latest}"
-    )
+    progress = f"{len(iterations)} iteration(s){latest}"
+    if summary:
+        return with_failure(f"finished after {progress}", summary)
+    return f"unfinished, {progress}"
 
 
 def _clock(moment: float) -> str:

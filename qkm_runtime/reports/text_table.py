@@ -9,6 +9,8 @@ from rich.console import Console, ConsoleOptions
 from rich.table import Table
 from rich.text import Text
 
+from qkm_runtime.utils.escaping import escape_controls
+
 _GAP = 2
 
 
@@ -26,7 +28,7 @@ class TextTable:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Table]:
         widths = [
-            max(map(cell_len, column)) + _GAP
+            max(cell_len(escape_controls(cell)) for cell in column) + _GAP
             for column in zip(self.header, *self.rows, strict=True)
         ]
         # Long words may be folded into half of the width. Figures never are.
@@ -45,7 +47,7 @@ class TextTable:
 
     def _part(self, title: str, columns: list[int], width: int) -> Table:
         made = Table(
-            title=Text(title, style="bold") if title else None,
+            title=Text(escape_controls(title), style="bold") if title else None,
             title_justify="left",
             box=box.SIMPLE_HEAD,
             show_header=any(self.header),
@@ -56,13 +58,13 @@ class TextTable:
         for i in columns:
             words = i < self.left
             made.add_column(
-                Text(self.header[i]),
+                Text(escape_controls(self.header[i])),
                 justify="left" if words else "right",
                 overflow="fold",
                 no_wrap=not words,
             )
         for row in self.rows:
-            made.add_row(*(Text(row[i]) for i in columns))
+            made.add_row(*(Text(escape_controls(row[i])) for i in columns))
         return made
 
 

@@ -10,9 +10,9 @@ from qkm_runtime.circuits.catalogue import BUILT_IN
 from qkm_runtime.devices.backends import backend_name, is_real, simulated_device
 from qkm_runtime.engine import noise_name
 from qkm_runtime.errors import InputError
-from qkm_runtime.runs.comparing import comparator_name, own_comparator
+from qkm_runtime.runs.comparing import comparator_behaviour, comparator_name, own_comparator
 from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.hashing import digest
+from qkm_runtime.utils.hashing import digest, same_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,17 @@ class Own:
     def content(self, records: Floats) -> str:
         comparator = own_comparator(self.value, records.shape[1])
         return comparator_name(comparator, records) if comparator else self._simulator
+
+    def angles(self, records: Floats) -> Floats | None:
+        """Return a comparator's angles for fixed pairs of these records.
+
+        Return None for a backend, and for a random function, whose angles prove nothing.
+        """
+        comparator = own_comparator(self.value, records.shape[1])
+        if comparator is None:
+            return None
+        angles = comparator_behaviour(comparator, records)
+        return angles if same_values(angles, comparator_behaviour(comparator, records)) else None
 
     @cached_property
     def _simulator(self) -> str:

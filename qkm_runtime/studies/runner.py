@@ -37,7 +37,10 @@ def run_study(
         base = Path(study).parent
         study = read_spec(study)
     cells = cells_of(study, base, store.conventions())
-    return complete(store, cells, workers, scheduler, on_progress)
+    if workers is not None:
+        check_integer("workers", workers, 1)
+    with store.locked():
+        return complete(store, cells, workers, scheduler, on_progress)
 
 
 def load_study(out: str | os.PathLike[str]) -> list[Row]:
@@ -52,8 +55,6 @@ def complete(
     scheduler: str | None,
     on_progress: Progress | None,
 ) -> list[Row]:
-    if workers is not None:
-        check_integer("workers", workers, 1)
     report = on_progress or (lambda done, total: None)
     store.begin(cells)
     missing = [cell for cell in cells if not store.is_done(cell.key)]
@@ -63,6 +64,6 @@ def complete(
         for done, (cell, outcome) in enumerate(finished, start=kept + 1):
             store.put(cell, outcome)
             report(done, len(cells))
-    rows = store.rows()
+    rows = store.rows(cells)
     store.write_csv(rows)
     return rows

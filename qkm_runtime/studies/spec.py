@@ -6,9 +6,12 @@ import os
 import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from qiskit_aer import AerSimulator
 
 from qkm_runtime.clustering.settings import (
@@ -33,6 +36,7 @@ from qkm_runtime.errors import InputError, QkmWarning, suggestion
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.runs.validation import checked_records
 from qkm_runtime.studies.cells import Cell, Data
 from qkm_runtime.studies.own import Own, labelled
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
@@ -51,8 +55,14 @@ _GRID: dict[str, Any] = {
 _OTHER_KEYS = (
     *("data", "n_records", "k", "seeds", "baselines", "delta", "paper"),
     *("standardize", "columns", "label_column", "drop_missing", "exclude", "fill_missing"),
+    "keep_totals",
 )
+_FILE_KEYS = ("columns", "label_column", "drop_missing", "exclude", "fill_missing", "keep_totals")
 _MAX_CELLS = 200_000
+_DATA_TAKES = (
+    "The study's data takes a built-in set's name, a file's path, a 2-D array or a data frame of "
+    "numbers, a list of those, or a dict of those by label"
+)
 
 
 def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -81,23 +91,35 @@ def cells_of(spec: Spec, base: Path = Path(), begun: Conventions | None = None) 
         axes = (_listed(spec, "k", default_k), methods, seeds)
         if len(cells) + math.prod(map(len, axes)) > _MAX_CELLS:
             raise InputError(f"The study has more than {_MAX_CELLS:,} runs. Narrow its grid.")
+        comparators = {method.get("comparator") for method in methods}
+        angles = {each: each.angles(data.records) for each in comparators if isinstance(each, Own)}
         for k, method, seed in itertools.product(*axes):
             own = {"data": data.name, "n_records": len(data.records), "k": k, "seed": seed}
             objects = {name: value for name, value in method.items() if isinstance(value, Own)}
             labels = {name: value.label for name, value in objects.items()}
-            cell = Cell(dict.fromkeys(FACTORS) | method | labels | own, data, objects)
+            factors = dict.fromkeys(FACTORS) | method | labels | own
+            cell = Cell(factors, data, objects, angles.get(method.get("comparator", "")))
             if seed == seeds[0]:
                 _check_cell(cell)
-            first = cells.setdefault(cell.key, cell)
-            for name in (name for name in objects if first.factors[name] != labels[name]):
-                message = (
-                    f"{labels[name]!r} is the same as {first.factors[name]!r}, and runs as that."
-                )
-                warnings.warn(message, QkmWarning, stacklevel=3)
+            _add_cell(cells, cell)
     return list(cells.values())
 
 
+def _add_cell(cells: dict[str, Cell], cell: Cell) -> None:
+    """Add a cell under its key, unless an equal one is there; warn if that has other labels."""
+    if cell.key in cells and not cells[cell.key].has_same_inputs(cell):
+        cell = replace(cell, name_is_taken=True)
+    first = cells.setdefault(cell.key, cell)
+    for name in cell.own:
+        label, first_label = cell.factors[name], first.factors[name]
+        if label != first_label:
+            message = f"{label!r} is the same as {first_label!r}, and runs as that."
+            warnings.warn(message, QkmWarning, stacklevel=4)
+
+
 def _check_keys(spec: Spec) -> None:
+    if not isinstance(spec, Mapping):
+        raise InputError(f"A study is a dict or a TOML file's path; got {type(spec).__name__}.")
     known = [*_OTHER_KEYS, *_GRID]
     for key in spec:
         if key not in known:
@@ -107,7 +129,7 @@ def _check_keys(spec: Spec) -> None:
             )
     if "data" not in spec:
         raise InputError('The study names no data. Add, for instance, data = ["iris"].')
-    for switch in ("paper", "standardize", "drop_missing"):
+    for switch in ("paper", "standardize", "drop_missing", "keep_totals"):
         check_choice(switch, spec.get(switch, False), (True, False))
 
 
@@ -115,6 +137,8 @@ def _listed(spec: Spec, key: str, default: Any) -> list[Any]:
     value = spec.get(key, default)
     if key in ("comparator", "backend"):
         value = labelled(value)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     values = list(value) if isinstance(value, list | tuple | range) else [value]
     if not values and key != "baselines":
         raise InputError(f"The study's {key} is an empty list. Give a value, or leave it out.")
@@ -199,25 +223,81 @@ def _data(spec: Spec, base: Path) -> Iterator[tuple[Data, int | None]]:
     label = str(spec["label_column"]) if "label_column" in spec else None
     exclude = tuple(map(str, _listed(spec, "exclude", None))) if "exclude" in spec else None
     drop, fill = spec.get("drop_missing", False), spec.get("fill_missing", False)
-    options = ReadOptions(columns, label, drop, exclude=exclude, fill_missing=fill)
-    for name in map(str, _listed(spec, "data", None)):
+    options = ReadOptions(
+        columns,
+        label,
+        drop,
+        exclude=exclude,
+        fill_missing=fill,
+        keep_totals=spec.get("keep_totals", False),
+    )
+    for name, source in _data_sources(spec["data"]):
         for n_records in _listed(spec, "n_records", None):
-            if name in BUILTIN_NAMES:
+            if not isinstance(source, str | os.PathLike):
+                dataset = _from_memory(name, source, spec)
+            elif (text := str(source)) in BUILTIN_NAMES:
                 if n_records is not None:
                     check_integer("n_records", n_records, 3)
-                dataset = builtin_dataset(name, None if name in ("iris", "wine") else n_records)
+                dataset = builtin_dataset(text, None if text in ("iris", "wine") else n_records)
             else:
-                dataset = _from_file(name, base, options)
+                dataset = _from_file(text, base, options)
             scaled = spec.get("standardize", True)
             records = dataset.standardized()[0] if scaled else dataset.features
             yield Data(name, records, dataset.truth), dataset.n_clusters
 
 
+def _data_sources(given: Any) -> list[tuple[str, Any]]:
+    """Return each name, path or table that the key `data` gives, with its label in the rows."""
+    if isinstance(given, Mapping):
+        sources = [(str(label), source) for label, source in given.items()]
+    else:
+        listed = given if isinstance(given, list | tuple) and not _is_rows(given) else [given]
+        sources = []
+        for number, source in enumerate(listed, start=1):
+            if isinstance(source, str | os.PathLike):
+                sources.append((str(source), source))
+            else:
+                sources.append(("data" if len(listed) == 1 else f"data {number}", source))
+    if not sources:
+        raise InputError("The study's data is an empty list. Name a data set or a file.")
+    return sources
+
+
+def _is_rows(values: list[Any] | tuple[Any, ...]) -> bool:
+    """Return whether a list is one table, given row by row, and not a list of data sets."""
+    first = values[0] if values else None
+    if isinstance(first, np.ndarray):
+        return first.ndim == 1
+    return isinstance(first, list | tuple) and all(isinstance(cell, Number) for cell in first)
+
+
+def _from_memory(name: str, table: Any, spec: Spec) -> Dataset:
+    """Return an array or a data frame as a data set, checked as an estimator checks its `X`."""
+    try:
+        records = checked_records(QKMeans(), table, reset=True)
+    except InputError as error:
+        cause = str(error).splitlines()[0].rstrip(":.")
+        raise InputError(
+            f"{_DATA_TAKES}. {name!r}, of type {type(table).__name__}, is none of these: {cause}."
+        ) from error
+    if file_keys := [key for key in _FILE_KEYS if spec.get(key, False) is not False]:
+        raise InputError(
+            f"The study's {file_keys[0]} applies to files, and {name!r} is a table in memory. "
+            "Choose its columns and treat its gaps yourself, or save it as a file."
+        )
+    # A copy, so that the caller cannot change the records of cells that have not run yet.
+    return Dataset(name, records.copy(), tuple(map(str, range(records.shape[1]))))
+
+
 def _from_file(name: str, base: Path, options: ReadOptions) -> Dataset:
     path = base / name
-    if not path.exists():
+    try:
+        exists = path.exists()
+    except OSError:  # The name is too long to be a file's.
+        exists = False
+    if not exists:
         raise InputError(
             f"The study's data {name!r} is no built-in set, and there is no file {path}."
-            + suggestion(name, BUILTIN_NAMES)
+            + (suggestion(name, BUILTIN_NAMES) or f" {_DATA_TAKES}.")
         )
     return load_dataset(str(path.absolute()), options)

@@ -1,15 +1,17 @@
 """Running cells: in this process, on this machine's cores, or on a Dask cluster."""
 
+import pickle
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
+import cloudpickle
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
-from qkm_runtime.errors import InputError, RunStoppedError
+from qkm_runtime.errors import InputError, QkmError, RunStoppedError
 from qkm_runtime.studies.cells import Cell, Outcome, failure, run_cell
 from qkm_runtime.utils.imports import import_lasting
 
@@ -44,6 +46,32 @@ def run_cells(
                     yield cell, failure(BrokenProcessPool("Its process died, perhaps of memory."))
 
 
+def _portable_task(cell: Cell) -> Callable[[], Outcome]:
+    """Return a function that runs the cell, and that can be unpickled without this package.
+
+    A Dask scheduler unpickles every task that it passes on. So the cell travels as bytes, inside a
+    local function, which is pickled by value and must use nothing but the standard library.
+    """
+    try:
+        payload = cloudpickle.dumps(partial(run_cell, cell))
+    except Exception as error:
+        advice = f"The run cannot be sent to a worker: {error}. Run it with workers=1."
+        payload = pickle.dumps(partial(dict, failure(QkmError(advice))))
+
+    def run_study_cell() -> Outcome:
+        try:
+            run: Callable[[], Outcome] = pickle.loads(payload)
+        except Exception as error:
+            reason = (
+                f"A worker cannot load the run: {error!r}. Each worker needs the same version of "
+                "qkm_runtime, and any module that a comparator's function comes from."
+            )
+            return {"status": "failed", "reason": reason}
+        return run()
+
+    return run_study_cell
+
+
 def _in_pool(waiting: deque[Cell], workers: int) -> Generator[Finished, None, list[Cell]]:
     """Take cells from `waiting`. If a process dies, return those that were under way."""
     start = partial(import_lasting, run_cell.__module__)
@@ -52,7 +80,7 @@ def _in_pool(waiting: deque[Cell], workers: int) -> Generator[Finished, None, li
     try:
         while waiting or running:
             while waiting and len(running) < workers + 1:
-                running[pool.submit(run_cell, waiting[0])] = waiting[0]
+                running[pool.submit(_portable_task(waiting[0]))] = waiting[0]
                 waiting.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 outcome = future.result()
@@ -74,7 +102,7 @@ def _on_cluster(cells: Sequence[Cell], scheduler: str) -> Iterator[Finished]:
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answered at {scheduler}: {error}") from None
     with client:
-        futures = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
+        futures = {client.submit(_portable_task(cell), pure=False): cell for cell in cells}
         for future in distributed.as_completed(futures, loop=client.loop):
             if future.cancelled():
                 raise RunStoppedError("The Dask scheduler was lost. Run the study again to go on.")

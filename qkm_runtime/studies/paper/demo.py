@@ -13,6 +13,7 @@ from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card
+from qkm_runtime.reports.reliability import failure_notes
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.estimator import QKMeans, problem_of
@@ -76,8 +77,11 @@ def demo_cards(runs: list[DemoRun]) -> list[Card]:
         "In per cent: kept, beside its noiseless theory; lost to the register, the ancilla and "
         "padding; and, of all samples, spent on probes."
     )
+    note = "\n".join(
+        [legend, SSE_NOTE, *failure_notes((" on ".join(r.names), r.summary) for r in runs)]
+    )
     return [
-        Card("Blobs3, k=2", f"{legend}\n{SSE_NOTE}", None, quality, list(_quality(runs)), left=2),
+        Card("Blobs3, k=2", note, None, quality, list(_quality(runs)), left=2),
         Card("Where the samples went", shares, None, ledger, list(map(_ledger, runs)), left=2),
     ]
 

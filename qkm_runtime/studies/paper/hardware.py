@@ -5,6 +5,7 @@ from itertools import product
 from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card
+from qkm_runtime.reports.reliability import failure_notes
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.studies.paper import published
 from qkm_runtime.studies.paper.exhibits import SCORE_HEADER, Experiment, Results, paper_spec, scores
@@ -25,10 +26,11 @@ def hardware(seeds: int, quick: bool) -> Experiment:
     )
 
     def present(results: Results) -> Card:
-        rows = []
+        rows, named_runs = [], []
         for variant, encoding, backend in product(VARIANTS, ENCODINGS, backends):
             runs = results.summaries(spec, variant=variant, encoding=encoding, backend=backend)
             figures = scores(runs, published.HARDWARE[variant, backend != IDEAL])
+            named_runs += [(f"{variant} {encoding} on {backend}", run) for run in runs]
             gates = runs[0]["circuit"]["two_qubit_gates"]
             rows.append([variant, encoding, backend, gates, *figures])
         figure = style.new_figure(9, 6)
@@ -43,6 +45,7 @@ def hardware(seeds: int, quick: bool) -> Experiment:
         note = (
             f"Noise models stand beside the paper's real device. The plots are seed 0. {SSE_NOTE}"
         )
+        note = " ".join([note, *failure_notes(named_runs)])
         return Card("Blobs3 under noise", note, figure, header, rows, left=3)
 
     return Experiment([spec], present)

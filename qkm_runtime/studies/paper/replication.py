@@ -12,6 +12,7 @@ from qkm_runtime.studies.paper.exhibits import Compared, Experiment, Results
 from qkm_runtime.studies.runner import Progress, complete
 from qkm_runtime.studies.spec import cells_of
 from qkm_runtime.studies.store import Store, write_csv
+from qkm_runtime.utils.checks import check_integer
 
 SEEDS = 10
 READING = (
@@ -55,7 +56,10 @@ def replicate(
     chosen = known if name == "all" else {name: known[name]}
     cells = {c.key: c for each in chosen.values() for spec in each.specs for c in cells_of(spec)}
     store = Store(out / "study")
-    complete(store, list(cells.values()), workers, scheduler, advance)
+    if workers is not None:
+        check_integer("workers", workers, 1)
+    with store.locked():
+        complete(store, list(cells.values()), workers, scheduler, advance)
     cards = [replace(each.present(Results(store)), wide=True) for each in chosen.values()]
     for key, card in zip(chosen, cards, strict=True):
         if card.figure is not None:

@@ -1,7 +1,8 @@
 """A comparator: a circuit that compares a record with a centroid, and how to read it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import cloudpickle
@@ -24,7 +25,7 @@ class Comparator:
         angles: A function from records and centroids, both of the shape (rows, features) and in
             the units that `fit` was given, to values for `circuit.parameters`: (rows, parameters).
         alike: The outcomes that count toward a match, as bit strings with bit 0 on the right.
-            The default is all zeros.
+            The default is all zeros. Outcomes cannot have weights.
         discard: The outcomes that post-selection throws away.
 
     Raises:
@@ -61,7 +62,11 @@ class Comparator:
         """Checked values for the parameters. Both arrays are (rows, vectors in a row, features)."""
         shape = (len(records), self.circuit.num_parameters)
         try:
-            given = np.asarray(self.angles(records[:, 0].copy(), centroids[:, 0].copy()))
+            returned = self.angles(records[:, 0].copy(), centroids[:, 0].copy())
+            # A masked value is a missing one, whatever number lies under the mask.
+            if np.ma.is_masked(returned):
+                raise InputError("The comparator's angles gave masked values. Fill them in.")
+            given = np.asarray(returned)
             rows = given.astype(np.float64, casting="same_kind")
         except QkmError:
             raise
@@ -138,6 +143,11 @@ class BuiltIn:
 def _outcomes(name: str, given: Any, circuit: QuantumCircuit) -> frozenset[str]:
     width, written = circuit.num_clbits, {bit for step in circuit.data for bit in step.clbits}
     allowed = ["01" if bit in written else "0" for bit in reversed(circuit.clbits)]
+    registers = [register.size for register in reversed(circuit.cregs)]
+    if isinstance(given, Mapping):
+        _check_unweighted(name, given)
+    elif callable(given):
+        raise InputError(f"{name} cannot be a function. List its outcomes, as bit strings.")
     found = set()
     for outcome in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
         bits = outcome.replace(" ", "") if isinstance(outcome, str) else ""
@@ -146,5 +156,21 @@ def _outcomes(name: str, given: Any, circuit: QuantumCircuit) -> frozenset[str]:
                 f"{name} has {outcome!r}, which is no outcome of the circuit. That is a string of "
                 f"its {width} bit(s), such as {'0' * width!r}; a bit that is not measured stays 0."
             )
+        groups = [len(group) for group in outcome.split()]
+        if groups != registers and groups == registers[::-1]:
+            raise InputError(
+                f"{name} has {outcome!r}, whose registers are in the wrong order. As in Qiskit's "
+                f"counts, the last register comes first, so the groups have {registers} bit(s)."
+            )
         found.add(bits)
     return frozenset(found)
+
+
+def _check_unweighted(name: str, weights: Mapping[Any, Any]) -> None:
+    """Refuse a dict that says more than its keys do, since only the keys are read."""
+    for outcome, weight in weights.items():
+        if not isinstance(weight, Real | np.bool_) or weight != 1:
+            raise InputError(
+                f"{name} gives {outcome!r} the weight {weight!r}, but outcomes cannot have "
+                f"weights. Give a set of only the outcomes that belong in {name}."
+            )

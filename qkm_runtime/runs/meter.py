@@ -143,6 +143,7 @@ class EngineMeter:
             self._noisy,
             execution * SECONDS_PER_ROW,
             self.runtime.conventions.round_rules,
+            discards=self.is_own and bool(self.comparator.discard),
         )
 
     def note_contrast(self, contrast: float) -> bool:

@@ -211,7 +211,8 @@ def test_discarded_shots_show_in_the_ledger():
 def test_a_choice_that_differs_from_k_means_is_not_put_down_to_noise():
     farthest = Comparator(turning(), lambda x, c: x - c, alike={"01", "10", "11"})
     model = QKMeans(comparator=farthest, init=CENTRES, max_iter=1, shots=20_000, random_state=0)
-    found = model.fit(RECORDS).summary()["comparator"]
+    with pytest.warns(UnreliableLabelsWarning, match="less often for nearer"):
+        found = model.fit(RECORDS).summary()["comparator"]
     assert (found["unlike_kmeans"], found["changed_by_noise"] < 0.1) == (1, True)
 
 

@@ -12,6 +12,10 @@ from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 _FEW_SHOTS = 32
+# Derived: a pair that was due this many kept shots has none by chance once in 3,000 times.
+_SURELY_SOME_SHOTS = 8
+# Derived: a pair that was due 16 kept shots has fewer than this once in 10,000 times.
+_MIN_KEPT_SHOTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,34 @@ class Evidence:
         for total, term in zip(self._sums, terms, strict=True):
             np.add.at(total, cells, term)
 
+    def kept_share(self, pairs: Bools | None = None) -> float:
+        """Return the share of shots that post-selection kept, among the `pairs` or among all.
+
+        A pair that the comparator rejects outright is left out, since more shots would not help it.
+        """
+        counted = ~self._rejected() if pairs is None else pairs
+        return float(self._kept[counted].sum() / max(self.offered[counted].sum(), 1))
+
+    def low_kept_share(self) -> float:
+        """Return the share that the pairs which keep least still keep: their tenth percentile."""
+        seen = self._kept > 0
+        if not seen.any():
+            return 0.0
+        return float(np.quantile(self._kept[seen] / self.offered[seen], 0.1))
+
+    def scarce_pairs(self) -> Bools:
+        """Return which pairs have been measured, but have kept too few shots to be judged."""
+        return (self.offered > 0) & (self._kept < _MIN_KEPT_SHOTS) & ~self._rejected()
+
+    @property
+    def _kept(self) -> Floats:
+        return np.asarray(self._zeros + self._ones)
+
+    def _rejected(self) -> Bools:
+        """Return which pairs kept no shot, where chance is too unlikely a reason."""
+        due = self.offered * self.low_kept_share()
+        return np.asarray((self._kept == 0) & (due >= _SURELY_SOME_SHOTS))
+
     def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
         """Label each record with its least score, `offset + slope × p`.
 
@@ -107,13 +139,19 @@ class Evidence:
         p = np.where(self._weight > 0, self._p / weight, 0.5)
         rate = (self._ones + 1) / (self._zeros + self._ones + 2)
         variance = rate * (1 - rate) / weight
+        bias = self._bias / weight
         if self._reading.post_selects:
             # It loses, and the more surely the more of its shots have been discarded.
             doubt = (_FEW_SHOTS / np.maximum(self.offered, _FEW_SHOTS)) ** 2
             p, variance = np.where(self._weight > 0, [p, variance], [np.ones_like(p), doubt])
+            # Where other pairs keep few shots too, keeping none says little. That lowers the
+            # confidence alone: top-ups, and not rounds by doubt, measure such a pair again.
+            due = self.offered * self.low_kept_share()
+            full_doubt = (_FEW_SHOTS / np.maximum(due, _FEW_SHOTS)) ** 2
+            bias = np.where(self._weight > 0, bias, full_doubt - doubt)
         p, stretch = self._reading.to_p(p, variance)
         stretch = stretch * slope**2
-        return offset + slope * p, stretch * variance, stretch * self._bias / weight
+        return offset + slope * p, stretch * variance, stretch * bias
 
     def _from_votes(self) -> tuple[Floats, Floats, Floats]:
         """The paper's 1:k and M:k take the label that is seen most often with the ancilla at 0."""

@@ -14,7 +14,7 @@ their counts, so a value that changes needs a field in `legacy.Conventions`.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,6 +44,26 @@ _USUAL_ROUNDS = 4  # Tuned.
 _MAX_ROUNDS = 6  # Tuned: rounds past the usual ones are for crowded clusters,
 _SERIOUS_HARM = 0.03  # Tuned: and need this much harm.
 _SHOT_STEP = 16  # Derived: fits can share a job when their shots have a common factor.
+_FEW_DISCARDS = 0.3  # Tuned: rounds by doubt make up for a comparator that keeps this share.
+_MIN_KEPT_SHARE = 1 / 128  # A limit on cost: shots are never multiplied by more than its inverse.
+
+
+def min_kept_share(noiseless_shares: Floats | None) -> float:
+    """Return the lowest share of kept shots that a post-selecting comparator's rounds allow for.
+
+    A plan's bound rests on it, so it is fixed before any job. It is a power of two, at most half
+    of what the pairs that keep least would keep with no noise. It is 1 if they discard little.
+
+    Args:
+        noiseless_shares: The share that each of a sample of pairs keeps, if it can be simulated.
+    """
+    if noiseless_shares is None:
+        return _MIN_KEPT_SHARE
+    possible = noiseless_shares[noiseless_shares > 1e-9]
+    low_share = round(float(np.quantile(possible, 0.1)), 9) if len(possible) else 0.0
+    if low_share >= _FEW_DISCARDS:
+        return 1.0
+    return 2.0 ** math.floor(math.log2(max(low_share / 2, _MIN_KEPT_SHARE)))
 
 
 def fixed_shots(settings: Settings, shape: Shape) -> int | None:
@@ -62,6 +82,9 @@ class ShotPolicy:
     tiles: Ints
     probed: bool
     settled: bool = False
+    # The share of shots that rounds expect a custom comparator to keep, and its lower limit.
+    kept_share: float = 1.0
+    min_kept_share: float = 1.0
 
     @classmethod
     def for_settings(cls, settings: Settings, pricing: Pricing) -> Self:
@@ -72,6 +95,12 @@ class ShotPolicy:
         return cls(
             pricing, fixed_shots(settings, pricing.shape), np.arange(pricing.tiles), probed, own
         )
+
+    def allowing_for(self, kept_share: float) -> Self:
+        """Return the policy for a comparator that has been measured to keep this share of shots."""
+        if kept_share >= _FEW_DISCARDS:
+            return replace(self, kept_share=1.0)
+        return replace(self, kept_share=max(kept_share, self.min_kept_share))
 
     @property
     def _rules(self) -> tuple[float, float]:
@@ -88,6 +117,14 @@ class ShotPolicy:
         # Twice, since a sample's records may crowd on some tiles.
         step = self.first(some)
         seeding = Cost(1, wide_rows, min(2 * step.executions, self.allowance(size)))
+        if self.min_kept_share < 1:
+            worst = self.allowing_for(0)
+            top_ups = TOP_UPS * worst.first(np.ones(size, dtype=bool)).executions
+            rounds += TOP_UPS
+            executions = worst.allowance(size) + top_ups
+            most = Cost(*(max_iter * n for n in (rounds, rounds * wide_rows, executions)))
+            jobs = 1 + TOP_UPS
+            seeding = Cost(jobs, jobs * wide_rows, 2 * jobs * worst.first(some).executions)
         return Outlook(len(first.records), first.all_tiles, first.shots, rounds, most, seeding)
 
     def first(self, wanted: Bools) -> Round:
@@ -116,6 +153,7 @@ class ShotPolicy:
         _, worth = self._rules
         if decision.harm < worth * (self.pricing.seconds_per_job / spent) ** 2:
             return None
+        offered = offered * self.kept_share
         doubt = np.minimum(_DOUBT_PER_SAMPLE * offered, _MOST_DOUBT)
         wanted = (decision.rivals > doubt) & (offered < _MOST_SAMPLES)
         wanted[np.arange(len(wanted)), decision.labels] = wanted.any(axis=1)
@@ -142,7 +180,7 @@ class ShotPolicy:
         )
 
     def _shots_for(self, samples: float) -> int:
-        return _stepped(samples / self.pricing.shape.pair_rate)
+        return _stepped(samples / (self.pricing.shape.pair_rate * self.kept_share))
 
     def _worth_a_job(self, wanted: Bools) -> float:
         """The samples a pair at which the shots cost about what a job does by itself."""

@@ -1,4 +1,4 @@
-"""Reaching a device, and leaving nothing open there."""
+"""Reaching a run's device, and leaving nothing open there."""
 
 from dataclasses import dataclass
 
@@ -9,20 +9,29 @@ from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.store import LayoutStore
-from qkm_runtime.engine.jobs.connecting import connect, simulate_real
+from qkm_runtime.engine.jobs.connecting import connect, rehearsal_device
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.identity import provenance
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.queue.dispatcher import Dispatcher
-from qkm_runtime.engine.signals import HURRIED_EXIT_SECONDS
+from qkm_runtime.engine.signals import MAX_CLEANUP_SECONDS
 from qkm_runtime.errors import InputError, QkmError
+
+# How long a closing run may take to tidy up at IBM, in units of `call_timeout`.
+_MAX_SETTLING_TIME = 4
+# A delay that differs from the end of the device's range by rounding alone is accepted.
+_DELAY_TOLERANCE = 1e-9
 
 
 @dataclass
 class Connection:
-    """A device that has been reached, with the job runner, queue and compiler that serve it."""
+    """A device that has been reached, with the job runner, queue and compiler that serve it.
+
+    Attributes:
+        settled: Whether the runner has tidied up since the last request.
+    """
 
     device: Device
     runner: JobRunner
@@ -31,20 +40,25 @@ class Connection:
     settled: bool = False
 
     async def settle(self, *, await_bills: bool = False) -> None:
+        """Have the runner close its session and read the bills, unless it has just done so."""
         if not self.settled:
             await self.runner.finish(await_bills=await_bills)
             self.settled = True
 
-    async def close(self, error: BaseException | None, timeout: float) -> None:
-        """`error` is what ended the run, if anything did."""
+    async def close(self, error: BaseException | None, call_timeout: float) -> None:
+        """Tidy up and leave the device, given the `error` that ended the run, if any.
+
+        After Ctrl-C or a cancellation only the session is closed. A failure to tidy up is raised
+        only if it would hide no other error.
+        """
         try:
             try:
-                if isinstance(error, Exception | None):
-                    with anyio.move_on_after(4 * timeout):
+                if error is None or isinstance(error, Exception):
+                    with anyio.move_on_after(_MAX_SETTLING_TIME * call_timeout):
                         await self.settle()
             finally:
-                with anyio.move_on_after(HURRIED_EXIT_SECONDS, shield=True):
-                    await self.runner.leave()
+                with anyio.move_on_after(MAX_CLEANUP_SECONDS, shield=True):
+                    await self.runner.close()
         except QkmError:
             if error is None:
                 raise
@@ -53,31 +67,51 @@ class Connection:
 
 
 async def open_connection(
-    backend: Backend, device: Device | None, run: RunContext, budget: float | None, tasks: TaskGroup
+    backend: Backend,
+    simulator: Device | None,
+    run: RunContext,
+    budget: float | None,
+    tasks: TaskGroup,
 ) -> Connection:
-    """To the simulator that is given as `device`, or else to IBM."""
-    if device is None and run.options.rehearse:
-        device = await simulate_real(backend, run)
-    if device is not None:
-        runner = JobRunner(device, run, budget)
-        runner.forget_unfinished()
+    """Connect to the `simulator`, or if there is none, to the IBM device that `backend` names.
+
+    The dispatcher and the jobs run in the group `tasks`.
+    """
+    if simulator is None and run.options.rehearse:
+        simulator = await rehearsal_device(backend, run)
+    if simulator is not None:
+        device = simulator
+        runner = JobRunner(simulator, run, budget)
+        runner.drop_unfinished_jobs()
     else:
-        device = remote = await connect(backend, run)
-        runner = RemoteJobRunner(remote, run, budget)
-    run.journal.put_fact("device", device.name)
+        device = ibm_device = await connect(backend, run)
+        runner = RemoteJobRunner(ibm_device, run, budget)
+
+    journal = run.journal
+    journal.put_fact("device", device.name)
     calibration = await run.calibration(device)
     check_delay(device, calibration, run.options)
-    run.journal.decisions.once("provenance", lambda: provenance(calibration))
-    before = {"jobs": run.journal.totals.jobs, "qpu_seconds": run.journal.spent()}
-    run.events.emit("device", name=device.name, simulated=device.simulated, **before)
+    journal.decisions.once("provenance", lambda: provenance(calibration))
+    run.events.emit(
+        "device",
+        name=device.name,
+        simulated=device.simulated,
+        jobs=journal.totals.jobs,
+        qpu_seconds=journal.spent(),
+    )
     dispatcher = Dispatcher(device, runner, run, tasks)
     return Connection(device, runner, dispatcher, LayoutStore(device, run))
 
 
 def check_delay(device: Device, calibration: Calibration, options: EngineOptions) -> None:
-    (least, most), delay = calibration.delays, options.own_delay
-    heeded = not device.simulated or options.rep_delay != "auto"
-    if heeded and delay is not None and not least * (1 - 1e-9) <= delay <= most * (1 + 1e-9):
+    """Raise `InputError` if the user's repetition delay is outside the device's range."""
+    delay = options.own_delay
+    # A simulator accepts any delay that comes through `sampler_options`.
+    if delay is None or (device.simulated and options.rep_delay == "auto"):
+        return
+    minimum, maximum = calibration.delays
+    if not minimum * (1 - _DELAY_TOLERANCE) <= delay <= maximum * (1 + _DELAY_TOLERANCE):
         raise InputError(
-            f"rep_delay is {delay:g} seconds, and {device.name} takes from {least:g} to {most:g}."
+            f"rep_delay is {delay:g} seconds, and {device.name} takes from {minimum:g} to "
+            f"{maximum:g}."
         )

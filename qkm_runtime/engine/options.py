@@ -1,4 +1,4 @@
-"""How an engine runs its jobs."""
+"""The options for how an engine runs its jobs, and the checks of an engine's arguments."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -18,27 +18,45 @@ MAX_JOB_EXECUTIONS = 10_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class EngineOptions:
-    """How an engine runs its jobs.
+    """The options for how an engine runs its jobs. All are keyword arguments.
+
+    A *tile* is a patch of the device that runs one row of parameter values beside the other tiles.
 
     Attributes:
         mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
         instance: The IBM instance to bill, by name or CRN. Simulators ignore it.
-        tiling: "auto" runs many rows at once on separate patches of the device. False does not.
-        tile_gap: Idle qubits between two patches. "auto" is 1, or 0 for 1:2 on newer devices.
+        tiling: With "auto" or True, many rows run at once, on separate tiles. With False, one does.
+        tile_gap: The idle qubits between two tiles. "auto" is 1, or 0 for the 1:2 variant on newer
+            devices.
         rep_delay: The pause between shots, in seconds, which is most of their price. "auto" is the
-            device's default, but short for 1:2 with probes.
-        noise: A fake backend's noise as "calibrated", or "rough" as on a real device.
+            device's default, but shorter for the 1:2 variant with probes.
+        noise: A fake backend's noise: as "calibrated", or "rough" as on a real device.
         noise_scale: A factor on a fake backend's gate and readout errors.
-        rehearse: Simulate a real device on its calibration of today, and submit nothing.
-        sampler_options: Passed to IBM's `Sampler`, as a nested dict. Simulators heed only a delay.
-        max_jobs_in_flight: Jobs that may be submitted and unfinished at one time.
-        max_job_executions: Rows times shots in one job.
-        cache_dir: Where transpiled circuits are kept. The default is the user's cache folder.
+        rehearse: Whether to simulate a real device on today's calibration, and submit nothing.
+        sampler_options: Options for IBM's `Sampler`, as a nested dict. Simulators use only a delay.
+        max_jobs_in_flight: The number of jobs that may be submitted and unfinished at one time.
+        max_job_executions: The maximum number of shots of the whole device in one job.
+        cache_dir: The folder for transpiled circuits. The default is the user's cache folder.
         retry_delay: The first wait between polls or tries, in seconds. All waits scale with it.
-        call_timeout: Seconds that IBM may stay silent during one call.
-        max_outage_seconds: How long to ride out an outage before stopping, resumably.
+        call_timeout: The seconds that IBM may stay silent during one call.
+        max_outage_seconds: How long to wait for an outage to end before stopping, resumably.
         session_idle_seconds: How long a Session, whose idle time is billed, waits for more work.
-        on_event: Called with a dict for each event. Its "event" key names the kind.
+        on_event: A function that is called with a dict for each event. Its "event" key names the
+            kind. It is left out of a pickle.
+
+    Raises:
+        InputError: An option is not valid.
+
+    Examples:
+        >>> from qkm_runtime import EngineOptions, QKMeans
+        >>> events = []
+        >>> options = EngineOptions(max_jobs_in_flight=1, on_event=events.append)
+        >>> model = QKMeans(2, random_state=0, engine_options=options)
+        >>> model = model.fit([[0, 0], [0, 1], [5, 5], [5, 6]])
+        >>> events[0]["event"], events[0]["name"]
+        ('device', 'aer')
+        >>> EngineOptions(mode="batch", rep_delay=100e-6)
+        EngineOptions(mode='batch', rep_delay=0.0001)
     """
 
     mode: Literal["auto", "session", "batch", "job"] = "auto"
@@ -64,15 +82,17 @@ class EngineOptions:
         check_choice("tiling", self.tiling, ("auto", True, False))
         check_choice("noise", self.noise, ("calibrated", "rough"))
         check_choice("rehearse", self.rehearse, (True, False))
-        for name, check in (("tile_gap", check_integer), ("rep_delay", check_number)):
-            if not (isinstance(value := getattr(self, name), str) and value == "auto"):
-                check(f"{name}, if not 'auto',", value, 0)
+        if not _is_auto(self.tile_gap):
+            check_integer("tile_gap, if not 'auto',", self.tile_gap, 0)
+        if not _is_auto(self.rep_delay):
+            check_number("rep_delay, if not 'auto',", self.rep_delay, 0)
         check_integer("max_jobs_in_flight", self.max_jobs_in_flight, 1)
         check_integer("max_job_executions", self.max_job_executions, 1, MAX_JOB_EXECUTIONS)
         for name in ("noise_scale", "retry_delay", "max_outage_seconds", "session_idle_seconds"):
             check_number(name, getattr(self, name), 0)
         check_number("call_timeout", self.call_timeout, 0.01)
         self._check_delay(checked_options(self.sampler_options).execution.rep_delay)
+        # A copy, so that a later change to the user's dict does not reach these frozen options.
         object.__setattr__(self, "sampler_options", deepcopy(dict(self.sampler_options)))
         if not isinstance(self.instance, str | None):
             raise InputError(f"instance must be a name, a CRN or None; got {self.instance!r}.")
@@ -81,8 +101,8 @@ class EngineOptions:
         if not (self.on_event is None or callable(self.on_event)):
             raise InputError(f"on_event must be a function or None; got {self.on_event!r}.")
 
-    def _check_delay(self, passed_on: float | None) -> None:
-        if passed_on is not None and self.rep_delay not in ("auto", passed_on):
+    def _check_delay(self, sampler_delay: float | None) -> None:
+        if sampler_delay is not None and self.rep_delay not in ("auto", sampler_delay):
             raise InputError("rep_delay is given twice, in sampler_options too, and differs.")
         if (self.own_delay or 0) >= 1:
             raise InputError(
@@ -92,41 +112,47 @@ class EngineOptions:
 
     @property
     def own_delay(self) -> float | None:
-        """The user's own `rep_delay`, given in either way."""
-        passed_on = dict(self.sampler_options.get("execution") or {}).get("rep_delay")
-        given = passed_on if self.rep_delay == "auto" else self.rep_delay
+        """Return the user's delay in seconds, from `rep_delay` or `sampler_options`, or None."""
+        sampler_delay = dict(self.sampler_options.get("execution") or {}).get("rep_delay")
+        given = sampler_delay if self.rep_delay == "auto" else self.rep_delay
         return None if given is None else float(given)
 
     def measuring(self, conventions: Conventions) -> dict[str, Any]:
-        """The options that change what is measured. The others may change between attempts."""
-        return {
+        """Return the options that change what is measured. A resume may change only the others."""
+        settings = {
             "tiling": bool(self.tiling),
             "tile_gap": conventions.tile_gap if self.tile_gap == "auto" else int(self.tile_gap),
             "noise_scale": float(self.noise_scale),
             "sampler_options": digest(dict(self.sampler_options)),
-            # Left out by default, since the names of stored runs' folders are hashes of these.
-            **({} if self.noise == "calibrated" else {"noise": self.noise}),
-            **({} if self.rep_delay == "auto" else {"rep_delay": float(self.rep_delay)}),
-            **({"rehearse": True} if self.rehearse else {}),
         }
+        # These came later. Their defaults are left out, since stored runs are named by this hash.
+        if self.noise != "calibrated":
+            settings["noise"] = self.noise
+        if self.rep_delay != "auto":
+            settings["rep_delay"] = float(self.rep_delay)
+        if self.rehearse:
+            settings["rehearse"] = True
+        return settings
 
     def __repr__(self) -> str:
-        usual = vars(EngineOptions())
-        given = (f"{name}={value!r}" for name, value in vars(self).items() if value != usual[name])
-        return f"EngineOptions({', '.join(given)})"
+        defaults = vars(EngineOptions())
+        changed = [
+            f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name]
+        ]
+        return f"EngineOptions({', '.join(changed)})"
 
     def __deepcopy__(self, memo: object) -> "EngineOptions":
         # scikit-learn's clone would otherwise copy the object behind `on_event`.
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_stored, (storable(self),)
+        return _from_stored, (options_to_dict(self),)
 
 
-def check_arguments(
+def check_engine_arguments(
     options: EngineOptions, backend: Backend, run_dir: object, seed: object, budget: object
 ) -> None:
-    """Those of an engine, each by itself and all together."""
+    """Raise `InputError` if an engine's arguments are not valid, alone or together."""
     if not isinstance(options, EngineOptions):
         raise InputError(f"Engine options must be an EngineOptions; got {options!r}.")
     if not isinstance(run_dir, str | os.PathLike | None):
@@ -136,19 +162,27 @@ def check_arguments(
     if budget is not None:
         check_number("max_qpu_seconds", budget, 0)
     paid = is_real(backend) and not options.rehearse
-    for name, usual in (("noise_scale", 1), ("noise", "calibrated")):
-        if getattr(options, name) != usual and (paid or backend == IDEAL):
+    for name, default in (("noise_scale", 1), ("noise", "calibrated")):
+        if getattr(options, name) != default and (paid or backend == IDEAL):
             raise InputError(
                 f"{name} changes a fake backend's errors, and {backend_name(backend)} is not one. "
                 "Use one such as fake_kingston, or rehearse a real device."
             )
 
 
-def storable(options: EngineOptions) -> dict[str, Any]:
-    """The options as plain values, without the hook."""
+def options_to_dict(options: EngineOptions) -> dict[str, Any]:
+    """Return the options as plain values for a journal or a pickle, without `on_event`."""
     plain = replace(options, cache_dir=options.cache_dir and os.fspath(options.cache_dir))
-    return {f.name: getattr(plain, f.name) for f in fields(plain) if f.name != "on_event"}
+    return {
+        each.name: getattr(plain, each.name) for each in fields(plain) if each.name != "on_event"
+    }
 
 
 def _from_stored(stored: dict[str, Any]) -> EngineOptions:
+    """Rebuild pickled options. Pickles name this function, so it must keep its name and module."""
     return EngineOptions(**stored)
+
+
+def _is_auto(value: object) -> bool:
+    # An array would not compare to a single truth value.
+    return isinstance(value, str) and value == "auto"

@@ -1,4 +1,13 @@
-"""One run on one backend: all that fits, the Sampler and `Engine` ask of the engine."""
+"""One run on one backend, which is all that fits, the Sampler and `Engine` ask of the engine.
+
+A caller takes three steps: `Runtime.prepare` transpiles a circuit, `Runtime.request` names some
+rows of its parameter values, and `Runtime.measure` returns their counts. A request's name depends
+only on its content and its place in the run. So a caller resumes by repeating its calls on the same
+folder, and gets from the journal whatever it has paid for.
+
+`queue.requests` defines rows, tiles and passes, `queue.dispatcher` packs requests into jobs, and
+`jobs.remote_runner` explains how a job survives a crash.
+"""
 
 import itertools
 import os
@@ -23,7 +32,7 @@ from qkm_runtime.engine.connection import Connection, open_connection
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.billing import Billing
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.retries import DeviceCaller
 from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
@@ -38,21 +47,35 @@ from qkm_runtime.engine.journal.usage import (
     usage_of,
 )
 from qkm_runtime.engine.naming import Occurrences, request_name
-from qkm_runtime.engine.options import EngineOptions, check_arguments, storable
-from qkm_runtime.engine.queue.packing import Forecast, forecast_of
+from qkm_runtime.engine.options import EngineOptions, check_engine_arguments, options_to_dict
+from qkm_runtime.engine.queue.packing import Forecast, forecast_jobs
 from qkm_runtime.engine.queue.requests import Request
-from qkm_runtime.engine.signals import expect_guard, release_guard
-from qkm_runtime.engine.threads import host_workers
+from qkm_runtime.engine.signals import expect_cleanup, unregister_cleanup
+from qkm_runtime.engine.threads import host_task_group
 from qkm_runtime.errors import InputError, QkmError
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.tiles import pass_by_pass
 
 
 class Runtime:
-    """Prepares circuits and measures requests, within a journal and a budget. Use `async with`.
+    """A run that measures requests within a journal and a budget. Use it in `async with`.
 
-    Its arguments are those of `Engine`. One for `planning` keeps no folder, even on a real device.
+    Its arguments are those of `Engine`. One that is only for `planning` makes no folder of its own,
+    even on a real device.
+
+    Attributes:
+        real: Whether its jobs go to IBM and are paid for.
+        seed: The seed that was given, if any.
+        run_dir: The journal's folder, or None if the journal is in memory.
+        events: Where the run reports what it is doing.
+
+    Once it is open, it also has:
+        run_seed: The journalled seed, which a run has even if none was given.
+        tasks: The callers' inputs and progress.
+        decisions: The decisions that a resume must repeat.
+        conventions: How the release that began the run made its requests.
+        occurrences: How often each name has been asked for since the run was opened.
     """
 
     def __init__(
@@ -67,52 +90,61 @@ class Runtime:
     ) -> None:
         self.backend_name = backends.backend_name(backend)
         self.options = EngineOptions() if options is None else options
-        check_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
+        check_engine_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
         self.real = backends.is_real(backend) and not self.options.rehearse
         self.seed = None if seed is None else int(seed)
         self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
         self.events = Events(self.options.on_event)
-        self._backend, self._budget, self._planning = backend, max_qpu_seconds, planning
-        self._is_open, self._final_usage = False, Usage(0, 0, 0.0, billed=False)
-        self._final_shares: dict[str, list[tuple[Job, float]]] = {}
+        self._backend = backend
+        self._budget = max_qpu_seconds
+        self._planning = planning
+        self._is_open = False
+
         # Any thread may ask for the usage. It comes from the journal until that is closed.
         self._usage_lock = threading.Lock()
         self._journal_is_open = False
+        self._final_usage = Usage(0, 0, 0.0, billed=False)
+        self._final_shares: dict[str, list[tuple[Job, float]]] = {}
 
     async def __aenter__(self) -> Self:
+        """Open the journal, and check that it is this run's. The device is not reached yet."""
         if self._is_open:
             raise QkmError("This engine is already open. Share it inside one `async with`.")
-        self._simulator, self._noise_figures = None, backends.noise_figures(self._backend)
+        self._noise_figures = backends.noise_figures(self._backend)
+        self._simulator = None
         if not backends.is_real(self._backend):
-            scale, rough = self.options.noise_scale, self.options.noise == "rough"
-            self._simulator = backends.simulated_device(self._backend, scale, rough=rough)
+            self._simulator = backends.simulated_device(
+                self._backend, self.options.noise_scale, rough=self.options.noise == "rough"
+            )
         elif self.real and self.run_dir is None and not self._planning:
-            self.run_dir = identity.fresh_run_dir(self.backend_name)
+            self.run_dir = identity.new_run_dir(self.backend_name)
             self.events.announce_run_dir(self.run_dir)
-        self._journal = journal = Journal(Database(self.run_dir, writer=True))
-        self.tasks, self.conventions = journal.tasks, journal.conventions
-        self.decisions = journal.decisions
-        async with AsyncExitStack() as undo:
-            undo.callback(journal.close)
-            claimed = (self.backend_name, self._simulator, self.options, self.seed)
-            self.run_seed = identity.claim(journal, *claimed, backends.own_seed(self._backend))
-            if not self.tasks.find():
-                self._store_settings()
+
+        self._journal = Journal(Database(self.run_dir, writer=True))
+        self.tasks = self._journal.tasks
+        self.decisions = self._journal.decisions
+        self.conventions = self._journal.conventions
+        async with AsyncExitStack() as on_failure:
+            on_failure.callback(self._journal.close)
+            self._claim_journal()
             self._host = await anyio.create_task_group().__aenter__()
-            undo.push_async_callback(self._host.__aexit__, None, None, None)
-            self._workers: TaskGroup = await self._host.start(host_workers)
-            undo.pop_all()
-        caller = Caller(self.options, self.events, self._note_retry, simulated=not self.real)
-        self._run = RunContext(journal, caller, self.events, self.options)
+            on_failure.push_async_callback(self._host.__aexit__, None, None, None)
+            self._workers: TaskGroup = await self._host.start(host_task_group)
+            on_failure.pop_all()
+
+        caller = DeviceCaller(self.options, self.events, self._note_retry, simulated=not self.real)
+        self._run = RunContext(self._journal, caller, self.events, self.options)
         self._connection: Connection | None = None
-        self._connecting, self._serial = anyio.Lock(), itertools.count()
-        self._may_resume = journal.totals.jobs > 0
-        self.occurrences = Occurrences(self.tasks.kept if self.run_dir else None)
+        self._connecting = anyio.Lock()
+        self._request_numbers = itertools.count()
+        self._may_announce_resume = self._journal.totals.jobs > 0
+        self.occurrences = Occurrences(self._first_arrays if self.run_dir else None)
         self._is_open = True
         self._journal_is_open = True
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """Stop following jobs, and close the session and the journal. Jobs at IBM go on."""
         self._is_open = False
         self._workers.cancel_scope.cancel()
         try:
@@ -123,18 +155,11 @@ class Runtime:
                 if self._connection is not None:
                     await self._connection.close(error, self.options.call_timeout)
             finally:
-                release_guard(self._journal)
+                unregister_cleanup(self._journal)
                 self._close_journal()
 
-    def _close_journal(self) -> None:
-        """Close the journal, and keep what `usage` and `shares` return from now on."""
-        with self._usage_lock, closing(self._journal):
-            self._journal_is_open = False
-            self._final_usage = usage_of(self._journal)
-            self._final_shares = shares_by_request(self._journal)
-
     def require_open(self) -> None:
-        """It is open, and the caller's simulator still has the noise that it had then."""
+        """Raise unless the run is open, and the caller's simulator still has the same noise."""
         if not self._is_open:
             raise QkmError("The engine is not open. Use it inside `async with Engine(...)`.")
         if backends.noise_figures(self._backend) != self._noise_figures:
@@ -144,29 +169,45 @@ class Runtime:
             )
 
     def expect_session(self) -> None:
-        """For a caller that leaves work to the engine's thread, and may not wait for it."""
-        if self.real and self.options.mode != "job" and not hasattr(self._backend, "session_id"):
-            expect_guard(self._journal)
+        """Install the signal handlers now, if the run is going to open a session.
+
+        This is for a main thread that leaves work to the engine's thread and may not wait for it.
+        """
+        is_callers_session = hasattr(self._backend, "session_id")
+        if self.real and self.options.mode != "job" and not is_callers_session:
+            expect_cleanup(self._journal)
+
+    def mark_finished(self, finished: bool) -> None:
+        """Journal whether the run has reached its end, for a caller that has no task to show it."""
+        self._journal.put_fact(FINISHED_FACT, finished)
+
+    # The device
 
     async def device(self) -> Device:
-        """It is reached only when it is needed, so a finished run opens with no network."""
-        return (await self._connect()).device
+        """Return the device. It is reached on first use, so a finished run needs no network."""
+        connection = await self._connect()
+        return connection.device
 
     async def calibration(self) -> Calibration:
+        """Return the device's current calibration."""
         return await self._run.calibration(await self.device())
 
-    async def billing(self) -> Billing | None:
-        return await (await self._connect()).runner.billing()
-
     async def check_runnable(self, qubits: int, gates: int, rows: int, shots: int) -> Calibration:
-        """Raise if a circuit of this size could not run, before it is built or transpiled."""
-        calibration, device = await self.calibration(), await self.device()
-        if qubits > (available := calibration.target.num_qubits):
+        """Raise `InputError` if a circuit of this size could not run, or return the calibration.
+
+        This needs only numbers, so it can refuse a circuit before it is built or transpiled.
+        """
+        calibration = await self.calibration()
+        device = await self.device()
+        available = calibration.target.num_qubits
+        if qubits > available:
             raise InputError(
                 f"The circuit needs {qubits} qubits and {device.name} has {available}."
             )
         device.check_cost(qubits, gates, rows, shots, dynamic=False)
         return calibration
+
+    # Measuring
 
     async def prepare(
         self,
@@ -177,33 +218,40 @@ class Runtime:
         dense: bool = False,
         probed: bool = False,
     ) -> Prepared:
-        """Transpile a circuit and find its tiles, or raise if `rows` of it could not run.
+        """Transpile a circuit, and find its tiles and its price.
 
-        Where the options leave it open, the tiles of `dense` work may touch, and `probed` work,
-        which corrects for a lower contrast, gets a short delay.
+        Args:
+            circuit: The circuit, with its name.
+            rows: About how many rows of it will be measured.
+            shots: About how many shots each of them will get.
+            dense: Whether its tiles may touch, if `tile_gap` is "auto" and the device suits that.
+            probed: Whether the caller measures each tile's loss of signal and corrects for it. Such
+                work gets a short repetition delay, if `rep_delay` is "auto".
+
+        Raises:
+            InputError: The circuit does not fit the device, or would take too long to simulate.
         """
-        connection, given, options = await self._connect(), circuit.circuit, self.options
+        connection = await self._connect()
         async with self.holding():
-            calibration = await self.check_runnable(
-                len(active_qubits(given)), given.size(), rows, shots
-            )
-            left_open = options.measuring(self.conventions)["tile_gap"] == "auto"
-            if dense and left_open and calibration.has_quiet_neighbours:
+            n_qubits = len(active_qubits(circuit.circuit))
+            calibration = await self.check_runnable(n_qubits, circuit.circuit.size(), rows, shots)
+            gap_is_auto = self.options.measuring(self.conventions)["tile_gap"] == "auto"
+            if dense and gap_is_auto and calibration.has_quiet_neighbours:
                 circuit = replace(circuit, key=digest(circuit.key, "touching"), touching=True)
             key, layout = await connection.layouts.get(circuit, calibration)
-        size = (layout.circuit.num_qubits, layout.circuit.size())
-        connection.device.check_cost(*size, rows, shots, dynamic=layout.dynamic)
-        delay, short = options.own_delay, calibration.short_delay
-        if (
-            delay is None
-            and probed
-            and self.conventions.shortens_delay
-            and short < calibration.rep_delay
-        ):
-            delay = short
+        connection.device.check_cost(
+            layout.circuit.num_qubits, layout.circuit.size(), rows, shots, dynamic=layout.dynamic
+        )
+
+        delay = self.options.own_delay
+        profile_key = f"profile:{key}"
+        may_shorten = probed and delay is None and self.conventions.shortens_delay
+        if may_shorten and calibration.short_delay < calibration.rep_delay:
+            delay = calibration.short_delay
+            profile_key += ":short"
         prepared = Prepared.of(key, layout, calibration, delay)
-        fact = f"profile:{key}" + ":short" * (delay != options.own_delay)
-        profile = self.decisions.once(fact, lambda: asdict(prepared.profile))
+        # Callers size their requests by the profile, which a later calibration would change.
+        profile = self.decisions.once(profile_key, lambda: asdict(prepared.profile))
         return replace(prepared, profile=Profile(**profile))
 
     def request(
@@ -215,98 +263,151 @@ class Runtime:
         place: object,
         batch: str | None = None,
     ) -> Request:
-        """Rows, named by their content and their `place` in the run, which is any JSON value.
+        """Return a request, named so that the same call after a resume finds its counts.
 
-        Those of a sampled `batch` go by its name, and may share passes with other batches.
+        Args:
+            prepared: The circuit, from `prepare`.
+            rows: Its parameter values, with the shape (n_rows, n_parameters).
+            tiles: The tile for each row, with the shape (n_rows,).
+            shots: The shots for each row.
+            place: Any JSON value that tells this request from others with equal content.
+            batch: The name of a batch of sampled rows, which then stands for the rows and tiles in
+                the request's name. Such a request may share passes with other batches.
         """
         if prepared.rep_delay != self.options.own_delay:
             place = [place, prepared.rep_delay]
-        name = request_name(prepared.key, batch or (rows, tiles), shots, place)
+        key = request_name(prepared.key, batch or (rows, tiles), shots, place)
         if batch is None:
-            name = self.occurrences.confirm(name, (prepared.layout.gate_angles, rows))
-        # A journal in memory keeps no counts, so an equal request there is billed apart.
-        key, order = name if self.run_dir else f"{name}-{next(self._serial)}", pass_by_pass(tiles)
-        return Request(key, prepared, rows[order], tiles[order], shots, order, bool(batch))
-
-    async def forecast(self, *requests: Request) -> Forecast:
-        """What the parts of the requests that are not yet paid for would cost, sent together."""
-        dispatcher = (await self._connect()).dispatcher
-        pieces = [piece for request in requests for piece in dispatcher.unmeasured(request)]
-        found = forecast_of(pieces, dispatcher.limits(pieces))
-        return replace(found, qpu_seconds=self.prices.seconds(found.qpu_seconds, found.jobs))
+            key = self.occurrences.confirm(key, (prepared.layout.gate_angles, rows))
+        if self.run_dir is None:
+            # A journal in memory keeps no counts, so an equal request there is measured anew.
+            key = f"{key}-{next(self._request_numbers)}"
+        order = pass_by_pass(tiles)
+        return Request(
+            key, prepared, rows[order], tiles[order], shots, order, stackable=bool(batch)
+        )
 
     async def measure(self, request: Request) -> Counts:
-        """The counts in the caller's order of rows, from the journal where it has them."""
+        """Return a request's counts in the caller's order of rows, and pay only for what is new.
+
+        Raises:
+            RunStoppedError: The budget, a quota or an outage stopped the run, which can resume.
+        """
         connection = await self._connect()
         connection.settled = False
-        if self._may_resume and self._journal.coverage(request.key):
-            self._may_resume = False
+        if self._may_announce_resume and self._journal.coverage(request.key):
+            self._may_announce_resume = False
             self.events.announce_resume(self.run_dir, "Counts that were measured before")
         counts = await connection.dispatcher.collect(request)
         return Counts.gather(counts.n_rows, [(request.order, counts)])
 
+    @asynccontextmanager
+    async def holding(self) -> AsyncIterator[None]:
+        """Keep the next job back during the block, since the caller is about to add to it."""
+        connection = await self._connect()
+        with connection.dispatcher.hold():
+            yield
+
     def has_unsent(self, requests: Iterable[str]) -> bool:
-        """Whether any of the requests with these keys is still on its way to the device."""
+        """Return whether any of the requests with these keys is still on its way to the device."""
         connection = self._connection
         return connection is not None and any(map(connection.dispatcher.has_unsent, requests))
 
-    @asynccontextmanager
-    async def holding(self) -> AsyncIterator[None]:
-        """Keep the next job back, since the caller is about to add to it."""
-        with (await self._connect()).dispatcher.holding():
-            yield
-
     async def withdraw(self, requests: Iterable[str]) -> None:
-        """Have any job cancelled that carries nothing but the requests with these keys."""
-        await (await self._connect()).runner.withdraw(requests)
-
-    def mark_finished(self, finished: bool) -> None:
-        """For a caller that has no task to show that it ran to its end."""
-        self._journal.put_fact(FINISHED_FACT, finished)
-
-    def shares(self, requests: Iterable[str]) -> list[tuple[Job, float]]:
-        """Each job that carried any of the requests, and their seconds of it. Also once closed."""
-        requests = list(requests)
-        with self._usage_lock:
-            found = self._final_shares
-            if self._journal_is_open:
-                with self._journal.lock:
-                    found = shares_by_request(self._journal, requests)
-        return [share for request in set(requests) for share in found.get(request, ())]
+        """Give up the requests with these keys, and cancel any job that carries nothing else."""
+        connection = await self._connect()
+        await connection.runner.withdraw(requests)
 
     async def settle(self, *, await_bills: bool = False) -> None:
-        """Close the session and read the bills, once no more jobs will come."""
-        await (await self._connect()).settle(await_bills=await_bills)
+        """Close the session and read the bills, once no more jobs will come.
 
-    async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
-        """A JSON value that is decided once in a run, so that a resume repeats the decision."""
-        return await self.decisions.once_async(name, decide)
+        With `await_bills`, a bill that is still pending is given about half a minute.
+        """
+        connection = await self._connect()
+        await connection.settle(await_bills=await_bills)
 
-    def keep(self, name: str, value: object) -> Any:
-        """As `remember`, for a value that is at hand: the first that was given for `name`."""
-        return self.decisions.once(name, lambda: value)
+    # Cost
+
+    async def billing(self) -> Billing | None:
+        """Return who is billed and how, or None on a simulator."""
+        connection = await self._connect()
+        return await connection.runner.billing()
+
+    async def forecast(self, *requests: Request) -> Forecast:
+        """Return what the unpaid parts of the requests would cost, if they were sent together."""
+        connection = await self._connect()
+        dispatcher = connection.dispatcher
+        pieces = [piece for request in requests for piece in dispatcher.missing_pieces(request)]
+        forecast = forecast_jobs(pieces, dispatcher.limits(pieces))
+        seconds = self.prices.seconds(forecast.qpu_seconds, forecast.jobs)
+        return replace(forecast, qpu_seconds=seconds)
 
     @property
     def prices(self) -> Prices:
-        """As this run has learnt them from its bills."""
+        """Return the corrections to IBM's formula that this run has learnt from its bills."""
         return self._journal.prices
 
     @property
     def bills_estimated(self) -> bool:
-        """Whether any bill's seconds are our estimate from resource units."""
+        """Return whether any bill's seconds are an estimate from resource units."""
         return bool(self._journal.fact(ESTIMATED_FACT))
 
     def usage(self, requests: Iterable[str] | None = None) -> Usage:
-        """The run's cost, or the share of it that the requests with these keys caused."""
+        """Return the run's cost, or the share of it that the requests with these keys caused.
+
+        Any thread may call this. Once the run is closed, it returns the whole run's cost.
+        """
         with self._usage_lock:
             if not self._journal_is_open:
                 return self._final_usage
             with self._journal.lock:
                 return usage_of(self._journal, requests)
 
+    def shares(self, requests: Iterable[str]) -> list[tuple[Job, float]]:
+        """Return each job that carried any of the requests, with their QPU seconds of it.
+
+        Any thread may call this, also once the run is closed.
+        """
+        keys = list(requests)
+        with self._usage_lock:
+            shares = self._final_shares
+            if self._journal_is_open:
+                with self._journal.lock:
+                    shares = shares_by_request(self._journal, keys)
+        return [share for key in set(keys) for share in shares.get(key, ())]
+
     def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
-        """The device's map, and the jobs of these requests or of all, as plain values for plots."""
+        """Return the device's map and the jobs, of these requests or of all, as JSON values."""
         return history_of(self._journal, requests)
+
+    # Temporary aliases
+
+    async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
+        """Do as `Decisions.once_async` does."""
+        return await self.decisions.once_async(name, decide)
+
+    def keep(self, name: str, value: object) -> Any:
+        """Do as `Decisions.once` does."""
+        return self.decisions.once(name, lambda: value)
+
+    # Opening and closing
+
+    def _claim_journal(self) -> None:
+        """Record what identifies a new run, or raise `InputError` if the folder holds another."""
+        identity.claim_backend(self._journal, self.backend_name)
+        identity.claim_options(self._journal, self.options, self._simulator)
+        default_seed = backends.own_seed(self._backend)
+        self.run_seed = identity.claim_seed(self._journal, self.seed, default_seed)
+        # A call that is refused for differing from a stored task must not lift that task's budget.
+        # So where there is one, the settings are stored only when the device is reached.
+        if not self.tasks.find():
+            self._store_settings()
+
+    def _store_settings(self) -> None:
+        """Journal the budget and the options, for `qkm resume`."""
+        self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
+        if self.run_dir is not None:
+            self._journal.put_fact("engine_options", options_to_dict(self.options))
 
     async def _connect(self) -> Connection:
         if not self._is_open:
@@ -320,12 +421,17 @@ class Runtime:
                     )
         return self._connection
 
-    def _note_retry(self, what: str) -> None:
-        with suppress(QkmError):
-            self._journal.add_retry(what)
+    def _close_journal(self) -> None:
+        """Close the journal, and keep what `usage` and `shares` return from now on."""
+        with self._usage_lock, closing(self._journal):
+            self._journal_is_open = False
+            self._final_usage = usage_of(self._journal)
+            self._final_shares = shares_by_request(self._journal)
 
-    def _store_settings(self) -> None:
-        """For `qkm resume`. A call that is refused must not lift the budget of the run there."""
-        self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
-        if self.run_dir is not None:
-            self._journal.put_fact("engine_options", storable(self.options))
+    def _first_arrays(self, key: str, **arrays: Any) -> Arrays:
+        return self.decisions.arrays_once(key, lambda: arrays)
+
+    def _note_retry(self, action: str) -> None:
+        # The record is only for plots, so a full disk must not stop the retry.
+        with suppress(QkmError):
+            self._journal.add_retry(action)

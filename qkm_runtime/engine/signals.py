@@ -1,7 +1,8 @@
 """Closing sessions on SIGHUP and SIGTERM, which would end the process and leave them billing.
 
-Python lets only the main thread set a handler, and an engine often runs in another. So a run says
-here that it has a session, and the main thread calls `follow_signals` while it waits.
+Python lets only the main thread set a signal handler, and an engine often runs in another. So a run
+registers a cleanup here, and the main thread calls `follow_signals` while it waits for the run. The
+handlers are in place only while a cleanup is registered.
 """
 
 import os
@@ -17,29 +18,31 @@ import anyio
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGHUP", "SIGTERM") if hasattr(signal, name)]
 # On the way out, the process must not wait on the network for long.
-HURRIED_EXIT_SECONDS = 3
+MAX_CLEANUP_SECONDS = 3
 # A main thread that is busy with something else is not waited for any longer.
-_HANDSHAKE_SECONDS = 0.5
+_MAX_HANDLER_WAIT_SECONDS = 0.5
 
 # For each run that has a session, or is about to open one, the function that closes it.
-_closers: dict[object, Callable[[], None]] = {}
-_followed, handling_signal = threading.Event(), threading.Event()
+_cleanups: dict[object, Callable[[], None]] = {}
+_handlers_installed = threading.Event()
+# This is set while a handler runs, so that no session is opened behind its back.
+handling_signal = threading.Event()
 
 if hasattr(os, "register_at_fork"):
     # A pool ends its workers with SIGTERM, and their parent's sessions are not theirs to close.
-    os.register_at_fork(after_in_child=_closers.clear)
+    os.register_at_fork(after_in_child=_cleanups.clear)
 
 
 @dataclass(frozen=True)
 class _Handler:
-    """Closes the sessions, and then does what the signal would have done without it."""
+    """A handler that runs the cleanups, and then does what the signal would have done anyway."""
 
     previous: Any
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         handling_signal.set()
         try:
-            _close_all()
+            _run_cleanups()
             if self.previous is signal.SIG_DFL:
                 signal.signal(number, signal.SIG_DFL)
                 signal.raise_signal(number)
@@ -49,48 +52,66 @@ class _Handler:
             handling_signal.clear()
 
 
-def expect_guard(run: object) -> None:
-    """The run will open a session soon, when the main thread may be busy elsewhere."""
-    _closers.setdefault(run, lambda: None)
+def register_cleanup(run: object, cleanup: Callable[[], None]) -> None:
+    """Have `cleanup` called on a signal, in a thread of its own. Any object can name the `run`."""
+    _cleanups[run] = cleanup
     follow_signals()
 
 
-def guard_session(run: object, close: Callable[[], None]) -> None:
-    """Have `close` called on a signal, in a thread of its own, until the run is released."""
-    _closers[run] = close
+def expect_cleanup(run: object) -> None:
+    """Install the handlers now, for a run that may register while the main thread is busy."""
+    _cleanups.setdefault(run, lambda: None)
     follow_signals()
 
 
-def release_guard(run: object) -> None:
-    _closers.pop(run, None)
+def unregister_cleanup(run: object) -> None:
+    """Remove the run's cleanup, if it has one."""
+    _cleanups.pop(run, None)
     follow_signals()
 
 
-async def guard_in_place() -> None:
-    """Give the main thread a moment to set the handlers."""
-    with anyio.move_on_after(_HANDSHAKE_SECONDS):
-        while not _followed.is_set():
+async def wait_for_handlers() -> None:
+    """Give the main thread a moment to install the handlers."""
+    with anyio.move_on_after(_MAX_HANDLER_WAIT_SECONDS):
+        while not _handlers_installed.is_set():
             await anyio.sleep(0.002)
 
 
 def follow_signals() -> None:
-    """Set the handlers if a run needs them, or else put back the application's own."""
-    wanted = bool(_closers)
+    """Install the handlers if a run needs them, or else restore the application's own.
+
+    Outside the main thread this does nothing.
+    """
     if threading.current_thread() is not threading.main_thread():
         return
-    for number in _SIGNALS if wanted != _followed.is_set() else ():
+    needed = bool(_cleanups)
+    if needed and not _handlers_installed.is_set():
+        _install_handlers()
+    elif not needed and _handlers_installed.is_set():
+        _restore_handlers()
+
+
+def _install_handlers() -> None:
+    for number in _SIGNALS:
+        current = signal.getsignal(number)
+        # A signal that is ignored, as under nohup, or is handled outside Python, stays so.
+        if current not in (signal.SIG_IGN, None) and not isinstance(current, _Handler):
+            signal.signal(number, _Handler(current))
+    _handlers_installed.set()
+
+
+def _restore_handlers() -> None:
+    for number in _SIGNALS:
         current = signal.getsignal(number)
         if isinstance(current, _Handler):
-            signal.signal(number, current if wanted else current.previous)
-        # One that is ignored, as under nohup, or is handled outside Python, stays so.
-        elif wanted and current not in (signal.SIG_IGN, None):
-            signal.signal(number, _Handler(current))
-    (_followed.set if wanted else _followed.clear)()
+            signal.signal(number, current.previous)
+    _handlers_installed.clear()
 
 
-def _close_all() -> None:
-    deadline = time.monotonic() + HURRIED_EXIT_SECONDS
-    threads = [threading.Thread(target=close, daemon=True) for close in list(_closers.values())]
+def _run_cleanups() -> None:
+    deadline = time.monotonic() + MAX_CLEANUP_SECONDS
+    cleanups = list(_cleanups.values())
+    threads = [threading.Thread(target=cleanup, daemon=True) for cleanup in cleanups]
     for thread in threads:
         thread.start()
     for thread in threads:

@@ -1,4 +1,4 @@
-"""Between blocking code and the event loop, in both directions."""
+"""Calling blocking code from the event loop, and coroutines from blocking code."""
 
 import contextlib
 import math
@@ -21,12 +21,16 @@ T = TypeVar("T")
 _SIGNAL_CHECK_SECONDS = 0.05
 
 if hasattr(os, "register_at_fork"):
-    # Qiskit's pool of threads does not survive a fork. This has a child do without, and not hang.
+    # Qiskit's pool of threads does not survive a fork. This makes a child work without it.
     os.register_at_fork(after_in_child=lambda: os.environ.update(QISKIT_IN_PARALLEL="TRUE"))
 
 
 async def in_thread(function: Callable[[], T]) -> T:
-    """Run `function` in a daemon thread. Unlike anyio's workers, a hung one lets Python exit."""
+    """Call `function` in a daemon thread, and return its result.
+
+    If the caller is cancelled, the thread is abandoned. Unlike one of anyio's workers, it does not
+    keep Python from exiting if it hangs.
+    """
     outcome: Future[T] = Future()
     finished = anyio.Event()
     token = anyio.lowlevel.current_token()
@@ -48,7 +52,7 @@ async def in_thread(function: Callable[[], T]) -> T:
 def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
     """Run a coroutine to its end, even where a loop is already running, as in Jupyter.
 
-    Ctrl-C cancels it, and returns once its clean-up is done.
+    Ctrl-C cancels the coroutine, and is raised once that has cleaned up.
     """
     try:
         with anyio.from_thread.start_blocking_portal() as portal:
@@ -60,18 +64,22 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
 
 
 def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
-    """Block until it is done, or for `timeout` seconds, and never miss a Ctrl-C."""
+    """Block until `outcome` is done, or for `timeout` seconds, and never miss a Ctrl-C."""
     deadline = time.monotonic() + (math.inf if timeout is None else timeout)
     # A signal that lands on another thread does not wake a wait that has no timeout.
-    while not outcome.done() and (left := deadline - time.monotonic()) > 0:
+    while not outcome.done():
+        seconds_left = deadline - time.monotonic()
+        if seconds_left <= 0:
+            return
         follow_signals()
-        wait([outcome], timeout=min(left, _SIGNAL_CHECK_SECONDS))
+        wait([outcome], timeout=min(seconds_left, _SIGNAL_CHECK_SECONDS))
 
 
 async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
     """Run coroutines side by side, and return their results in order.
 
-    One that fails does not cancel the others, whose jobs are paid for. Its error is raised last.
+    One that fails does not cancel the others, whose jobs are paid for. When all have ended, the
+    first error in the order of the `functions` is raised.
     """
     outcomes: list[Future[T]] = [Future() for _ in functions]
 
@@ -82,15 +90,16 @@ async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
             outcome.set_exception(error)
 
     async with anyio.create_task_group() as tasks:
-        for pair in zip(functions, outcomes, strict=True):
-            tasks.start_soon(run, *pair)
+        for function, outcome in zip(functions, outcomes, strict=True):
+            tasks.start_soon(run, function, outcome)
     return [outcome.result() for outcome in outcomes]
 
 
-async def host_workers(task_status: TaskStatus[TaskGroup]) -> None:
-    """A group in a task of its own, so that cancelling it does not cancel the caller's task.
+async def host_task_group(task_status: TaskStatus[TaskGroup]) -> None:
+    """Keep a task group open in a task of its own, and hand it to whoever started this.
 
-    After an `asyncio.TaskGroup` has failed, that cancellation would replace the caller's error.
+    Cancelling that group then does not cancel the starter's task. After an `asyncio.TaskGroup` has
+    failed, such a cancellation would replace the starter's error.
     """
     async with anyio.create_task_group() as workers:
         task_status.started(workers)

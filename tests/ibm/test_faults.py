@@ -14,7 +14,7 @@ from qkm_runtime.devices.backends import real_device
 from qkm_runtime.devices.errors import TransientError
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.retries import DeviceCaller
 from tests.ibm.helpers import (
     DEVICE,
     JOB_EXECUTIONS,
@@ -110,7 +110,7 @@ def test_a_429_that_asks_for_longer_than_we_wait_stops_the_run(ibm, run_dir):
 
 
 def test_waits_grow_to_a_bound_and_are_jittered():
-    backoff = Caller(EngineOptions(), Events(), simulated=False).backoff(growth=2)
+    backoff = DeviceCaller(EngineOptions(), Events(), simulated=False).backoff(growth=2)
 
     def waits(attempt):
         state = RetryCallState(None, None, (), {})

@@ -1,4 +1,4 @@
-"""Who gets the bill, and how it is reckoned."""
+"""Who gets the bill, and how it is calculated."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +10,24 @@ from qkm_runtime.engine.jobs.context import RunContext
 
 @dataclass(frozen=True)
 class Billing:
-    """`allowance` is the instance's seconds that are left, if it has a limit and says so."""
+    """The terms on which a run is billed.
+
+    Attributes:
+        instance: The IBM instance that pays.
+        allowance: The seconds that the instance has left, if it has a limit and reports it.
+        mode: "session", "batch" or "job".
+    """
 
     instance: Instance
     allowance: float | None
     mode: str
 
     def billed(self, jobs: float, qpu_seconds: float) -> float:
-        """The seconds to expect on the bill, which for a Session are those of its clock."""
+        """Return the seconds to expect on the bill, which for a Session are those of its clock."""
         return session_seconds(jobs, qpu_seconds) if self.mode == "session" else qpu_seconds
 
     def quote(self, jobs: float, qpu_seconds: float) -> dict[str, Any]:
-        """A plan's `billing`."""
+        """Return the `billing` entry of a plan with so many jobs and QPU seconds."""
         return {
             "instance": self.instance.name,
             "crn": self.instance.id,
@@ -34,8 +40,11 @@ class Billing:
 
 
 async def read_billing(device: BilledDevice, run: RunContext) -> Billing:
-    usage = await run.caller.patiently("read the instance's usage", device.usage)
-    mode: str = device.callers_session[1] if device.callers_session else run.options.mode
+    """Ask IBM for the instance's allowance, and work out which mode the run will use."""
+    usage = await run.caller.call("read the instance's usage", device.usage)
+    mode: str = run.options.mode
+    if device.callers_session:
+        _, mode = device.callers_session
     if mode == "auto":
         mode = "batch" if device.instance.plan == "open" else "session"
     return Billing(device.instance, usage.left, mode)

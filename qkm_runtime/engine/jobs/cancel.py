@@ -1,78 +1,264 @@
-"""Cancelling a run's jobs from outside it, whether or not it is live."""
+"""Cancelling the jobs at IBM that nobody wants, since a job that runs is billed.
+
+There are three kinds, and `cancel_and_confirm` cancels them all:
+
+- A *copy* is a second job with the same tag, left by a proxy or by a submit that arrived late.
+- A *withdrawn* job carries nothing but requests that their callers have cancelled.
+- `qkm cancel` gives up all the open jobs of a run, from outside it.
+"""
 
 import contextlib
 import time
+from collections.abc import Set
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from qkm_runtime.devices.backends import is_real
-from qkm_runtime.devices.errors import JobNotFoundError
-from qkm_runtime.devices.protocol import BilledDevice
+from qkm_runtime.devices.errors import DeviceError, JobNotFoundError
+from qkm_runtime.devices.protocol import BilledDevice, JobStatus
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.connecting import connect
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.retries import DeviceCaller, OutageError
 from qkm_runtime.engine.jobs.runner import CANCEL_FACT
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.records import OPEN_STATES, Job
+from qkm_runtime.engine.journal.records import OPEN_STATES, Job, JobState
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import QkmError
 
 _TRIES = 6
+# For calls that a user's script is waiting for.
+_QUICK_TRIES = 4
+
+
+async def cancel_and_confirm(
+    device: BilledDevice, caller: DeviceCaller, job_id: str, tries: int = _TRIES
+) -> JobStatus:
+    """Ask IBM to cancel a job, and return its status afterwards.
+
+    Only the status says whether the job was cancelled: it may have finished first, or IBM may
+    have ignored the call. Likewise, a call that failed matters only if the job is still open.
+
+    Raises:
+        JobNotFoundError: IBM does not know the job.
+    """
+    failure = None
+    try:
+        with contextlib.suppress(JobNotFoundError):
+            await caller.call("cancel a job", partial(device.cancel, job_id), tries=tries)
+    except (DeviceError, OutageError) as error:
+        failure = error
+    status = await caller.call("read a job's status", partial(device.status, job_id), tries=tries)
+    if failure is not None and status.state in OPEN_STATES:
+        raise failure
+    return status
+
+
+class Canceller:
+    """The part of a run that cancels copies and withdrawn jobs. Its failures never stop the run.
+
+    Args:
+        device: The run's device.
+        run: The run.
+        withdrawn_requests: The keys of the cancelled requests, which the runner keeps up to date.
+
+    Attributes:
+        withdrawn_jobs: The tags of the withdrawn jobs that IBM has been asked to cancel.
+    """
+
+    def __init__(
+        self, device: BilledDevice, run: RunContext, withdrawn_requests: Set[str] = frozenset()
+    ) -> None:
+        self._device = device
+        self._journal = run.journal
+        self._caller = run.caller
+        self._events = run.events
+        self._submitter = Submitter(device, run)
+        self._withdrawn_requests = withdrawn_requests
+        self.withdrawn_jobs: set[str] = set()
+
+    # Copies
+
+    async def keep_oldest_copy(self, job: Job) -> None:
+        """Point a new job's `id` at its oldest sound copy, and cancel the others.
+
+        The oldest is first in the queue, or has already run and been paid for.
+        """
+        with self._caller.optional("look for copies of a job"):
+            ids = await self._ids_with_tag(job)
+            if len(ids) > 1:
+                for job_id in ids:
+                    if await self._is_usable(job, job_id):
+                        job.id = job_id
+                        self._journal.put_job(job)
+                        break
+            await self._cancel_other_ids(job, ids)
+
+    async def cancel_copies(self, job: Job) -> None:
+        """Cancel every job at IBM that has this job's tag and not its id."""
+        with self._caller.optional("look for copies of a job"):
+            await self._cancel_other_ids(job, await self._ids_with_tag(job))
+
+    async def _ids_with_tag(self, job: Job) -> list[str]:
+        """Return the ids of the job and its copies, oldest first."""
+        find = partial(self._device.find, job.tag)
+        ids = await self._caller.call("search for copies", find, tries=_QUICK_TRIES)
+        if job.id is not None and job.id not in ids:
+            return [*ids, job.id]
+        return ids
+
+    async def _is_usable(self, job: Job, job_id: str) -> bool:
+        if self._journal.find_job(_copy_tag(job, job_id)) is not None:
+            # It has been given up as a copy before.
+            return False
+        read_status = partial(self._device.status, job_id)
+        status = await self._caller.call("read a job's status", read_status)
+        return status.state not in ("failed", "cancelled")
+
+    async def _cancel_other_ids(self, job: Job, ids: list[str]) -> None:
+        for job_id in ids:
+            if job_id != job.id:
+                await self._cancel_copy(job, job_id)
+
+    async def _cancel_copy(self, job: Job, job_id: str) -> None:
+        """Cancel a copy, and journal it as a job of its own so that its cost is counted."""
+        tag = _copy_tag(job, job_id)
+        known = self._journal.find_job(tag)
+        if known is not None and known.state not in OPEN_STATES:
+            return
+        copy = replace(job, tag=tag, id=job_id, copy_of=job.tag, state="queued", reason="A copy.")
+        copy.started = copy.ended = copy.seconds = None
+        self._journal.put_job(copy)
+        copy.state = (await cancel_and_confirm(self._device, self._caller, job_id)).state
+        # One that IBM would not cancel stays open: it is charged, and the next search tries again.
+        if copy.state not in OPEN_STATES:
+            copy.ended = time.time()
+        self._journal.put_job(copy)
+        self._events.emit("copy_cancelled", job=job_id, state=copy.state)
+
+    # Withdrawn jobs
+
+    def is_withdrawn(self, job: Job) -> bool:
+        """Return whether the job carries nothing but requests that have been cancelled."""
+        if not self._withdrawn_requests:
+            return False
+        requests = self._journal.requests_in(job.tag)
+        return bool(requests) and requests <= self._withdrawn_requests
+
+    async def cancel_withdrawn_jobs(self) -> None:
+        """Cancel the withdrawn jobs now, and not at their next poll, which may never come.
+
+        Their pollers journal the outcome. A job that has no id yet is cancelled at its first poll,
+        or else by `end_withdrawn_jobs`.
+        """
+        for job in self._open_withdrawn_jobs():
+            if job.id is not None and job.tag not in self.withdrawn_jobs:
+                with self._caller.optional("cancel a job"):
+                    await self._cancel_withdrawn(job.tag, job.id)
+
+    async def end_withdrawn_jobs(self) -> None:
+        """Cancel the withdrawn jobs and journal the outcome, once they have no pollers any more.
+
+        A job that IBM did not cancel stays open, for a resume to collect.
+        """
+        for job in self._open_withdrawn_jobs():
+            with self._caller.optional("cancel a job"):
+                if job.id is None and job.tries > 0:
+                    job.id = await self._submitter.search(job)
+                if job.id is not None:
+                    status = await self._cancel_withdrawn(job.tag, job.id)
+                    if status.state == "cancelled":
+                        _mark_ended(job, "cancelled", "Cancelled by its caller.")
+                elif job.tries == 0:
+                    _mark_ended(job, "unsent", "Cancelled by its caller.")
+                self._journal.put_job(job)
+
+    def _open_withdrawn_jobs(self) -> list[Job]:
+        jobs = map(self._journal.job, self._journal.totals.open)
+        return [job for job in jobs if self.is_withdrawn(job)]
+
+    async def _cancel_withdrawn(self, tag: str, job_id: str) -> JobStatus:
+        self.withdrawn_jobs.add(tag)
+        return await cancel_and_confirm(self._device, self._caller, job_id, _QUICK_TRIES)
 
 
 async def cancel_run(folder: Path) -> tuple[int, int]:
-    """Return the number of jobs cancelled and of sessions closed."""
+    """Cancel the open jobs of the run in `folder` and close its sessions, even if it is live.
+
+    Returns:
+        The number of jobs that were cancelled, and the number of sessions that were closed.
+
+    Raises:
+        QkmError: IBM left a job or a session open.
+    """
     with contextlib.closing(Journal(Database(folder, writer=False))) as journal:
         jobs = [job for job in journal.jobs() if job.state in OPEN_STATES]
-        sessions = [session for session in journal.sessions() if session.ours and not session.ended]
-        # Before any call, so that a live run does not take what follows for an expiry.
+        n_sessions = sum(session.needs_closing for session in journal.sessions())
+        # This comes before any call, so that a live run does not take what follows for an expiry.
         journal.put_fact(CANCEL_FACT, time.time())
         backend = journal.fact("device")
-        rehearsed = (journal.fact("engine_options") or {}).get("rehearse")
-        if rehearsed or not (backend and is_real(backend) and (jobs or sessions)):
+        stored_options = journal.fact("engine_options") or {}
+        is_at_ibm = backend and is_real(backend) and not stored_options.get("rehearse")
+        if not is_at_ibm or not (jobs or n_sessions):
             return 0, 0
-        options, events = (
-            EngineOptions(**journal.fact("engine_options") | {"instance": None}),
-            Events(),
-        )
-        run = RunContext(journal, Caller(options, events, simulated=False), events, options)
+
+        # With no instance named, `connect` takes the one in the journal.
+        options = EngineOptions(**stored_options | {"instance": None})
+        events = Events()
+        run = RunContext(journal, DeviceCaller(options, events, simulated=False), events, options)
         device = await connect(backend, run)
-        cancelled = [await _cancel_job(job, device, run) for job in jobs]
-        submitter = Submitter(device, run)
+        states = [await _give_up_job(job, device, run) for job in jobs]
+        canceller = Canceller(device, run)
         for job in jobs:
             if job.id and job.copy_of is None:
-                await submitter.cancel_copies(job)
-        closing = Sessions(device, run)
-        await closing.close()
-        left = [f"cancel {j.id}" for j, done in zip(jobs, cancelled, strict=True) if done is None]
-        left += [f"close {session.id}" for session in closing.still_open()]
-        if left:
-            raise QkmError(
-                f"Cancelled {cancelled.count(True)} job(s), but IBM did not {' or '.join(left)}, "
-                "which may still be open. Try again, or do it on IBM's platform."
-            )
-        return cancelled.count(True), len(sessions)
+                await canceller.cancel_copies(job)
+        sessions = Sessions(device, run)
+        await sessions.close()
+
+    n_cancelled = states.count("cancelled")
+    not_done = [
+        f"cancel {job.id}" for job, state in zip(jobs, states, strict=True) if state in OPEN_STATES
+    ]
+    not_done += [f"close {session.id}" for session in sessions.still_open()]
+    if not_done:
+        raise QkmError(
+            f"Cancelled {n_cancelled} job(s), but IBM did not {' or '.join(not_done)}, "
+            "which may still be open. Try again, or do it on IBM's platform."
+        )
+    return n_cancelled, n_sessions
 
 
-async def _cancel_job(job: Job, device: BilledDevice, run: RunContext) -> bool | None:
-    """None if IBM refused. That job, like a finished one, stays open for a resume to fetch."""
-    call = partial(run.caller.patiently, "cancel a job", tries=_TRIES)
-    job.id = job.id or next(iter(await call(partial(device.find, job.tag))), None)
+async def _give_up_job(job: Job, device: BilledDevice, run: RunContext) -> JobState:
+    """Cancel a job for `qkm cancel`, and return what became of it.
+
+    A job that is done, that IBM would not cancel, or that is not at IBM yet stays open in the
+    journal, so that a resume collects it.
+    """
     if job.id is None:
-        return False
+        ids = await run.caller.call("cancel a job", partial(device.find, job.tag), tries=_TRIES)
+        if not ids:
+            return "unsent"
+        job.id = ids[0]
+    # A job that IBM no longer knows is given up too, which lets a resume send its work again.
     with contextlib.suppress(JobNotFoundError):
-        await call(partial(device.cancel, job.id))
-    with contextlib.suppress(JobNotFoundError):
-        state = (await call(partial(device.status, job.id))).state
-        if state == "done":
-            return False
-        if state in OPEN_STATES:
-            return None
-    job.state, job.ended = "cancelled", time.time()
-    job.reason = "Cancelled with `qkm cancel`."
+        state = (await cancel_and_confirm(device, run.caller, job.id)).state
+        if state == "done" or state in OPEN_STATES:
+            return state
+    _mark_ended(job, "cancelled", "Cancelled with `qkm cancel`.")
     run.journal.put_job(job)
-    return True
+    return "cancelled"
+
+
+def _mark_ended(job: Job, state: JobState, reason: str) -> None:
+    job.state = state
+    job.ended = time.time()
+    job.reason = reason
+
+
+def _copy_tag(job: Job, job_id: str) -> str:
+    """Return the name under which a copy of `job` is journalled."""
+    return f"{job.tag}/{job_id}"

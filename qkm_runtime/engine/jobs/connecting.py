@@ -1,4 +1,4 @@
-"""Reaching IBM: one device for a run, its calibration for a rehearsal, or the list of them all."""
+"""Reaching IBM, for a run's device, for a rehearsal's calibration, or for a list of devices."""
 
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,7 +10,8 @@ from qkm_runtime.devices.protocol import BilledDevice
 from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.retries import DeviceCaller
+from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError
 
@@ -18,49 +19,61 @@ _CONNECT_TRIES = 8
 
 
 async def connect(backend: Backend, run: RunContext) -> BilledDevice:
-    """The real device behind `backend`, on the run's instance.
+    """Return the real device that `backend` names, on the IBM instance that the run bills.
 
-    Both are journalled, so a name such as "least-busy" is decided once in a run.
+    A resume takes the device and the instance from the journal, so a name such as "least-busy" is
+    resolved only once in a run.
     """
-    journal, options = run.journal, run.options
-    before, asked = journal.fact("instance"), options.instance
+    journal = run.journal
+    options = run.options
     if isinstance(backend, str):
         backend = journal.fact("device") or backend
-    unasked = (
-        before["id"] if before else journal.conventions.instance if journal.totals.jobs else None
-    )
+    instance_name = options.instance or _default_instance(journal)
     find = partial(
-        real_device, backend, options.sampler_options, options.call_timeout, asked or unasked
+        real_device, backend, options.sampler_options, options.call_timeout, instance_name
     )
-    device = await run.caller.patiently("reach IBM", find, bulk=True, tries=_CONNECT_TRIES)
+    device = await run.caller.call("reach IBM", find, large=True, tries=_CONNECT_TRIES)
+
     instance = device.instance
-    if asked not in (None, instance.id, instance.name):
+    if options.instance not in (None, instance.id, instance.name):
         raise InputError(
-            f"The backend that was given belongs to the instance {instance}, not {asked!r}."
+            f"The backend that was given belongs to the instance {instance}, not "
+            f"{options.instance!r}."
         )
-    if before and before["id"] != instance.id and journal.has_work_under_way():
+    previous = journal.fact("instance")
+    if previous and previous["id"] != instance.id and journal.has_open_work():
         raise InputError(
-            f"The run has a job or a session under way on the instance {before['name']!r}. "
+            f"The run has a job or a session under way on the instance {previous['name']!r}. "
             "Resume it there, or run `qkm cancel`, before moving it to another."
         )
     journal.put_fact("instance", asdict(instance))
     return device
 
 
-async def simulate_real(backend: Backend, run: RunContext) -> SimulatedDevice:
-    """A simulator of the real device as it is calibrated now. Nothing more is asked of IBM."""
+async def rehearsal_device(backend: Backend, run: RunContext) -> SimulatedDevice:
+    """Return a simulator of the real device as it is calibrated now. No job is sent to IBM."""
     options = run.options
-    run = replace(run, caller=Caller(options, run.events, simulated=False))
-    real = await connect(backend, run)
-    calibration, rough = await run.calibration(real), options.noise == "rough"
-    message = f"Rehearsing {real.name} on its calibration of today. Nothing is submitted."
+    # These calls do go to IBM, so they need the deadlines that a simulated run does without.
+    run = replace(run, caller=DeviceCaller(options, run.events, simulated=False))
+    device = await connect(backend, run)
+    calibration = await run.calibration(device)
+    message = f"Rehearsing {device.name} on its calibration of today. Nothing is submitted."
     run.events.emit("rehearsal", message=message)
-    return simulator_of(real.name, calibration, options.noise_scale, rough=rough)
+    rough = options.noise == "rough"
+    return simulator_of(device.name, calibration, options.noise_scale, rough=rough)
 
 
 async def list_ibm_devices() -> list[tuple[str, int, int]]:
-    """The name, the qubits and the waiting jobs of each of the account's devices."""
+    """Return the name, number of qubits and queue length of each of the account's devices."""
     options = EngineOptions()
-    ask = partial(Transport(options.call_timeout).call, list_backends)
-    caller = Caller(options, Events(), simulated=False)
-    return await caller.patiently("list IBM's devices", ask, bulk=True, tries=3)
+    fetch = partial(Transport(options.call_timeout).call, list_backends)
+    caller = DeviceCaller(options, Events(), simulated=False)
+    return await caller.call("list IBM's devices", fetch, large=True, tries=3)
+
+
+def _default_instance(journal: Journal) -> str | None:
+    """Return the instance to use if the user names none. With None, the account chooses."""
+    if previous := journal.fact("instance"):
+        return str(previous["id"])
+    # The first release did not journal the instance on which it sent its jobs.
+    return journal.conventions.instance if journal.totals.jobs else None

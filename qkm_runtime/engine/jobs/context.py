@@ -1,11 +1,11 @@
-"""What every part of an open engine works with."""
+"""The objects that every part of an open run works with."""
 
 from dataclasses import dataclass
 
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.jobs.retries import Caller
+from qkm_runtime.engine.jobs.retries import DeviceCaller
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
 
@@ -15,11 +15,12 @@ class RunContext:
     """One run's journal, its way of calling the device, its events and its options."""
 
     journal: Journal
-    caller: Caller
+    caller: DeviceCaller
     events: Events
     options: EngineOptions
 
     async def calibration(self, device: Device) -> Calibration:
+        """Return the device's current calibration, which a real device may have to download."""
         if device.simulated:
             return device.calibration()
-        return await self.caller.patiently("read the calibration", device.calibration, bulk=True)
+        return await self.caller.call("read the calibration", device.calibration, large=True)

@@ -1,4 +1,4 @@
-"""The instance's own count of its usage, which can show what a job's bill does not."""
+"""The instance's running total of usage, which can show a cost that a job's bill does not."""
 
 import math
 import time
@@ -6,76 +6,102 @@ import time
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.journal.records import Job
 
-# Jobs that showed no usage have raised the counter by up to ten minutes. It is watched as long.
-_MOST_HIDDEN_SECONDS = _WATCH_SECONDS = 600
-_ROUNDING = 1.0
+# Jobs that showed no usage have raised the total by up to ten minutes. It is watched for as long.
+_MAX_HIDDEN_SECONDS = 600
+_WATCH_SECONDS = 600
+# IBM reports whole seconds.
+_ROUNDING_SECONDS = 1.0
 
 
 class UsageCounter:
-    """Compares the counter with the run's bills. Others' work raises it too, and may be counted.
+    """A comparison of the instance's total usage with the run's bills.
 
-    No reading is journalled: between attempts the counter may be reset, or be another instance's.
+    The part of the total that the run's own figures do not account for is *outside usage*. Its
+    value when none of those figures was in doubt is the *baseline*. A later rise above that may be
+    a cost that a bill hides. It may also be other people's work, which cannot be told apart.
+
+    No reading is journalled: by a resume, the total may have been reset, or be another instance's.
 
     Attributes:
-        rise: Its seconds that no bill explains, since all the run's bills were last beyond doubt.
-            Infinite unless it has been followed ever since, for then it rules nothing out.
+        unexplained: The seconds of that rise. It is infinite while there is no baseline, since no
+            cost can be ruled out then.
     """
 
     def __init__(self, run: RunContext) -> None:
-        self._journal, self._events = run.journal, run.events
-        self.rise, self._used = math.inf, -math.inf
-        # The seconds on it that are not this run's: when nothing was in doubt, and last time.
-        self._before: float | None = None
-        self._last: float | None = None
+        self._journal = run.journal
+        self._events = run.events
+        self.unexplained = math.inf
+        self._baseline: float | None = None
+        self._last_total = -math.inf
+        # The outside usage at the last reading, if all bills were in then.
+        self._last_outside: float | None = None
+        # The monotonic time until which each job is watched, by tag.
         self._watched: dict[str, float] = {}
 
     @property
     def is_watching(self) -> bool:
+        """Return whether any job is being watched for a hidden cost."""
         return bool(self._watched)
 
     def watch(self, job: Job) -> None:
-        """A job has ended without counts, and its bill may falsely be 0."""
-        if self._before is not None:
+        """Start watching a job that has ended without counts, whose bill may falsely be 0."""
+        if self._baseline is not None:
             self._watched[job.tag] = time.monotonic() + _WATCH_SECONDS
 
     def watches(self, job: Job) -> bool:
+        """Return whether this job is being watched."""
         return job.tag in self._watched
 
-    def forget(self, job: Job) -> None:
+    def stop_watching(self, job: Job) -> None:
+        """Stop watching a job whose true bill has come."""
         self._watched.pop(job.tag, None)
 
-    def check_unbroken(self, used: float | None) -> None:
-        """If the counter is gone or has been reset, earlier readings say nothing."""
-        if used is None or used < self._used - _ROUNDING:
-            self.rise, self._before, self._last = math.inf, None, None
+    def check_continuity(self, total: float | None) -> None:
+        """Discard the earlier readings if the total is no longer reported, or has been reset."""
+        if total is None or total < self._last_total - _ROUNDING_SECONDS:
+            self.unexplained = math.inf
+            self._baseline = None
+            self._last_outside = None
             self._watched.clear()
 
-    def note(self, used: float | None, *, bills_in: bool, queued: bool) -> None:
-        """Take in a reading, for which a job was `queued` just now, or not."""
-        self.check_unbroken(used)
-        if used is None:
+    def add_reading(self, total: float | None, *, all_billed: bool, job_is_queued: bool) -> None:
+        """Take in a reading of the total, and charge an unexplained rise to the watched jobs.
+
+        Args:
+            total: The seconds that the instance has used, or None if it does not say.
+            all_billed: Whether every job that has ended has its bill.
+            job_is_queued: Whether one of the open jobs was seen in the queue just now.
+        """
+        self.check_continuity(total)
+        if total is None:
             return
-        journal, under_way = self._journal, len(self._journal.totals.open)
+        journal = self._journal
         promised = journal.totals.promised(journal.prices)
-        others = used - journal.spent() + promised
+        outside = total - journal.spent() + promised
+
         # A queued job may have run since its status was read, but not before the last reading.
-        sure = self._last if queued else others
-        if sure is not None and bills_in and not self._watched and under_way <= queued:
-            self._before = sure
-        self._used, self._last = used, others if bills_in else None
-        if self._before is not None:
-            self.rise = max(others - self._before - promised, 0.0)
-        for tag, until in list(self._watched.items()):
-            self._charge(*journal.jobs(only=tag))
-            if time.monotonic() > until:
+        candidate = self._last_outside if job_is_queued else outside
+        n_jobs_not_started = 1 if job_is_queued else 0
+        may_be_running = len(journal.totals.open) > n_jobs_not_started
+        if candidate is not None and all_billed and not self._watched and not may_be_running:
+            self._baseline = candidate
+        self._last_total = total
+        self._last_outside = outside if all_billed else None
+
+        if self._baseline is not None:
+            self.unexplained = max(outside - self._baseline - promised, 0.0)
+        for tag, deadline in list(self._watched.items()):
+            self._charge_unexplained(journal.job(tag))
+            if time.monotonic() > deadline:
                 del self._watched[tag]
 
-    def _charge(self, job: Job) -> None:
+    def _charge_unexplained(self, job: Job) -> None:
         if job.seconds is None:
             return
-        more = min(self.rise, _MOST_HIDDEN_SECONDS - job.seconds)
-        if more > _ROUNDING:
-            job.seconds, self.rise = job.seconds + more, self.rise - more
+        extra = min(self.unexplained, _MAX_HIDDEN_SECONDS - job.seconds)
+        if extra > _ROUNDING_SECONDS:
+            job.seconds += extra
+            self.unexplained -= extra
             self._journal.put_job(job)
             message = (
                 f"IBM shows no usage for job {job.id}, which gave no counts, but the instance's "

@@ -1,7 +1,28 @@
-"""The life of one job on a paid service, which outlives this process."""
+"""The life of a job at IBM, where it is paid for and outlives this process.
+
+No job may be lost or paid for twice, wherever the process dies. So each step is journalled before
+the next one begins:
+
+1. The job is journalled as "intended", with the rows that it carries and a random *tag*.
+2. Its count of tries is raised, and it is submitted with that tag.
+3. IBM's id for it is journalled, and it is "queued".
+4. It is polled until it ends.
+5. Its counts are stored, in the transaction that makes it "done".
+
+A resumed run makes the same requests again. The dispatcher sends no row that is in a done or an
+open job, and hands each open job to `RemoteJobRunner.reattach`, which goes on from the journal:
+
+- No try: the process died before step 2. The job ends as "unsent", and its rows go in a new one.
+- A try but no id: it died around step 2, and IBM may or may not have the job. IBM is searched for
+  the tag. A job that is found goes on at step 3, and otherwise it is "unsent".
+- An id: it died later. The job goes on at step 4, since IBM keeps its result.
+
+An error that leaves a job's fate unknown, such as an outage, leaves it open for the same reason.
+"""
 
 import time
 from collections.abc import Iterable, Sequence
+from typing import NoReturn
 
 from qkm_runtime.devices.errors import (
     QUOTA_MESSAGE,
@@ -18,20 +39,21 @@ from qkm_runtime.devices.errors import (
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.bill_reader import BillReader
 from qkm_runtime.engine.jobs.billing import Billing, read_billing
+from qkm_runtime.engine.jobs.cancel import Canceller
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.polling import Poller
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
-from qkm_runtime.engine.jobs.withdrawals import Withdrawals
-from qkm_runtime.engine.journal.records import Job
+from qkm_runtime.engine.journal.records import Job, JobState
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 
-_NEARLY = 0.9
+# A stopped job did run too long if it was billed at least this share of its forecast.
+_FULL_RUN_SHARE = 0.9
 
 
 class RemoteJobRunner(JobRunner):
-    """Runs jobs at IBM: opens sessions, polls, re-attaches after a crash, and reads bills."""
+    """The runner of jobs at IBM, which opens sessions, polls, re-attaches and reads bills."""
 
     _device: BilledDevice
 
@@ -39,44 +61,51 @@ class RemoteJobRunner(JobRunner):
         super().__init__(device, run, budget)
         self._run = run
         self._sessions = Sessions(device, run)
-        # An earlier attempt may have left one open.
-        self._sessions.guard()
+        # An earlier process may have left a session open.
+        self._sessions.close_on_signal()
         self._submitter = Submitter(device, run)
+        self._canceller = Canceller(device, run, self.withdrawn_requests)
         self._bills = BillReader(device, run, urgent=budget is not None)
-        self._withdrawals = Withdrawals(device, run, self.withdrawn)
-        self._poller = Poller(device, run, self._bills, self._unwanted)
+        self._poller = Poller(device, run, self._bills, self._is_unwanted)
+        # The seconds that are left under the instance's usage limit, if it has one.
         self._allowance: float | None = None
-        self._payer_is_known = run.options.instance is not None or device.instance.free
+        self._user_knows_instance = run.options.instance is not None or device.instance.free
 
     async def admit(self, forecast: float) -> str | None:
+        """Bring the bills up to date, check the budget and the quota, and return the session.
+
+        The checks come first, so that no session is opened for a job that may not be sent.
+        """
         await self._bills.read_due()
         if self._budget is not None:
             await self._sessions.read_bills()
-        self._allowance, left = await self._bills.allowance(), None
+        self._allowance = await self._bills.read_allowance()
+        budget_left = None
         if self._budget is not None:
-            most = self._journal.spent() + self._doubt()
-            over = most + self._journal.prices.seconds(forecast) - self._budget
-            if over > 0 and (unseen := self._bills.unseen()):
-                # The bills are worth a wait if they may leave room, and no Session bills for it.
-                free = not any(each.mode == "session" for each in self._sessions.still_open())
-                await self._bills.read_last(patiently=free and over <= unseen)
-                self._allowance = await self._bills.allowance()
-            left = self._budget - self._journal.spent()
+            await self._read_bills_that_may_make_room(forecast, self._budget)
+            budget_left = self._budget - self._journal.spent()
         self._check_may_spend(forecast)
-        self._name_the_payer()
-        return await self._sessions.current(left)
+        self._announce_instance()
+        return await self._sessions.get_or_open(budget_left)
 
     async def run(self, job: Job, pubs: Sequence[Pub]) -> None:
+        """Submit an intended job, and follow it until its counts are stored: steps 2 to 5."""
         try:
-            job_id = await self._submitter.submit(job, pubs, self._unwanted)
+            job_id = await self._submitter.submit(job, pubs, self._is_unwanted)
         except (DeviceError, InputError) as error:
-            raise self._refused(job, error) if job.state == "unsent" else error from None
+            if job.state == "unsent":
+                raise self._record_refusal(job, error) from None
+            # IBM may have the job, so it stays open for a resume to search for.
+            raise
         await self._follow(job, job_id)
 
     async def reattach(self, job: Job) -> None:
-        job_id = job.id or (await self._submitter.search(job) if job.tries else None)
+        """Go on with a job that is open in the journal, from whichever step it had reached."""
+        job_id = job.id
+        if job_id is None and job.tries > 0:
+            job_id = await self._submitter.search(job)
         if job_id is None:
-            self._end(job, "unsent", "It never reached IBM.")
+            self._end_without_counts(job, "unsent", "It never reached IBM.")
             return
         try:
             await self._follow(job, job_id)
@@ -87,27 +116,33 @@ class RemoteJobRunner(JobRunner):
             raise RedoError(str(error)) from None
 
     async def withdraw(self, requests: Iterable[str]) -> None:
+        """Cancel each job at IBM that now carries nothing but cancelled requests."""
         await super().withdraw(requests)
-        await self._withdrawals.cancel_known()
+        await self._canceller.cancel_withdrawn_jobs()
 
     async def billing(self) -> Billing:
+        """Return the instance that is billed, its allowance, and the execution mode."""
         return await read_billing(self._device, self._run)
 
-    async def rest(self) -> None:
+    async def on_idle(self) -> None:
+        """Close an open Session, which bills its idle time. A Batch does not, and stays open."""
         await self._sessions.close(dedicated_only=True)
 
     async def finish(self, *, await_bills: bool = False) -> None:
-        await self._withdrawals.settle()
+        """Cancel what nobody wants, close the session, and read the bills."""
+        await self._canceller.end_withdrawn_jobs()
         await self._sessions.close()
         for job in self._journal.jobs():
-            # With no id yet, what its tag finds is the job itself, which a resume will follow.
-            sent_again = job.id is not None and job.tries > 1
-            if job.copy_of is None and (job.state == "unsent" or sent_again):
-                await self._submitter.cancel_copies(job)
+            # A submit that was given up may have arrived since. An open job with no id is left
+            # alone: what its tag finds is the job itself, which a resume will follow.
+            was_sent_again = job.id is not None and job.tries > 1
+            if job.copy_of is None and (job.state == "unsent" or was_sent_again):
+                await self._canceller.cancel_copies(job)
         await self._sessions.read_bills()
-        await self._bills.read_last(patiently=await_bills)
+        await self._bills.read_remaining(wait=await_bills)
 
-    async def leave(self) -> None:
+    async def close(self) -> None:
+        """Close the session, or tell the user that it may still be open. Queued jobs go on."""
         try:
             await self._sessions.close()
         finally:
@@ -115,59 +150,122 @@ class RemoteJobRunner(JobRunner):
                 message = f"Session {session.id} may still be open; `qkm cancel` closes it."
                 self._events.notice("session_left_open", message, session=session.id)
 
-    def _refused(self, job: Job, refusal: QkmError) -> QkmError:
-        self._end(job, "unsent", str(refusal))
+    # Following a job
+
+    async def _follow(self, job: Job, job_id: str) -> None:
+        """Journal the job's id, wait for its end, and store its counts: steps 3 to 5.
+
+        A lost reply can leave a second copy of the job at IBM. Copies are looked for at the start
+        and again at the end, because IBM's search may show them late.
+        """
+        if job.id is None:
+            job.id = job_id
+            job.state = "queued"
+            self._journal.put_job(job)
+            self._announce_submission(job)
+            await self._canceller.keep_oldest_copy(job)
+        else:
+            self._events.emit("job_reattached", job=job_id)
+            await self._canceller.cancel_copies(job)
+
+        in_session = self._sessions.is_dedicated(job.session)
+        status = await self._poller.wait(job, job.id, frequently=in_session)
+        if status.error is not None:
+            await self._fail(job, status.state, status.error)
+
+        if job.started is None:
+            # It ran between two polls.
+            job.started = max(job.sent or job.created, time.time() - job.forecast)
+        await self._store_result(job, job.id)
+        await self._canceller.cancel_copies(job)
+        await self._bills.read(job)
+
+    def _is_unwanted(self, job: Job) -> bool:
+        # `qkm cancel` cannot reach a job that is still on its way to IBM, so the run does that.
+        return self._run_is_cancelled() or self._canceller.is_withdrawn(job)
+
+    # Failures. The class of the error that is raised tells the dispatcher what to do: it sends the
+    # work again after a `RedoError`, and passes any other error to the job's callers.
+
+    def _record_refusal(self, job: Job, refusal: QkmError) -> QkmError:
+        """End a job that IBM certainly did not take, and return the error to raise."""
+        self._end_without_counts(job, "unsent", str(refusal))
         if isinstance(refusal, SessionClosedError | SessionsRefusedError | JobNotFoundError):
             self._sessions.mark_expired(job.session)
         if isinstance(refusal, SessionsRefusedError):
-            self._sessions.fall_back(refusal)
+            self._sessions.fall_back_to_batch(refusal)
             return RedoError(str(refusal))
         return refusal
 
-    async def _follow(self, job: Job, job_id: str) -> None:
-        if job.id is None:
-            job.id, job.state = job_id, "queued"
-            self._journal.put_job(job)
-            self._announce(job)
-            await self._submitter.keep_oldest(job)
-            job_id = job.id
-        else:
-            self._events.emit("job_reattached", job=job_id)
-            await self._submitter.cancel_copies(job)
-        status = await self._poller.wait(
-            job, job_id, hurry=self._sessions.is_dedicated(job.session)
-        )
-        if status.error is not None:
-            error = await self._explain(job, status.error)
+    async def _fail(self, job: Job, state: JobState, error: DeviceError) -> NoReturn:
+        """End a job that failed or was cancelled at IBM, and raise the error that says why."""
+        if isinstance(error, JobCancelledError):
+            error = await self._explain_cancellation(job, error)
+        if isinstance(error, SessionClosedError):
+            self._sessions.mark_expired(job.session)
+        elif state == "failed" and job.started is None:
             # Until IBM's bill says otherwise, a failed job is taken to have run.
-            if status.state == "failed" and not isinstance(error, SessionClosedError):
-                job.started = job.started or time.time()
-            self._end(job, status.state, str(error))
-            await self._submitter.cancel_copies(job)
-            if isinstance(error, RanTooLongError):
-                raise await self._why_stopped(job, error)
-            self._bills.expect(job)
-            raise error
-        job.started = job.started or max(job.sent or job.created, time.time() - job.forecast)
-        await self._store_result(job, job_id)
-        await self._submitter.cancel_copies(job)
-        await self._bills.read(job)
+            job.started = time.time()
+        self._end_without_counts(job, state, str(error))
+        await self._canceller.cancel_copies(job)
+        if isinstance(error, RanTooLongError):
+            raise await self._explain_timeout(job, error)
+        self._bills.expect(job)
+        raise error
 
-    def _unwanted(self, job: Job) -> bool:
-        # `qkm cancel` cannot see a job that was still on its way.
-        return self._cancel_requested() or self._withdrawals.cover(job)
+    async def _explain_cancellation(self, job: Job, error: JobCancelledError) -> DeviceError:
+        """Tell a job that somebody cancelled from one that its expired session dropped."""
+        if job.tag in self._canceller.withdrawn_jobs and not self._run_is_cancelled():
+            # Its caller cancelled it, so whoever waits for it now has asked for the work anew.
+            return RedoError(f"Job {job.id} was cancelled by its caller.")
+        on_purpose = self._is_unwanted(job) or "user" in str(error).lower()
+        if not on_purpose and await self._sessions.has_expired(job.session):
+            return SessionClosedError(f"Job {job.id} was dropped when its session expired.")
+        return JobCancelledError(
+            f"Job {job.id} was cancelled, so the run has stopped. Resume it to submit "
+            f"that work again. {error}".strip()
+        )
+
+    async def _explain_timeout(self, job: Job, error: RanTooLongError) -> DeviceError:
+        """Tell a job that ran too long from one that a limit on cost stopped early.
+
+        IBM has one code for both, so the job's bill and the instance's allowance decide.
+        """
+        expected = self._journal.prices.seconds(job.forecast)
+        await self._bills.read(job)
+        await self._poller.check_quota()
+        billed = self._journal.job(job.tag).seconds or 0
+        if billed >= _FULL_RUN_SHARE * expected:
+            return error
+        return CutShortError(str(error))
+
+    # The budget and the quota
+
+    async def _read_bills_that_may_make_room(self, forecast: float, budget: float) -> None:
+        """Ask again for the missing bills, if the next job does not fit without them."""
+        max_spent = self._journal.spent() + self._possible_overrun()
+        shortfall = max_spent + self._journal.prices.seconds(forecast) - budget
+        if shortfall <= 0:
+            return
+        unbilled_overrun = self._bills.possible_overrun()
+        if not unbilled_overrun:
+            return
+        # They are worth a wait only if they could be enough, and no Session bills for the wait.
+        in_session = any(session.mode == "session" for session in self._sessions.still_open())
+        await self._bills.read_remaining(wait=not in_session and shortfall <= unbilled_overrun)
+        self._allowance = await self._bills.read_allowance()
 
     def _check_may_spend(self, forecast: float) -> None:
-        """Also against the instance's allowance."""
+        """Check the next job against the instance's allowance as well as the budget."""
         super()._check_may_spend(forecast)
-        prices, totals = self._journal.prices, self._journal.totals
-        needed = prices.seconds(forecast)
+        if self._allowance is None:
+            return
         if self._allowance == 0:
             raise QuotaError(QUOTA_MESSAGE)
-        if (
-            self._allowance is not None
-            and (left := self._allowance - totals.promised(prices)) < needed
-        ):
+        prices = self._journal.prices
+        needed = prices.seconds(forecast)
+        left = self._allowance - self._journal.totals.promised(prices)
+        if left < needed:
             raise QuotaError(
                 f"The IBM instance {self._device.instance} has {max(left, 0):,.0f} seconds left "
                 f"under its usage limit, and the next job needs about {needed:,.0f}, so it was not "
@@ -175,52 +273,36 @@ class RemoteJobRunner(JobRunner):
             )
 
     def _check_budget(self, needed: float, budget: float) -> None:
-        """Against the most that can have been spent, so that only the last job can pass it."""
-        most = self._journal.spent() + (doubt := self._doubt())
-        if doubt and most + needed > budget:
-            under_way = bool(self._journal.totals.open)
+        """Check against the maximum that can have been spent, so only the last job can overrun."""
+        overrun = self._possible_overrun()
+        max_spent = self._journal.spent() + overrun
+        if overrun and max_spent + needed > budget:
+            if self._journal.totals.open:
+                jobs = "jobs that are under way, or whose bills are missing"
+                advice = "run `qkm cancel`"
+            else:
+                jobs = "jobs whose bills are missing"
+                advice = "resume once IBM has billed them"
             raise BudgetError(
-                f"Stopped within the budget: jobs {'that are under way, or ' * under_way}whose "
-                f"bills are missing may bring the QPU seconds to {most:.1f}, the next job needs "
-                f"about {needed:.1f}, and max_qpu_seconds is {budget:g}. Raise it to go on, or "
-                + ("run `qkm cancel`." if under_way else "resume once IBM has billed them."),
-                most,
+                f"Stopped within the budget: {jobs} may bring the QPU seconds to {max_spent:.1f}, "
+                f"the next job needs about {needed:.1f}, and max_qpu_seconds is {budget:g}. "
+                f"Raise it to go on, or {advice}.",
+                max_spent,
             )
         super()._check_budget(needed, budget)
 
-    def _doubt(self) -> float:
-        """What jobs that are under way or have no bill may cost, beyond their forecasts."""
-        prices, totals = self._journal.prices, self._journal.totals
+    def _possible_overrun(self) -> float:
+        """Return the seconds that open and unbilled jobs may cost beyond their forecasts."""
+        prices = self._journal.prices
+        totals = self._journal.totals
         caps = sum(prices.cap(job.forecast) for job in totals.open.values())
-        return caps - totals.promised(prices) + self._bills.unseen()
+        return caps - totals.promised(prices) + self._bills.possible_overrun()
 
-    def _name_the_payer(self) -> None:
-        if not self._payer_is_known:
-            self._payer_is_known, instance = True, self._device.instance
-            message = f"IBM bills this run to the instance {instance}."
-            self._events.notice("instance", message, instance=instance.name, plan=instance.plan)
-
-    async def _why_stopped(self, job: Job, error: RanTooLongError) -> DeviceError:
-        """IBM has one code for a job that ran too long and for an instance that ran out."""
-        expected = self._journal.prices.seconds(job.forecast)
-        await self._bills.read(job)
-        await self._poller.check_quota()
-        (job,) = self._journal.jobs(only=job.tag)
-        return error if (job.seconds or 0) >= _NEARLY * expected else CutShortError(str(error))
-
-    async def _explain(self, job: Job, error: DeviceError) -> DeviceError:
-        """Tell a job that somebody cancelled from one that its expired session dropped."""
-        if isinstance(error, JobCancelledError):
-            if job.tag in self._withdrawals.cancelled and not self._cancel_requested():
-                # Whoever waits for it has asked for the same work again since.
-                return RedoError(f"Job {job.id} was cancelled by its caller.")
-            by_hand = self._unwanted(job) or "user" in str(error).lower()
-            if by_hand or not await self._sessions.has_expired(job.session):
-                return JobCancelledError(
-                    f"Job {job.id} was cancelled, so the run has stopped. Resume it to submit "
-                    f"that work again. {error}".strip()
-                )
-            error = SessionClosedError(f"Job {job.id} was dropped when its session expired.")
-        if isinstance(error, SessionClosedError):
-            self._sessions.mark_expired(job.session)
-        return error
+    def _announce_instance(self) -> None:
+        """Name the instance that pays, once, unless the user chose it or it is free."""
+        if self._user_knows_instance:
+            return
+        self._user_knows_instance = True
+        instance = self._device.instance
+        message = f"IBM bills this run to the instance {instance}."
+        self._events.notice("instance", message, instance=instance.name, plan=instance.plan)

@@ -1,4 +1,4 @@
-"""The life of one job: admitted under the budget, journalled, run, and its counts stored."""
+"""The life of a job on a simulator, which is also the outline of its life on a real device."""
 
 import time
 import uuid
@@ -12,32 +12,44 @@ from qkm_runtime.engine.journal import usage
 from qkm_runtime.engine.journal.records import Job, JobState, PieceRecord
 from qkm_runtime.errors import QkmError
 
+# The fact that holds the time of the latest `qkm cancel`, by which a live run learns of it.
 CANCEL_FACT = "cancelled_at"
 
 
 class JobRunner:
-    """Runs jobs on a simulator. `RemoteJobRunner` adds what a paid service needs."""
+    """The runner of jobs on a simulator. `RemoteJobRunner` adds what a paid service needs.
+
+    For each job the dispatcher calls `admit`, then `record_intent`, then `run`. A `forecast` is
+    the job's QPU seconds by IBM's formula.
+
+    Attributes:
+        withdrawn_requests: The keys of the requests that their callers have cancelled.
+    """
 
     def __init__(self, device: Device, run: RunContext, budget: float | None) -> None:
-        self._device, self._budget = device, budget
-        self._journal, self._caller, self._events = run.journal, run.caller, run.events
-        # The keys of requests that their callers have cancelled.
-        self.withdrawn: set[str] = set()
-        self._earlier_cancel = run.journal.fact(CANCEL_FACT)
+        self._device = device
+        self._budget = budget
+        self._journal = run.journal
+        self._caller = run.caller
+        self._events = run.events
+        self._cancel_time_at_start = run.journal.fact(CANCEL_FACT)
+        self.withdrawn_requests: set[str] = set()
 
-    def forget_unfinished(self) -> None:
-        """A simulated job dies with its process, and has cost nothing."""
+    def drop_unfinished_jobs(self) -> None:
+        """Remove the open jobs of an earlier process. Simulated ones died with it, at no cost."""
         for tag in list(self._journal.totals.open):
             self._journal.drop_job(tag)
 
     async def admit(self, forecast: float) -> str | None:
-        """Raise if the job may not go. Otherwise return the session that it goes in."""
+        """Return the session for the next job, if any, or raise if the job may not be sent."""
         return None
 
-    def intend(self, pieces: Sequence[PieceRecord], forecast: float, session: str | None) -> Job:
-        """Journal a job that is about to be sent, if the budget allows it.
+    def record_intent(
+        self, pieces: Sequence[PieceRecord], forecast: float, session: str | None
+    ) -> Job:
+        """Check the budget, and journal a job under a new tag before it is sent.
 
-        No await in here: two jobs must not both pass the budget's check.
+        This does not await, so two jobs cannot both pass the check for the same seconds.
         """
         self._check_may_spend(forecast)
         executions = sum(piece.executions for piece in pieces)
@@ -46,47 +58,54 @@ class JobRunner:
         return job
 
     async def run(self, job: Job, pubs: Sequence[Pub]) -> None:
-        """Send the job, wait for it, and store its counts."""
+        """Submit the job, wait for it, and store its counts in the journal."""
         job.id = self._device.submit(pubs, job.tag, None)
-        job.tries, job.sent, job.started = 1, time.time(), time.time()
+        job.tries = 1
+        job.sent = job.started = time.time()
         job.state = "running"
         self._journal.put_job(job)
-        self._announce(job)
+        self._announce_submission(job)
         try:
             await self._store_result(job, job.id)
         except Exception as error:
-            self._end(job, "failed", str(error))
+            self._end_without_counts(job, "failed", str(error))
             raise
 
     async def reattach(self, job: Job) -> None:
-        """Follow a job that the journal holds as open, from an earlier attempt."""
-        self._end(job, "unsent", "Its counts could not be stored.")
+        """Take up a job that is open in the journal, and that no task is following.
+
+        On a simulator its result is gone, so it is ended and its work is sent again.
+        """
+        self._end_without_counts(job, "unsent", "Its counts could not be stored.")
 
     async def withdraw(self, requests: Iterable[str]) -> None:
-        self.withdrawn.update(requests)
+        """Note that the callers of the requests with these keys have cancelled them."""
+        self.withdrawn_requests.update(requests)
 
     async def billing(self) -> Billing | None:
-        """None where nobody is billed."""
+        """Return who is billed and how, or None on a simulator."""
         return None
 
-    async def rest(self) -> None:
-        """There has been no work for a while."""
+    async def on_idle(self) -> None:
+        """Release whatever is billed for standing idle, since no work has come for a while."""
 
     async def finish(self, *, await_bills: bool = False) -> None:
-        """There will be no more work."""
+        """Tidy up after the last job, and with `await_bills`, wait a little for late bills."""
 
-    async def leave(self) -> None:
-        """The least that must be done on the way out, even after Ctrl-C."""
+    async def close(self) -> None:
+        """Do the minimum that must be done on the way out, even after Ctrl-C."""
 
     async def _store_result(self, job: Job, job_id: str) -> None:
-        contents = [(pub, tiles) for _, pub, tiles in self._journal.contents(job.tag)]
+        """Download the counts, and store them in the transaction that marks the job as done."""
+        contents = [(piece.pub, piece.tile_of_row) for piece in self._journal.pieces(job.tag)]
         fetch = partial(self._device.result, job_id, contents)
-        counts = await self._caller.patiently("fetch a job's result", fetch, bulk=True)
-        job.state, job.ended = "done", time.time()
+        counts = await self._caller.call("fetch a job's result", fetch, large=True)
+        job.state = "done"
+        job.ended = time.time()
         self._journal.finish_job(job, counts)
         self._events.emit("job_done", job=job_id, executions=job.executions)
 
-    def _announce(self, job: Job) -> None:
+    def _announce_submission(self, job: Job) -> None:
         self._events.emit(
             "job_submitted",
             job=job.id,
@@ -94,13 +113,16 @@ class JobRunner:
             forecast=round(self._journal.prices.seconds(job.forecast), 2),
         )
 
-    def _end(self, job: Job, state: JobState, reason: str) -> None:
-        job.state, job.ended, job.reason = state, time.time(), reason
+    def _end_without_counts(self, job: Job, state: JobState, reason: str) -> None:
+        """Close the job in the journal, after which its rows count as unmeasured again."""
+        job.state = state
+        job.ended = time.time()
+        job.reason = reason
         self._journal.put_job(job)
         self._events.emit("job_failed", job=job.id, state=state, reason=reason)
 
     def _check_may_spend(self, forecast: float) -> None:
-        if self._cancel_requested():
+        if self._run_is_cancelled():
             raise QkmError("The run was cancelled with `qkm cancel`. Resume it to go on.")
         if self._budget is not None:
             self._check_budget(self._journal.prices.seconds(forecast), self._budget)
@@ -108,5 +130,6 @@ class JobRunner:
     def _check_budget(self, needed: float, budget: float) -> None:
         usage.check_budget(self._journal.spent(), needed, budget)
 
-    def _cancel_requested(self) -> bool:
-        return bool(self._journal.fact(CANCEL_FACT) != self._earlier_cancel)
+    def _run_is_cancelled(self) -> bool:
+        """Return whether `qkm cancel` has been run on the folder since this runner was made."""
+        return bool(self._journal.fact(CANCEL_FACT) != self._cancel_time_at_start)

@@ -1,4 +1,8 @@
-"""The one session that serves a run: opened late, closed early, replaced when it expires."""
+"""The one session that serves a run: opened late, closed early, and replaced when it expires.
+
+As in IBM's API, a *session* is either a Session or a Batch. A Session is *dedicated*: it holds the
+device, and bills its idle time too.
+"""
 
 import contextlib
 import math
@@ -19,50 +23,60 @@ from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import SessionRecord
-from qkm_runtime.engine.signals import guard_in_place, guard_session, handling_signal, release_guard
+from qkm_runtime.engine.signals import (
+    handling_signal,
+    register_cleanup,
+    unregister_cleanup,
+    wait_for_handlers,
+)
 from qkm_runtime.errors import CallersSessionClosedError, InputError, QkmError
 
-_LONGEST_SESSION = 8 * 3600
-_GONE = (SessionClosedError, JobNotFoundError)
+_MAX_SESSION_SECONDS = 8 * 3600
+# IBM answers with one of these if a session no longer exists.
+_SESSION_GONE = (SessionClosedError, JobNotFoundError)
 
 
 class Sessions:
-    """Opens, replaces and closes the IBM Session or Batch that a run's jobs go into."""
+    """The part of a run that opens, replaces and closes the sessions that its jobs go into."""
 
     def __init__(self, device: BilledDevice, run: RunContext) -> None:
-        self._device, self._asked = device, run.options.mode
-        self._mode: SessionMode = "batch" if self._asked == "batch" else "session"
-        self._journal, self._caller, self._events = run.journal, run.caller, run.events
-        self._changing, self._opening = anyio.Lock(), threading.Lock()
-        # Held in memory too, so that a session is closed even when the disk is full.
-        self._known = {session.id: session for session in run.journal.sessions()}
+        self._device = device
+        self._journal = run.journal
+        self._caller = run.caller
+        self._events = run.events
+        self._requested_mode = run.options.mode
+        self._mode: SessionMode = "batch" if self._requested_mode == "batch" else "session"
+        # The first lock is among the run's tasks, and the second against a signal's handler.
+        self._task_lock = anyio.Lock()
+        self._signal_lock = threading.Lock()
+        # The records are in memory too, so that a session is closed even when the disk is full.
+        self._records = {session.id: session for session in run.journal.sessions()}
         self._billed_in_full: set[str] = set()
 
-    def is_dedicated(self, session: str | None) -> bool:
-        """Whether it is a Session, which holds the device and bills its idle time."""
-        return session in self._known and self._known[session].mode == "session"
+    async def get_or_open(self, budget_left: float | None) -> str | None:
+        """Return the id of the session for the next job, or None in job mode.
 
-    async def current(self, budget_left: float | None) -> str | None:
-        """The session for the next job, opened now if need be. None in job mode."""
+        A new Session gets the seconds of `budget_left` as its time limit.
+        """
         if self._device.callers_session is not None:
-            return self._callers(*self._device.callers_session)
-        async with self._changing:
-            # A crashed attempt may have left one open: it is reused, or it would bill idle time.
+            return self._use_callers_session(*self._device.callers_session)
+        async with self._task_lock:
+            # One that a crashed process left open is reused or closed, or it would bill idle time.
             for session in self.still_open():
-                if self._asked in ("auto", session.mode):
+                if self._requested_mode in ("auto", session.mode):
                     return session.id
                 await self._close(session)
-            if self._asked == "job":
+            if self._requested_mode == "job":
                 return None
             try:
                 return await self._open(budget_left)
             except SessionsRefusedError as refusal:
-                self.fall_back(refusal)
+                self.fall_back_to_batch(refusal)
                 return await self._open(budget_left)
 
-    def fall_back(self, refusal: SessionsRefusedError) -> None:
+    def fall_back_to_batch(self, refusal: SessionsRefusedError) -> None:
         """Use a Batch from now on, or raise if the user asked for the mode that was refused."""
-        if self._asked != "auto" or self._device.callers_session is not None:
+        if self._requested_mode != "auto" or self._device.callers_session is not None:
             raise InputError(
                 f"This IBM plan does not allow that kind of session. Use mode 'auto', 'batch' or "
                 f"'job'. ({refusal})"
@@ -71,114 +85,139 @@ class Sessions:
             self._mode = "batch"
             self._events.notice("mode", "This plan has no Sessions, so the run uses a Batch.")
 
-    def mark_expired(self, session: str | None) -> None:
-        record = self._known.get(session or "")
-        if record is not None and record.ended is None:
-            record.ended, record.expired = time.time(), True
-            self._journal.put_session(record)
-            self._events.emit("session_expired", session=record.id)
+    def is_dedicated(self, session_id: str | None) -> bool:
+        """Return whether the id is that of a Session, and not of a Batch."""
+        return session_id in self._records and self._records[session_id].mode == "session"
 
-    async def has_expired(self, session: str | None) -> bool:
-        """Whether the service, not we, ended it. The client does not notice that by itself."""
-        record = self._known.get(session or "")
-        if record is None or record.ended is not None:
-            return record is not None and bool(record.expired)
-        ask = partial(self._device.session_status, record.id)
+    def still_open(self) -> list[SessionRecord]:
+        """Return the sessions that the run opened and has not seen end."""
+        # The copy is for a signal's handler, which calls this from another thread.
+        return [session for session in list(self._records.values()) if session.needs_closing]
+
+    def mark_expired(self, session_id: str | None) -> None:
+        """Journal that IBM has ended a session, so that the next job gets a new one."""
+        session = self._records.get(session_id or "")
+        if session is not None and session.ended is None:
+            session.ended = time.time()
+            session.expired = True
+            self._journal.put_session(session)
+            self._events.emit("session_expired", session=session.id)
+
+    async def has_expired(self, session_id: str | None) -> bool:
+        """Return whether IBM, and not this run, ended a session, which the client cannot tell."""
+        session = self._records.get(session_id or "")
+        if session is None:
+            return False
+        if session.ended is not None:
+            return bool(session.expired)
+        read_status = partial(self._device.session_status, session.id)
         try:
-            return (await self._caller.patiently("read the session's state", ask)).closed
-        except _GONE:
+            status = await self._caller.call("read the session's state", read_status)
+        except _SESSION_GONE:
             return True
+        return status.closed
 
     async def close(self, *, dedicated_only: bool = False) -> None:
-        async with self._changing:
+        """Close the sessions that the run opened. Their queued jobs still run."""
+        async with self._task_lock:
             for session in self.still_open():
                 if session.mode == "session" or not dedicated_only:
                     await self._close(session)
 
-    async def read_bills(self) -> None:
-        """Only of our own Sessions: a caller's has time on its clock that is not this run's."""
-        for session in list(self._known.values()):
-            dedicated = session.ours and session.mode == "session"
-            if dedicated and session.id not in self._billed_in_full:
-                await self._read_bill(session)
-
-    def still_open(self) -> list[SessionRecord]:
-        return [each for each in list(self._known.values()) if each.ours and not each.ended]
-
-    def guard(self) -> None:
-        """Have the open session closed on a signal. With none, signals are left alone."""
+    def close_on_signal(self) -> None:
+        """Have any open session closed on a signal. With none, signals are left alone."""
         if self.still_open():
-            guard_session(self._journal, self._close_at_once)
+            register_cleanup(self._journal, self._close_from_signal)
+
+    async def read_bills(self) -> None:
+        """Journal the seconds billed for the run's Sessions.
+
+        A caller's Session is left out, since its clock holds time that is not this run's.
+        """
+        for session in list(self._records.values()):
+            if (
+                session.ours
+                and session.mode == "session"
+                and session.id not in self._billed_in_full
+            ):
+                await self._read_bill(session)
 
     async def _read_bill(self, session: SessionRecord) -> None:
         status = None
         with self._caller.optional("read a session's usage"):
-            ask = partial(self._device.session_status, session.id)
-            status = await self._caller.patiently("read a session's usage", ask, tries=4)
+            read_status = partial(self._device.session_status, session.id)
+            status = await self._caller.call("read a session's usage", read_status, tries=4)
         if status is not None and status.seconds is not None:
             session.seconds = status.seconds
             if status.closed:
                 self._billed_in_full.add(session.id)
         elif session.ended is None:
-            # Its clock is running, so ours is nearer the truth than an old reading.
+            # Its clock is running, so our own is nearer the truth than an old reading.
             session.seconds = None
         self._journal.put_session(session)
 
-    def _callers(self, session: str, mode: SessionMode) -> str:
-        if session not in self._known:
-            self._add(SessionRecord(session, mode, ours=False, opened=time.time()))
-        if self._known[session].expired:
-            # Its time limit may be the caller's cap on cost, so we open none in its place.
+    def _use_callers_session(self, session_id: str, mode: SessionMode) -> str:
+        if session_id not in self._records:
+            self._add(SessionRecord(session_id, mode, ours=False, opened=time.time()))
+        if self._records[session_id].expired:
+            # Its time limit may be the caller's cap on cost, so none is opened in its place.
             raise CallersSessionClosedError(
-                f"The session that you supplied ({session}) has closed. Repeat the call with a "
+                f"The session that you supplied ({session_id}) has closed. Repeat the call with a "
                 "new one, or with its backend, to go on."
             )
-        return session
+        return session_id
 
     async def _open(self, budget_left: float | None) -> str:
         mode = self._mode
-        # IBM then holds the budget too, should this process die with the Session open.
-        limit = math.ceil(budget_left) if budget_left and mode == "session" else None
+        time_limit = None
+        if budget_left and mode == "session":
+            # IBM then enforces the budget too, should this process die with the Session open.
+            time_limit = min(math.ceil(budget_left), _MAX_SESSION_SECONDS)
 
-        def ask() -> SessionRecord:
-            # So that a signal's handler finds the session, or else none is opened behind its back.
-            with self._opening:
+        def open_session() -> SessionRecord:
+            # With the lock, a signal's handler either finds the session or keeps it from opening.
+            with self._signal_lock:
                 if handling_signal.is_set():
                     raise TransientError("A signal is being handled.", in_doubt=False)
-                name = self._device.open_session(mode, limit and min(limit, _LONGEST_SESSION))
-                self._known[name] = SessionRecord(name, mode, ours=True, opened=time.time())
-                return self._known[name]
+                session_id = self._device.open_session(mode, time_limit)
+                session = SessionRecord(session_id, mode, ours=True, opened=time.time())
+                self._records[session_id] = session
+                return session
 
-        guard_session(self._journal, self._close_at_once)
-        await guard_in_place()
-        session = await self._caller.patiently(f"open a {mode}", ask)
+        register_cleanup(self._journal, self._close_from_signal)
+        await wait_for_handlers()
+        session = await self._caller.call(f"open a {mode}", open_session)
         self._add(session)
         self._events.emit("session_opened", session=session.id, mode=mode)
         return session.id
 
     def _add(self, session: SessionRecord) -> None:
-        self._known[session.id] = session
+        self._records[session.id] = session
         self._journal.put_session(session)
 
     async def _close(self, session: SessionRecord) -> None:
-        """If that fails it stays open in the journal, for a resume or `qkm cancel` to close."""
+        """Close a session. If that fails, it stays open in the journal for a later try."""
         with self._caller.optional("close the session"):
-            with contextlib.suppress(*_GONE):
-                ask = partial(self._device.close_session, session.id)
-                await self._caller.patiently("close the session", ask, tries=4)
+            with contextlib.suppress(*_SESSION_GONE):
+                close = partial(self._device.close_session, session.id)
+                await self._caller.call("close the session", close, tries=4)
             session.ended = time.time()
             self._journal.put_session(session)
             self._events.emit("session_closed", session=session.id)
         if not self.still_open():
-            release_guard(self._journal)
+            unregister_cleanup(self._journal)
 
-    def _close_at_once(self) -> None:
-        """For a signal. The event loop may be the thread that it interrupted, so this uses none."""
-        with self._opening:
+    def _close_from_signal(self) -> None:
+        """Close the open sessions without the run's event loop or its database connection.
+
+        The signal may have interrupted the very thread that holds those.
+        """
+        with self._signal_lock:
             sessions = self.still_open()
         for session in sessions:
             with contextlib.suppress(QkmError):
                 self._device.close_session(session.id)
                 session.ended = time.time()
-                with contextlib.closing(Journal(Database(self._journal.folder, writer=False))) as j:
-                    j.put_session(session)
+                database = Database(self._journal.folder, writer=False)
+                with contextlib.closing(database):
+                    Journal(database).put_session(session)

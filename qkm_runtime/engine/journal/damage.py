@@ -75,8 +75,10 @@ def find_damage(connection: sqlite3.Connection, folder: Path, *, to_resume: bool
     return damage
 
 
-def damage_error(folder: Path, damage: object) -> DamagedJournalError:
+def damage_error(folder: Path | None, damage: object) -> DamagedJournalError:
     """Return the error that names the `damage` to a folder's journal and says what can be saved."""
+    if folder is None:
+        return DamagedJournalError(f"The run's journal, which is in memory, is damaged: {damage}.")
     sentences = [f"{FILE_NAME} in {folder} is damaged: {damage}."]
     with suppress(sqlite3.Error), closing(sqlite3.connect(folder / FILE_NAME)) as connection:
         # This has SQLite read what it can of a file whose length or schema is wrong.

@@ -1,4 +1,4 @@
-"""What makes a run folder this run's, and the record needed to repeat it."""
+"""What ties a folder to one run, and the record of versions that is needed to repeat it."""
 
 import platform
 import secrets
@@ -18,7 +18,8 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import EARLIER, earlier_noise_key
 from qkm_runtime.utils.version import __version__
 
-_HASHED = (
+# These settings are stored as hashes, which would mean nothing in a message.
+_HASHED_SETTINGS = (
     "data",
     "noise model",
     "sampler_options",
@@ -26,65 +27,75 @@ _HASHED = (
     "starts",
     "comparator content",
 )
+# These options are not stored while they have their defaults.
+_OMITTED_DEFAULTS = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}
 _LIBRARIES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scikit-learn")
 
 
-def fresh_run_dir(backend: str) -> Path:
+def new_run_dir(backend: str) -> Path:
+    """Return an unused path in the default folder, for a run on this backend."""
     return runs_folder() / f"{backend}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
 
 
-def claim(
-    journal: Journal,
-    backend: str,
-    simulator: SimulatedDevice | None,
-    options: EngineOptions,
-    seed: int | None,
-    default_seed: int | None,
-) -> int:
-    """Record the backend, options and seed, or refuse a folder that has others.
+def claim_backend(journal: Journal, backend: str) -> None:
+    """Record the name of a new run's backend, or raise `InputError` if the run has another."""
+    stored = journal.decisions.once("backend", lambda: backend)
+    # A run that began on "least-busy" may go on under the name of the device that it got.
+    if backend not in (stored, journal.fact("device")):
+        raise mismatch(journal.folder, {"backend": stored}, {"backend": backend})
 
-    Returns:
-        The run's seed. If none is given or stored, it is `default_seed`, or else is drawn here.
+
+def claim_options(
+    journal: Journal, options: EngineOptions, simulator: SimulatedDevice | None
+) -> None:
+    """Record the options and noise that shape a new run's counts, or raise if it has others."""
+    noise = simulator.describe_noise() if simulator and journal.folder else None
+    current = options.measuring(journal.conventions) | {"noise model": noise and noise_name(noise)}
+    stored = journal.decisions.once("count_settings", lambda: current)
+    if stored == current:
+        return
+    # Earlier releases hashed the same noise in another way.
+    is_from_earlier_release = journal.conventions in EARLIER.values()
+    if is_from_earlier_release and stored == current | {
+        "noise model": earlier_noise_key(simulator)
+    }:
+        journal.put_fact("count_settings", current)
+        return
+    raise mismatch(journal.folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | current)
+
+
+def claim_seed(journal: Journal, seed: int | None, default: int | None) -> int:
+    """Return the run's seed, or raise `InputError` if it has another than the `seed` given.
+
+    A new run with no `seed` takes the `default`, or else a random one.
     """
-    first = journal.decisions.once("backend", lambda: backend)
-    if backend not in (first, journal.fact("device")):
-        raise mismatch(journal.folder, {"backend": first}, {"backend": backend})
-    described = simulator.describe_noise() if simulator and journal.folder else None
-    now = options.measuring(journal.conventions) | {
-        "noise model": described and noise_name(described)
-    }
-    before = journal.decisions.once("count_settings", lambda: now)
-    earlier = before != now and journal.conventions in EARLIER.values()
-    if earlier and before == now | {"noise model": earlier_noise_key(simulator)}:
-        journal.put_fact("count_settings", before := now)
-    if before != now:
-        usual = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}
-        raise mismatch(journal.folder, usual | before, usual | now)
-    fresh = default_seed if seed is None else seed
-    stored = journal.decisions.once(
-        "seed", lambda: secrets.randbits(63) if fresh is None else fresh
+    preferred = default if seed is None else seed
+    stored: int = journal.decisions.once(
+        "seed", lambda: secrets.randbits(63) if preferred is None else preferred
     )
     if seed not in (None, stored):
         raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})
     return stored
 
 
-def mismatch(folder: Path | None, before: dict[str, Any], now: dict[str, Any]) -> InputError:
-    """The error for a folder that holds another run. It names the first value that differs."""
-    if CHECKUP in before.keys() ^ now.keys():
-        held = "a checkup" if CHECKUP in before else "another run"
-        return InputError(f"{folder} holds {held}. Use a new run_dir.")
-    name = next(name for name in now | before if before.get(name) != now.get(name))
-    hashed = name in _HASHED or isinstance(now.get(name), list)
-    what = f"different {name}" if hashed else f"{name}={before.get(name)!r}, not {now.get(name)!r}"
+def mismatch(folder: Path | None, stored: dict[str, Any], current: dict[str, Any]) -> InputError:
+    """Return the error for a folder that holds another run, naming a setting that differs."""
+    if (CHECKUP in stored) != (CHECKUP in current):
+        content = "a checkup" if CHECKUP in stored else "another run"
+        return InputError(f"{folder} holds {content}. Use a new run_dir.")
+    name = next(name for name in current | stored if stored.get(name) != current.get(name))
+    if name in _HASHED_SETTINGS or isinstance(current.get(name), list):
+        difference = f"different {name}"
+    else:
+        difference = f"{name}={stored.get(name)!r}, not {current.get(name)!r}"
     return InputError(
-        f"{folder} holds another run, with {what}. Repeat that run's call to resume it, "
+        f"{folder} holds another run, with {difference}. Repeat that run's call to resume it, "
         "or use a new run_dir."
     )
 
 
 def provenance(calibration: Calibration) -> dict[str, Any]:
-    """When, on what device and with which libraries a run began."""
+    """Return the time, the device's map and the libraries' versions, for a run that begins now."""
     return {
         "started": time.time(),
         "calibrated": calibration.date,
@@ -95,6 +106,7 @@ def provenance(calibration: Calibration) -> dict[str, Any]:
 
 
 def library_versions() -> dict[str, str]:
+    """Return the versions of this package, of the libraries that shape a result, and of Python."""
     return {
         "qkm_runtime": __version__,
         **{name: version(name) for name in _LIBRARIES},

@@ -1,4 +1,4 @@
-"""All that a run must remember: its inputs, each job before it is sent, and every count."""
+"""What a run must remember: each job before it is sent, its sessions, circuits and counts."""
 
 import json
 import sqlite3
@@ -14,159 +14,227 @@ from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.journal.database import FIRST_FORMAT_FACT, Database
 from qkm_runtime.engine.journal.decisions import Decisions
 from qkm_runtime.engine.journal.prices import Prices
-from qkm_runtime.engine.journal.records import OPEN_STATES, Job, PieceRecord, SessionRecord
+from qkm_runtime.engine.journal.records import (
+    OPEN_STATES,
+    Coverage,
+    Job,
+    PieceRecord,
+    SessionRecord,
+)
 from qkm_runtime.engine.journal.tasks import Tasks
 from qkm_runtime.engine.journal.totals import Totals
 from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.utils.arrays import Ints
 
+_TILE_DTYPE = "<i2"
+_REQUEST_IN_LIST = "request IN (SELECT value FROM json_each(?))"
+
 
 class Journal:
-    """A run's database as records. A fact is a named JSON value; a piece is part of a job."""
+    """A run's database, read and written as records. Each write is committed before it returns.
+
+    A *fact* is a named JSON value. A *piece* is the part of a request that is in one job. Jobs are
+    named by their tags, and requests by their keys.
+
+    Attributes:
+        folder: The run's folder, or None if the journal is in memory.
+        lock: Hold it to read one consistent state from a thread other than the run's.
+        conventions: How the release that began the run made its requests.
+        totals: The running sums of the jobs' costs.
+        prices: What the run has learnt from its bills.
+    """
 
     def __init__(self, database: Database) -> None:
-        self._db = database
+        self._database = database
         self.folder = database.folder
         self.lock = database.lock
         self.tasks = Tasks(database)
         self.decisions = Decisions(database)
-        self.conventions = EARLIER.get(
-            self.fact(FIRST_FORMAT_FACT) or database.format, Conventions()
-        )
+        first_format = self.fact(FIRST_FORMAT_FACT) or database.format
+        self.conventions = EARLIER.get(first_format, Conventions())
         self.totals = Totals(self.jobs())
-        stored = self.fact("prices")
-        self.prices = Prices() if stored is None else Prices(*stored)
-
-    def learn(self, job: Job, billed: float) -> None:
-        """Let a job's bill inform later forecasts."""
-        self.prices = self.prices.after(job.forecast, billed)
-        self.put_fact("prices", astuple(self.prices))
-
-    def spent(self) -> float:
-        """The seconds that are used or promised, jobs in the queue included."""
-        return self.totals.spent(self.prices, self.sessions())
-
-    def has_work_under_way(self) -> bool:
-        return bool(self.totals.open) or any(s.ours and not s.ended for s in self.sessions())
+        stored_prices = self.fact("prices")
+        self.prices = Prices() if stored_prices is None else Prices(*stored_prices)
 
     def close(self) -> None:
-        self._db.close()
+        """Close the database."""
+        self._database.close()
 
     def fact(self, name: str) -> Any:
-        return self._db.fact(name)
+        """Return the JSON value that is stored under `name`, or None."""
+        return self._database.fact(name)
 
     def put_fact(self, name: str, value: object) -> None:
-        self._db.put_fact(name, value)
+        """Store a JSON value that may change. `decisions` stores those that must not."""
+        self._database.put_fact(name, value)
 
     def layout(self, circuit: str) -> bytes | None:
-        found = self._db.read("SELECT layout FROM layouts WHERE circuit = ?", circuit)
-        return found[0][0] if found else None
+        """Return the stored layout of the circuit with this key, or None."""
+        rows = self._database.read("SELECT layout FROM layouts WHERE circuit = ?", circuit)
+        return rows[0][0] if rows else None
 
     def put_layout(self, circuit: str, layout: bytes) -> None:
-        with self._db.transaction() as connection:
+        """Store the layout of the circuit with this key, in place of any earlier one."""
+        with self._database.transaction() as connection:
             connection.execute("REPLACE INTO layouts VALUES (?, ?)", (circuit, layout))
-            self._db.add_checksum("layout", circuit)
+            self._database.add_checksum("layout", circuit)
 
     def sessions(self) -> list[SessionRecord]:
-        return [SessionRecord(*r) for r in self._db.read("SELECT * FROM sessions ORDER BY opened")]
+        """Return the run's sessions, oldest first."""
+        rows = self._database.read("SELECT * FROM sessions ORDER BY opened")
+        return [SessionRecord(*row) for row in rows]
 
     def put_session(self, session: SessionRecord) -> None:
-        self._db.write(_replace("sessions", session), *astuple(session))
+        """Add or update a session."""
+        self._database.write(_replace_statement("sessions", session), *astuple(session))
 
-    def jobs(self, only: str | None = None) -> list[Job]:
-        query = "SELECT * FROM jobs" + (" WHERE tag = ?" if only else " ORDER BY created")
-        return [Job(*row) for row in self._db.read(query, *filter(None, [only]))]
+    def add_retry(self, action: str) -> None:
+        """Note that a call to the device has just failed, and will be repeated."""
+        self._database.write("INSERT INTO retries VALUES (?, ?)", time.time(), action)
 
-    def put_job(self, job: Job) -> None:
-        with self._changing(job.tag, job):
-            pass
+    def retries(self) -> list[float]:
+        """Return the Unix time at which each repeated call failed."""
+        return [moment for (moment,) in self._database.read("SELECT moment FROM retries")]
+
+    # Jobs
+
+    def jobs(self) -> list[Job]:
+        """Return all the run's jobs, oldest first."""
+        return [Job(*row) for row in self._database.read("SELECT * FROM jobs ORDER BY created")]
+
+    def find_job(self, tag: str) -> Job | None:
+        """Return the job with this tag, or None."""
+        rows = self._database.read("SELECT * FROM jobs WHERE tag = ?", tag)
+        return Job(*rows[0]) if rows else None
+
+    def job(self, tag: str) -> Job:
+        """Return the job with this tag, which must exist."""
+        job = self.find_job(tag)
+        if job is None:
+            raise KeyError(tag)
+        return job
+
+    def has_open_work(self) -> bool:
+        """Return whether a job, or a session that the run opened, has not ended."""
+        return bool(self.totals.open) or any(session.needs_closing for session in self.sessions())
 
     def add_job(self, job: Job, pieces: Iterable[PieceRecord]) -> None:
-        """Record the intent to send a job, before it is sent."""
-        rows = [(job.tag, i, *p[:-2], _pack(p.tile_of_row), p.pub) for i, p in enumerate(pieces)]
-        with self._changing(job.tag, job) as connection:
-            connection.executemany(
-                "INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)", rows
-            )
-            self._db.add_checksum("job", job.tag)
+        """Store a job that is about to be sent, together with the pieces that it carries."""
+        insert = (
+            "INSERT INTO pieces "
+            "(job, position, request, start, stop, shots, executions, pub, tiles) "
+            "VALUES (:job, :position, :request, :start, :stop, :shots, :executions, :pub, :tiles)"
+        )
+        with self._changing_job(job.tag, job) as connection:
+            for position, piece in enumerate(pieces):
+                tiles = piece.tile_of_row.astype(_TILE_DTYPE).tobytes()
+                row = piece._asdict() | {"job": job.tag, "position": position, "tiles": tiles}
+                connection.execute(insert, row)
+            self._database.add_checksum("job", job.tag)
 
-    def drop_job(self, tag: str) -> None:
-        with self._changing(tag, None) as connection:
-            connection.execute("DELETE FROM pieces WHERE job = ?", (tag,))
+    def put_job(self, job: Job) -> None:
+        """Update a job, or add one that has no pieces."""
+        with self._changing_job(job.tag, job):
+            pass
 
     def finish_job(self, job: Job, counts: Sequence[Counts]) -> None:
-        rows = [(part.to_bytes(), job.tag, i) for i, part in enumerate(counts)]
+        """Update a job and store the counts of each of its pieces, all or nothing."""
+        rows = [(part.to_bytes(), job.tag, position) for position, part in enumerate(counts)]
         update = "UPDATE pieces SET counts = ? WHERE job = ? AND position = ?"
-        with self._changing(job.tag, job) as connection:
+        with self._changing_job(job.tag, job) as connection:
             connection.executemany(update, rows)
 
+    def drop_job(self, tag: str) -> None:
+        """Remove a job and its pieces."""
+        with self._changing_job(tag, None) as connection:
+            connection.execute("DELETE FROM pieces WHERE job = ?", (tag,))
+
     @contextmanager
-    def _changing(self, tag: str, job: Job | None) -> Iterator[sqlite3.Connection]:
-        """One transaction that writes or drops a job. The totals follow only if it succeeds."""
+    def _changing_job(self, tag: str, job: Job | None) -> Iterator[sqlite3.Connection]:
+        """Write a job, or delete it given None, in one transaction with the block's statements.
+
+        The totals change only if that is committed.
+        """
         with self.lock:
-            old = next(iter(self.jobs(only=tag)), None)
-            with self._db.transaction() as connection:
+            previous = self.find_job(tag)
+            with self._database.transaction() as connection:
                 yield connection
                 if job is None:
                     connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
                 else:
-                    connection.execute(_replace("jobs", job), astuple(job))
-            self.totals.change(old, job)
+                    connection.execute(_replace_statement("jobs", job), astuple(job))
+            self.totals.update(previous, job)
 
-    def add_retry(self, what: str) -> None:
-        self._db.write("INSERT INTO retries VALUES (?, ?)", time.time(), what)
+    # Pieces and their counts
 
-    def retries(self) -> list[float]:
-        """When each call that had to be repeated failed."""
-        return [moment for (moment,) in self._db.read("SELECT moment FROM retries")]
+    def pieces(self, tag: str) -> list[PieceRecord]:
+        """Return the pieces of a job, in the order in which they were added."""
+        rows = self._database.read(
+            "SELECT request, start, stop, shots, executions, pub, tiles FROM pieces "
+            "WHERE job = ? ORDER BY position",
+            tag,
+        )
+        return [PieceRecord._make([*row, _unpack_tiles(tiles)]) for *row, tiles in rows]
 
-    def contents(self, tag: str) -> list[tuple[str, int, Ints]]:
-        """Each piece of a job: its request, its PUB, and the tile of each of its rows."""
-        query = "SELECT request, pub, tiles FROM pieces WHERE job = ? ORDER BY position"
-        return [
-            (request, pub, np.frombuffer(tiles, dtype="<i2").astype(np.int64))
-            for request, pub, tiles in self._db.read(query, tag)
-        ]
+    def requests_in(self, tag: str) -> set[str]:
+        """Return the keys of the requests that a job carries a part of."""
+        rows = self._database.read("SELECT request FROM pieces WHERE job = ?", tag)
+        return {request for (request,) in rows}
 
-    def coverage(self, request: str) -> list[tuple[str, bool, tuple[int, int, int]]]:
-        """Each measured or awaited piece: its job, whether it is in, and (start, stop, shots)."""
-        rows = self._db.read(
+    def coverage(self, request: str) -> list[Coverage]:
+        """Return the parts of a request that must not be sent again.
+
+        A piece whose job has ended without counts is not among them.
+        """
+        rows = self._database.read(
             "SELECT job, counts NOT NULL, start, stop, shots FROM pieces JOIN jobs ON job = tag "
             f"WHERE request = ? AND (counts NOT NULL OR state IN {OPEN_STATES})",
             request,
         )
-        return [(job, bool(done), (start, stop, shots)) for job, done, start, stop, shots in rows]
+        return [Coverage(tag, bool(is_measured), *span) for tag, is_measured, *span in rows]
 
     def counts(self, request: str) -> list[tuple[Ints, Counts]]:
+        """Return the row numbers and the counts of each measured piece of a request.
+
+        A journal in memory gives them only once: it serves no resume, and must not keep growing.
+        """
         query = "SELECT start, stop, counts FROM pieces WHERE request = ? AND counts NOT NULL"
         parts = [
             (np.arange(start, stop), Counts.from_bytes(counts))
-            for start, stop, counts in self._db.read(query, request)
+            for start, stop, counts in self._database.read(query, request)
         ]
-        # A journal in memory serves no resume, and must not grow with every count.
         if self.folder is None:
-            self._db.write("UPDATE pieces SET counts = NULL WHERE request = ?", request)
+            self._database.write("UPDATE pieces SET counts = NULL WHERE request = ?", request)
         return parts
 
+    # Cost
+
+    def spent(self) -> float:
+        """Return the QPU seconds that are used, plus the forecasts of the open jobs."""
+        return self.totals.spent(self.prices, self.sessions())
+
+    def update_prices(self, job: Job, billed: float) -> None:
+        """Let the seconds that a job was billed inform later forecasts."""
+        self.prices = self.prices.with_bill(job.forecast, billed)
+        self.put_fact("prices", astuple(self.prices))
+
     def executions_by_job(self, requests: Iterable[str]) -> dict[str, int]:
-        query = (
-            "SELECT job, sum(executions) FROM pieces "
-            "WHERE request IN (SELECT value FROM json_each(?)) GROUP BY job"
-        )
-        return dict(self._db.read(query, json.dumps(list(requests))))
+        """Return the executions that these requests have in each job, by the job's tag."""
+        query = f"SELECT job, sum(executions) FROM pieces WHERE {_REQUEST_IN_LIST} GROUP BY job"
+        return dict(self._database.read(query, json.dumps(list(requests))))
 
     def executions_by_piece(self, requests: list[str] | None) -> list[tuple[str, str, int]]:
-        """The request, the job and the executions of each piece: of all, or of the `requests`."""
+        """Return the request, job and executions of each piece of these requests, or of all."""
         query = "SELECT request, job, executions FROM pieces"
         if requests is None:
-            return self._db.read(query)
-        chosen = " WHERE request IN (SELECT value FROM json_each(?))"
-        return self._db.read(query + chosen, json.dumps(requests))
+            return self._database.read(query)
+        return self._database.read(f"{query} WHERE {_REQUEST_IN_LIST}", json.dumps(requests))
 
 
-def _pack(tile_of_row: Ints) -> bytes:
-    return tile_of_row.astype("<i2").tobytes()
+def _unpack_tiles(stored: bytes) -> Ints:
+    return np.frombuffer(stored, dtype=_TILE_DTYPE).astype(np.int64)
 
 
-def _replace(table: str, record: Job | SessionRecord) -> str:
-    return f"REPLACE INTO {table} VALUES ({', '.join('?' * len(fields(record)))})"
+def _replace_statement(table: str, record: Job | SessionRecord) -> str:
+    placeholders = ", ".join("?" for _ in fields(record))
+    return f"REPLACE INTO {table} VALUES ({placeholders})"

@@ -1,4 +1,4 @@
-"""A run's folder, read from outside. It needs no device and disturbs no writer."""
+"""Reading a run's folder from outside, which needs no device and disturbs no writer."""
 
 import contextlib
 import os
@@ -14,12 +14,14 @@ from qkm_runtime.engine.journal.locking import has_writer
 from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
 from qkm_runtime.errors import InputError
 
+# The id of a checkup's task.
 CHECKUP = "checkup"
+# The fact by which a run that has no task, such as a Sampler's, shows that it reached its end.
 FINISHED_FACT = "finished"
 
 
 def runs_folder() -> Path:
-    """Where runs on real devices go when the user names no folder."""
+    """Return the folder in which runs on real devices go when the user names no folder."""
     return platformdirs.user_data_path("qkm_runtime") / "runs"
 
 
@@ -28,14 +30,17 @@ class RunSnapshot:
 
     Attributes:
         live: Whether a process is still working on the run.
-        backend: The name that the user gave, and `device` the one that it stood for.
-        tasks: Each fit's task, with the steps that it has finished.
+        backend: The name that the user gave.
+        device: The name of the device that it stood for, once that was reached.
+        instance: The IBM instance that is billed, if any.
+        tasks: Each fit's task, with the records of the steps that it has finished.
         checkup: The task of a checkup, if that is what the folder holds.
-        jobs: Each job with the seconds charged for it.
-        history: The same as `Runtime.history` gives.
+        jobs: Each job, with the QPU seconds that are charged for it.
+        history: The same as `Runtime.history` returns.
 
     Raises:
         InputError: The folder holds no run, or one in a newer format.
+        DamagedJournalError: The journal is damaged.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -59,19 +64,25 @@ class RunSnapshot:
             self.history = history_of(journal)
             self.sessions = journal.sessions()
             self.usage = usage_of(journal)
-            self._ran_to_its_end = bool(journal.fact(FINISHED_FACT) and not journal.totals.open)
+            self._marked_finished = bool(journal.fact(FINISHED_FACT) and not journal.totals.open)
 
     @property
     def finished(self) -> bool:
+        """Return whether every task has its result, or a run with no task has reached its end."""
         tasks = [self.checkup] if self.checkup else [task for task, _ in self.tasks]
-        return all(task.result is not None for task in tasks) if tasks else self._ran_to_its_end
+        if not tasks:
+            return self._marked_finished
+        return all(task.result is not None for task in tasks)
 
     @property
     def state(self) -> str:
-        return "running" if self.live else "finished" if self.finished else "stopped"
+        """Return "running", "finished" or "stopped"."""
+        if self.live:
+            return "running"
+        return "finished" if self.finished else "stopped"
 
     @classmethod
     def if_begun(cls, folder: Path) -> Self | None:
-        """None where no run has begun."""
+        """Read the run in `folder`, or return None if no run has begun there."""
         file = folder / FILE_NAME
         return cls(folder) if file.is_file() and file.stat().st_size else None

@@ -11,7 +11,10 @@ from qkm_runtime.utils.arrays import Arrays
 
 @dataclass(frozen=True)
 class Task:
-    """A caller's piece of work, such as a fit. The engine does not look inside."""
+    """A caller's unit of work, such as a fit. The engine stores it and does not look inside.
+
+    Its `result` is None until it has finished.
+    """
 
     id: str
     settings: dict[str, Any]
@@ -19,8 +22,15 @@ class Task:
     result: dict[str, Any] | None
 
 
-class Seat(NamedTuple):
-    """Where one PUB's rows lie in a batch of `total` rows, and whether its angles were lifted."""
+class BatchSlice(NamedTuple):
+    """The place of one PUB's rows in a batch, which is the rows of one circuit from many PUBs.
+
+    Attributes:
+        batch: The batch's name.
+        start: The position in the batch of the PUB's first row.
+        total: The number of rows in the whole batch.
+        lifted: Whether the circuit's fixed angles were turned into parameters.
+    """
 
     batch: str
     start: int
@@ -29,66 +39,90 @@ class Seat(NamedTuple):
 
 
 class Tasks:
-    """The tasks of one run, and the numbered steps that each has finished."""
+    """A run's tasks, the numbered steps that each has finished, and the batch of each PUB."""
 
     def __init__(self, database: Database) -> None:
-        self._db = database
+        self._database = database
 
     def find(self, only: str | None = None) -> list[Task]:
-        """All of them, oldest first, or `only` the one with this id."""
-        rows = self._db.read("SELECT * FROM tasks WHERE id = coalesce(?, id) ORDER BY rowid", only)
-        return [Task(i, json.loads(s), data, r and json.loads(r)) for i, s, data, r in rows]
+        """Return all the tasks, oldest first, or `only` the one with this id if it exists."""
+        query = "SELECT * FROM tasks WHERE id = coalesce(?, id) ORDER BY rowid"
+        return [
+            Task(task_id, json.loads(settings), data, json.loads(result or "null"))
+            for task_id, settings, data, result in self._database.read(query, only)
+        ]
 
     def add(self, task: str, settings: dict[str, Any], data: bytes) -> None:
+        """Store a new task under the id `task`."""
         row = (task, json.dumps(settings), data)
-        with self._db.transaction() as connection:
+        with self._database.transaction() as connection:
             connection.execute("INSERT INTO tasks VALUES (?, ?, ?, NULL)", row)
-            self._db.add_checksum("task", task)
+            self._database.add_checksum("task", task)
 
     def update(self, task: str, settings: dict[str, Any]) -> None:
-        self._db.write("UPDATE tasks SET settings = ? WHERE id = ?", json.dumps(settings), task)
+        """Replace a task's settings."""
+        statement = "UPDATE tasks SET settings = ? WHERE id = ?"
+        self._database.write(statement, json.dumps(settings), task)
 
     def finish(self, task: str, result: dict[str, Any]) -> None:
-        self._db.write("UPDATE tasks SET result = ? WHERE id = ?", json.dumps(result), task)
+        """Store a task's result, which marks it as finished."""
+        self._database.write("UPDATE tasks SET result = ? WHERE id = ?", json.dumps(result), task)
 
     def steps(self, task: str) -> list[dict[str, Any]]:
-        rows = self._db.read("SELECT record FROM steps WHERE task = ? ORDER BY number", task)
+        """Return the records of a task's finished steps, in order."""
+        rows = self._database.read("SELECT record FROM steps WHERE task = ? ORDER BY number", task)
         return [json.loads(record) for (record,) in rows]
 
     def put_step(self, task: str, number: int, record: dict[str, Any]) -> None:
-        self._db.write("REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record))
+        """Store the record of a finished step, such as an iteration."""
+        self._database.write(
+            "REPLACE INTO steps VALUES (?, ?, ?)", task, number, json.dumps(record)
+        )
 
-    def design(self, place: str) -> Arrays | None:
-        return Decisions(self._db).get_arrays(place)
-
-    def put_design(self, place: str, request: str | None, arrays: Arrays) -> None:
-        if request is None:
-            Decisions(self._db).arrays_once(place, lambda: arrays)
-        else:
-            Decisions(self._db).request_once(place, request, arrays)
-
-    def kept(self, place: str, **arrays: Any) -> Arrays:
-        return Decisions(self._db).arrays_once(place, lambda: arrays)
-
-    def request_at(self, place: str) -> str | None:
-        found = self._db.read("SELECT request FROM legends WHERE place = ?", place)
-        return found[0][0] if found else None
-
-    def seats(self, names: list[str]) -> dict[str, Seat]:
+    def batch_slices(self, names: list[str]) -> dict[str, BatchSlice]:
+        """Return the stored place of each PUB with one of these names, where it has one."""
         query = "SELECT * FROM samples WHERE name IN (SELECT value FROM json_each(?))"
-        return {name: Seat(*seat) for name, *seat in self._db.read(query, json.dumps(names))}
+        rows = self._database.read(query, json.dumps(names))
+        return {name: BatchSlice(*place) for name, *place in rows}
 
-    def has_seats(self, batch: str) -> bool:
-        return bool(self._db.read("SELECT 1 FROM samples WHERE batch = ? LIMIT 1", batch))
+    def has_batch(self, batch: str) -> bool:
+        """Return whether any PUB has a place in the batch with this name."""
+        return bool(self._database.read("SELECT 1 FROM samples WHERE batch = ? LIMIT 1", batch))
 
-    def put_seats(self, seats: dict[str, Seat]) -> None:
-        rows = [(name, *seat) for name, seat in seats.items() if self._db.folder]
-        with self._db.transaction() as connection:
+    def put_batch_slices(self, slices: dict[str, BatchSlice]) -> None:
+        """Store the places of PUBs that have none yet. A run with no folder needs none."""
+        if self._database.folder is None:
+            return
+        rows = [(name, *place) for name, place in slices.items()]
+        with self._database.transaction() as connection:
             connection.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)", rows)
 
     def forget_unless_paid(self) -> None:
-        """Free the folder for other settings, if no job was ever meant to leave it."""
-        if not self._db.read("SELECT 1 FROM jobs"):
-            with self._db.transaction() as connection:
-                for (table,) in self._db.read("SELECT name FROM sqlite_master WHERE type='table'"):
-                    connection.execute(f"DELETE FROM {table}")
+        """Empty the whole journal if it has no job, so that the folder can take other settings."""
+        if self._database.read("SELECT 1 FROM jobs"):
+            return
+        tables = self._database.read("SELECT name FROM sqlite_master WHERE type = 'table'")
+        with self._database.transaction() as connection:
+            for (table,) in tables:
+                connection.execute(f"DELETE FROM {table}")
+
+    # Temporary aliases
+
+    seats = batch_slices
+    has_seats = has_batch
+    put_seats = put_batch_slices
+
+    def design(self, place: str) -> Arrays | None:
+        """Do as `Decisions.get_arrays` does."""
+        return Decisions(self._database).get_arrays(place)
+
+    def put_design(self, place: str, request: None, arrays: Arrays) -> None:
+        """Do as `Decisions.arrays_once` does."""
+        Decisions(self._database).arrays_once(place, lambda: arrays)
+
+    def kept(self, place: str, **arrays: Any) -> Arrays:
+        """Do as `Decisions.arrays_once` does."""
+        return Decisions(self._database).arrays_once(place, lambda: arrays)
+
+
+Seat = BatchSlice

@@ -1,1 +1,4 @@
-"""The queue: callers' requests, and packing them into jobs."""
+"""The queue, which packs the requests of concurrent callers into shared jobs.
+
+`requests` defines the terms, `packing` fills one job, and `dispatcher` runs the queue.
+"""

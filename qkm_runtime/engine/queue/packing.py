@@ -1,4 +1,9 @@
-"""Pieces into as few jobs as IBM's limits allow. Pure functions."""
+"""Packing pieces into as few jobs as IBM's limits allow. Nothing here has a side effect.
+
+A job is a list of pieces here. Pieces that may share passes form a *stack*, which travels as one
+PUB, and any other piece is a stack by itself. A job has a single shot count, the greatest common
+divisor of its pieces' shots, so a piece that needs a multiple of that repeats its rows.
+"""
 
 import math
 from collections import defaultdict, deque
@@ -15,165 +20,203 @@ from qkm_runtime.utils.arrays import Ints
 # Upper bounds on what QPY and base64 make of an angle and of an instruction.
 _BYTES_PER_ANGLE = 11
 _BYTES_PER_GATE = 160
-# A job has one shot count, so a PUB that wants more repeats its rows, up to this many times.
+# The maximum number of times that a piece repeats its rows in order to share a job.
 MAX_REPEATS = 128
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The most that one job may hold. `shots_run` gives the shots that are really billed."""
+    """The maximum that one job may hold.
+
+    Attributes:
+        executions: The executions of all its PUBs.
+        shots_run: Gives the shots that are run and billed when so many are asked for. Twirling
+            can make them more.
+        seconds: The QPU seconds of its executions.
+        payload_bytes: The size of its upload.
+        result_bits: Its measured bits, for each of which the client holds a byte in memory.
+    """
 
     executions: int
     shots_run: Callable[[int], int]
     seconds: float = 2.5 * 3600
     payload_bytes: int = 45_000_000
-    # The client holds a result as a byte for each measured bit.
     result_bits: int = 200_000_000
-
-    def executions_of(self, job: Sequence[Piece]) -> list[int]:
-        """Each piece's executions. Those of a stack are divided among its pieces, by their rows."""
-        found: dict[Piece, int] = {}
-        for stack in _stacks(job).values():
-            total = int(np.sum([p.load for p in stack], axis=0).max()) * self.shots_run(
-                stack[0].shots
-            )
-            rows = np.cumsum([0, *(piece.stop - piece.start for piece in stack)])
-            found |= dict(zip(stack, np.diff(rows * total // rows[-1]).tolist(), strict=True))
-        return [found[piece] for piece in job]
-
-    def seconds_of(self, job: Sequence[Piece]) -> float:
-        """The forecast for one job."""
-        shares = zip(job, self.executions_of(job), strict=True)
-        # A job has one shot count, and repeats the rows that want more.
-        for_rows = SECONDS_PER_ROW / self.shots_run(math.gcd(*(piece.shots for piece in job)))
-        return SECONDS_PER_JOB + sum(n * (_seconds_each(piece) + for_rows) for piece, n in shares)
-
-
-def stack_numbers(job: Sequence[Piece]) -> list[int]:
-    """For each piece, the position in the job of the PUB that it travels in."""
-    number = {kind: i for i, kind in enumerate(_stacks(job))}
-    return [number[piece.kind] for piece in job]
-
-
-def _stacks(job: Sequence[Piece]) -> dict[object, list[Piece]]:
-    stacks = defaultdict(list)
-    for piece in job:
-        stacks[piece.kind].append(piece)
-    return stacks
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """What some work would cost. An execution is one shot of the whole device."""
+    """The expected cost of some work. An execution is one shot of the whole device."""
 
     jobs: int
     executions: int
     qpu_seconds: float
 
 
-def forecast_of(queue: list[Piece], limits: Limits) -> Forecast:
-    jobs = list(all_jobs(queue, limits))
-    executions = sum(sum(limits.executions_of(job)) for job in jobs)
-    return Forecast(len(jobs), executions, sum(map(limits.seconds_of, jobs)))
-
-
 def next_job(queue: Iterable[Piece], limits: Limits) -> tuple[list[Piece], list[Piece]]:
-    """The pieces of one job, oldest first and split where that fills it, and what is left."""
-    job = _Job(limits)
-    waiting, left = deque(queue), []
+    """Fill one job from the queue, oldest piece first, and return its pieces and those left.
+
+    Raises:
+        InputError: Not even one shot of the first piece's first pass fits in a job.
+    """
+    job = _JobBuilder(limits)
+    waiting = deque(queue)
+    left_over = []
     while waiting:
         piece = waiting.popleft()
-        room = job.room_for(piece)
+        room = job.passes_that_fit(piece)
         if room >= job.passes_added_by(piece):
             job.add(piece)
         elif room > 0:
             head, tail = piece.split_rows(room)
             job.add(head)
-            left.append(tail)
+            left_over.append(tail)
         elif job.pieces:
-            left.append(piece)
+            left_over.append(piece)
         else:
-            waiting.extendleft(reversed(piece.split_shots(_most_shots(piece, job))))
-    return job.pieces, left
+            # One pass is too much even for an empty job, so it is tried with fewer shots.
+            head, tail = piece.split_shots(job.shots_that_fit(piece))
+            waiting.extendleft([tail, head])
+    return job.pieces, left_over
 
 
 def all_jobs(queue: list[Piece], limits: Limits) -> Iterator[list[Piece]]:
+    """Yield the pieces of each job that it takes to empty the queue."""
     while queue:
         job, queue = next_job(queue, limits)
         yield job
 
 
-def _most_shots(piece: Piece, job: "_Job") -> int:
-    shots = min(piece.shots - 1, job.executions_left(piece))
-    while shots > 0 and job.limits.shots_run(shots) > job.executions_left(piece):
-        shots //= 2
-    if shots < 1 or _circuit_bytes(piece) + _row_bytes(piece) > job.limits.payload_bytes:
-        raise InputError(
-            f"One row of a circuit of {piece.request.layout.circuit.size():,} gates on "
-            f"{piece.n_tiles} tile(s) is more than a job may hold. Use a smaller circuit, or "
-            "turn tiling off."
-        )
-    return shots
+def pub_indices(job: Sequence[Piece]) -> list[int]:
+    """Return, for each piece, the position in the job of the PUB that it travels in."""
+    index_of_stack = {key: index for index, key in enumerate(_stacks(job))}
+    return [index_of_stack[piece.stack_key] for piece in job]
 
 
-class _Job:
-    """A job that is being filled, with running totals to hold against the limits."""
+def executions_per_piece(job: Sequence[Piece], limits: Limits) -> list[int]:
+    """Return each piece's executions. Those of a stack are divided among its pieces by rows."""
+    executions: dict[Piece, int] = {}
+    for stack in _stacks(job).values():
+        n_passes = int(np.sum([piece.rows_per_tile for piece in stack], axis=0).max())
+        total = n_passes * limits.shots_run(stack[0].shots)
+        # Rounding the running sum makes the whole shares add up to the total.
+        running_rows = np.cumsum([0, *(piece.stop - piece.start for piece in stack)])
+        shares = np.diff(running_rows * total // running_rows[-1])
+        executions.update(zip(stack, shares.tolist(), strict=True))
+    return [executions[piece] for piece in job]
+
+
+def job_seconds(job: Sequence[Piece], limits: Limits) -> float:
+    """Return the QPU seconds of one job, by IBM's formula."""
+    common_shots = math.gcd(*(piece.shots for piece in job))
+    # IBM charges for each row that is sent, repeats included. This spreads that over its shots.
+    row_charge = SECONDS_PER_ROW / limits.shots_run(common_shots)
+    return SECONDS_PER_JOB + sum(
+        executions * (_seconds_per_execution(piece) + row_charge)
+        for piece, executions in zip(job, executions_per_piece(job, limits), strict=True)
+    )
+
+
+def forecast_jobs(queue: list[Piece], limits: Limits) -> Forecast:
+    """Return the cost of sending the whole queue, by IBM's formula."""
+    jobs = list(all_jobs(queue, limits))
+    executions = sum(sum(executions_per_piece(job, limits)) for job in jobs)
+    return Forecast(len(jobs), executions, sum(job_seconds(job, limits) for job in jobs))
+
+
+class _JobBuilder:
+    """A job that is being filled, with running totals to compare with the limits."""
 
     def __init__(self, limits: Limits) -> None:
-        self.limits = limits
         self.pieces: list[Piece] = []
-        self._common_shots = self._most_shots = 0
-        self._executions = self._bits = self._circuit_bytes = self._row_bytes_by_shots = 0
+        self._limits = limits
+        self._common_shots = 0
+        self._max_shots = 0
+        self._executions = 0
         self._seconds = 0.0
-        self._loads: dict[object, Ints] = {}
+        self._result_bits = 0
+        self._circuit_bytes = 0
+        # Divided by the common shots, which a later piece may lower, this gives the rows' bytes.
+        self._pass_bytes_times_shots = 0
+        # The rows on each tile, for each stack.
+        self._stack_rows: dict[object, Ints] = {}
 
     def passes_added_by(self, piece: Piece) -> int:
-        """Fewer than its own, where it fills tiles that its stack leaves idle."""
-        load = self._loads.get(piece.kind)
-        return piece.depth if load is None else int((load + piece.load).max() - load.max())
+        """Return the passes that a piece adds: fewer where it fills its stack's idle tiles."""
+        rows_per_tile = self._stack_rows.get(piece.stack_key)
+        if rows_per_tile is None:
+            return piece.n_passes
+        return int((rows_per_tile + piece.rows_per_tile).max() - rows_per_tile.max())
 
-    def executions_left(self, piece: Piece) -> int:
-        return int(
-            min(
-                self.limits.executions - self._executions,
-                (self.limits.seconds - self._seconds) / _seconds_each(piece),
-                (self.limits.result_bits - self._bits) / _bits_each(piece),
+    def passes_that_fit(self, piece: Piece) -> int:
+        """Return how many passes like this piece's the job has room for."""
+        limits = self._limits
+        if self.pieces and self.pieces[0].job_settings != piece.job_settings:
+            return 0
+        common_shots = math.gcd(self._common_shots, piece.shots)
+        repeats = max(self._max_shots, piece.shots) // common_shots
+        if repeats > MAX_REPEATS:
+            return 0
+        if repeats > 1 and limits.shots_run(common_shots) != common_shots:
+            # The device would round the shots up, and every repeat would pay for that.
+            return 0
+        used_bytes = self._circuit_bytes + _circuit_bytes(piece)
+        used_bytes += self._pass_bytes_times_shots // common_shots
+        bytes_per_pass = _pass_bytes(piece) * piece.shots // common_shots
+        return min(
+            (limits.payload_bytes - used_bytes) // bytes_per_pass,
+            self._executions_that_fit(piece) // limits.shots_run(piece.shots),
+        )
+
+    def shots_that_fit(self, piece: Piece) -> int:
+        """Return a number of shots, lower than the piece's, at which one pass of it fits."""
+        room = self._executions_that_fit(piece)
+        shots = min(piece.shots - 1, room)
+        while shots > 0 and self._limits.shots_run(shots) > room:
+            shots //= 2
+        if shots < 1 or _circuit_bytes(piece) + _pass_bytes(piece) > self._limits.payload_bytes:
+            raise InputError(
+                f"One row of a circuit of {piece.request.layout.circuit.size():,} gates on "
+                f"{piece.n_tiles} tile(s) is more than a job may hold. Use a smaller circuit, or "
+                "turn tiling off."
             )
-        )
-
-    def room_for(self, piece: Piece) -> int:
-        """How many of the piece's wide rows fit."""
-        if self.pieces and self.pieces[0].settings != piece.settings:
-            return 0
-        common = math.gcd(self._common_shots, piece.shots)
-        repeats = max(self._most_shots, piece.shots) // common
-        if repeats > MAX_REPEATS or (repeats > 1 and self.limits.shots_run(common) != common):
-            return 0
-        used = self._circuit_bytes + _circuit_bytes(piece) + self._row_bytes_by_shots // common
-        by_payload = (self.limits.payload_bytes - used) // (
-            _row_bytes(piece) * piece.shots // common
-        )
-        return min(by_payload, self.executions_left(piece) // self.limits.shots_run(piece.shots))
+        return shots
 
     def add(self, piece: Piece) -> None:
-        passes = self.passes_added_by(piece)
-        executions = passes * self.limits.shots_run(piece.shots)
+        n_passes = self.passes_added_by(piece)
+        executions = n_passes * self._limits.shots_run(piece.shots)
         self.pieces.append(piece)
         self._common_shots = math.gcd(self._common_shots, piece.shots)
-        self._most_shots = max(self._most_shots, piece.shots)
+        self._max_shots = max(self._max_shots, piece.shots)
         self._executions += executions
-        self._seconds += executions * _seconds_each(piece)
-        self._bits += executions * _bits_each(piece)
-        self._circuit_bytes += _circuit_bytes(piece) * (piece.kind not in self._loads)
-        self._loads[piece.kind] = self._loads.get(piece.kind, 0) + piece.load
-        self._row_bytes_by_shots += _row_bytes(piece) * passes * piece.shots
+        self._seconds += executions * _seconds_per_execution(piece)
+        self._result_bits += executions * _bits_per_execution(piece)
+        self._pass_bytes_times_shots += _pass_bytes(piece) * n_passes * piece.shots
+        key = piece.stack_key
+        if key not in self._stack_rows:
+            self._circuit_bytes += _circuit_bytes(piece)
+        self._stack_rows[key] = self._stack_rows.get(key, 0) + piece.rows_per_tile
+
+    def _executions_that_fit(self, piece: Piece) -> int:
+        limits = self._limits
+        by_count = limits.executions - self._executions
+        by_time = (limits.seconds - self._seconds) / _seconds_per_execution(piece)
+        by_result_size = (limits.result_bits - self._result_bits) / _bits_per_execution(piece)
+        return int(min(by_count, by_time, by_result_size))
 
 
-def _seconds_each(piece: Piece) -> float:
+def _stacks(job: Sequence[Piece]) -> dict[object, list[Piece]]:
+    stacks = defaultdict(list)
+    for piece in job:
+        stacks[piece.stack_key].append(piece)
+    return stacks
+
+
+def _seconds_per_execution(piece: Piece) -> float:
     return piece.request.prepared.price
 
 
-def _bits_each(piece: Piece) -> int:
+def _bits_per_execution(piece: Piece) -> int:
     return int(piece.n_tiles * piece.request.layout.circuit.num_clbits)
 
 
@@ -181,5 +224,5 @@ def _circuit_bytes(piece: Piece) -> int:
     return piece.n_tiles * len(piece.request.layout.circuit) * _BYTES_PER_GATE
 
 
-def _row_bytes(piece: Piece) -> int:
+def _pass_bytes(piece: Piece) -> int:
     return max(1, piece.n_tiles * len(piece.request.layout.columns) * _BYTES_PER_ANGLE)

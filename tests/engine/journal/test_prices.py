@@ -1,3 +1,5 @@
+"""Prices follow the bills, and the running totals agree with the jobs."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,17 +21,19 @@ def test_a_sessions_clock_has_five_seconds_a_job_and_five_jobs_a_minute():
 
 @pytest.mark.parametrize("billed", [2, 4.4, 5])
 def test_a_low_bill_or_a_rounded_one_changes_no_price(billed):
-    assert Prices().after(4.4, billed).seconds(100) == 100
+    assert Prices().with_bill(4.4, billed).seconds(100) == 100
 
 
-def test_bills_of_two_sizes_tell_dear_shots_from_dear_jobs():
-    dear_shots = Prices().after(3.6, 2.6 + 5 * 1).after(12.6, 2.6 + 5 * 10)
-    assert (dear_shots.job, dear_shots.execution) == pytest.approx((1, 5), abs=0.5)
-    all_dear = Prices().after(3, 9).after(12, 36)
-    assert (all_dear.job, all_dear.execution) == pytest.approx((3, 3), abs=0.25)
+def test_bills_of_two_sizes_tell_expensive_shots_from_expensive_jobs():
+    expensive_shots = Prices().with_bill(3.6, 2.6 + 5 * 1).with_bill(12.6, 2.6 + 5 * 10)
+    assert expensive_shots.job == pytest.approx(1, abs=0.5)
+    assert expensive_shots.execution == pytest.approx(5, abs=0.5)
+    all_expensive = Prices().with_bill(3, 9).with_bill(12, 36)
+    assert all_expensive.job == pytest.approx(3, abs=0.25)
+    assert all_expensive.execution == pytest.approx(3, abs=0.25)
     for _ in range(30):
-        all_dear = all_dear.after(12, 12)
-    assert all_dear.seconds(12) == pytest.approx(12, rel=0.01)
+        all_expensive = all_expensive.with_bill(12, 12)
+    assert all_expensive.seconds(12) == pytest.approx(12, rel=0.01)
 
 
 changes = st.tuples(

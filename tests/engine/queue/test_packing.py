@@ -1,3 +1,5 @@
+"""Packing sends every shot once, in few jobs, and within the limits."""
+
 import math
 
 import numpy as np
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 
 from qkm_runtime import QkmError
 from qkm_runtime.engine.compiling.layout import Layout, Prepared, Profile
-from qkm_runtime.engine.queue.packing import Limits, all_jobs
+from qkm_runtime.engine.queue.packing import Limits, all_jobs, job_seconds
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.utils.tiles import assign_tiles, pass_by_pass
 from tests.support import rotations
@@ -43,8 +45,8 @@ def test_every_shot_of_every_row_travels_once_and_within_the_limits(shapes, exec
     jobs = pack(requests, executions, result_bits=bits)
     sent = {each.key: np.zeros((len(each.rows), each.shots), int) for each in requests}
     for job in jobs:
-        assert 0 < sum(p.depth * p.shots for p in job) <= executions
-        assert sum(p.depth * p.shots * p.n_tiles * 2 for p in job) <= bits
+        assert 0 < sum(p.n_passes * p.shots for p in job) <= executions
+        assert sum(p.n_passes * p.shots * p.n_tiles * 2 for p in job) <= bits
         for p in job:
             sent[p.request.key][p.start : p.stop, p.first_shot : p.first_shot + p.shots] += 1
     assert all((times == 1).all() for times in sent.values())
@@ -94,4 +96,4 @@ def test_a_job_has_one_delay_and_is_priced_by_its_rows_and_executions():
     assert [len(job) for job in pack([short, usual, short], 10**7)] == [2, 1]
     # Rows of 300 shots go three times beside those of 100.
     (job,) = pack([short, request("c", 2, 300, delay=5e-5)], 10**7)
-    assert Limits(10**7, int).seconds_of(job) == pytest.approx(2.6 + 11e-4 + 1100 * 1.5e-4)
+    assert job_seconds(job, Limits(10**7, int)) == pytest.approx(2.6 + 11e-4 + 1100 * 1.5e-4)

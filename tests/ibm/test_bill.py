@@ -32,10 +32,10 @@ from tests.support import qkm_json, query, rotations, standardised
 IRIS, _ = standardised("iris", None)
 
 
-@pytest.mark.parametrize(("most", "submits"), [(10**7, None), (600, 5)])
-def test_a_sessions_bill_is_near_its_quote(ibm, most, submits):
+@pytest.mark.parametrize(("max_executions", "submits"), [(10**7, None), (600, 5)])
+def test_a_sessions_bill_is_near_its_quote(ibm, max_executions, submits):
     ibm.latency, ibm.submits_a_minute = 4.5, submits
-    fitting = model(settings={"random_state": 0}, max_job_executions=most)
+    fitting = model(settings={"random_state": 0}, max_job_executions=max_executions)
     plan, usage = fitting.plan(RECORDS), fitting.fit(RECORDS).summary()["usage"]
     assert plan["billing"]["mode"] == "session"
     assert ibm.billed_seconds == pytest.approx(plan["likely"]["qpu_seconds"], rel=0.3)
@@ -48,10 +48,10 @@ def test_a_sessions_bill_is_near_its_quote(ibm, most, submits):
 
 def test_the_question_names_the_terms_and_a_yes_sets_its_cap(ibm, fit_command, run_dir):
     ibm.usage_limit_seconds = 500
-    told = " ".join(qkm(*fit_command, "--run-dir", run_dir, answer="y\n").stderr.split())
+    question = " ".join(qkm(*fit_command, "--run-dir", run_dir, answer="y\n").stderr.split())
     for fact in ("'stand-in'", "Premium plan", "500 seconds left", "in a Session", "A Batch would"):
-        assert fact in told
-    cap = int(re.search(r"with a cap of (\d+) QPU seconds\? \[y/N\]", told)[1])
+        assert fact in question
+    cap = int(re.search(r"with a cap of (\d+) QPU seconds\? \[y/N\]", question)[1])
     assert qkm_json("status", run_dir)["max_qpu_seconds"] == ibm.sessions[0].max_ttl == cap
     assert qkm_json("status", run_dir)["instance"] == "stand-in"
 
@@ -59,7 +59,8 @@ def test_the_question_names_the_terms_and_a_yes_sets_its_cap(ibm, fit_command, r
 def test_the_open_plan_is_quoted_as_a_batch(ibm):
     ibm.open_plan = True
     plan = model().plan(RECORDS)
-    assert (plan["billing"]["plan"], plan["billing"]["mode"]) == ("open", "batch")
+    assert plan["billing"]["plan"] == "open"
+    assert plan["billing"]["mode"] == "batch"
     assert plan["likely"]["qpu_seconds"] == plan["billing"]["batch_seconds"]
     assert Sampler(DEVICE).plan([(rotations(1), [0])])["billing"]["instance"] == "stand-in"
 

@@ -1,6 +1,8 @@
 """A damaged journal gives the right result or a clear error, and no job is paid for twice."""
 
+import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from tests.ibm.helpers import DEVICE, RECORDS, fast, fit, qkm, stop_with_a_job_q
 from tests.support import qkm_json, query
 
 SECTOR = 512
+RELEASED = Path(__file__).parents[1] / "formats"
 # Enough records that they fill whole sectors, as the lists of a job's rows then do.
 MANY = np.repeat(RECORDS, 25, axis=0) + np.random.default_rng(0).normal(0, 0.1, (150, 2))
 
@@ -20,7 +23,10 @@ def fit_many(folder, backend, budget=None):
 
 
 def make_run(folder, state):
-    """Leave a simulated run that is finished, or has paid for the first of its jobs."""
+    """Leave a simulated run that is finished, has paid for one job, or is from a release."""
+    if state.startswith("run-"):
+        shutil.copytree(RELEASED / state, folder)
+        return
     if state == "finished":
         fit_many(folder, "fake_manila")
         return
@@ -50,13 +56,21 @@ def zero_inside(folder, select):
     write_journal(folder, content.replace(part, bytes(32)))
 
 
-def resume(folder):
+def job_tags(content):
+    return set(re.findall(rb"qkm-[0-9a-f]{32}", content))
+
+
+def resume(folder, *, has_checksums=True):
     """Return what the resumed run found and paid, or None if it was refused as damaged."""
     before = (folder / "journal.sqlite").read_bytes()
     result = qkm("resume", folder, "--max-qpu-seconds", 99)
     if result.exit_code:
         assert "is damaged" in " ".join(result.output.split())
-        assert (folder / "journal.sqlite").read_bytes() == before
+        if has_checksums:
+            assert (folder / "journal.sqlite").read_bytes() == before
+        else:
+            # Such a journal's circuit is found to be damaged only once the run has been opened.
+            assert job_tags((folder / "journal.sqlite").read_bytes()) == job_tags(before)
         return None
     summary = QKMeans.load(folder).summary()
     return [summary[name] for name in ("labels", "centroids", "sse", "usage")]
@@ -81,8 +95,10 @@ def read_only_answers(folder):
     return answers
 
 
-@pytest.mark.parametrize("state", ["finished", "half-paid"])
-@pytest.mark.parametrize("step", [29, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "state", ["finished", "half-paid", "run-1-stopped", "run-2-finished", "run-3-margins-stopped"]
+)
+@pytest.mark.parametrize("step", [13, pytest.param(1, marks=pytest.mark.slow)])
 def test_any_zeroed_sector_gives_the_right_result_or_names_the_damage(run_dir, state, step):
     make_run(run_dir, state)
     whole = (run_dir / "journal.sqlite").read_bytes()
@@ -94,11 +110,12 @@ def test_any_zeroed_sector_gives_the_right_result_or_names_the_damage(run_dir, s
         write_journal(run_dir, zeroed(whole, start))
         for way, answer in read_only_answers(run_dir).items():
             assert answer in (None, right_answers[way]), f"{way}, with the sector at {start}"
-        if step == 1 and start % (8 * SECTOR) == 7 * SECTOR:
-            # A report is slow to draw, so it is tried only on the sector where a page's rows begin.
+        if step == 1 and state == "finished" and start % (4 * SECTOR) == 3 * SECTOR:
+            # A report is slow to draw, so it is tried on every fourth sector.
             report = qkm("report", run_dir)
             assert report.exit_code == 0 or "is damaged" in " ".join(report.output.split())
-        assert resume(run_dir) in (None, right_result), f"the sector at {start}"
+        result = resume(run_dir, has_checksums=not state.startswith("run-"))
+        assert result in (None, right_result), f"the sector at {start}"
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,9 @@ def best_k(printed):
 
 def test_the_device_script_stops_at_its_budget_and_goes_on_with_more(ibm, run_example, run_dir):
     command = ("device_run.py", "ibm_kingston", "--run-dir", run_dir)
-    assert run_example(*command, "--budget", 4) == (3, "")
+    status, printed = run_example(*command, "--budget", 4)
+    assert status == 3
+    assert printed == ""
     assert 0 < ibm.billed_seconds <= 4
     status, printed = run_example(*command)
     assert status == 0
@@ -24,10 +26,12 @@ def test_the_device_script_stops_at_its_budget_and_goes_on_with_more(ibm, run_ex
 
 
 def test_the_device_script_has_no_default_device(run_example):
-    assert run_example("device_run.py") == (2, "")
+    status, printed = run_example("device_run.py")
+    assert status == 2
+    assert printed == ""
 
 
-def test_the_own_comparator_clusters_iris(run_example):
+def test_the_custom_comparator_clusters_iris(run_example):
     status, printed = run_example("own_comparator.py")
     assert status == 0
     assert float(re.search(r"'changed_by_noise': ([\d.]+)", printed)[1]) < 0.1
@@ -48,6 +52,7 @@ def test_the_elbow_sweep_shares_jobs_on_a_device_and_resumes(ibm, run_example, r
     assert status == 0
     assert best_k(printed) == 4
     shared, alone = map(int, re.search(r"(\d+) shared jobs in place of (\d+)", printed).groups())
-    assert shared == len(ibm.jobs) < alone / 2
+    assert shared == len(ibm.jobs)
+    assert shared < alone / 2
     assert not ibm.repeated_jobs()
     assert_nothing_open(ibm)

@@ -31,7 +31,8 @@ from qkm_runtime import EngineOptions, QKMeans
 jobs = []
 
 def die_in_the_second_job(event):
-    jobs.extend([event] * (event["event"] == "job_submitted"))
+    if event["event"] == "job_submitted":
+        jobs.append(event)
     if len(jobs) == 2:
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -97,7 +98,7 @@ def test_a_signal_leaves_no_session_open(
 
 @pytest.mark.parametrize(("mode", "sessions"), [("session", 2), ("job", 0)])
 def test_our_handler_lasts_as_long_as_a_session_and_the_applications_may_go_on(ibm, mode, sessions):
-    def own(*_):
+    def applications_handler(*_):
         heard.append([session.ended_by for session in ibm.sessions])
 
     def hang_up(_request):
@@ -105,16 +106,19 @@ def test_our_handler_lasts_as_long_as_a_session_and_the_applications_may_go_on(i
         ibm.wait_for(lambda: heard)
 
     def note(event):
-        ours[event["event"]] = signal.getsignal(signal.SIGHUP) is not own
+        ours[event["event"]] = signal.getsignal(signal.SIGHUP) is not applications_handler
 
-    heard, ours, before = [], {}, signal.signal(signal.SIGHUP, own)
+    heard = []
+    ours = {}
+    before = signal.signal(signal.SIGHUP, applications_handler)
     ibm.faults.after("status", hang_up)
     try:
         assert_right(fit(mode=mode, on_event=note).labels_)
     finally:
-        assert signal.signal(signal.SIGHUP, before) is own
-    assert (ours["device"], ours["job_submitted"]) == (False, mode == "session")
-    assert heard == [["close"] * (mode == "session")]
+        assert signal.signal(signal.SIGHUP, before) is applications_handler
+    assert not ours["device"]
+    assert ours["job_submitted"] == (mode == "session")
+    assert heard == [["close"] if mode == "session" else []]
     assert len(ibm.sessions) == sessions
     assert_paid_once(ibm)
 
@@ -176,18 +180,18 @@ def test_ctrl_c_does_not_wait_for_ibm_and_prints_the_command_that_resumes(
     child = python("-m", "qkm_runtime", *fit_command, "--run-dir", tmp_path / "my run", "--yes")
     ibm.wait_for(lambda: ibm.count("status"))
     child.send_signal(signal.SIGINT)
-    _, told = child.communicate(timeout=PATIENCE)
+    _, stderr = child.communicate(timeout=PATIENCE)
     assert child.returncode == 130
-    assert "Traceback" not in told
+    assert "Traceback" not in stderr
     if service == "hangs":
-        assert "may still be open" in told
+        assert "may still be open" in stderr
         assert ibm.count("session_close") <= 1
     else:
         assert [session.ended_by for session in ibm.sessions] == ["close"]
 
     ibm.faults.clear()
     ibm.release()
-    command = shlex.split(told.partition("To go on: qkm ")[2])
+    command = shlex.split(stderr.partition("To go on: qkm ")[2])
     assert qkm(*command).exit_code == 0
     assert_paid_once(ibm)
 

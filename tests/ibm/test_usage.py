@@ -27,7 +27,7 @@ async def spend(budget, **options):
 
 @pytest.mark.anyio
 @pytest.mark.parametrize(
-    ("fields", "rate", "mode", "told"),
+    ("fields", "rate", "mode", "n_notices"),
     [
         ({"units", "details"}, 7, "batch", 0),
         ({"units", "details"}, 7, "session", 0),
@@ -35,13 +35,13 @@ async def spend(budget, **options):
     ],
 )
 async def test_resource_units_alone_hold_a_budget_against_fivefold_bills(
-    ibm, fields, rate, mode, told
+    ibm, fields, rate, mode, n_notices
 ):
     ibm.usage_fields, ibm.seconds_a_unit, ibm.bill_factor = fields, rate, 5
     events, usage = await spend(40, mode=mode)
     assert 20 < ibm.billed_seconds <= 40 + ibm.jobs[-1].max_execution_time
     assert usage["qpu_seconds"] == pytest.approx(ibm.billed_seconds)
-    assert len(events.of("bill")) == told
+    assert len(events.of("bill")) == n_notices
 
 
 @pytest.mark.anyio
@@ -65,9 +65,11 @@ async def test_late_bills_hold_a_budget_over_resumes_whatever_the_counter_does(i
     ibm.bill_factor, ibm.billing_lag, ibm.used_by_others = 5, 999, 500
     await spend(40, run_dir=run_dir, mode="job", retry_delay=1e-4)
     paid = ibm.billed_seconds
-    for ibm.used_by_others in (500, -paid):
+    for used_by_others in (500, -paid):
+        ibm.used_by_others = used_by_others
         await spend(40, run_dir=run_dir, mode="job", retry_delay=1e-4)
-        assert ibm.billed_seconds == paid <= 40 + ibm.jobs[-1].max_execution_time
+        assert ibm.billed_seconds == paid
+        assert paid <= 40 + ibm.jobs[-1].max_execution_time
 
 
 @pytest.mark.anyio

@@ -72,7 +72,8 @@ def mark_failures(ax: Axes, points: Iterable[tuple[str | None, float, float]]) -
         marked = [(x, y) for failure, x, y in points if failure == kind]
         if marked:
             x, y = zip(*marked, strict=True)
-            ax.scatter(x, y, s=150, marker=marker, fc="none", ec=RED, label=kind, zorder=4)
+            marks = ax.scatter(x, y, s=150, marker=marker, fc="none", ec=RED, label=kind)
+            marks.set(zorder=4, clip_on=False)
 
 
 def stamp_failure(ax: Axes, failure: str | None) -> None:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from qkm_runtime.engine import Job, RunSnapshot
-from qkm_runtime.reports.reliability import with_failure
+from qkm_runtime.reports.reliability import measurement_failure, with_failure
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import (
     Summary,
@@ -83,12 +83,14 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
 def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
     """The header and rows of a sweep over k. The bars draw the SSE, so that its elbow shows."""
     largest = max(fit["sse"] for fit in choice["fits"]) or 1.0
+    # The remark on a failed measurement takes some of the bars' room.
+    bar_width = 12 if any(map(measurement_failure, choice["fits"])) else 24
     rows = [
         [
             with_failure(
                 f"{fit['k']} (kept)" if fit["k"] == choice["kept"] else str(fit["k"]), fit
             ),
-            "#" * round(24 * fit["sse"] / largest),
+            "#" * round(bar_width * fit["sse"] / largest),
             amount(fit["sse"], 5),
             figure(fit["silhouette"], ".3f"),
             f"{fit['qpu_seconds']:,.1f}",

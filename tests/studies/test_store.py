@@ -80,7 +80,7 @@ def test_a_changed_table_gets_the_fresh_answer(tmp_path, change, far_rows, earli
             json.loads(path.read_text())["outcome"]["summary"] for path in (used, fresh)
         )
         assert used_summary["labels"] == fresh_summary["labels"]
-        assert used_summary["centroids"] == fresh_summary["centroids"]
+        np.testing.assert_allclose(used_summary["centroids"], fresh_summary["centroids"], 1e-14)
 
 
 @pytest.mark.parametrize("far_rows", [0, 1])

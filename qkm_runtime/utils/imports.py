@@ -1,9 +1,7 @@
-"""Importing the large libraries late, safely and quickly."""
+"""Late, safe and quick imports of the large libraries."""
 
-import ast
 import contextlib
 import gc
-import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,29 +32,11 @@ def lazy_exports(package: str, exports: Mapping[str, Sequence[str]]) -> Callable
     return load_safely
 
 
-def lazy_names(
-    package: str, around: Callable[[], Any] = contextlib.nullcontext
-) -> Callable[[str], Any]:
-    """A package's `__getattr__`, for the names that it imports under `if TYPE_CHECKING`.
-
-    `around` gives a context for each import.
-    """
-    source = ast.walk(ast.parse(inspect.getsource(sys.modules[package])))
-    imports = (node for node in source if isinstance(node, ast.ImportFrom) and node.col_offset)
-    home_of = {alias.name: str(node.module) for node in imports for alias in node.names}
-
-    def find(name: str) -> Any:
-        if name not in home_of:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        import_qiskit()
-        with around():
-            return getattr(import_module(home_of[name]), name)
-
-    return find
-
-
 def import_qiskit() -> None:
-    """Qiskit can segfault once the thread that first imported it has ended, so that one stays."""
+    """Make the first import of Qiskit in a lasting thread, unless this is the main thread.
+
+    Qiskit can segfault once the thread that first imported it has ended.
+    """
     if threading.current_thread() is threading.main_thread() or "qiskit" in sys.modules:
         return
     imported = threading.Event()
@@ -77,20 +57,22 @@ def import_qiskit() -> None:
 def lasting_imports() -> Iterator[None]:
     """Pause the garbage collector for the imports within, and hide from it what they leave.
 
-    Walking those 250,000 objects takes a quarter of the time to start and to exit. This is for our
-    own processes, the command's and a study's workers. A user's script is left alone.
+    Walking those 250,000 objects takes a quarter of the time to start and to exit. Use this only in
+    our own processes, the command line and a study's workers, and never in a user's script.
     """
-    was_enabled, known_modules = gc.isenabled(), len(sys.modules)
+    was_enabled = gc.isenabled()
+    n_modules_before = len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
-        if len(sys.modules) > known_modules:
+        if len(sys.modules) > n_modules_before:
             gc.freeze()
         if was_enabled:
             gc.enable()
 
 
 def import_lasting(module: str) -> None:
+    """Import a module inside `lasting_imports`."""
     with lasting_imports():
         import_module(module)

@@ -1,4 +1,4 @@
-"""From a command's flags to a problem and the place to run it."""
+"""Turn a command's flags into the problems to solve, and the backend to solve them on."""
 
 import json
 import secrets
@@ -22,6 +22,7 @@ from qkm_runtime.runs.source import Source
 
 
 def config_from(flags: ProblemFlags) -> RunConfig:
+    """Return the backend and the engine's options that the flags ask for."""
     try:
         sampler_options = json.loads(flags.sampler_options or "{}")
     except ValueError as error:
@@ -41,36 +42,43 @@ def config_from(flags: ProblemFlags) -> RunConfig:
 
 
 def with_options(config: RunConfig, **changes: Any) -> RunConfig:
+    """Return a copy of `config` with the given engine options changed."""
     return replace(config, options=replace(config.options or EngineOptions(), **changes))
 
 
-def _number_or_word(text: str, kind: type) -> Any:
+def _number_or_word(text: str, number_type: type) -> Any:
+    """Return the text as a number if it is one. `EngineOptions` checks a word such as "auto"."""
     try:
-        return kind(text)
+        return number_type(text)
     except ValueError:
         return text
 
 
 def problems_from(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem], Source]:
-    """A problem for each k, and what turns their records back into the input's own units."""
+    """Return a problem for each k, and the `Source` that maps results to the input's units."""
     given = {field.name: getattr(flags, field.name) for field in fields(Settings)}
     if flags.shots is not None and flags.shots.isdecimal():
         given["shots"] = int(flags.shots)
-    if flags.variant in (None, "auto") and any(given[n] is not None for n in MEANS_ONE_TO_ONE):
+    asks_for_one_to_one = any(given[name] is not None for name in MEANS_ONE_TO_ONE)
+    if flags.variant in (None, "auto") and asks_for_one_to_one:
         given["variant"] = "1:1"
-    make = QKMeans.paper if flags.paper else QKMeans
-    model = make(**{name: value for name, value in given.items() if value is not None})
+    make_model = QKMeans.paper if flags.paper else QKMeans
+    model = make_model(**{name: value for name, value in given.items() if value is not None})
 
-    records, width = dataset.features, len(dataset.feature_names)
-    mean, scale = np.zeros(width), np.ones(width)
     if flags.standardize:
         records, mean, scale = dataset.standardized()
-    models = (model.set_params(n_clusters=k) for k in cluster_counts(flags, dataset))
-    problems = [problem_of(each, records, dataset.truth) for each in models]
+    else:
+        records = dataset.features
+        mean = np.zeros(records.shape[1])
+        scale = np.ones(records.shape[1])
+    problems = [
+        problem_of(model.set_params(n_clusters=k), records, dataset.truth)
+        for k in cluster_counts(flags, dataset)
+    ]
     if len(problems) > 1 and flags.random_state is None:
         # One seed for all, so that the sweep can be repeated.
         seed = secrets.randbits(32)
         problems = [replace(problem, seed=seed) for problem in problems]
     names = list(dataset.feature_names)
-    steps = dataset.preprocessing or Preprocessing(names)
-    return problems, Source(dataset.name, names, mean, scale, steps, dataset.filled)
+    preprocessing = dataset.preprocessing or Preprocessing(names)
+    return problems, Source(dataset.name, names, mean, scale, preprocessing, dataset.filled)

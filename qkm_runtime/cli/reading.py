@@ -1,4 +1,4 @@
-"""What a command can check at once, before it waits for Qiskit: its file, its k and its run."""
+"""Read what a command can check before it waits for Qiskit: its file, its k and its run."""
 
 import csv
 import re
@@ -6,90 +6,106 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from qkm_runtime.cli.console import tell
+from qkm_runtime.cli.console import notify
 from qkm_runtime.cli.flags import FileFlags, ProblemFlags
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset
 from qkm_runtime.engine import runs_folder
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.flag_names import flag_words
 
-_MOST_IN_A_SWEEP = 50
+_MAX_FITS_IN_A_SWEEP = 50
+_NUMBER_OR_RANGE = re.compile(r"\s*\+?(\d{1,4})\s*(?:(?:-|–|\.\.)\s*(\d{1,4})\s*)?")
 
 
 def dataset_from(flags: ProblemFlags) -> Dataset:
+    """Load the data set that the flags name, and print the reader's notices."""
     dataset = load_dataset(flags.data, read_options(flags))
-    tell(*dataset.notices)
+    notify(*dataset.notices)
     return dataset
 
 
 def read_options(flags: FileFlags) -> ReadOptions:
+    """Convert the flags that say how to read a file into the reader's options."""
     given = {field.name: getattr(flags, field.name) for field in fields(FileFlags)}
     if flags.columns:
         # Scripts may count on a later --columns to override an earlier one.
         *earlier, last = flags.columns
-        given["columns"] = _names([last])
+        given["columns"] = _split_names([last])
         if set(earlier) - {last}:
-            tell(f"Warning: only the last --columns counts, {last!r}. List all in one: a,b,c.")
+            notify(f"Warning: only the last --columns counts, {last!r}. List all in one: a,b,c.")
     if flags.exclude:
-        given["exclude"] = _names(flags.exclude)
+        given["exclude"] = _split_names(flags.exclude)
     return ReadOptions(**given)
 
 
-def _names(lists: list[str]) -> tuple[str, ...]:
+def _split_names(lists: list[str]) -> tuple[str, ...]:
+    """Return all the names in lists such as `a,"b, cm"`."""
     rows = (next(csv.reader([text], skipinitialspace=True), []) for text in lists)
     return tuple(name.strip() for row in rows for name in row if name.strip())
 
 
 def data_arguments(flags: ProblemFlags) -> list[str]:
-    """The part of the command line that says what was read, and how."""
-    words = [flags.data, *["--no-standardize"] * (not flags.standardize)]
-    flags = replace(flags, columns=flags.columns and flags.columns[-1:])
+    """Return the part of the command line that says what was read, and how. A run stores it."""
+    arguments = [flags.data]
+    if not flags.standardize:
+        arguments.append("--no-standardize")
+    if flags.columns:
+        flags = replace(flags, columns=flags.columns[-1:])
     for field in fields(FileFlags):
-        if (value := getattr(flags, field.name)) is not field.default:
-            for each in value if isinstance(value, list) else [value]:
-                words += flag_words(field.name, each)
-    return words
+        value = getattr(flags, field.name)
+        if value is field.default:
+            continue
+        repeats = value if isinstance(value, list) else [value]
+        for each in repeats:
+            arguments += flag_words(field.name, each)
+    return arguments
 
 
-def options_in(arguments: list[str]) -> ReadOptions:
-    """Those of `data_arguments` that say how the file's cells were found and read."""
-    given: dict[str, Any] = {}
+def stored_read_options(arguments: list[str]) -> ReadOptions:
+    """Parse a run's stored `data_arguments` for the options that say how its cells were read.
+
+    The choice of columns and the treatment of gaps are left out: the run's preprocessing has them.
+    """
+    options: dict[str, Any] = {}
     words = iter(arguments[1:])
     for flag in words:
         name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
-        if name == "header":
-            given[name] = flag == "--header"
-        elif name == "keep_totals":
-            given[name] = True
-        elif name not in ("standardize", "drop_missing", "fill_missing"):
-            given[name] = int(next(words)) if name == "skip_rows" else next(words)
-    return ReadOptions(**{k: v for k, v in given.items() if k not in ("columns", "exclude")})
+        if name in ("standardize", "drop_missing", "fill_missing"):
+            continue
+        if name in ("header", "keep_totals"):
+            options[name] = not flag.startswith("--no-")
+        elif name == "skip_rows":
+            options[name] = int(next(words))
+        else:
+            options[name] = next(words)
+    options.pop("columns", None)
+    options.pop("exclude", None)
+    return ReadOptions(**options)
 
 
 def cluster_counts(flags: ProblemFlags, dataset: Dataset) -> list[int]:
-    """From "3", "2-8" or "2,4,8", or else the built-in set's own."""
+    """Return the values of k in "3", "2-8" or "2,4,8", or without -k that of the built-in set."""
     if flags.n_clusters is None:
         if dataset.n_clusters is None:
             raise InputError("Say how many clusters to find, with -k, or give a range: -k 2-8.")
         return [dataset.n_clusters]
     counts: set[int] = set()
     for part in flags.n_clusters.split(","):
-        found = re.fullmatch(r"\s*\+?(\d{1,4})\s*(?:(?:-|–|\.\.)\s*(\d{1,4})\s*)?", part)
-        if not found or not (span := range(int(found[1]), int(found[2] or found[1]) + 1)):
+        match = _NUMBER_OR_RANGE.fullmatch(part)
+        values = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not values:
             raise InputError(
                 f"-k must be a number, or a rising range such as 2-8; got {flags.n_clusters!r}."
             )
-        counts.update(span)
-    if len(counts) > _MOST_IN_A_SWEEP:
-        raise InputError(f"-k names {len(counts)} values, and the limit is {_MOST_IN_A_SWEEP}.")
+        counts.update(values)
+    if len(counts) > _MAX_FITS_IN_A_SWEEP:
+        raise InputError(f"-k names {len(counts)} values, and the limit is {_MAX_FITS_IN_A_SWEEP}.")
     return sorted(counts)
 
 
 def run_folder(given: Path) -> Path:
-    """A bare name that is no folder here may be one of those that `qkm runs` lists."""
+    """Return the folder of a run that is given by its path, or by its name in `qkm runs`."""
     listed = runs_folder() / given
-    return (
-        listed
-        if len(given.parts) == 1 and not given.exists() and listed.is_dir()
-        else given.expanduser()
-    )
+    if len(given.parts) == 1 and not given.exists() and listed.is_dir():
+        return listed
+    return given.expanduser()

@@ -1,4 +1,4 @@
-"""From what the user typed, a name, a path or "-", to a data set."""
+"""Load the data set that a user named: a built-in one, a file or standard input."""
 
 import os
 import sys
@@ -9,10 +9,10 @@ from pathlib import Path
 from qkm_runtime.data import limits
 from qkm_runtime.data.builtin import BUILTIN_NAMES, builtin_dataset
 from qkm_runtime.data.dataset import Dataset
-from qkm_runtime.data.formats import read_table, unpacked
-from qkm_runtime.data.habits import Habits, read_alike
-from qkm_runtime.data.names import find_columns
-from qkm_runtime.data.options import ReadOptions
+from qkm_runtime.data.formats import read_table
+from qkm_runtime.data.formats.binary import decompress
+from qkm_runtime.data.inheritance import RunInput, read_like_run
+from qkm_runtime.data.options import ReadOptions, find_columns
 from qkm_runtime.data.records import to_dataset
 from qkm_runtime.errors import InputError, suggestion
 from qkm_runtime.runs.preprocessing import Preprocessing
@@ -23,30 +23,34 @@ _DETECT_ALL = ReadOptions()
 def load_dataset(
     source: str,
     options: ReadOptions = _DETECT_ALL,
-    like: Preprocessing | None = None,
-    habits: Habits | None = None,
+    fitted: Preprocessing | None = None,
+    run_input: RunInput | None = None,
 ) -> Dataset:
     """Load a built-in set by name, a file by path, or standard input for "-".
 
-    `like` is what a run learnt of its own columns, whose places those of the file take in order.
-    `habits` are how that run read its file.
+    Args:
+        source: The name, the path or "-".
+        options: What the user said about the file.
+        fitted: For new records, the medians and categories that a run learnt. The file's columns
+            take the places of the run's, in order.
+        run_input: For new records, how that run read its own file.
     """
     if source in BUILTIN_NAMES:
-        return _builtin(source, options)
+        return _load_builtin(source, options)
     # Path's own expanduser raises for "~$book.xlsx".
     path = None if source == "-" else Path(os.path.expanduser(source))  # noqa: PTH111
     try:
-        content = unpacked(_content(path))
-        if like and habits:
-            table, options = read_alike(content, options, habits, like)
+        content = decompress(_read_standard_input() if path is None else _read_file(path))
+        if fitted and run_input:
+            table, options = read_like_run(content, options, run_input, fitted)
         else:
             table = read_table(content, options)
-        return to_dataset(table, options, path, like)
+        return to_dataset(table, options, path, fitted)
     except InputError as error:
         raise InputError(f"{source if path else 'Standard input'}: {error}") from error.__cause__
 
 
-def _builtin(name: str, options: ReadOptions) -> Dataset:
+def _load_builtin(name: str, options: ReadOptions) -> Dataset:
     allowed = ("columns", "exclude", "drop_missing", "fill_missing", "keep_totals")
     options.allow_only(*allowed, kind=f"the built-in set {name}")
     dataset = builtin_dataset(name)
@@ -64,22 +68,24 @@ def _builtin(name: str, options: ReadOptions) -> Dataset:
     return dataset
 
 
-def _content(path: Path | None) -> bytes:
-    if path is None:
-        if sys.stdin is None or sys.stdin.isatty():
-            raise InputError("nothing is piped in. Pipe a table in, or name a file.")
-        return limits.read_bounded(sys.stdin.buffer.read)
+def _read_standard_input() -> bytes:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("nothing is piped in. Pipe a table in, or name a file.")
+    return limits.read_bounded(sys.stdin.buffer.read)
+
+
+def _read_file(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise InputError("this is a folder. Name a file in it.")
         with path.open("rb") as file:
             return limits.read_bounded(file.read, path.stat().st_size)
     except FileNotFoundError:
-        known = list(BUILTIN_NAMES) if path.parent == Path() else []
+        candidates = list(BUILTIN_NAMES) if path.parent == Path() else []
         with suppress(OSError):
-            known += [entry.name for entry in path.parent.iterdir() if entry.is_file()]
+            candidates += [entry.name for entry in path.parent.iterdir() if entry.is_file()]
         raise InputError(
-            f"there is no such file or built-in set.{suggestion(path.name, known)} "
+            f"there is no such file or built-in set.{suggestion(path.name, candidates)} "
             f"The built-in sets are {', '.join(BUILTIN_NAMES)}."
         ) from None
     except OSError as error:

@@ -1,17 +1,30 @@
-"""What a user may say about a file, where detection is not enough."""
+"""What a user may say about a file, and how the columns and sheets that they name are found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
-from qkm_runtime.errors import InputError
+from qkm_runtime.data.cells import fold_name, listing, quoted
+from qkm_runtime.errors import InputError, suggestion
 from qkm_runtime.utils.flag_names import flag_words
 
-_BLANK_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
-_MARK_NAMES = _BLANK_NAMES | {"comma": ",", "semicolon": ";", "point": ".", "dot": "."}
+_CHARACTER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "point": ".",
+    "dot": ".",
+}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """One field for each command-line flag of the same name. None means: detect it."""
+    """How to read a file, with one field for each command-line flag of the same name.
+
+    A field that is None is detected from the file. `docs/files.md` describes each flag.
+    """
 
     columns: tuple[str, ...] | None = None
     label_column: str | None = None
@@ -27,24 +40,65 @@ class ReadOptions:
     keep_totals: bool = False
 
     def __post_init__(self) -> None:
-        for flag in ("delimiter", "decimal"):
-            if given := getattr(self, flag):
-                object.__setattr__(self, flag, _MARK_NAMES.get(given.lower(), given))
-        if (mark := self.delimiter) is not None and (len(mark) != 1 or mark in '"\r\n'):
-            raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {mark!r}.")
+        for name in ("delimiter", "decimal"):
+            if given := getattr(self, name):
+                object.__setattr__(self, name, _CHARACTER_NAMES.get(given.lower(), given))
+        delimiter = self.delimiter
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise InputError(
+                f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}."
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise InputError(f"--skip-rows must be 0 or more, not {self.skip_rows}.")
-        for flag in ("columns", "exclude"):
-            if getattr(self, flag) == ():
-                raise InputError(f"--{flag} needs at least one name.")
+        if self.columns == ():
+            raise InputError("--columns needs at least one name.")
+        if self.exclude == ():
+            raise InputError("--exclude needs at least one name.")
         if self.fill_missing and self.drop_missing and self.label_column is None:
             raise InputError("Give --fill-missing or --drop-missing, not both.")
 
     def allow_only(self, *allowed: str, kind: str) -> None:
-        """Refuse an option that this kind of input would have to ignore."""
+        """Refuse any option but those `allowed`, which this `kind` of input would ignore."""
         for field in fields(self):
-            if field.name not in allowed and getattr(self, field.name) != field.default:
-                flag, *_ = flag_words(field.name, getattr(self, field.name))
+            value = getattr(self, field.name)
+            if field.name not in allowed and value != field.default:
+                flag = flag_words(field.name, value)[0]
                 raise InputError(f"{flag} does not apply to {kind}.")
+
+
+def find_name(wanted: str, names: Sequence[str], flag: str, kind: str = "column") -> int:
+    """Return the index of the name that the user gave with `flag`, in any letter case.
+
+    A number that is not one of the names is a position, counted from 1.
+    """
+    if wanted in names:
+        return names.index(wanted)
+    matches = [index for index, name in enumerate(names) if fold_name(name) == fold_name(wanted)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        candidates = listing([quoted(names[index]) for index in matches])
+        raise InputError(f"{flag} {wanted!r} fits {candidates}. Give it in its exact letter case.")
+    if wanted.strip() in map(str, range(1, len(names) + 1)):
+        return int(wanted) - 1
+    raise InputError(
+        f"{flag} names no {kind} {wanted!r}.{suggestion(wanted, map(fold_name, names))} "
+        f"The {kind}s are {listing([quoted(name) for name in names], limit=30)}."
+    )
+
+
+def find_columns(options: ReadOptions, names: Sequence[str]) -> tuple[list[int] | None, set[int]]:
+    """Return the indices of the columns that the user chose, and of those that they excluded.
+
+    The first are those of --columns less those of --exclude, or None without --columns.
+    """
+    excluded = {find_name(name, names, "--exclude") for name in options.exclude or ()}
+    if options.columns is None:
+        return None, excluded
+    columns = [find_name(name, names, "--columns") for name in options.columns]
+    repeated = [column for column in columns if columns.count(column) > 1]
+    if repeated:
+        raise InputError(f"--columns names {quoted(names[repeated[0]])} twice.")
+    return [column for column in columns if column not in excluded], excluded

@@ -1,13 +1,20 @@
 """A file's cells on their way to a data set."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from qkm_runtime.data import limits
-from qkm_runtime.data.cells import is_symbols, is_word, quoted, to_value
-from qkm_runtime.data.dataset import Row
+from qkm_runtime.data.cells import (
+    Row,
+    is_symbol_run,
+    is_word,
+    listing,
+    quoted,
+    to_any_number,
+    to_cell,
+)
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Bools
 
@@ -20,50 +27,69 @@ class Line(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The number of cells up to the last one that holds something."""
+        """Count the cells up to the last one that is not empty."""
         width = len(self.cells)
         while width and self.cells[width - 1] == "":
             width -= 1
         return width
 
     @property
-    def filled(self) -> Row:
+    def nonempty(self) -> Row:
+        """Return the cells that are not empty."""
         return tuple(cell for cell in self.cells if cell != "")
 
     @property
     def numbers(self) -> list[float]:
-        return [value for value in map(to_value, self.cells) if value is not None]
+        """Return the values of the cells that are numbers."""
+        return [value for value in map(to_any_number, self.cells) if value is not None]
 
     @property
     def has_words(self) -> bool:
-        # Alone on its line, a run of stars or dashes is a rule and not a gap.
-        is_rule = len(self.filled) == 1 and is_symbols(self.filled[0])
-        return is_rule or any(map(is_word, self.cells))
+        """Return whether any cell is neither a number nor a gap."""
+        # Alone on its line, a run of stars or dashes is a ruled line and not a gap.
+        is_ruled_line = len(self.nonempty) == 1 and is_symbol_run(self.nonempty[0])
+        return is_ruled_line or any(map(is_word, self.cells))
 
-    def fitted(self, width: int) -> "Line":
-        return Line(self.number, self.cells[:width] + ("",) * (width - len(self.cells)))
+    def resized(self, width: int) -> "Line":
+        """Return the line cut, or padded with empty cells, to `width` cells."""
+        padding = ("",) * (width - len(self.cells))
+        return Line(self.number, self.cells[:width] + padding)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Records as wide as their header or, as a grid, all the lines of a text file or sheet."""
+    """Lines of cells, with what has been learnt about them.
+
+    At first it is a *grid*: all the lines of a text file or sheet, with any titles and notes.
+    After `formats.layout.find_table` it holds only records, each as wide as the header.
+
+    Attributes:
+        lines: The lines that are not empty.
+        delimiter: The character between cells, " " for any run of blanks, or None if not text.
+        notices: What each step assumed, in sentences for the user. Copies share this list.
+        header: The columns' names as the file gives them, if it does.
+        declared_text: The columns that the file itself declares not to be numeric.
+        has_quoted_row_names: Whether first cells are in quotes and numbers are not, as R writes.
+        numbering: What the lines' numbers count, where the delimiter does not tell.
+    """
 
     lines: list[Line]
-    delimiter: str | None = None  # None if the file is not text; " " for any run of blanks
-    notices: list[str] = field(default_factory=list)  # each step adds what it assumed
+    delimiter: str | None = None
+    notices: list[str] = field(default_factory=list)
     header: tuple[str, ...] | None = None
-    declared_text: tuple[int, ...] = ()  # columns that the file itself says are no quantities
-    quotes_labels: bool = False  # first cells are in quotes and numbers are not, as R writes
-    place: str = ""  # what the lines' numbers count, where the delimiter does not tell
+    declared_text: tuple[int, ...] = ()
+    has_quoted_row_names: bool = False
+    numbering: str = ""
 
     @cached_property
     def columns(self) -> list[Row]:
+        """Return the cells of each column. The lines must be equally long."""
         return list(zip(*(line.cells for line in self.lines), strict=True))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """A name for each column, on one line and different from the others."""
-        names: dict[str, None] = {}
+        """Return a name for each column, on one line and different from the others."""
+        names: dict[str, None] = {}  # an ordered set
         for position, given in enumerate(self.header or [""] * len(self.columns), start=1):
             name = " ".join(given.split()) or f"column {position}"
             while name in names:
@@ -73,37 +99,49 @@ class Table:
 
     @property
     def unit(self) -> str:
-        return self.place or ("line" if self.delimiter else "row")
+        """Return the word for one of the lines in a message: "line", "row" or "record"."""
+        if self.numbering:
+            return self.numbering
+        return "line" if self.delimiter else "row"
 
-    def of_rows(self, rows: list[int]) -> "Table":
-        """Some of the rows. What is noticed of them is noticed of this table."""
+    def select_rows(self, rows: list[int]) -> "Table":
+        """Return a table of the given rows, which shares this one's notices."""
         return replace(self, lines=[self.lines[row] for row in rows])
 
+    def quoted_names(self, columns: Iterable[int], limit: int = 12) -> str:
+        """List the names of the given columns for a message."""
+        return listing([quoted(self.names[column]) for column in columns], limit)
+
     def where(self, *lines: Line) -> str:
-        """For example "line 3" of a text file, or "rows 3, 8" of a sheet."""
-        unit = self.unit + ("s" if len(lines) > 1 else "")
+        """Name the lines for a message, such as "line 3" of text or "rows 3, 8" of a sheet."""
+        unit = f"{self.unit}s" if len(lines) > 1 else self.unit
         return f"{unit} {listing([str(line.number) for line in lines])}"
 
-    def refuse(self, column: int, faulty: Bools, problem: str) -> None:
-        """Stop at the column's first faulty row, if any. Its cell fills the {} in `problem`."""
-        if faulty.any():
-            line, name = self.lines[faulty.argmax()], quoted(self.names[column])
-            cell = quoted(line.cells[column]) if line.cells[column] != "" else "empty"
-            raise InputError(f"{self.where(line)}, column {name}: {problem.replace('{}', cell, 1)}")
+    def check_cells(self, column: int, faulty: Bools, problem: str) -> None:
+        """Raise an `InputError` at the first row of the column that `faulty` marks, if any.
+
+        The cell takes the place of `{}` in `problem`.
+        """
+        if not faulty.any():
+            return
+        line = self.lines[faulty.argmax()]
+        cell = quoted(line.cells[column]) if line.cells[column] != "" else "empty"
+        place = f"{self.where(line)}, column {quoted(self.names[column])}"
+        raise InputError(f"{place}: {problem.replace('{}', cell, 1)}")
 
 
-def collect(lines: Iterable[Line]) -> list[Line]:
-    """The lines that are not empty, held to the limits as they are read."""
-    kept: list[Line] = []
-    widest = 0
+def lines_from_values(rows: Iterable[Iterable[object]]) -> Iterator[Line]:
+    """Convert rows of typed values to lines, numbered from 1."""
+    return (Line(number, tuple(map(to_cell, row))) for number, row in enumerate(rows, start=1))
+
+
+def collect_lines(lines: Iterable[Line]) -> list[Line]:
+    """Return the lines that are not empty, and check the size limits as they are read."""
+    collected: list[Line] = []
+    max_cells = 0
     for line in lines:
         if line.width:
-            widest = max(widest, len(line.cells))
-            limits.check_shape(len(kept), widest)
-            kept.append(line)
-    return kept
-
-
-def listing(items: Sequence[str], most: int = 12) -> str:
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest
+            max_cells = max(max_cells, len(line.cells))
+            limits.check_shape(len(collected), max_cells)
+            collected.append(line)
+    return collected

@@ -21,8 +21,10 @@ from qkm_runtime.errors import InputError
 )
 def test_recipes_give_the_known_classical_sse(name, shape, k, sse):
     dataset = load_dataset(name)
-    assert (dataset.features.shape, dataset.n_clusters) == (shape, k)
-    assert (len(dataset.truth), len(dataset.feature_names)) == shape
+    assert dataset.features.shape == shape
+    assert dataset.n_clusters == k
+    assert len(dataset.truth) == shape[0]
+    assert len(dataset.feature_names) == shape[1]
     model = KMeans(k, n_init=3, random_state=0).fit(standardize(dataset.features)[0])
     assert model.inertia_ == pytest.approx(sse, rel=0.01)
     assert Dataset.from_json(json.loads(json.dumps(dataset.to_json()))) == dataset
@@ -43,6 +45,7 @@ def test_a_misspelt_name_gets_a_suggestion():
 
 def test_columns_can_be_chosen_and_file_options_are_refused():
     dataset = load_dataset("wine", ReadOptions(columns=("Proline",)))
-    assert (dataset.feature_names, dataset.features[0, 0]) == (("proline",), 1065)
+    assert dataset.feature_names == ("proline",)
+    assert dataset.features[0, 0] == 1065
     with pytest.raises(InputError, match="--delimiter does not apply"):
         load_dataset("wine", ReadOptions(delimiter=";"))

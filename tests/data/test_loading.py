@@ -64,7 +64,8 @@ def test_a_file_named_like_a_builtin_is_pointed_out(tmp_path, monkeypatch):
 def test_json_round_trip(load):
     dataset = load("a;x\né;0,1\nb;\nc;1e-320\n", label_column="a", drop_missing=True)
     again = Dataset.from_json(json.loads(json.dumps(dataset.to_json(), allow_nan=False)))
-    assert (again, again.origin) == (dataset, dataset.origin)
+    assert again == dataset
+    assert again.origin == dataset.origin
     assert again.features.tobytes() == dataset.features.tobytes()
 
 

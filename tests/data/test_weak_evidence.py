@@ -8,13 +8,10 @@ from openpyxl import Workbook, load_workbook
 
 from qkm_runtime.data import write_labelled
 from qkm_runtime.errors import InputError
+from tests.data.tables import notices
 
 FARMS = "farm,year,cows,milk\np,2023,12,80.5\nq,2023,40,310.0\nr,2023,25,170.5\ns,2023,31,215.0\n"
 FEVERS = "who,morning,night\np,36.6,37.0\nq,36.9,37.3\nr,36.5,36.8\n"
-
-
-def notices(dataset):
-    return " ".join(dataset.notices)
 
 
 def with_column(name, values):

@@ -37,7 +37,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(load, layout):
     dataset = load(LAYOUTS[layout])
-    assert (dataset.features.tolist(), dataset.feature_names) == (VALUES, ("stem", "leaf"))
+    assert dataset.features.tolist() == VALUES
+    assert dataset.feature_names == ("stem", "leaf")
 
 
 def test_nested_objects_and_vectors_become_columns(load, tmp_path):

@@ -7,14 +7,16 @@ from qkm_runtime.data import standardize
 def test_hand_computed():
     standardised, mean, scale = standardize(np.array([[1.0, 10.0], [3.0, 30.0]]))
     assert standardised.tolist() == [[-1, -1], [1, 1]]
-    assert (mean.tolist(), scale.tolist()) == ([2, 20], [1, 10])
+    assert mean.tolist() == [2, 20]
+    assert scale.tolist() == [1, 10]
 
 
 @pytest.mark.parametrize("values", [[0.0] * 7, [0.1] * 7, [1e308] * 7, [0.3, 0.1 + 0.2]])
 def test_a_constant_column_becomes_zeros(values):
     standardised, mean, scale = standardize(np.array(values)[:, None])
     assert not standardised.any()
-    assert (mean[0], scale[0]) == (values[0], 1)
+    assert mean[0] == values[0]
+    assert scale[0] == 1
 
 
 @pytest.mark.filterwarnings("error")

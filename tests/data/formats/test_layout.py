@@ -38,7 +38,8 @@ FOOTNOTES = "\nFootnotes:\n" + "".join(f'{n},"An estimate, revised"\n' for n in 
 @pytest.mark.parametrize("bottom", ["", FOOTNOTES], ids=["", "footnotes"])
 def test_evident_headers_of_numbers(load, top, names, bottom):
     dataset = load(top + BODY + bottom)
-    assert (dataset.features.tolist(), dataset.feature_names) == (VALUES, tuple(names.split()))
+    assert dataset.features.tolist() == VALUES
+    assert dataset.feature_names == tuple(names.split())
 
 
 def test_an_office_export_with_gaps(load):
@@ -113,18 +114,21 @@ def test_r_row_names(load, mark, row_names, width):
     values = [[first + 0.5, second + 0.0625, third][:width] for first, second, third in VALUES]
     rows = [[name, *row] for name, row in zip(row_names.split(), values, strict=True)]
     dataset = load(lines([['"a"', '"b"', '"c"'][:width], *rows], mark), decimal=".")
-    assert (dataset.features.tolist(), dataset.feature_names) == (values, tuple("abc"[:width]))
+    assert dataset.features.tolist() == values
+    assert dataset.feature_names == tuple("abc"[:width])
 
 
 def test_r_with_one_column_or_years_for_names(load):
     assert load('"x"\n"1",2.5\n"2",7\n').features.tolist() == [[2.5], [7]]
     dataset = load('"2019" "2020" "2021"\n' + lines(ROWS, " "))
-    assert (dataset.features.tolist(), dataset.feature_names[0]) == (VALUES, "2019")
+    assert dataset.features.tolist() == VALUES
+    assert dataset.feature_names[0] == "2019"
 
 
 def test_r_with_nothing_for_a_missing_value(load):
     dataset = load('"a","b"\n"p",1,\n"q",3,4\n', drop_missing=True)
-    assert (dataset.features.tolist(), dataset.feature_names) == ([[3, 4]], ("a", "b"))
+    assert dataset.features.tolist() == [[3, 4]]
+    assert dataset.feature_names == ("a", "b")
 
 
 def test_a_row_name_or_a_number_split_at_its_comma(load):
@@ -154,7 +158,8 @@ def test_tabs_around_an_empty_cell_are_kept(load, text):
 )
 def test_units_or_types_under_the_header(load, units):
     dataset = load(f"site,a,b,c\n{units}\n{BODY}")
-    assert (dataset.features.tolist(), dataset.feature_names) == (VALUES, ("a", "b", "c"))
+    assert dataset.features.tolist() == VALUES
+    assert dataset.feature_names == ("a", "b", "c")
     assert "as units or types" in " ".join(dataset.notices)
 
 
@@ -162,7 +167,8 @@ def test_unknown_units_join_the_names_unless_the_flag_is_given(load):
     text = "site,a,b,c\n,cubits,spans,palms\n" + BODY
     assert load(text).feature_names == ("a cubits", "b spans", "c palms")
     dataset = load(text, header=True)
-    assert (dataset.features.tolist(), dataset.feature_names) == (VALUES, ("a", "b", "c"))
+    assert dataset.features.tolist() == VALUES
+    assert dataset.feature_names == ("a", "b", "c")
 
 
 @pytest.mark.parametrize(
@@ -179,7 +185,8 @@ def test_unknown_units_join_the_names_unless_the_flag_is_given(load):
 )
 def test_names_over_several_rows(load, top, names):
     dataset = load(top + BODY)
-    assert (dataset.features.tolist(), ",".join(dataset.feature_names)) == (VALUES, names)
+    assert dataset.features.tolist() == VALUES
+    assert ",".join(dataset.feature_names) == names
     assert "into the columns' names" in " ".join(dataset.notices)
 
 

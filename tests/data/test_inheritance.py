@@ -7,7 +7,7 @@ import pytest
 from openpyxl import Workbook
 
 from qkm_runtime.data import ReadOptions, load_dataset
-from qkm_runtime.data.habits import Habits
+from qkm_runtime.data.inheritance import RunInput
 from qkm_runtime.errors import InputError
 
 THOUSANDS = "a\tb\n1.200\t5\n3.400\t7\n"
@@ -32,8 +32,8 @@ def load_after(load, tmp_path):
         run, path = load(old, **flags), tmp_path / "new"
         path.write_bytes(new.encode() if isinstance(new, str) else new)
         options = replace(ReadOptions(columns=run.columns), **given)
-        habits = Habits(ReadOptions(**flags), run.origin)
-        return load_dataset(str(path), options, run.preprocessing, habits)
+        run_input = RunInput(ReadOptions(**flags), run.origin)
+        return load_dataset(str(path), options, run.preprocessing, run_input)
 
     return both
 

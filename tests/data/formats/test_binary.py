@@ -148,7 +148,8 @@ def test_arrays(load, array, values):
 def test_parquet_with_a_saved_index(load):
     frame = pd.DataFrame(VALUES, columns=["x", "y"], index=[8, 3]).assign(kind=["a", "b"])
     dataset = load(frame.to_parquet(index=True), "in.parquet", label_column="kind")
-    assert (dataset.features.tolist(), dataset.truth) == (VALUES, ("a", "b"))
+    assert dataset.features.tolist() == VALUES
+    assert dataset.truth == ("a", "b")
 
 
 def test_parquet_without_its_extra(load, monkeypatch):

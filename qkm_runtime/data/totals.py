@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from qkm_runtime.data.cells import is_number, to_number
-from qkm_runtime.data.dataset import Cell, Row
+from qkm_runtime.data.cells import Cell, Row, is_number, to_number
 from qkm_runtime.data.table import Line, Table
 
 _SUM_WORDS = r"(grand |overall |sub-? ?)?(totals?|sum)"
@@ -63,7 +62,7 @@ class _Figure:
         return math.isclose(self.value, mean, abs_tol=0.501 * last_digit)
 
 
-def without_summary_rows(table: Table) -> Table:
+def without_totals(table: Table) -> Table:
     """Return the table without its last rows, if they hold the sums or means of the others."""
     n_rows = len(table.lines)
     for n_records in range(max(n_rows - _MAX_SUMMARY_ROWS, 2), n_rows):
@@ -89,7 +88,7 @@ def _is_summary(line: Line, table: Table, n_records: int) -> bool:
     has_label = _has_summary_label(line, table, n_records)
     if not line.numbers:
         # A formula without a saved result is empty, or is its own text.
-        return has_label and all(str(cell).startswith("=") for cell in line.filled[1:])
+        return has_label and all(str(cell).startswith("=") for cell in line.nonempty[1:])
     columns = (
         _readings(cell, table.columns[column][:n_records])
         for column, cell in enumerate(line.cells)
@@ -108,9 +107,9 @@ def _is_summary(line: Line, table: Table, n_records: int) -> bool:
 
 def _has_summary_label(line: Line, table: Table, n_records: int) -> bool:
     """Return whether the line begins with a plain label that no record has in that column."""
-    if not line.filled or not _SUMMARY_LABEL.fullmatch(str(line.filled[0])):
+    if not line.nonempty or not _SUMMARY_LABEL.fullmatch(str(line.nonempty[0])):
         return False
-    label = line.filled[0]
+    label = line.nonempty[0]
     cells_above = table.columns[line.cells.index(label)][:n_records]
     return str(label).lower() not in (str(cell).lower() for cell in cells_above)
 

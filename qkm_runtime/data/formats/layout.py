@@ -159,8 +159,10 @@ def _is_credit(line: Line) -> bool:
 
 def _check_whole_number_pairs(table: Table) -> None:
     """Warn or stop if all lines are like `1,5`: two columns, or one with decimal commas."""
+    if table.delimiter != "," or any(len(line.cells) != 2 for line in table.lines):
+        return
     texts = (",".join(map(str, line.cells)) for line in table.lines)
-    if table.delimiter != "," or not all(re.fullmatch(r"[+-]?\d+,\d+", text) for text in texts):
+    if not all(re.fullmatch(r"[+-]?\d+,\d+", text) for text in texts):
         return
     for number, (whole, fraction) in table.lines:
         if re.match(r"0\d", str(fraction)) or whole == "-0":

@@ -92,6 +92,7 @@ def test_without_a_header_the_first_record_is_kept(load, text):
     ("text", "options", "values"),
     [
         ("x\n1,5\n2,25\n", {}, [[1.5], [2.25]]),
+        ('Survey,2024\n"1,5"\n"7,4"\n"6,8"\n', {"header": True}, [[1.5], [7.4], [6.8]]),
         ("petal length\n1.5\n2\n", {}, [[1.5], [2]]),
         ("Survey\nx,y\n1,5\n2,25\n", {}, [[1, 5], [2, 25]]),
         ("x,y\n1.234,2.345\n", {}, [[1.234, 2.345]]),

@@ -10,7 +10,14 @@ from qkm_runtime.utils.arrays import Floats
 
 
 def by_fidelity(feature_map: QuantumCircuit, n_features: int) -> Comparator:
-    """The map for the record, then its inverse for the centroid. All zeros is a match."""
+    """Build a comparator that runs the map for the record, then its inverse for the centroid.
+
+    All zeros is a match, and its probability is the fidelity of the two states.
+
+    Raises:
+        InputError: The map has classical bits, cannot be inverted, or does not have one parameter
+            for each feature.
+    """
     if feature_map.num_clbits:
         raise InputError(
             "A feature map has no classical bits. For a circuit that measures, give "
@@ -28,14 +35,16 @@ def by_fidelity(feature_map: QuantumCircuit, n_features: int) -> Comparator:
         circuit.compose(feature_map.assign_parameters(angles[n_features:]).inverse(), inplace=True)
     except QiskitError as error:
         raise InputError(f"The feature map cannot be inverted: {error.message}") from error
-    # A map that is transpiled is as wide as its device.
-    busy = {
-        q for step in circuit.data if step.name not in ("barrier", "delay") for q in step.qubits
-    }
-    circuit.add_register(bits := ClassicalRegister(len(busy), "meas"))
-    circuit.measure([qubit for qubit in circuit.qubits if qubit in busy], bits)
+
+    # A transpiled map is as wide as its device, so only the qubits that it acts on are measured.
+    gates = [step for step in circuit.data if step.name not in ("barrier", "delay")]
+    active_qubits = {qubit for gate in gates for qubit in gate.qubits}
+    bits = ClassicalRegister(len(active_qubits), "meas")
+    circuit.add_register(bits)
+    circuit.measure([qubit for qubit in circuit.qubits if qubit in active_qubits], bits)
     return Comparator(circuit, _side_by_side)
 
 
+# The pickle of a model that was fitted with a feature map names this function and its module.
 def _side_by_side(records: Floats, centroids: Floats) -> Floats:
     return np.hstack([records, centroids])

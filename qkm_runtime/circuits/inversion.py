@@ -1,19 +1,27 @@
 """The inversion test: load the record, undo the loading of the centroid, and look for all zeros."""
 
-from qiskit.circuit import ParameterVector
-
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
-from qkm_runtime.circuits.overlap import overlap, qubits_for, state, state_angles
+from qkm_runtime.circuits.state_preparation import (
+    extended_overlap,
+    extended_state_angles,
+    extended_state_circuits,
+)
+from qkm_runtime.utils.arrays import Floats
 
 
 def build(n_dims: int) -> Comparator:
-    n = qubits_for(n_dims)
-    angles = iter(ParameterVector("θ", 2 * (2**n - 1)))
-    circuit = state(n, angles)
+    """Build the inversion test for unit vectors of `n_dims` dimensions."""
+    circuit, load_centroid = extended_state_circuits(n_dims)
+    # Keeps the transpiler from merging the record's gates with the centroid's.
     circuit.barrier()
-    circuit.compose(state(n, angles).inverse(), inplace=True)
+    circuit.compose(load_centroid.inverse(), inplace=True)
     circuit.measure_all()
-    return Comparator(circuit, state_angles)
+    return Comparator(circuit, extended_state_angles)
 
 
-COMPARATOR = BuiltIn(build, chance=lambda cosine: overlap(cosine) ** 2)
+def match_probability(cosine: Floats) -> Floats:
+    """Return the noiseless probability of all zeros, which is the squared overlap."""
+    return extended_overlap(cosine) ** 2
+
+
+COMPARATOR = BuiltIn(build, match_probability)

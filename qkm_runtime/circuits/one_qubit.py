@@ -1,6 +1,6 @@
-"""One qubit points along the record on the Bloch sphere, and is measured along the centroid.
+"""The one-qubit comparator, which uses no entanglement and holds three dimensions.
 
-It uses no entanglement, and holds three dimensions.
+The qubit points along the record on the Bloch sphere, and is measured along the centroid.
 """
 
 import numpy as np
@@ -13,23 +13,34 @@ from qkm_runtime.utils.arrays import Floats
 
 
 def build(n_dims: int) -> Comparator:
+    """Build the comparator for unit vectors of up to three dimensions."""
     if n_dims > 3:
         raise InputError(f"One qubit holds three dimensions, and 1:1 would load {n_dims}.")
-    angles, circuit = ParameterVector("θ", 4), QuantumCircuit(1, 1)
-    circuit.ry(angles[0], 0)
-    circuit.rz(angles[1], 0)
+    record_polar, record_azimuth, centroid_polar, centroid_azimuth = ParameterVector("θ", 4)
+    circuit = QuantumCircuit(1, 1)
+    circuit.ry(record_polar, 0)
+    circuit.rz(record_azimuth, 0)
     # Keeps the transpiler from merging the record's gates with the centroid's.
     circuit.barrier()
-    circuit.rz(-angles[3], 0)
-    circuit.ry(-angles[2], 0)
+    circuit.rz(-centroid_azimuth, 0)
+    circuit.ry(-centroid_polar, 0)
     circuit.measure(0, 0)
-    return Comparator(circuit, lambda x, c: np.column_stack([*_on_sphere(x), *_on_sphere(c)]))
+    return Comparator(circuit, _angles)
 
 
-def _on_sphere(vectors: Floats) -> tuple[Floats, Floats]:
-    """The polar angle and the azimuth."""
+def match_probability(cosine: Floats) -> Floats:
+    """Return the noiseless probability that the qubit reads 0."""
+    return (1 + cosine) / 2
+
+
+def _angles(records: Floats, centroids: Floats) -> Floats:
+    return np.column_stack([*_bloch_angles(records), *_bloch_angles(centroids)])
+
+
+def _bloch_angles(vectors: Floats) -> tuple[Floats, Floats]:
+    """Return the polar angle and the azimuth of each vector. Missing dimensions count as 0."""
     x, y, z = np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1]))).T
     return np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
 
 
-COMPARATOR = BuiltIn(build, chance=lambda cosine: (1 + cosine) / 2, widths=(3,))
+COMPARATOR = BuiltIn(build, match_probability, widths=(3,))

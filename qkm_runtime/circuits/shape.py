@@ -1,4 +1,4 @@
-"""The shape of a circuit. QC1, QC2 and QC3 differ only in how many vectors they load."""
+"""The shape of one of the paper's circuits: its encoding, and how many vectors it loads."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,9 +8,21 @@ Encoding = Literal["direct", "ffqram", "ffqram-literal"]
 
 @dataclass(frozen=True)
 class Shape:
-    """QC1 loads one record and one centroid, QC2 all centroids, and QC3 a block of records too.
+    """The size and the encoding of a circuit that compares records with centroids.
 
-    The classical bits, from bit 0: the ancilla, the label, the record, and FF-QRAM's `r`.
+    The paper's QC1 (1:1) loads one record and one centroid, QC2 (1:k) one record and all centroids,
+    and QC3 (M:k) a block of records too. Where there are several, an *index register* in
+    superposition chooses among them, and measuring it tells which pair a shot compared.
+
+    The classical bits are, from bit 0: the ancilla, the centroid's index (the label), the record's
+    index, and FF-QRAM's register qubit `r`.
+
+    Attributes:
+        encoding: How vectors are loaded. "direct" loads them in every shot. The two forms of
+            FF-QRAM (flip-flop quantum RAM) do so only in the shots where `r` reads 1.
+        n_dims: The dimensions of each unit vector.
+        n_records: The records in one circuit.
+        n_centroids: The centroids in one circuit.
     """
 
     encoding: Encoding
@@ -20,46 +32,51 @@ class Shape:
 
     @property
     def is_one_pair(self) -> bool:
-        """Whether it is one record against one centroid, loaded directly, as any comparator can."""
+        """Return whether it loads one record and one centroid directly, as any comparator can."""
         return self == Shape("direct", self.n_dims)
 
     @property
     def feature_bits(self) -> int:
-        return max(1, index_bits(self.n_dims))
+        """Return the number of qubits whose amplitudes hold a vector."""
+        return max(1, _index_bits(self.n_dims))
 
     @property
     def record_bits(self) -> int:
-        return index_bits(self.n_records)
+        """Return the width of the records' index register."""
+        return _index_bits(self.n_records)
 
     @property
     def label_bits(self) -> int:
-        return index_bits(self.n_centroids)
+        """Return the width of the centroids' index register."""
+        return _index_bits(self.n_centroids)
 
     @property
     def post_selects(self) -> bool:
+        """Return whether the circuit has FF-QRAM's `r`, and so discards some of its shots."""
         return self.encoding != "direct"
 
     @property
     def n_qubits(self) -> int:
-        return 1 + self.feature_bits + self.record_bits + self.label_bits + self.post_selects
+        """Return the width of the circuit: the ancilla, the three registers, and any `r`."""
+        return 1 + self.feature_bits + self.record_bits + self.label_bits + int(self.post_selects)
 
     @property
     def pair_rate(self) -> float:
-        """The chance that a shot lands on one given record and centroid, in either branch."""
+        """Return the probability that a shot is kept and compares one given pair."""
         if self.post_selects:
             return 0.5 ** (self.feature_bits + self.record_bits + self.label_bits)
         return 1 / (self.n_records * self.n_centroids)
 
     @property
     def register_rate(self) -> float:
-        """The chance that a shot passes the post-selection on `r`."""
+        """Return the probability that a shot passes the post-selection on `r`."""
         if not self.post_selects:
             return 1.0
-        filled = self.n_records / (1 << self.record_bits) + self.n_centroids / (
-            1 << self.label_bits
-        )
-        return filled / (2 << self.feature_bits)
+        used_record_indices = self.n_records / 2.0**self.record_bits
+        used_label_indices = self.n_centroids / 2.0**self.label_bits
+        return (used_record_indices + used_label_indices) / 2.0 ** (self.feature_bits + 1)
 
 
-def index_bits(count: int) -> int:
+def _index_bits(count: int) -> int:
+    """Return the number of bits that can tell `count` things apart."""
     return (count - 1).bit_length()

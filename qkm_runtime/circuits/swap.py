@@ -1,24 +1,37 @@
 """The textbook swap test: each vector has a register, and one qubit swaps them in superposition."""
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
 
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
-from qkm_runtime.circuits.overlap import overlap, qubits_for, state, state_angles
+from qkm_runtime.circuits.state_preparation import (
+    extended_overlap,
+    extended_state_angles,
+    extended_state_circuits,
+)
+from qkm_runtime.utils.arrays import Floats
 
 
 def build(n_dims: int) -> Comparator:
-    n = qubits_for(n_dims)
-    angles, circuit = iter(ParameterVector("θ", 2 * (2**n - 1))), QuantumCircuit(1 + 2 * n, 1)
-    record, centroid = range(1, 1 + n), range(1 + n, 1 + 2 * n)
-    circuit.compose(state(n, angles), record, inplace=True)
-    circuit.compose(state(n, angles), centroid, inplace=True)
+    """Build the swap test for unit vectors of `n_dims` dimensions. Qubit 0 is the ancilla."""
+    load_record, load_centroid = extended_state_circuits(n_dims)
+    width = load_record.num_qubits
+    record_qubits = range(1, 1 + width)
+    centroid_qubits = range(1 + width, 1 + 2 * width)
+
+    circuit = QuantumCircuit(1 + 2 * width, 1)
+    circuit.compose(load_record, record_qubits, inplace=True)
+    circuit.compose(load_centroid, centroid_qubits, inplace=True)
     circuit.h(0)
-    for pair in zip(record, centroid, strict=True):
-        circuit.cswap(0, *pair)
+    for record_qubit, centroid_qubit in zip(record_qubits, centroid_qubits, strict=True):
+        circuit.cswap(0, record_qubit, centroid_qubit)
     circuit.h(0)
     circuit.measure(0, 0)
-    return Comparator(circuit, state_angles)
+    return Comparator(circuit, extended_state_angles)
 
 
-COMPARATOR = BuiltIn(build, chance=lambda cosine: (1 + overlap(cosine) ** 2) / 2)
+def match_probability(cosine: Floats) -> Floats:
+    """Return the noiseless probability that the ancilla reads 0."""
+    return (1 + extended_overlap(cosine) ** 2) / 2
+
+
+COMPARATOR = BuiltIn(build, match_probability)

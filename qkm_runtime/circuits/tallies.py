@@ -1,18 +1,27 @@
-"""From outcomes to tallies, and the ledger of where every sample went."""
+"""Measured outcomes sorted by the pair that they compared, and a ledger of where the shots went."""
 
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from qkm_runtime.circuits.shape import Shape
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """A sample is kept, or lost to the first of `register`, `padding` and `ancilla` that it fails.
+    """The number of shots that met each fate, counted over all rows.
 
-    Measured ledgers hold integers, and expected ones need not.
+    A lost shot counts under the first of `register`, `padding` and `ancilla` that it fails.
+    Measured ledgers hold integers, and expected ones need not. The names are keys of a summary.
+
+    Attributes:
+        total: All the shots, which is the sum of the other fields.
+        kept: Those that count toward a label.
+        register: Those that post-selection discarded: FF-QRAM's, or a custom comparator's.
+        ancilla: Those dropped for an ancilla of 1, as the paper's 1:k and M:k do.
+        padding: Those whose index register named no record or no centroid.
+        probes: Those of the rows with a known answer, which measure the noise.
     """
 
     total: float = 0
@@ -27,28 +36,32 @@ class Ledger:
         if abs(total - sum(parts)) > 1e-11 * total:
             raise ArithmeticError(f"The ledger does not add up: {self}")
 
-    def discarding(self, rate: float) -> "Ledger":
-        """With this share of what it kept lost to post-selection."""
-        return replace(self, kept=self.kept * (1 - rate), register=self.register + self.kept * rate)
-
     def __add__(self, other: "Ledger") -> "Ledger":
         return Ledger(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
+    def after_discarding(self, rate: float) -> "Ledger":
+        """Return the ledger with this share of its kept shots lost to post-selection."""
+        return replace(self, kept=self.kept * (1 - rate), register=self.register + self.kept * rate)
+
     def rates(self) -> dict[str, float]:
-        """Shares of the samples that were not probes."""
-        data = max(self.total - self.probes, 1)
-        names = ("kept", "register", "ancilla", "padding")
-        return {name: getattr(self, name) / data for name in names}
+        """Return the share of each fate among the shots that were not probes."""
+        data_shots = max(self.total - self.probes, 1)
+        fates = ("kept", "register", "ancilla", "padding")
+        return {fate: getattr(self, fate) / data_shots for fate in fates}
 
 
 @dataclass(frozen=True, eq=False)
 class Tallies:
-    """`pairs[row, record, centroid, ancilla]` counts the shots that passed the register.
+    """The counts of one request's rows, in the same form for every comparator.
 
-    For any comparator, an ancilla of 0 is a match, and `register` counts what it discards.
-    `discard_rate` is the share that a user's own would discard with no noise.
-    `from_earlier_release` is whether the request was paid for by a release that added no rounds
-    for discarded shots or dead tiles. Its next request may be paid for too, so none is added yet.
+    Attributes:
+        pairs: The shots that were kept, with the shape (n_rows, records in a row, centroids in a
+            row, 2). The last axis is the ancilla: 0 for a match, and 1 for a mismatch.
+        register: The shots of each row that post-selection discarded.
+        padding: The shots of each row whose index register named no record or no centroid.
+        discard_rate: The share of shots that a custom comparator would discard with no noise.
+        from_earlier_release: Whether the request was paid for by a release that added no rounds
+            for discarded shots or dead tiles. Its next request may be paid for too.
     """
 
     pairs: Ints
@@ -58,51 +71,70 @@ class Tallies:
     from_earlier_release: bool = False
 
     def ledger(self, n_data_rows: int, *, both_branches: bool) -> Ledger:
-        """The rows after the first `n_data_rows` are probes."""
-        by_row = self.pairs.sum(axis=(1, 2, 3)) + self.register + self.padding
+        """Return the ledger of these shots.
+
+        Args:
+            n_data_rows: The rows that hold data. Those after them are probes.
+            both_branches: Whether shots with an ancilla of 1 are kept too.
+        """
+        row_shots = self.pairs.sum(axis=(1, 2, 3)) + self.register + self.padding
         zeros, ones = self.pairs[:n_data_rows].sum(axis=(0, 1, 2)).tolist()
         return Ledger(
-            total=int(by_row.sum()),
-            kept=zeros + ones * both_branches,
+            total=int(row_shots.sum()),
+            kept=zeros + ones if both_branches else zeros,
             register=int(self.register[:n_data_rows].sum()),
             ancilla=0 if both_branches else ones,
             padding=int(self.padding[:n_data_rows].sum()),
-            probes=int(by_row[n_data_rows:].sum()),
+            probes=int(row_shots[n_data_rows:].sum()),
         )
 
 
 def tally(shape: Shape, n_rows: int, rows: Ints, outcomes: Ints, counts: Ints) -> Tallies:
-    """Entry i says that row `rows[i]` gave `outcomes[i]`, `counts[i]` times."""
-    ancilla = outcomes & 1
-    label = (outcomes >> 1) & ((1 << shape.label_bits) - 1)
-    record = (outcomes >> (1 + shape.label_bits)) & ((1 << shape.record_bits) - 1)
-    passed = (outcomes >> (1 + shape.label_bits + shape.record_bits)) == int(shape.post_selects)
-    loaded = (label < shape.n_centroids) & (record < shape.n_records)
+    """Sort the outcomes of one of the paper's circuits by the pair that each shot compared.
 
-    def add_up(size: tuple[int, ...], chosen: np.ndarray, *index: Ints) -> Ints:
+    Entry i of the three arrays says that row `rows[i]` gave `outcomes[i]`, `counts[i]` times. An
+    outcome is an integer, whose bits are laid out as `Shape` describes.
+    """
+    higher_bits, ancilla = np.divmod(outcomes, 2)
+    higher_bits, label = np.divmod(higher_bits, 1 << shape.label_bits)
+    register_bit, record = np.divmod(higher_bits, 1 << shape.record_bits)
+    passed = register_bit == int(shape.post_selects)
+    names_a_pair = (label < shape.n_centroids) & (record < shape.n_records)
+
+    def add_up(size: tuple[int, ...], selected: Bools, *index: Ints) -> Ints:
         table = np.zeros(size, dtype=np.int64)
-        np.add.at(table, tuple(axis[chosen] for axis in index), counts[chosen])
+        np.add.at(table, tuple(axis[selected] for axis in index), counts[selected])
         return table
 
     size = (n_rows, shape.n_records, shape.n_centroids, 2)
     return Tallies(
-        pairs=add_up(size, passed & loaded, rows, record, label, ancilla),
+        pairs=add_up(size, passed & names_a_pair, rows, record, label, ancilla),
         register=add_up((n_rows,), ~passed, rows),
-        padding=add_up((n_rows,), passed & ~loaded, rows),
+        padding=add_up((n_rows,), passed & ~names_a_pair, rows),
     )
 
 
 def expected_ledger(
-    shape: Shape, records: Floats, centroids: Floats, samples: float, *, both_branches: bool
+    shape: Shape, records: Floats, centroids: Floats, shots: float, *, both_branches: bool
 ) -> Ledger:
-    """What a noiseless device would give on average. For reports: it steers no label."""
-    on_pairs = shape.pair_rate * shape.n_records * shape.n_centroids
+    """Return the ledger that a noiseless device would give on average.
+
+    It serves reports, and steers no label.
+
+    Args:
+        shape: The circuit's shape.
+        records: Unit vectors, with the shape (n_rows, shape.n_records, shape.n_dims).
+        centroids: Unit vectors, with the shape (n_rows, shape.n_centroids, shape.n_dims).
+        shots: The shots of all the rows together.
+        both_branches: Whether shots with an ancilla of 1 are kept too.
+    """
+    pair_share = shape.pair_rate * shape.n_records * shape.n_centroids
     mean_cosine = float(np.mean(np.sum(records.mean(axis=1) * centroids.mean(axis=1), axis=1)))
-    ancilla = 0.0 if both_branches else on_pairs * (1 - mean_cosine) / 2
+    ancilla_share = 0.0 if both_branches else pair_share * (1 - mean_cosine) / 2
     return Ledger(
-        total=samples,
-        kept=samples * (on_pairs - ancilla),
-        register=samples * (1 - shape.register_rate),
-        ancilla=samples * ancilla,
-        padding=samples * round(shape.register_rate - on_pairs, 14),
+        total=shots,
+        kept=shots * (pair_share - ancilla_share),
+        register=shots * (1 - shape.register_rate),
+        ancilla=shots * ancilla_share,
+        padding=shots * round(shape.register_rate - pair_share, 14),
     )

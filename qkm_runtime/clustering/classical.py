@@ -12,72 +12,107 @@ from qkm_runtime.clustering.centroids import means, pick_at_random, relative_shi
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # Far more than k-means needs. It ends a run in which rounding makes labels flip for ever.
-_MOST_ITERATIONS = 1000
+_MAX_ITERATIONS = 1000
 
 
 def against_classical(
     records: Floats, weights: Floats | None, starts: Sequence[Floats], labels: Ints, sse: float
 ) -> dict[str, float] | None:
-    """The least SSE that k-means reaches from any of `starts`, and its share of `labels`.
+    """Compare a fit with the best result of classical k-means from the same starts.
 
-    An SSE that only rounding tells from the fit's own `sse` is given as that one. None if there
-    are too few distinct records.
+    Args:
+        records: The data, with the shape (n_records, n_features).
+        weights: How much each record counts, or None.
+        starts: The first centroids of each of the fit's starts.
+        labels: The fit's labels.
+        sse: The fit's SSE.
+
+    Returns:
+        The lowest "sse" that k-means reaches, and the share of "shared_labels" in that result. An
+        SSE that differs from the fit's only by rounding is given as the fit's. None if there are
+        fewer distinct records than clusters.
     """
     distinct = np.unique(records, axis=0)
     if len(distinct) < len(starts[0]):
         return None
-    ends = []
+    results = []
     for start in starts:
-        found, centroids = _converged(records, weights, start)
-        # Rounded, since its threads add in any order.
-        total = float(f"{metrics.sse(records, centroids, found, weights):.10g}")
-        ends.append((total, metrics.rightly_labelled(found, labels) / len(labels)))
-    least, shared = min(ends, key=lambda end: (end[0], -end[1]))
+        kmeans_labels, centroids = _run_kmeans(records, weights, start)
+        # Rounded, since scikit-learn's threads add in any order.
+        kmeans_sse = float(f"{metrics.sse(records, centroids, kmeans_labels, weights):.10g}")
+        results.append((kmeans_sse, metrics.rightly_labelled(kmeans_labels, labels) / len(labels)))
+    # Among equal SSEs, the result that shares the most labels counts.
+    best_sse, shared_labels = min(results, key=lambda result: (result[0], -result[1]))
 
-    # A centroid is rounded once at its own size, and once a record as its sum grows.
+    # A centroid is rounded once at its own size, and once for each record as its sum grows.
     offsets = np.abs(distinct - np.median(distinct, axis=0))
     errors = np.finfo(float).eps * (4 * np.abs(distinct) + len(records) * offsets).max(axis=1)
     # An outlier's rounding must not hide that two clusterings of the other records differ.
-    error = errors.max() if shared == 1 else np.median(errors)
-    rounding = error**2 * records.size * (1 if weights is None else weights.mean())
-    return {"sse": sse if abs(sse - least) <= rounding else least, "shared_labels": shared}
+    error = errors.max() if shared_labels == 1 else np.median(errors)
+    mean_weight = 1 if weights is None else weights.mean()
+    if abs(sse - best_sse) <= error**2 * records.size * mean_weight:
+        best_sse = sse
+    return {"sse": best_sse, "shared_labels": shared_labels}
 
 
-def _converged(records: Floats, weights: Floats | None, start: Floats) -> tuple[Ints, Floats]:
-    """The labels and centroids at which k-means stands still."""
-    # A power of two changes no digit, and keeps the squares from overflowing or vanishing.
-    unit = 2.0 ** np.frexp(np.abs(records).max())[1]
-    points, centroids = records / unit, start / unit
-    # Its default tolerance grows with the variance, so one outlier would stop it at once.
-    model = KMeans(len(start), init=centroids, tol=0, max_iter=_MOST_ITERATIONS)
+def _run_kmeans(records: Floats, weights: Floats | None, start: Floats) -> tuple[Ints, Floats]:
+    """Run k-means until it stands still, and return its labels and centroids."""
+    # Dividing by a power of two changes no digit, and keeps squares from overflowing or vanishing.
+    _, exponent = np.frexp(np.abs(records).max())
+    unit = 2.0**exponent
+    points = records / unit
+    centroids = start / unit
+    # The default tolerance grows with the variance, so one outlier would stop the run at once.
+    model = KMeans(len(start), init=centroids, tol=0, max_iter=_MAX_ITERATIONS)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model.fit(points, sample_weight=weights)
-    labels, squares = model.labels_, metrics.squared_distances(points, model.cluster_centers_)
+    labels = model.labels_
+    squares = metrics.squared_distances(points, model.cluster_centers_)
+    labelled_sse = squares[np.arange(len(labels)), labels].sum()
+    labels_are_nearest = labelled_sse <= (1 + 1e-9) * squares.min(axis=1).sum()
+
     # About the median, the sums of most records stay small.
-    middle = np.median(points, axis=0)
-    points, centroids = points - middle, centroids - middle
-    if squares[np.arange(len(labels)), labels].sum() <= (1 + 1e-9) * squares.min(axis=1).sum():
-        return labels, (means(points, labels, centroids, weights) + middle) * unit
-    # It expands ‖x − c‖² about the mean, which loses the others' digits beside a very far record.
-    for _ in range(_MOST_ITERATIONS):
+    median = np.median(points, axis=0)
+    points = points - median
+    centroids = centroids - median
+    if labels_are_nearest:
+        centroids = means(points, labels, centroids, weights)
+    else:
+        # scikit-learn expands ‖x − c‖² about the mean. Beside one very far record, that loses the
+        # digits of all the others.
+        labels, centroids = _run_plain_kmeans(points, weights, centroids)
+    return labels, (centroids + median) * unit
+
+
+def _run_plain_kmeans(
+    points: Floats, weights: Floats | None, centroids: Floats
+) -> tuple[Ints, Floats]:
+    """Run k-means on distances that are computed from differences, which is slower but exact."""
+    for _ in range(_MAX_ITERATIONS):
         labels = np.argmin(metrics.squared_distances(points, centroids), axis=1)
-        before, centroids = centroids, means(points, labels, centroids, weights)
-        if np.array_equal(before, centroids):
+        previous = centroids
+        centroids = means(points, labels, previous, weights)
+        if np.array_equal(previous, centroids):
             break
-    return labels, (centroids + middle) * unit
+    return labels, centroids
 
 
 def delta_lloyd(
     records: Floats, centroids: Floats, *, delta: float, max_iter: int, tol: float, seed: int
 ) -> tuple[Ints, Floats, list[float]]:
-    """The labels, the centroids, and each iteration's share of labels that name the nearest."""
+    """Run δ-k-means from these centroids, with `delta_assign` as its assignment step.
+
+    Returns:
+        The labels, the centroids, and each iteration's share of labels that name the nearest.
+    """
     rng = np.random.default_rng(seed)
     agreements = []
     for _ in range(max_iter):
         labels = delta_assign(records, centroids, delta, rng)
         agreements.append(metrics.nearest_share(records, centroids, labels))
-        before, centroids = centroids, means(records, labels, centroids)
-        if relative_shift(before, centroids) <= tol:
+        previous = centroids
+        centroids = means(records, labels, previous)
+        if relative_shift(previous, centroids) <= tol:
             break
     return labels, centroids, agreements
 
@@ -85,7 +120,7 @@ def delta_lloyd(
 def delta_assign(
     records: Floats, centroids: Floats, delta: float, rng: np.random.Generator
 ) -> Ints:
-    """For each record, any centroid whose squared distance is within `delta` of the least."""
+    """Give each record a random centroid whose squared distance is within `delta` of the least."""
     squares = metrics.squared_distances(records, centroids)
     if delta == 0:
         return np.asarray(np.argmin(squares, axis=1))

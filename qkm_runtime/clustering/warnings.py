@@ -6,12 +6,12 @@ from qkm_runtime.errors import QkmWarning
 
 
 class DegenerateClustersWarning(QkmWarning, ConvergenceWarning):  # type: ignore[misc]
-    """There are fewer distinct records, or fewer occupied clusters, than `n_clusters`."""
+    """A warning that there are fewer distinct records, or occupied clusters, than `n_clusters`."""
 
 
 class IgnoredStartsWarning(QkmWarning, RuntimeWarning):
-    """`n_init` has no effect. scikit-learn's warning of the same is a `RuntimeWarning`."""
+    """A warning that `n_init` has no effect. As in scikit-learn, it is a `RuntimeWarning`."""
 
 
 class UnreliableLabelsWarning(QkmWarning):
-    """Noise or too few shots left some labels little better than guesses."""
+    """A warning that noise, too few shots or a faulty comparator make some labels unreliable."""

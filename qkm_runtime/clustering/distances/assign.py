@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from qkm_runtime.circuits.reversal import reversal_warning
-from qkm_runtime.circuits.tallies import expected_ledger
+from qkm_runtime.circuits.tallies import Tallies, expected_ledger
 from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_noise
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
+from qkm_runtime.clustering.distances.correction import MismatchCurve, read_probes, silent_tiles
 from qkm_runtime.clustering.distances.evidence import Decision, Evidence
-from qkm_runtime.clustering.distances.probes import read_probes
-from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.clustering.distances.rounds import Round
-from qkm_runtime.clustering.distances.shots import TOP_UPS, ShotPolicy, min_kept_share
-from qkm_runtime.clustering.distances.silent_tiles import silent_tiles
+from qkm_runtime.clustering.distances.shots import MAX_TOP_UPS, ShotPolicy, min_kept_share
 from qkm_runtime.clustering.meter import Meter, Pricing
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import loaded, score_terms
@@ -30,26 +28,37 @@ from qkm_runtime.errors import QkmError
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.hashing import digest
 
-# These three only decide whether to warn, and what to advise.
+# The pairs that are simulated, to see how much a custom comparator discards.
+_SIMULATED_PAIRS = 128
+# The rest only decide what is reported and advised.
 _LOW_MEAN_CONFIDENCE = 0.8
 _OUTLIER_FACTOR = 20
 _FAR_NORM = 5
-# Discards are reported if some pairs keep under this part of the shots that their rounds were
+# Discards are reported if many pairs keep under this part of the shots that their rounds were
 # sized for, and over this share of the labels is then expected to be wrong.
 _SHORTFALL = 0.25
 _MAX_WRONG_LABELS = 0.01
-_SIMULATED_PAIRS = 128
 
 
 async def open_distance_strategy(
     meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
 ) -> Strategy:
-    pricing = await prepare_circuit(meter, settings, points.shape)
+    """Prepare the circuit, and return a `DistanceStrategy` that runs it."""
+    pricing = await prepare_circuit(meter, settings, *points.shape)
     return DistanceStrategy(meter, pricing, settings, points, weights, seed)
 
 
 class DistanceStrategy:
-    """The `Strategy` of the paper's three variants. `seed` breaks ties between labels."""
+    """The `Strategy` of the paper's three variants. The package's docstring outlines its method.
+
+    Args:
+        meter: Runs rows of the circuit, which it has prepared.
+        pricing: What the meter returned when it did so.
+        settings: The fit's settings.
+        points: The records in the fit's frame, with the shape (n_records, n_features).
+        weights: How much each record counts in the means, or None.
+        seed: Any JSON value. It seeds the breaking of ties between labels.
+    """
 
     def __init__(
         self,
@@ -60,151 +69,275 @@ class DistanceStrategy:
         weights: Floats | None,
         seed: object,
     ) -> None:
-        self._meter, self._pricing, self._settings, self._points = meter, pricing, settings, points
+        self._meter = meter
+        self._pricing = pricing
+        self._settings = settings
+        self._points = points
         self._weights = weights
         self._vectors = loaded(points, settings)
-        self._reading, self._seeding = Reading.of(settings.built_in), Spending()
-        self._signal_lost = False
-        self._last_sound: Decision | None = None
+        self._curve = MismatchCurve.for_comparator(settings.built_in)
         self._rng = np.random.default_rng(int(digest(seed), 16))
         self._size = (len(points), settings.n_clusters)
-        self._evidence = self._no_evidence()
+
+        self._evidence = self._new_evidence()
+        # The centroids that the evidence is about. At first NaN, so that all count as moved.
         self._centroids = np.full((settings.n_clusters, points.shape[1]), np.nan)
+        # What has been measured since the last assignment was returned.
+        self._spending = Spending()
+        self._signal_lost = False
+        self._last_sound_decision: Decision | None = None
         # An earlier release added no rounds for discards or silent tiles. While its requests are
         # replayed none is added, or the ones after them would change and be paid for again.
         self._replaying = False
 
-    # These two simulate the circuit, so they wait until they are needed.
-    @cached_property
-    def _policy(self) -> ShotPolicy:
-        policy = ShotPolicy.for_settings(self._settings, self._pricing)
-        if not self._pricing.discards or policy.fixed is not None:
-            return policy
-        return replace(policy, min_kept_share=min_kept_share(self._noiseless_kept_shares()))
+    async def step(self, centroids: Floats, number: int) -> Step:
+        """Run iteration `number`: label the records, and move each centroid to its mean."""
+        decision = await self._decide(centroids)
+        new_centroids = means(self._points, decision.labels, centroids, self._weights)
+        stopped = self._reason_to_stop(decision, centroids, new_centroids, number)
+        return Step(self._assignment(decision), centroids, new_centroids, stopped)
 
-    @cached_property
-    def _reversal(self) -> str | None:
-        if self._settings.built_in:
-            return None
-        return reversal_warning(self._meter.ideal_chances, self._points)
-
-    def _noiseless_kept_shares(self) -> Floats | None:
-        """Simulate the share of shots that a custom comparator keeps, for a sample of pairs."""
-        rng = np.random.default_rng(0)
-        records, first, second = rng.choice(self._points, (3, _SIMULATED_PAIRS, 1))
-        # A centroid lies among the records, and seldom on one.
-        probabilities = self._meter.ideal_chances(records, (first + second) / 2)
-        return None if probabilities is None else probabilities[:, :2].sum(axis=1)
-
-    def outlook(self, centroids: Floats) -> Outlook:
-        return self._policy.outlook(self._size, self._settings.max_iter)
+    async def assign(self, centroids: Floats) -> Assignment:
+        """Label the records for centroids that stay where they are."""
+        return self._assignment(await self._decide(centroids))
 
     async def squared_distances(self, records: Ints, centroids: Floats) -> Floats:
-        wanted, evidence = np.zeros(self._size, dtype=bool), self._no_evidence()
+        """Estimate the scores of some records against up to k centroids, for a measured start.
+
+        The result has the shape (len(records), len(centroids)). Under the Euclidean rule, the
+        scores are squared distances.
+
+        Raises:
+            QkmError: Noise leaves no signal.
+        """
+        wanted = np.zeros(self._size, dtype=bool)
         wanted[records, : len(centroids)] = True
-        # A circuit may hold all k centroids.
-        padded = np.resize(centroids, self._centroids.shape)
-        round_ = self._policy.first(wanted)
-        for attempt in range(1 + TOP_UPS):
-            self._seeding += await self._measure(round_, padded, evidence, is_first=attempt == 0)
-            if self._signal_lost:
-                raise QkmError(NO_DISTANCES)
-            if self._replaying:
+        # A circuit may hold all k centroids, so these are repeated to fill it.
+        k_centroids = np.resize(centroids, self._centroids.shape)
+        evidence = self._new_evidence()
+        last_round = await self._measure_first_round(wanted, wanted, k_centroids, evidence)
+        for _ in range(MAX_TOP_UPS):
+            if self._signal_lost or self._replaying:
                 break
-            lost = self._pairs_on_dropped_tiles(round_) & wanted
-            if lost.any() and self._policy.probed:
-                round_ = self._policy.first(lost)
-            elif lost.any():
-                evidence, round_ = self._no_evidence(), self._policy.first(wanted)
-            elif (scarce := self._round_for_scarce_pairs(evidence)) is not None:
-                round_ = scarce
-            else:
+            lost = wanted & self._pairs_on_dropped_tiles(last_round)
+            top_up = self._policy.first_round(lost) if lost.any() else self._scarce_round(evidence)
+            if top_up is None:
                 break
-        scores, _, _ = evidence.scores(*score_terms(self._points, padded, self._settings))
+            await self._measure(top_up, k_centroids, evidence)
+            last_round = top_up
+        if self._signal_lost:
+            raise QkmError(NO_DISTANCES)
+        scores, _, _ = evidence.scores(*score_terms(self._points, k_centroids, self._settings))
         return scores[records, : len(centroids)]
 
-    def _pairs_on_dropped_tiles(self, round_: Round) -> Bools:
-        """Return which pairs a round measured on tiles that have since been dropped."""
-        dropped = ~np.isin(round_.tiles, self._policy.tiles)
-        pairs = np.zeros(self._size, dtype=bool)
-        pairs[round_.records[dropped, :, None], round_.centroids[dropped, None, :]] = True
-        return pairs
+    def outlook(self, centroids: Floats) -> Outlook:
+        """Return what a fit would ask for. That does not depend on the centroids."""
+        return self._policy.outlook(self._size, self._settings.max_iter)
 
-    def _round_for_scarce_pairs(self, evidence: Evidence) -> Round | None:
-        """Return a round for the pairs that discards left with too few shots, if it is allowed."""
+    # Deciding the labels
+
+    async def _decide(self, centroids: Floats) -> Decision:
+        """Measure in rounds until the labels are sure enough, or no more rounds are allowed."""
+        # Counts against a centroid that has not moved still hold. But fixed shots mean that every
+        # iteration measures everything anew, as in the paper.
+        stale = (centroids != self._centroids).any(axis=1) | (self._policy.fixed_shots is not None)
+        self._evidence.forget(stale)
+        self._centroids = centroids
+        offset, slope = score_terms(self._points, centroids, self._settings)
+
+        wanted = np.tile(stale, (len(self._points), 1))
+        every_pair = np.ones(self._size, dtype=bool)
+        done = [await self._measure_first_round(wanted, every_pair, centroids, self._evidence)]
+        n_top_ups = 0
+        while True:
+            decision = self._evidence.decide(offset, slope, self._rng)
+            if self._signal_lost:
+                # Labels that were paid for while there was a signal beat guesses.
+                return self._last_sound_decision or decision
+            round_ = self._top_up_round(decision, done[-1]) if n_top_ups < MAX_TOP_UPS else None
+            if round_ is not None:
+                n_top_ups += 1
+            elif not decision.unmeasured.any():
+                round_ = self._policy.next_round(decision, self._evidence.samples, done)
+            if round_ is None:
+                self._last_sound_decision = decision
+                return decision
+            await self._measure(round_, centroids, self._evidence)
+            done.append(round_)
+
+    def _top_up_round(self, decision: Decision, last_round: Round) -> Round | None:
+        """Plan a round for whatever has too few usable shots, or return None if nothing has."""
+        round_ = self._scarce_round(self._evidence)
+        if round_ is None and decision.unmeasured.any():
+            n_clusters = self._settings.n_clusters
+            return self._policy.top_up_round(decision.unmeasured, n_clusters, last_round)
+        return round_
+
+    def _scarce_round(self, evidence: Evidence) -> Round | None:
+        """Plan a round for the pairs that discards left with too few shots, if that is allowed."""
         if self._replaying or self._policy.min_kept_share == 1:
             return None
         scarce = evidence.scarce_pairs()
         if not scarce.any():
             return None
-        return self._policy.allowing_for(evidence.kept_share(scarce)).first(scarce)
+        return self._policy.with_kept_share(evidence.kept_share(scarce)).first_round(scarce)
 
-    def _no_evidence(self) -> Evidence:
-        return Evidence(*self._size, self._reading, both_branches=self._settings.both_branches)
+    def _reason_to_stop(
+        self, decision: Decision, before: Floats, after: Floats, number: int
+    ) -> str | None:
+        """Return why the fit should end, now that its centroids have moved, or None."""
+        if self._signal_lost:
+            return "signal lost"
+        if decision.unmeasured.all() and not self._replaying:
+            return "shot limit"
+        convergence = self._convergence(decision, before, after, number)
+        if convergence and (decision.unmeasured.any() or self._discards_too_much(decision)):
+            # More iterations would not help, but the labels are too unsure to call it converged.
+            return "shot limit"
+        return convergence
 
-    async def step(self, centroids: Floats, number: int) -> Step:
-        settings, (decision, spending) = self._settings, await self._decide(centroids)
-        after = means(self._points, decision.labels, centroids, self._weights)
-        flips = (decision.labels, decision.flip_chance)
-        quiet = within_shot_noise(self._points, *flips, centroids, after, self._weights)
+    def _convergence(
+        self, decision: Decision, before: Floats, after: Floats, number: int
+    ) -> str | None:
+        """Return the rule by which the centroids have stopped moving, or None."""
+        settings = self._settings
+        # A custom comparator's records are not centred, and a far origin would hide any move.
         origin = 0 if settings.built_in else self._points.mean(axis=0)
-        reasons = {
-            "signal lost": self._signal_lost,
-            "tol": relative_shift(centroids - origin, after - origin) <= settings.tol,
-            "shot noise": quiet and settings.shots == "auto" and 1 < number < settings.max_iter,
-        }
-        stopped = next((reason for reason, holds in reasons.items() if holds), None)
-        if not self._signal_lost and self._lacks_shots(decision):
-            hopeless = decision.starved.all() and not self._replaying
-            if stopped or hopeless:
-                stopped = "shot limit"
-        return Step(self._concluded(decision, spending), centroids, after, stopped)
+        if relative_shift(before - origin, after - origin) <= settings.tol:
+            return "tol"
+        if settings.shots != "auto" or not 1 < number < settings.max_iter:
+            return None
+        is_noise = within_shot_noise(
+            self._points, decision.labels, decision.flip_probability, before, after, self._weights
+        )
+        return "shot noise" if is_noise else None
 
-    async def assign(self, centroids: Floats) -> Assignment:
-        return self._concluded(*await self._decide(centroids))
+    # Measuring
 
-    async def _decide(self, centroids: Floats) -> tuple[Decision, Spending]:
-        moved = (centroids != self._centroids).any(axis=1) | (self._policy.fixed is not None)
-        self._evidence.forget(moved)
-        self._centroids = centroids
-        terms = score_terms(self._points, centroids, self._settings)
-        spending, self._seeding, top_ups, done = self._seeding, Spending(), 0, []
-        round_: Round | None = self._policy.first(np.tile(moved, (len(self._points), 1)))
-        while round_ is not None:
-            spending += await self._measure(round_, centroids, self._evidence, is_first=not done)
-            if not (done or self._policy.probed) and self._pairs_on_dropped_tiles(round_).any():
-                # Readings of different tiles cannot be compared without probes, so start afresh.
-                self._evidence = self._no_evidence()
-                round_ = self._policy.first(np.ones(self._size, dtype=bool))
-                continue
-            done.append(round_)
-            decision = self._evidence.decide(*terms, self._rng)
-            if self._signal_lost:
-                # Labels that were paid for while there was a signal beat guesses.
-                return self._last_sound or decision, spending
-            scarce = self._round_for_scarce_pairs(self._evidence) if top_ups < TOP_UPS else None
-            if scarce is not None:
-                top_ups += 1
-                round_ = scarce
-            elif not decision.starved.any():
-                round_ = self._policy.next(decision, self._evidence.offered, done)
-            elif (top_ups := top_ups + 1) <= TOP_UPS:
-                round_ = self._policy.top_up(decision.starved, len(centroids), round_)
-            else:
-                break
-        self._last_sound = decision
-        return decision, spending
+    @cached_property
+    def _policy(self) -> ShotPolicy:
+        """Return the policy for the next round. It is replaced as tiles die and prices change."""
+        policy = ShotPolicy.for_settings(self._settings, self._pricing)
+        if not self._pricing.discards or policy.fixed_shots is not None:
+            return policy
+        rng = np.random.default_rng(0)
+        records, first, second = rng.choice(self._points, (3, _SIMULATED_PAIRS, 1))
+        # A centroid lies among the records, and seldom on one.
+        probabilities = self._meter.ideal_chances(records, (first + second) / 2)
+        kept_shares = None if probabilities is None else probabilities[:, :2].sum(axis=1)
+        return replace(policy, min_kept_share=min_kept_share(kept_shares))
 
-    def _concluded(self, decision: Decision, spending: Spending) -> Assignment:
-        caution = self._caution(decision)
-        caution = caution and caution + self._way_out()
-        if self._reversal:
-            caution = f"{self._reversal} {caution or ''}".strip()
+    def _new_evidence(self) -> Evidence:
+        return Evidence(
+            *self._size,
+            self._curve,
+            both_branches=self._settings.both_branches,
+            custom=self._settings.built_in is None,
+        )
+
+    async def _measure_first_round(
+        self, wanted: Bools, needed: Bools, centroids: Floats, evidence: Evidence
+    ) -> Round:
+        """Measure the `wanted` pairs, and return the round that did so.
+
+        If there are no probes and a tile proves silent, it is dropped. Without probes, readings of
+        different tiles cannot be compared, so all the `needed` pairs are then measured afresh.
+        """
+        while True:
+            round_ = self._policy.first_round(wanted)
+            tallies = await self._measure(round_, centroids, evidence)
+            if self._policy.probed or self._replaying or not self._pricing.noisy:
+                return round_
+            silent = silent_tiles(round_, tallies.pairs)
+            if not len(silent):
+                return round_
+            self._drop_tiles(silent)
+            evidence.forget()
+            wanted = needed
+
+    async def _measure(self, round_: Round, centroids: Floats, evidence: Evidence) -> Tallies:
+        """Run one round, add its counts to `evidence`, and update the policy and the spending."""
+        shape = self._pricing.shape
+        both_branches = self._settings.both_branches
+        rows = round_.rows(self._vectors, loaded(centroids, self._settings))
+        tallies = await self._meter.measure(rows)
+        self._replaying = tallies.from_earlier_release
+
+        n_rows = len(round_.records)
+        ledger = tallies.ledger(n_rows, both_branches=both_branches)
+        data_shots = ledger.total - ledger.probes
+        correction = read_probes(round_, tallies.pairs[n_rows:], self._curve)
+        samples = shape.pair_rate * data_shots / n_rows
+        evidence.add(round_, tallies.pairs[:n_rows], correction, samples)
+
+        self._drop_tiles(round_.tiles[correction.contrast == 0])
+        self._policy = replace(self._policy, pricing=self._meter.pricing())
+        if self._pricing.discards and not self._replaying:
+            self._policy = self._policy.with_kept_share(evidence.kept_share())
+
+        vectors = (rows.records[:n_rows], rows.centroids[:n_rows])
+        expected = expected_ledger(shape, *vectors, data_shots, both_branches=both_branches)
+        expected = expected.after_discarding(tallies.discard_rate)
+        contrast = float(np.median(correction.contrast)) if self._policy.probed else None
+        self._spending += Spending(((n_rows, round_.shots),), ledger, expected, contrast)
+        return tallies
+
+    def _drop_tiles(self, tiles: Ints) -> None:
+        """Stop using these tiles. The signal is lost when none is left."""
+        self._policy = replace(self._policy, tiles=np.setdiff1d(self._policy.tiles, tiles))
+        self._signal_lost = not len(self._policy.tiles)
+
+    def _pairs_on_dropped_tiles(self, round_: Round) -> Bools:
+        """Return which pairs a round measured on tiles that have since been dropped."""
+        dropped = ~np.isin(round_.tiles, self._policy.tiles)
+        records, centroids = round_.pair_index
+        pairs = np.zeros(self._size, dtype=bool)
+        pairs[records[dropped], centroids[dropped]] = True
+        return pairs
+
+    # Reporting
+
+    def _assignment(self, decision: Decision) -> Assignment:
+        """Return the decision with its warnings, and with all that was spent since the last one."""
+        spending = self._spending
+        self._spending = Spending()
+        cautions = [self._reversal_warning] if self._reversal_warning else []
+        if problem := self._reason_to_distrust(decision):
+            cautions.append(f"{problem} Try {', or '.join(self._remedies())}.")
+        caution = " ".join(cautions) or None
         return Assignment(decision.labels, decision.confidence, spending, caution)
 
-    def _lacks_shots(self, decision: Decision) -> bool:
-        """Return whether labels are in doubt because too few of their shots could be used."""
-        return bool(decision.starved.any()) or self._discards_too_much(decision)
+    @cached_property
+    def _reversal_warning(self) -> str | None:
+        if self._settings.built_in:
+            return None
+        return reversal_warning(self._meter.ideal_chances, self._points)
+
+    def _reason_to_distrust(self, decision: Decision) -> str | None:
+        """Return a sentence on why these labels should not be trusted, or None."""
+        mean_confidence = decision.confidence.mean()
+        if self._signal_lost:
+            labels = "those of the iteration before" if self._last_sound_decision else "guesses"
+            return (
+                "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
+                f"stopped and the labels are {labels}."
+            )
+        if decision.unmeasured.any():
+            return (
+                f"{decision.unmeasured.sum()} record(s) had no surviving shot, even after "
+                f"{MAX_TOP_UPS} top-ups, so their labels are guesses."
+            )
+        if self._discards_too_much(decision):
+            return (
+                f"The comparator discards too much: many pairs keep only {self._kept_share():.2%} "
+                f"of their shots, so about {1 - mean_confidence:.0%} of the labels are in doubt."
+            )
+        if mean_confidence < _LOW_MEAN_CONFIDENCE:
+            return (
+                f"The labels' mean confidence is only {mean_confidence:.0%}: shot noise or device "
+                "noise hides much of the signal."
+            )
+        return None
 
     def _discards_too_much(self, decision: Decision) -> bool:
         """Return whether a custom comparator's discards, beyond those allowed for, leave doubt."""
@@ -214,42 +347,18 @@ class DistanceStrategy:
         return falls_short and bool(1 - decision.confidence.mean() > _MAX_WRONG_LABELS)
 
     def _kept_share(self) -> float:
+        # With very few shots the percentile is too high, as it leaves out pairs that kept none.
         return min(self._evidence.kept_share(), self._evidence.low_kept_share())
 
-    def _caution(self, decision: Decision) -> str | None:
-        """Why these labels should not be trusted, if there is a reason."""
-        if self._signal_lost:
-            labels = "are those of the iteration before" if self._last_sound else "are guesses"
-            return (
-                "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
-                f"stopped and the labels {labels}. "
-            )
-        if decision.starved.any():
-            return (
-                f"{decision.starved.sum()} record(s) had no surviving shot, even after {TOP_UPS} "
-                "top-ups, so their labels are guesses. "
-            )
-        if self._discards_too_much(decision):
-            return (
-                f"The comparator discards too much: many pairs keep only {self._kept_share():.2%} "
-                f"of their shots, so about {1 - decision.confidence.mean():.0%} of the labels are "
-                "in doubt. "
-            )
-        if decision.confidence.mean() < _LOW_MEAN_CONFIDENCE:
-            return (
-                f"The labels' mean confidence is only {decision.confidence.mean():.0%}: shot noise "
-                "or device noise hides much of the signal. "
-            )
-        return None
-
-    def _way_out(self) -> str:
-        settings, norms = self._settings, np.linalg.norm(self._points, axis=1)
-        spread = np.linalg.norm(self._points - np.median(self._points, axis=0), axis=1)
+    def _remedies(self) -> list[str]:
+        """Return what might make the labels of this fit more reliable."""
+        settings = self._settings
+        from_median = np.linalg.norm(self._points - np.median(self._points, axis=0), axis=1)
+        has_outliers = from_median.max() > _OUTLIER_FACTOR * np.median(from_median) > 0
+        is_far_from_origin = np.median(np.linalg.norm(self._points, axis=1)) > _FAR_NORM
         remedies = {
-            "dropping the outliers, which squeeze the other records together": (
-                spread.max() > _OUTLIER_FACTOR * np.median(spread) > 0
-            ),
-            "standardising the data": settings.rule == "paper" and np.median(norms) > _FAR_NORM,
+            "dropping the outliers, which squeeze the other records together": has_outliers,
+            "standardising the data": settings.rule == "paper" and is_far_from_origin,
             "discarding fewer outcomes": self._pricing.discards,
             "checking that the comparator's angles follow the data": not settings.built_in,
             "variant='1:2'": bool(settings.built_in and settings.built_in.is_linear),
@@ -258,31 +367,4 @@ class DistanceStrategy:
             "more shots": not self._signal_lost,
             "fewer features or clusters": True,
         }
-        return f"Try {', or '.join(remedy for remedy, apt in remedies.items() if apt)}."
-
-    async def _measure(
-        self, round_: Round, centroids: Floats, evidence: Evidence, *, is_first: bool = False
-    ) -> Spending:
-        shape, both = self._pricing.shape, self._settings.both_branches
-        rows = round_.rows(self._vectors, loaded(centroids, self._settings))
-        tallies = await self._meter.measure(rows)
-
-        n = len(round_.records)
-        ledger = tallies.ledger(n, both_branches=both)
-        samples = ledger.total - ledger.probes
-        response = read_probes(round_, tallies.pairs[n:], self._reading)
-        evidence.add(round_, tallies.pairs[:n], response, shape.pair_rate * samples / n)
-        alive = np.setdiff1d(self._policy.tiles, round_.tiles[response.contrast == 0])
-        self._replaying = tallies.from_earlier_release
-        if is_first and self._pricing.noisy and not (self._policy.probed or self._replaying):
-            alive = np.setdiff1d(alive, silent_tiles(round_, tallies.pairs[:n]))
-        self._signal_lost = not len(alive)
-        self._policy = replace(self._policy, tiles=alive, pricing=self._meter.pricing())
-        if self._pricing.discards and not self._replaying:
-            self._policy = self._policy.allowing_for(evidence.kept_share())
-
-        vectors = rows.records[:n], rows.centroids[:n]
-        expected = expected_ledger(shape, *vectors, samples, both_branches=both)
-        expected = expected.discarding(tallies.discard_rate)
-        contrast = float(np.median(response.contrast)) if self._policy.probed else None
-        return Spending(((n, round_.shots),), ledger, expected, contrast)
+        return [remedy for remedy, applies in remedies.items() if applies]

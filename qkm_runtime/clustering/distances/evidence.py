@@ -6,15 +6,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from qkm_runtime.clustering.centroids import pick_at_random
-from qkm_runtime.clustering.distances.probes import Response
-from qkm_runtime.clustering.distances.reading import Reading
+from qkm_runtime.clustering.distances.correction import MismatchCurve, NoiseCorrection
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
-_FEW_SHOTS = 32
-# Derived: a pair that was due this many kept shots has none by chance once in 3,000 times.
+# Keeping none of up to this many shots says nothing of a pair.
+_INCONCLUSIVE_SHOTS = 32
+# Derived: a pair that should keep this many shots has none by chance once in 3,000 times.
 _SURELY_SOME_SHOTS = 8
-# Derived: a pair that was due 16 kept shots has fewer than this once in 10,000 times.
+# Derived: a pair that should keep 16 shots has fewer than this once in 10,000 times.
 _MIN_KEPT_SHOTS = 4
 
 
@@ -23,150 +23,213 @@ class Decision:
     """The labels that the evidence supports, and how sure they are.
 
     Attributes:
-        confidence: The chance that the label is the one that exact measurements would give.
-        rivals: For each centroid, the chance that shot noise alone hides it as the better label.
-        starved: Records for which some centroid has no usable shot.
-        flip_chance: The chance that shot noise gave the record a wrong label.
-        harm: The share of labels expected to be wrong, or of SSE that they add if that is more.
+        labels: Each record's centroid.
+        confidence: The probability that exact measurements would give the record the same label.
+        rival_probability: For each other centroid, the probability that it is truly the better
+            one and shot noise hides that. Shape (n_records, n_clusters), with 0 at the label.
+        unmeasured: The records that lack the usable shots for a label, which is then a guess.
+        flip_probability: The probability that shot noise gave the record a wrong label.
+        expected_loss: The share of labels that are expected to be wrong, or the share of the SSE
+            that they are expected to add if that is greater.
     """
 
     labels: Ints
     confidence: Floats
-    rivals: Floats
-    starved: Bools
-    flip_chance: Floats
-    harm: float
+    rival_probability: Floats
+    unmeasured: Bools
+    flip_probability: Floats
+    expected_loss: float
 
 
 class Evidence:
-    """Running sums for each record and centroid, over rounds and over iterations.
+    """Running sums for each pair of a record and a centroid, over rounds and over iterations.
 
-    A row with m ones in n shots, on a tile with floor f and contrast c, estimates the ancilla's
-    noiseless chance p as (m/n − f) / c. That is worth w = n c² noiseless shots, so rows are
-    averaged with the weights w:
+    A row with m mismatches in n kept shots, on a tile with the floor f and the contrast c,
+    estimates the noiseless rate q as (m/n − f) / c. That is worth w = n c² noiseless shots, so
+    rows are averaged with the weights w:
 
-        p = Σ (m − f n) c / Σ w        variance = r (1 − r) / Σ w,  r = (Σ m + 1) / (Σ n + 2)
+        q = Σ (m − f n) c / Σ w        variance = r (1 − r) / Σ w,  r = (Σ m + 1) / (Σ n + 2)
 
-    A `Reading` that is not linear then turns that into the p of the vectors' distance.
-    Nothing here is tuned. The + 1 and + 2 are Laplace's rule, which keeps the variance above zero.
+    The + 1 and + 2 are Laplace's rule, which keeps the variance above zero. The comparator's curve
+    then turns q into p = d²/4. For the paper's circuits the two are equal.
+
+    Args:
+        n_records: The rows of every table.
+        n_clusters: Their columns.
+        curve: The comparator's response with no noise.
+        both_branches: Whether mismatches count as well as matches. If not, labels come from the
+            paper's vote.
+        custom: Whether the comparator is a custom one, which may discard every shot of a pair.
+
+    Attributes:
+        samples: The shots that each pair was due. It may have kept fewer.
     """
 
     def __init__(
-        self, n_records: int, n_clusters: int, reading: Reading, *, both_branches: bool
+        self,
+        n_records: int,
+        n_clusters: int,
+        curve: MismatchCurve,
+        *,
+        both_branches: bool,
+        custom: bool = False,
     ) -> None:
-        self._reading, self._both_branches = reading, both_branches
+        self._curve = curve
+        self._both_branches = both_branches
+        self._custom = custom
+        # The six tables are views of one array, so that `forget` clears them together.
         self._sums = np.zeros((6, n_records, n_clusters))
-        # `offered` is the samples that a pair was due, and `weight` those that it got, worth
-        # less where contrast was low.
-        self.offered, self._zeros, self._ones, self._weight, self._p, self._bias = self._sums
+        self.samples = self._sums[0]
+        self._matches = self._sums[1]
+        self._mismatches = self._sums[2]
+        self._weight = self._sums[3]
+        self._weighted_q = self._sums[4]
+        self._weighted_bias = self._sums[5]
 
-    def forget(self, moved: Bools) -> None:
-        """Drop what is known about the centroids that `moved`."""
-        self._sums[:, :, moved] = 0
+    def forget(self, centroids: Bools | None = None) -> None:
+        """Drop what is known about the centroids that are marked, or about all of them."""
+        self._sums[:, :, slice(None) if centroids is None else centroids] = 0
 
-    def add(self, round_: Round, pairs: Ints, response: Response, offered: float) -> None:
-        """Take in a round's tallies. `offered` is the samples that each of its pairs was due."""
-        floor, contrast, bias = (
-            values[:, None, None]
-            for values in (response.floor, response.contrast, response.bias_variance)
-        )
-        zeros, ones = pairs[..., 0] * (contrast > 0), pairs[..., 1] * (contrast > 0)
-        weight = (zeros + ones) * contrast**2
-        weighted_p = (ones - floor * (zeros + ones)) * contrast
-        cells = (round_.records[:, :, None], round_.centroids[:, None, :])
-        terms = (np.full(zeros.shape, offered), zeros, ones, weight, weighted_p, weight * bias)
-        for total, term in zip(self._sums, terms, strict=True):
-            np.add.at(total, cells, term)
+    def add(self, round_: Round, pairs: Ints, correction: NoiseCorrection, samples: float) -> None:
+        """Add a round's counts to the sums. Rows on a tile with no signal count for nothing.
+
+        Args:
+            round_: The round that was measured.
+            pairs: The counts of its data rows, laid out as `Tallies.pairs`.
+            correction: The noise on the tile of each of those rows.
+            samples: The shots that each pair in a row was due.
+        """
+        floor = correction.floor[:, None, None]
+        contrast = correction.contrast[:, None, None]
+        matches = np.where(contrast > 0, pairs[..., 0], 0)
+        mismatches = np.where(contrast > 0, pairs[..., 1], 0)
+        kept_shots = matches + mismatches
+        weight = kept_shots * contrast**2
+
+        index = round_.pair_index
+        np.add.at(self.samples, index, np.full(matches.shape, samples))
+        np.add.at(self._matches, index, matches)
+        np.add.at(self._mismatches, index, mismatches)
+        np.add.at(self._weight, index, weight)
+        np.add.at(self._weighted_q, index, (mismatches - floor * kept_shots) * contrast)
+        np.add.at(self._weighted_bias, index, weight * correction.bias_variance[:, None, None])
+
+    def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
+        """Give each record the centroid with the lowest score, and say how sure that is.
+
+        Scores are taken as independent and normal. So a rival is truly better with the probability
+        Φ((best score − its score) / √(the sum of their variances)). The confidence is the product
+        over the rivals of one minus that, with the bias variance included, and is at least 1/k.
+
+        Args:
+            offset: As for `scores`.
+            slope: As for `scores`.
+            rng: Breaks ties.
+        """
+        score, variance, bias_variance = self.scores(offset, slope)
+        labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
+
+        unmeasured = self._unmeasured_records()
+        guess = 1 / score.shape[1]
+        confidence = np.prod(1 - _rival_probability(score, variance + bias_variance, labels), 1)
+        confidence = np.where(unmeasured, guess, np.maximum(confidence, guess))
+
+        # The rest serves to plan more shots, which would not remove a bias.
+        rivals = _rival_probability(score, variance, labels)
+        flip_probability = 1 - np.prod(1 - rivals, axis=1)
+        expected_loss = float(flip_probability.mean())
+        if self._both_branches:
+            # A wrong label costs about as much as the scores that hid it are uncertain.
+            added_sse = np.sum(rivals * _gap_error(variance, labels))
+            sse = np.maximum(score.min(axis=1), 0).sum() + 1e-12
+            expected_loss = max(expected_loss, float(added_sse / sse))
+        return Decision(labels, confidence, rivals, unmeasured, flip_probability, expected_loss)
+
+    def scores(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each pair's score `offset + slope × p`, its shot variance and its bias variance.
+
+        All the arrays have the shape (n_records, n_clusters). `space.score_terms` gives the
+        arguments. The bias variance lowers the confidence, but buys no more shots.
+        """
+        if not self._both_branches:
+            return self._vote_scores()
+        measured = self._weight > 0
+        # A pair with no shots stands at q = 1/2, with a variance so large that it says nothing.
+        weight = np.maximum(self._weight, 1e-6)
+        q = np.where(measured, self._weighted_q / weight, 0.5)
+        smoothed_rate = (self._mismatches + 1) / (self._kept_shots + 2)
+        variance = smoothed_rate * (1 - smoothed_rate) / weight
+        bias_variance = self._weighted_bias / weight
+        if self._custom:
+            # A pair whose shots were all discarded loses, the more surely the more they were. But
+            # where other pairs keep few shots too, keeping none says less.
+            q = np.where(measured, q, 1.0)
+            variance = np.where(measured, variance, _variance_if_none_kept(self.samples))
+            full_variance = _variance_if_none_kept(self.samples * self.low_kept_share())
+            bias_variance = np.where(measured, bias_variance, full_variance - variance)
+        p, variance_factor = self._curve.to_p(q, variance)
+        variance_factor = variance_factor * slope**2
+        return offset + slope * p, variance_factor * variance, variance_factor * bias_variance
 
     def kept_share(self, pairs: Bools | None = None) -> float:
-        """Return the share of shots that post-selection kept, among the `pairs` or among all.
+        """Return the share of shots that post-selection kept, among the `pairs` that are marked.
 
-        A pair that the comparator rejects outright is left out, since more shots would not help it.
+        By default those are all but the rejected pairs, which more shots would not help.
         """
-        counted = ~self._rejected() if pairs is None else pairs
-        return float(self._kept[counted].sum() / max(self.offered[counted].sum(), 1))
+        if pairs is None:
+            pairs = ~self._rejected_pairs()
+        return float(self._kept_shots[pairs].sum() / max(self.samples[pairs].sum(), 1))
 
     def low_kept_share(self) -> float:
-        """Return the share that the pairs which keep least still keep: their tenth percentile."""
-        seen = self._kept > 0
-        if not seen.any():
+        """Return the tenth percentile of the kept share, among the pairs that kept any shot."""
+        kept_any = self._kept_shots > 0
+        if not kept_any.any():
             return 0.0
-        return float(np.quantile(self._kept[seen] / self.offered[seen], 0.1))
+        return float(np.quantile(self._kept_shots[kept_any] / self.samples[kept_any], 0.1))
 
     def scarce_pairs(self) -> Bools:
         """Return which pairs have been measured, but have kept too few shots to be judged."""
-        return (self.offered > 0) & (self._kept < _MIN_KEPT_SHOTS) & ~self._rejected()
+        too_few = (self.samples > 0) & (self._kept_shots < _MIN_KEPT_SHOTS)
+        return np.asarray(too_few & ~self._rejected_pairs())
 
     @property
-    def _kept(self) -> Floats:
-        return np.asarray(self._zeros + self._ones)
+    def _kept_shots(self) -> Floats:
+        return np.asarray(self._matches + self._mismatches)
 
-    def _rejected(self) -> Bools:
-        """Return which pairs kept no shot, where chance is too unlikely a reason."""
-        due = self.offered * self.low_kept_share()
-        return np.asarray((self._kept == 0) & (due >= _SURELY_SOME_SHOTS))
+    def _rejected_pairs(self) -> Bools:
+        """Return which pairs kept no shot, when they had too many for that to be chance."""
+        expected_shots = self.samples * self.low_kept_share()
+        return np.asarray((self._kept_shots == 0) & (expected_shots >= _SURELY_SOME_SHOTS))
 
-    def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
-        """Label each record with its least score, `offset + slope × p`.
-
-        Scores are taken as independent and normal. A rival is truly better with the chance
-        Φ((best − rival) / √(the sum of their variances)). The confidence is the product over
-        rivals of one minus that, with the probes' bias variance added, and at least 1/k.
-        """
-        score, variance, bias = self.scores(offset, slope)
-        unseen = self._weight == 0 if self._both_branches else self._zeros == 0
-        needs_all = self._both_branches and not self._reading.post_selects
-        starved = np.asarray(unseen.any(axis=1) if needs_all else unseen.all(axis=1))
-        labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
-        k = score.shape[1]
-        confidence = np.prod(1 - _rivals(score, variance + bias, labels), axis=1)
-        confidence = np.where(starved, 1 / k, np.maximum(confidence, 1 / k))
-        rivals = _rivals(score, variance, labels)
-        flip_chance = 1 - np.prod(1 - rivals, axis=1)
-        harm = float(flip_chance.mean())
-        if self._both_branches:
-            # A wrong label costs about as much as the scores that hid it are uncertain.
-            added = np.sum(rivals * _spread(variance, labels))
-            harm = max(harm, float(added / (np.maximum(score.min(axis=1), 0).sum() + 1e-12)))
-        return Decision(labels, confidence, rivals, starved, flip_chance, harm)
-
-    def scores(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each pair's score, its variance from the shots, and that from the probes."""
+    def _unmeasured_records(self) -> Bools:
+        """Return which records lack the usable shots for a label."""
         if not self._both_branches:
-            return self._from_votes()
-        # A pair with no shots stands at p = 1/2, with a variance that says nothing is known.
-        weight = np.maximum(self._weight, 1e-6)
-        p = np.where(self._weight > 0, self._p / weight, 0.5)
-        rate = (self._ones + 1) / (self._zeros + self._ones + 2)
-        variance = rate * (1 - rate) / weight
-        bias = self._bias / weight
-        if self._reading.post_selects:
-            # It loses, and the more surely the more of its shots have been discarded.
-            doubt = (_FEW_SHOTS / np.maximum(self.offered, _FEW_SHOTS)) ** 2
-            p, variance = np.where(self._weight > 0, [p, variance], [np.ones_like(p), doubt])
-            # Where other pairs keep few shots too, keeping none says little. That lowers the
-            # confidence alone: top-ups, and not rounds by doubt, measure such a pair again.
-            due = self.offered * self.low_kept_share()
-            full_doubt = (_FEW_SHOTS / np.maximum(due, _FEW_SHOTS)) ** 2
-            bias = np.where(self._weight > 0, bias, full_doubt - doubt)
-        p, stretch = self._reading.to_p(p, variance)
-        stretch = stretch * slope**2
-        return offset + slope * p, stretch * variance, stretch * bias
+            return np.asarray((self._matches == 0).all(axis=1))
+        no_shots = self._weight == 0
+        # A custom comparator may reject a centroid outright. A built-in one needs them all.
+        return np.asarray(no_shots.all(axis=1) if self._custom else no_shots.any(axis=1))
 
-    def _from_votes(self) -> tuple[Floats, Floats, Floats]:
-        """The paper's 1:k and M:k take the label that is seen most often with the ancilla at 0."""
-        offered = np.maximum(self.offered, 1e-6)
-        return -self._zeros / offered, (self._zeros + 1) / offered**2, np.zeros_like(offered)
+    def _vote_scores(self) -> tuple[Floats, Floats, Floats]:
+        """Score by the paper's vote: minus the rate of matches, with a Poisson variance."""
+        samples = np.maximum(self.samples, 1e-6)
+        return -self._matches / samples, (self._matches + 1) / samples**2, np.zeros_like(samples)
 
 
-def _spread(variance: Floats, labels: Ints) -> Floats:
-    """The standard error of each score's distance from the chosen one."""
-    return np.asarray(np.sqrt(variance + np.take_along_axis(variance, labels[:, None], axis=1)))
+def _variance_if_none_kept(shots: Floats) -> Floats:
+    """Return the variance that is assumed for a pair which kept none of so many shots."""
+    return np.asarray((_INCONCLUSIVE_SHOTS / np.maximum(shots, _INCONCLUSIVE_SHOTS)) ** 2)
 
 
-def _rivals(score: Floats, variance: Floats, labels: Ints) -> Floats:
-    best = (np.arange(len(labels)), labels)
-    spread = _spread(variance, labels) + 1e-300
-    chance: Floats = ndtr((score[best][:, None] - score) / spread)
-    chance[best] = 0
-    return chance
+def _gap_error(variance: Floats, labels: Ints) -> Floats:
+    """Return the standard error of the gap between each score and that of its record's label."""
+    label_variance = np.take_along_axis(variance, labels[:, None], axis=1)
+    return np.asarray(np.sqrt(variance + label_variance))
+
+
+def _rival_probability(score: Floats, variance: Floats, labels: Ints) -> Floats:
+    """Return the probability that each centroid truly scores lower than its record's label."""
+    at_label = (np.arange(len(labels)), labels)
+    gap = score[at_label][:, None] - score
+    probability: Floats = ndtr(gap / (_gap_error(variance, labels) + 1e-300))
+    probability[at_label] = 0
+    return probability

@@ -10,15 +10,21 @@ from qkm_runtime.clustering.meter import Rows
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.tiles import assign_tiles
 
-# Each tile's probes of each sign get at least this many useful samples, and this share of its
+# On each tile, the probes of each sign get at least this many useful shots, and this share of its
 # rows. Both are tuned on the built-in sets on fake devices.
-_PROBE_SAMPLES = 256
-_PROBE_SHARE = 0.04
+_MIN_PROBE_SAMPLES = 256
+_MIN_PROBE_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Rows that hold `sign` times a centroid in place of records, so one answer is known."""
+    """Rows that compare a centroid with itself or with its opposite, so that the answer is known.
+
+    Attributes:
+        centroid: The index of each probe's centroid.
+        sign: +1 if that centroid takes the records' place (p = 0), and −1 if its opposite does.
+        tiles: The tile that each probe runs on.
+    """
 
     centroid: Ints
     sign: Ints
@@ -27,7 +33,15 @@ class Probes:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """Row i loads `records[i]` and `centroids[i]`, by index. The probes' rows follow these."""
+    """The content of one request: its data rows, followed by its probes.
+
+    Attributes:
+        records: The indices of the records in each data row. Shape (n_rows, records in a row).
+        centroids: Those of its centroids. Shape (n_rows, centroids in a row).
+        tiles: The tile that each data row runs on.
+        probes: The probes, of which there may be none.
+        shots: The shots of every row.
+    """
 
     records: Ints
     centroids: Ints
@@ -37,61 +51,100 @@ class Round:
 
     @property
     def all_tiles(self) -> Ints:
+        """Return the tile of every row, with the probes last."""
         return np.concatenate([self.tiles, self.probes.tiles])
 
     @property
     def executions(self) -> int:
+        """Return the shots that are charged for: those of the busiest tile, as all run at once."""
         return int(np.bincount(self.all_tiles).max()) * self.shots
 
+    @property
+    def pair_index(self) -> tuple[Ints, Ints]:
+        """Return an index into a table (n_records, n_clusters), for each pair of each data row."""
+        return self.records[:, :, None], self.centroids[:, None, :]
+
     def rows(self, records: Floats, centroids: Floats) -> Rows:
-        """Every row, probes included, given the unit vectors of all records and centroids."""
+        """Return the vectors that every row loads, given those of all records and centroids."""
         probes = self.probes
-        probe_records = (probes.sign[:, None] * centroids[probes.centroid])[:, None, :]
-        # A probe meets all the real centroids, so it suffers what they leak into each other.
-        met = np.tile(np.arange(self.centroids.shape[1]), (len(probes.tiles), 1))
-        if self.centroids.shape[1] == 1:
-            met = probes.centroid[:, None]
+        records_in_row = self.records.shape[1]
+        centroids_in_row = self.centroids.shape[1]
+        probe_vectors = probes.sign[:, None] * centroids[probes.centroid]
+        probe_records = probe_vectors[:, None, :].repeat(records_in_row, axis=1)
+        if centroids_in_row == 1:
+            probe_centroids = probes.centroid[:, None]
+        else:
+            # A probe meets all the real centroids, so it suffers what they leak into each other.
+            probe_centroids = np.tile(np.arange(centroids_in_row), (len(probes.tiles), 1))
         return Rows(
-            np.concatenate([records[self.records], probe_records.repeat(self.records.shape[1], 1)]),
-            centroids[np.concatenate([self.centroids, met])],
+            np.concatenate([records[self.records], probe_records]),
+            centroids[np.concatenate([self.centroids, probe_centroids])],
             self.all_tiles,
             self.shots,
         )
 
 
-def arrange(
-    shape: Shape, wanted: Bools, tiles: Ints, shots: int, *, probed: bool, settled: bool = False
+def arrange_round(
+    shape: Shape,
+    wanted: Bools,
+    tiles: Ints,
+    shots: int,
+    *,
+    probed: bool,
+    fixed_tiles: bool = False,
 ) -> Round:
-    """Rows that measure every `wanted` (record, centroid) pair, on the `tiles` given.
+    """Arrange the rows that measure every wanted pair. All the rows of a record share a tile.
 
-    A record's rows share a tile. If it is `settled`, that is the same one in every round.
+    Args:
+        shape: The circuit's shape. One that holds all centroids measures all of a record's pairs.
+        wanted: The pairs to measure, with the shape (n_records, n_clusters).
+        tiles: The tiles that may be used, best first.
+        shots: The shots of every row.
+        probed: Whether to add probes on each tile that is used.
+        fixed_tiles: Whether a record has the same tile in every round, whichever others are wanted.
     """
     if shape.n_centroids == 1 and shape.n_records == 1:
-        record, centroid = np.nonzero(wanted)
-        records, centroids, groups = record[:, None], centroid[:, None], record
+        record_of_row, centroid_of_row = np.nonzero(wanted)
+        records = record_of_row[:, None]
+        centroids = centroid_of_row[:, None]
+        groups = record_of_row
     else:
-        chosen = np.flatnonzero(wanted.any(axis=1))
-        groups = np.arange(math.ceil(len(chosen) / shape.n_records))
+        wanted_records = np.flatnonzero(wanted.any(axis=1))
+        n_rows = math.ceil(len(wanted_records) / shape.n_records)
         # The last block is filled with repeats, which are measured, and not with padding.
-        records = np.resize(chosen, (len(groups), shape.n_records))
-        centroids = np.tile(np.arange(shape.n_centroids), (len(groups), 1))
-    # Positions in `tiles`, which may have lost some of the device's.
-    places = assign_tiles(groups, len(tiles))
-    if settled:
-        places = assign_tiles(np.arange(len(wanted)), len(tiles))[groups]
-    per_tile = np.zeros(places.max() + 1, dtype=np.int64)
+        records = np.resize(wanted_records, (n_rows, shape.n_records))
+        centroids = np.tile(np.arange(shape.n_centroids), (n_rows, 1))
+        groups = np.arange(n_rows)
+
+    # These are positions in `tiles`, which may lack some of the device's tiles.
+    if fixed_tiles:
+        positions = assign_tiles(np.arange(len(wanted)), len(tiles))[groups]
+    else:
+        positions = assign_tiles(groups, len(tiles))
+    rows_per_tile = np.bincount(positions)
     if probed:
-        load = np.bincount(places)
-        useful = shots * shape.pair_rate * shape.n_records
-        fewest = 2 * math.ceil(max(_PROBE_SAMPLES / useful, _PROBE_SHARE * load.max()))
-        # A tile with fewer rows would idle, so it takes more probes.
-        per_tile = load.max() - load + fewest
-    probes = _probes(per_tile, tiles, wanted.shape[1])
-    return Round(records, centroids, tiles[places], probes, shots)
+        probes_per_tile = _probes_per_tile(rows_per_tile, shape, shots)
+    else:
+        probes_per_tile = np.zeros_like(rows_per_tile)
+    probes = _arrange_probes(probes_per_tile, tiles, n_clusters=wanted.shape[1])
+    return Round(records, centroids, tiles[positions], probes, shots)
 
 
-def _probes(per_tile: Ints, tiles: Ints, n_clusters: int) -> Probes:
-    """On each tile the probes alternate in sign, and take the centroids in turn."""
-    places = np.repeat(np.arange(len(per_tile)), per_tile)
-    turn = np.arange(len(places)) - np.searchsorted(places, places)
-    return Probes((places + turn // 2) % n_clusters, 1 - 2 * (turn % 2), tiles[places])
+def _probes_per_tile(rows_per_tile: Ints, shape: Shape, shots: int) -> Ints:
+    """Return the number of probes for each tile, given the number of its data rows."""
+    samples_per_probe = shots * shape.pair_rate * shape.n_records
+    busiest = rows_per_tile.max()
+    per_sign = math.ceil(max(_MIN_PROBE_SAMPLES / samples_per_probe, _MIN_PROBE_SHARE * busiest))
+    # A tile with fewer rows than the busiest would idle, so it takes more probes for free.
+    return np.asarray(2 * per_sign + busiest - rows_per_tile)
+
+
+def _arrange_probes(probes_per_tile: Ints, tiles: Ints, n_clusters: int) -> Probes:
+    """Return probes that alternate in sign on each tile, and take the centroids in turn."""
+    positions = np.repeat(np.arange(len(probes_per_tile)), probes_per_tile)
+    number_on_tile = np.arange(len(positions)) - np.searchsorted(positions, positions)
+    return Probes(
+        centroid=(positions + number_on_tile // 2) % n_clusters,
+        sign=np.where(number_on_tile % 2 == 0, 1, -1),
+        tiles=tiles[positions],
+    )

@@ -1,0 +1,143 @@
+"""Gates that load a real vector into the amplitudes of qubits, and the angles of those gates.
+
+The building block is the *multiplexer*, or uniformly controlled RY gate (Möttönen et al.,
+quant-ph/0407010). It rotates its target by `table[x]` when its controls spell x, with control 0 as
+the lowest bit. Its gates do not depend on the table, so it is transpiled once for all tables.
+
+A vector is loaded by a tree of multiplexers. Each splits the weight between the two values of one
+qubit, given the values of the qubits above it.
+
+A test that reads a squared overlap cannot tell a vector from its opposite. For such tests a unit
+vector u is loaded as the *extended state* (u, 1) / √2. Two of those overlap by (1 + cosine) / 2,
+which is never negative, so squaring it loses nothing.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterVector, Qubit
+
+from qkm_runtime.utils.arrays import Floats
+
+
+def append_multiplexer(
+    circuit: QuantumCircuit,
+    angles: Iterator[Parameter | float],
+    controls: Sequence[Qubit],
+    target: Qubit,
+    *,
+    fresh_target: bool = False,
+) -> None:
+    """Append a multiplexer with c controls, as 2^c RY and 2^c CX gates in Gray-code order.
+
+    Args:
+        circuit: The circuit to extend.
+        angles: The next 2^c are taken. `multiplexer_angles` gives their values.
+        controls: The qubits that choose the rotation, lowest bit first.
+        target: The qubit that is rotated.
+        fresh_target: Whether the target starts in |0>, which saves the last CX.
+    """
+    for step in range(1, 2 ** len(controls)):
+        circuit.ry(next(angles), target)
+        # The bit that changes in a Gray code is the lowest set bit of the step's number.
+        changed_bit = (step & -step).bit_length() - 1
+        circuit.cx(controls[changed_bit], target)
+    circuit.ry(next(angles), target)
+    if controls and not fresh_target:
+        circuit.cx(controls[-1], target)
+
+
+def multiplexer_angles(table: Floats, *, fresh_target: bool = False) -> Floats:
+    """Return the angles of a multiplexer's RY gates, given the rotation for each control value.
+
+    They are the table's Walsh-Hadamard transform, in Gray-code order. The table and the result
+    both have the shape (n_rows, 2^c). `fresh_target` is as for `append_multiplexer`.
+    """
+    n_rows, size = table.shape
+    transformed = table.copy()
+    if fresh_target and size > 1:
+        # The CX that is left out would swap |0> and |1> where the last control is set.
+        transformed[:, size // 2 :] = np.pi - transformed[:, size // 2 :]
+    for bit in range(size.bit_length() - 1):
+        pairs = transformed.reshape(n_rows, -1, 2, 2**bit)
+        low = pairs[:, :, 0].copy()
+        high = pairs[:, :, 1].copy()
+        pairs[:, :, 0] = low + high
+        pairs[:, :, 1] = low - high
+    steps = np.arange(size)
+    gray_code = steps ^ (steps >> 1)
+    return np.asarray(transformed[:, gray_code] / size)
+
+
+def tree_tables(amplitudes: Floats) -> list[Floats]:
+    """Return the table of each multiplexer that loads real vectors, highest qubit first.
+
+    The vectors have the shape (..., 2^n), and table l has the shape (..., 2^l). Only the last table
+    carries the amplitudes' signs.
+    """
+    tables = []
+    while amplitudes.shape[-1] > 1:
+        at_zero = amplitudes[..., 0::2]
+        at_one = amplitudes[..., 1::2]
+        tables.append(2 * np.arctan2(at_one, at_zero))
+        amplitudes = np.hypot(at_zero, at_one)
+    return tables[::-1]
+
+
+def append_state(
+    circuit: QuantumCircuit, angles: Iterator[Parameter | float], qubits: Sequence[Qubit]
+) -> None:
+    """Append gates that load a real vector on n qubits in |0>, with the next 2^n − 1 `angles`."""
+    for bit in reversed(range(len(qubits))):
+        append_multiplexer(circuit, angles, qubits[bit + 1 :], qubits[bit], fresh_target=True)
+
+
+def state_angles(amplitudes: Floats) -> Floats:
+    """Return the angles for `append_state`, with the shape (n_rows, 2^n − 1).
+
+    The vectors have the shape (n_rows, 2^n), and need not be normalised.
+    """
+    tables = tree_tables(amplitudes)
+    return np.hstack([multiplexer_angles(table, fresh_target=True) for table in tables])
+
+
+def extended_overlap(cosine: Floats) -> Floats:
+    """Return the overlap of the extended states of two unit vectors with this cosine."""
+    return (1 + cosine) / 2
+
+
+def extended_state_circuits(n_dims: int) -> tuple[QuantumCircuit, QuantumCircuit]:
+    """Return two circuits, which load the extended states of a record and of a centroid.
+
+    `extended_state_angles` gives the values for the parameters of both.
+    """
+    n_qubits = _extended_state_qubits(n_dims)
+    angles = iter(ParameterVector("θ", 2 * (2**n_qubits - 1)))
+    load_record = QuantumCircuit(n_qubits)
+    append_state(load_record, angles, load_record.qubits)
+    load_centroid = QuantumCircuit(n_qubits)
+    append_state(load_centroid, angles, load_centroid.qubits)
+    return load_record, load_centroid
+
+
+def extended_state_angles(records: Floats, centroids: Floats) -> Floats:
+    """Return the angles of each record's extended state, followed by those of its centroid's.
+
+    Both arguments hold unit vectors, with the shape (n_rows, n_dims).
+    """
+    return np.hstack([state_angles(_extended(records)), state_angles(_extended(centroids))])
+
+
+def _extended(vectors: Floats) -> Floats:
+    """Append a 1 to each vector, and pad it with zeros to fill its qubits."""
+    n_rows, n_dims = vectors.shape
+    amplitudes = np.zeros((n_rows, 2 ** _extended_state_qubits(n_dims)))
+    amplitudes[:, :n_dims] = vectors
+    amplitudes[:, n_dims] = 1
+    return amplitudes
+
+
+def _extended_state_qubits(n_dims: int) -> int:
+    """Return the number of qubits that hold `n_dims` + 1 amplitudes."""
+    return n_dims.bit_length()

@@ -1,13 +1,14 @@
+"""The paper's circuits against their closed forms, and the ledger of their outcomes."""
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
 
-from qkm_runtime.circuits.angles import angle_rows, n_angles
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Ledger, expected_ledger, tally
-from qkm_runtime.circuits.templates import template
+from qkm_runtime.circuits.templates import angle_rows, n_angles, template
 
 ENCODINGS = ["direct", "ffqram", "ffqram-literal"]
 
@@ -33,7 +34,8 @@ def bits(count):
 @pytest.mark.parametrize("variant", ["1:1", "1:k", "M:k"])
 @given(dims=st.integers(1, 5), m=st.integers(2, 5), k=st.integers(1, 5), seed=st.integers(0, 999))
 def test_outcomes_match_the_closed_forms(encoding, variant, dims, m, k, seed):
-    m, k = (m if variant == "M:k" else 1), (1 if variant == "1:1" else k)
+    m = m if variant == "M:k" else 1
+    k = 1 if variant == "1:1" else k
     rng = np.random.default_rng(seed)
     records, centroids = unit_vectors(rng, m, dims), unit_vectors(rng, k, dims)
     outcomes = exact_outcomes(Shape(encoding, dims, m, k), records, centroids)
@@ -60,12 +62,12 @@ def test_both_ffqram_forms_agree_on_every_outcome(dims, m, k, seed):
     np.testing.assert_allclose(multiplexed, literal, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize(("m", "k", "most"), [(1, 1, 8), (1, 3, 32), (150, 3, 2100)])
-def test_iris_circuits_stay_within_their_cx_budget(m, k, most):
+@pytest.mark.parametrize(("m", "k", "max_cx"), [(1, 1, 8), (1, 3, 32), (150, 3, 2100)])
+def test_iris_circuits_stay_within_their_cx_budget(m, k, max_cx):
     shape = Shape("ffqram", 4, m, k)
     circuit = template(shape)
     assert set(circuit.count_ops()) == {"h", "ry", "cx", "measure"}
-    assert circuit.count_ops()["cx"] <= most
+    assert circuit.count_ops()["cx"] <= max_cx
     assert circuit.num_parameters == n_angles(shape)
 
 
@@ -76,7 +78,8 @@ def test_iris_circuits_stay_within_their_cx_budget(m, k, most):
     both=st.booleans(),
 )
 def test_the_expected_ledger_is_the_ledger_of_exact_outcomes(encoding, m, k, both):
-    shape, rng = Shape(encoding, 3, m, k), np.random.default_rng(m * k)
+    shape = Shape(encoding, 3, m, k)
+    rng = np.random.default_rng(m * k)
     vectors = unit_vectors(rng, m, 3), unit_vectors(rng, k, 3)
     counts = np.round(exact_outcomes(shape, *vectors) * 1e9).astype(int)
     outcomes = np.arange(len(counts))

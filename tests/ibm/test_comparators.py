@@ -28,7 +28,7 @@ model = QKMeans(
 """
 
 
-def test_an_own_comparator_survives_sigkill_with_each_piece_paid_once(ibm, python, run_dir):
+def test_a_custom_comparator_survives_sigkill_with_each_piece_paid_once(ibm, python, run_dir):
     def kill(_request):
         child.kill()
         child.wait()
@@ -40,7 +40,8 @@ def test_an_own_comparator_survives_sigkill_with_each_piece_paid_once(ibm, pytho
     exec(SCRIPT, names)
     summary = names["model"].summary()
     assert_right(summary["labels"])
-    assert len(ibm.jobs) == sum(len(step["rounds"]) for step in summary["iterations"]) >= 2
+    assert len(ibm.jobs) == sum(len(step["rounds"]) for step in summary["iterations"])
+    assert len(ibm.jobs) >= 2
     assert not ibm.repeated_work()
     assert_nothing_open(ibm)
 

@@ -69,7 +69,8 @@ def test_auto_shots_go_to_doubtful_records_and_moved_centroids():
     summary = fit(tol=0)
     first, last = summary["iterations"][0]["rounds"], summary["iterations"][-1]["rounds"]
     assert first[0] == {"circuits": 450, "shots": 16}
-    assert first[-1]["circuits"] < 100 < first[-1]["shots"]
+    assert first[-1]["circuits"] < 100
+    assert first[-1]["shots"] > 100
     # One cluster of iris settles early, and is not measured again.
     assert last[0]["circuits"] == 300
     assert summary["n_iter"] < 10
@@ -90,11 +91,10 @@ def test_a_tiled_noisy_fit_is_right_cheap_and_honest_about_its_confidence():
     for summary in summaries:
         nearest = squared_distances(IRIS, summary["iterations"][-2]["centroids"]).argmin(axis=1)
         confident = np.array(summary["confidence"]) >= 0.99
-        sure, right = (
-            sure + confident.sum(),
-            right + (nearest == summary["labels"])[confident].sum(),
-        )
-    assert right >= 0.98 * sure > 500
+        sure += confident.sum()
+        right += (nearest == summary["labels"])[confident].sum()
+    assert right >= 0.98 * sure
+    assert 0.98 * sure > 500
     assert median(summary["agreement"] for summary in summaries) >= 0.975
     assert median(summary["usage"]["qpu_seconds"] for summary in summaries) <= 25
 
@@ -106,15 +106,18 @@ def test_probes_remove_the_bias_of_noise():
     noisy = {"backend": AerSimulator(noise_model=floor), "shots": 8192, "max_iter": 2}
     probed, bare = fit(**noisy), fit(probes=False, **noisy)
     assert probed["iterations"][0]["contrast"] == pytest.approx(0.7, abs=0.01)
-    assert probed["agreement"] > 0.98 > 0.9 > bare["agreement"]
-    assert probed["ledger"]["probes"] > bare["ledger"]["probes"] == 0
+    assert probed["agreement"] > 0.98
+    assert bare["agreement"] < 0.9
+    assert probed["ledger"]["probes"] > 0
+    assert bare["ledger"]["probes"] == 0
 
 
 @pytest.mark.filterwarnings("ignore::qkm_runtime.DegenerateClustersWarning")
 def test_a_lost_signal_is_reported_and_not_paid_for_again():
     with pytest.warns(UnreliableLabelsWarning, match="signal is gone"):
         summary = fit(backend="fake_manila", engine_options=EngineOptions(noise_scale=200))
-    assert (summary["stopped"], summary["usage"]["jobs"]) == ("signal lost", 1)
+    assert summary["stopped"] == "signal lost"
+    assert summary["usage"]["jobs"] == 1
     assert max(summary["confidence"]) < 0.5
 
 
@@ -154,7 +157,8 @@ def test_the_plan_forecasts_the_first_round_and_bounds_the_fit(variant, shots):
     assert first["executions"] == plan["executions"]
     assert first["forecast"] == round(plan["qpu_seconds"], 2)
     assert 0.5 < plan["likely"]["qpu_seconds"] / usage["qpu_seconds"] < 2
-    assert all(usage[name] <= plan["at_most"][name] + 1e-6 for name in ("jobs", "qpu_seconds"))
+    assert usage["jobs"] <= plan["at_most"]["jobs"]
+    assert usage["qpu_seconds"] <= plan["at_most"]["qpu_seconds"] + 1e-6
 
 
 def test_a_signal_that_is_lost_late_leaves_the_last_sound_labels():
@@ -169,7 +173,8 @@ def test_a_signal_that_is_lost_late_leaves_the_last_sound_labels():
     options = EngineOptions(on_event=break_the_device)
     with pytest.warns(UnreliableLabelsWarning, match="those of the iteration before"):
         summary = fit(backend=AerSimulator(noise_model=scramble), shots=512, engine_options=options)
-    assert (summary["stopped"], summary["n_iter"]) == ("signal lost", 3)
+    assert summary["stopped"] == "signal lost"
+    assert summary["n_iter"] == 3
     assert summary["sse"] == summary["iterations"][1]["sse"]
 
 

@@ -1,11 +1,9 @@
-"""Built-in comparators, feature maps and a user's own, from their circuits to a report."""
+"""Feature maps and custom comparators, from their circuits to a report."""
 
 import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import z_feature_map, zz_feature_map
@@ -18,104 +16,20 @@ from sklearn.metrics import adjusted_rand_score
 
 from qkm_runtime import (
     Comparator,
-    DegenerateClustersWarning,
     EngineOptions,
     QKMeans,
     QkmError,
     RunStoppedError,
     UnreliableLabelsWarning,
 )
-from qkm_runtime.circuits.catalogue import BUILT_IN, comparator_for
-from qkm_runtime.circuits.comparator import BuiltIn
-from qkm_runtime.circuits.shape import Shape
-from qkm_runtime.clustering.distances.reading import Reading
 from qkm_runtime.runs.comparing import comparator_name
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.studies import run_study
-from tests.support import qkm, qkm_json, same_partition, standardised
-
-CENTRES = np.array([[100.0, 200], [101, 200], [100, 201]])
-TRUTH = np.arange(45) % 3
-RECORDS = CENTRES[TRUTH] + np.random.default_rng(0).normal(0, 0.08, (45, 2))
-IRIS = standardised("iris")[0]
+from tests.circuits.helpers import CENTRES, RECORDS, TRUTH, custom, turning
+from tests.support import qkm, same_partition
 
 
-def turning(*, coin=False):
-    """Qubit i turns by parameter i. A `coin` is a third bit that falls at random."""
-    circuit = QuantumCircuit(2 + coin)
-    for qubit, angle in enumerate(ParameterVector("t", 2)):
-        circuit.ry(angle, qubit)
-    if coin:
-        circuit.h(2)
-    return circuit.measure_all(inplace=False)
-
-
-def own(scale=1.0):
-    return Comparator(turning(), lambda x, c: scale * (x - c), alike={"00"})
-
-
-@pytest.mark.parametrize("name", BUILT_IN)
-@settings(max_examples=8)
-@given(st.integers(2, 5), st.integers(0, 999), st.booleans())
-def test_a_built_in_circuit_reads_what_it_says(name, n_dims, seed, opposite):
-    built_in, n_dims = BUILT_IN[name], min(n_dims, 3 if name == "one-qubit" else 5)
-    x, c = (v / np.linalg.norm(v) for v in np.random.default_rng(seed).normal(size=(2, n_dims)))
-    c = -x if opposite else c
-    comparator = comparator_for(built_in, Shape("direct", n_dims))
-    circuit = comparator.circuit
-    bound = circuit.assign_parameters(comparator.angle_rows(x[None, None], c[None, None])[0])
-    measured = [circuit.find_bit(step.qubits[0]).index for step in circuit.data if step.clbits]
-    chances = Statevector(bound.remove_final_measurements(inplace=False)).probabilities(measured)
-    alike = chances[comparator.kinds(np.arange(len(chances))) == 0].sum()
-    assert alike == pytest.approx(built_in.chance(x @ c), abs=1e-9)
-    reading = Reading.of(built_in)
-    p, _ = reading.to_p(np.array([(1 - alike - reading.floor) / reading.span]), np.array([1e-6]))
-    assert p[0] == pytest.approx((1 - x @ c) / 2, abs=1e-3)
-
-
-@given(st.sampled_from([2, 4]), st.integers(0, 999))
-def test_the_default_circuit_reads_the_cosine_on_two_qubits(width, seed):
-    x, c = np.random.default_rng(seed).integers(-2, 3, (2, width)) + np.eye(2, width) / 2
-    comparator = comparator_for(BUILT_IN["hadamard"], Shape("direct", width), sliced=True)
-    x, c = x / np.linalg.norm(x), c / np.linalg.norm(c)
-    bound = comparator.circuit.assign_parameters(comparator.angles(x[None], c[None])[0])
-    state = Statevector(bound.remove_final_measurements(inplace=False))
-    assert state.probabilities([0])[0] == pytest.approx((1 + x @ c) / 2)
-    assert (bound.num_qubits, bound.count_ops()["cx"]) == (2, width - 1)
-    badly_started = Statevector.from_label("10").evolve(bound.remove_final_measurements(False))
-    assert badly_started.probabilities([0])[0] == pytest.approx((1 + x @ c * (width - 3)) / 2)
-
-
-@pytest.mark.parametrize(
-    ("name", "variant"), [("swap", "1:1"), ("inversion", "1:1"), ("one-qubit", "1:2")]
-)
-def test_with_no_noise_each_built_in_gives_k_means_labels(name, variant):
-    summary = qkm_json("fit", "iris", "--comparator", name, "--seed", 0)
-    assert (summary["settings"]["variant"], summary["comparator"]["name"]) == (variant, name)
-    assert summary["nearest"] >= 0.98
-    assert summary["sse"] <= 1.01 * summary["classical"]["sse"]
-
-
-def test_one_qubit_fills_the_device_with_no_two_qubit_gate():
-    plan = QKMeans(comparator="one-qubit", backend="fake_kingston").plan(IRIS[::5])
-    assert (plan["qubits"], plan["two_qubit_gates"]) == (1, 0)
-    assert plan["tiles"] >= 135
-    assert "does not go with" in plan["variants"]["1:k"]["error"]
-
-
-def test_a_fifth_built_in_needs_only_its_circuit_and_its_chance(monkeypatch):
-    def build(n_dims):
-        inner = BUILT_IN["hadamard"].build(n_dims)
-        twice = QuantumCircuit(2 * (n := inner.circuit.num_qubits), 2)
-        for copy in range(2):
-            twice.compose(inner.circuit, range(copy * n, copy * n + n), [copy], inplace=True)
-        return Comparator(twice, inner.angles)
-
-    monkeypatch.setitem(BUILT_IN, "twice", BuiltIn(build, lambda cosine: (1 + cosine) ** 2 / 4))
-    assert same_partition(QKMeans(comparator="twice", init=CENTRES).fit(RECORDS).labels_, TRUTH)
-
-
-def test_an_own_comparator_gets_the_records_as_they_were_given_and_all_the_rest(tmp_path):
+def test_a_custom_comparator_gets_the_records_as_they_were_given_and_all_the_rest(tmp_path):
     def angles(records, centroids):
         assert set(map(tuple, records)) <= set(map(tuple, RECORDS))
         return records - centroids
@@ -141,28 +55,31 @@ def test_an_own_comparator_gets_the_records_as_they_were_given_and_all_the_rest(
     with pytest.raises(QkmError, match="set_params"):
         loaded.predict(RECORDS)
     with pytest.raises(QkmError, match="not the one"):
-        loaded.set_params(comparator=own(2)).predict(RECORDS)
-    assert loaded.set_params(comparator=own()).predict(RECORDS).tolist() == model.labels_.tolist()
+        loaded.set_params(comparator=custom(2)).predict(RECORDS)
+    assert (
+        loaded.set_params(comparator=custom()).predict(RECORDS).tolist() == model.labels_.tolist()
+    )
 
 
-def test_an_own_comparator_resumes_and_another_is_refused(tmp_path):
+def test_a_custom_comparator_resumes_and_another_is_refused(tmp_path):
     def fit(comparator, budget=None):
         model = QKMeans(comparator=comparator, run_dir=tmp_path, max_qpu_seconds=budget)
         return model.set_params(random_state=0).fit(RECORDS).summary()
 
     with pytest.raises(RunStoppedError):
-        fit(own(), budget=8)
+        fit(custom(), budget=8)
     assert "Run the script" in qkm("resume", tmp_path, code=2).output
     with pytest.raises(QkmError, match="different comparator"):
-        fit(own(1.1))
-    summary = fit(own())
+        fit(custom(1.1))
+    summary = fit(custom())
     assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
 
 
 def test_functions_that_differ_only_for_far_pairs_of_sorted_records_have_two_names():
     line = np.linspace(0, 10, 60)[:, None] * [1, 1]
-    line, clipped = np.r_[line[::2], line[::-2]], lambda x, c: np.clip(x - c, -9.9, 9.9)
-    assert comparator_name(own(), line) != comparator_name(Comparator(turning(), clipped), line)
+    line = np.r_[line[::2], line[::-2]]
+    clipped = Comparator(turning(), lambda x, c: np.clip(x - c, -9.9, 9.9))
+    assert comparator_name(custom(), line) != comparator_name(clipped, line)
 
 
 def test_a_centroid_whose_shots_are_all_discarded_loses():
@@ -172,21 +89,14 @@ def test_a_centroid_whose_shots_are_all_discarded_loses():
 
     gate = Comparator(turning(), angles, alike={"00"}, discard={"10", "11"})
     summary = QKMeans(comparator=gate, init=CENTRES, random_state=0).fit(RECORDS).summary()
-    assert (summary["labels"], summary["warnings"]) == (TRUTH.tolist(), {})
+    assert summary["labels"] == TRUTH.tolist()
+    assert summary["warnings"] == {}
     assert summary["comparator"] == {"name": "own", "changed_by_noise": 0, "unlike_kmeans": 0}
 
 
 def test_a_transpiled_feature_map_is_measured_on_its_own_qubits_alone():
     placed = transpile(zz_feature_map(2, reps=1), FakeGuadalupeV2(), seed_transpiler=0)
     assert QKMeans(comparator=placed, backend="fake_manila").plan(RECORDS[:9])["qubits"] == 2
-
-
-def test_a_measured_start_takes_repeats_with_tiny_weights():
-    with pytest.warns(DegenerateClustersWarning):
-        model = QKMeans(init="measured", random_state=0).fit(
-            np.tile(RECORDS[:2], (5, 1)), sample_weight=np.full(10, 1e-30)
-        )
-    assert same_partition(model.labels_, [0, 1] * 5)
 
 
 def test_angles_that_ignore_the_data_give_chance_clusters():
@@ -202,9 +112,8 @@ def test_discarded_shots_show_in_the_ledger():
     summary = QKMeans(comparator=half, init=CENTRES, random_state=0).fit(RECORDS).summary()
     assert same_partition(summary["labels"], TRUTH)
     rates = summary["post_selection"]
-    assert (rates["observed"]["kept"], rates["observed"]["register"]) == pytest.approx(
-        (0.5, 0.5), abs=0.01
-    )
+    assert rates["observed"]["kept"] == pytest.approx(0.5, abs=0.01)
+    assert rates["observed"]["register"] == pytest.approx(0.5, abs=0.01)
     assert rates["theory"]["register"] == pytest.approx(0.5)
 
 
@@ -213,7 +122,8 @@ def test_a_choice_that_differs_from_k_means_is_not_put_down_to_noise():
     model = QKMeans(comparator=farthest, init=CENTRES, max_iter=1, shots=20_000, random_state=0)
     with pytest.warns(UnreliableLabelsWarning, match="less often for nearer"):
         found = model.fit(RECORDS).summary()["comparator"]
-    assert (found["unlike_kmeans"], found["changed_by_noise"] < 0.1) == (1, True)
+    assert found["unlike_kmeans"] == 1
+    assert found["changed_by_noise"] < 0.1
 
 
 def test_a_record_stays_on_one_tile_through_every_round(monkeypatch):
@@ -222,9 +132,13 @@ def test_a_record_stays_on_one_tile_through_every_round(monkeypatch):
         rounds.append(len(rows.tiles))
         return await usual(meter, rows)
 
-    seen, rounds, usual = set(), [], EngineMeter.measure
+    seen = set()
+    rounds = []
+    usual = EngineMeter.measure
     monkeypatch.setattr(EngineMeter, "measure", measure)
-    QKMeans(comparator=own(0.15), backend="fake_guadalupe", max_iter=2, random_state=0).fit(RECORDS)
+    QKMeans(comparator=custom(0.15), backend="fake_guadalupe", max_iter=2, random_state=0).fit(
+        RECORDS
+    )
     assert len(set(rounds)) > 1
     assert len(seen) == len(RECORDS)
 
@@ -289,7 +203,7 @@ def flipped():
         (lambda: {"comparator": "swop"}, "one of"),
         (lambda: {"comparator": "swap", "variant": "1:2"}, "does not go with"),
         (lambda: {"comparator": "one-qubit", "encoding": "ffqram"}, "does not go with"),
-        (lambda: {"comparator": own(), "probes": True}, "does not go with"),
+        (lambda: {"comparator": custom(), "probes": True}, "does not go with"),
     ],
 )
 def test_a_mistake_is_named_before_any_job(params, message):
@@ -299,34 +213,20 @@ def test_a_mistake_is_named_before_any_job(params, message):
     assert "job_submitted" not in [event["event"] for event in events]
 
 
-@pytest.mark.parametrize(
-    "params",
-    [{}, {"comparator": "inversion"}, {"comparator": own()}, {"variant": "1:k"}],
-    ids=str,
-)
-def test_a_measured_start_finds_each_cluster_within_its_plan(params, monkeypatch):
-    monkeypatch.delattr("qkm_runtime.clustering.centroids.kmeans_plusplus")
-    model = QKMeans(init="measured", max_iter=1, random_state=0, **params)
-    plan, usage = model.plan(RECORDS), model.fit(RECORDS).summary()["usage"]
-    assert same_partition(model.labels_, TRUTH)
-    assert 3 < usage["jobs"] <= plan["at_most"]["jobs"]
-    assert usage["qpu_seconds"] <= plan["at_most"]["qpu_seconds"]
-    assert plan["likely"]["qpu_seconds"] == pytest.approx(usage["qpu_seconds"], rel=0.3)
-
-
-def misreading(chance):
+def misreading(error):
     model = NoiseModel()
-    model.add_all_qubit_readout_error(ReadoutError([[1 - chance, chance], [chance, 1 - chance]]))
+    model.add_all_qubit_readout_error(ReadoutError([[1 - error, error], [error, 1 - error]]))
     return AerSimulator(noise_model=model)
 
 
-def test_a_study_keeps_own_comparators_and_simulators_by_their_content(tmp_path):
-    def run(scale, chance, workers):
+@pytest.mark.slow
+def test_a_study_keeps_custom_comparators_and_simulators_by_their_content(tmp_path):
+    def run(scale, error, workers):
         kept = []
         spec = {
             "data": "blobs3",
-            "comparator": ["one-qubit", own(scale), z_feature_map(2, reps=1)],
-            "backend": {"mine": misreading(chance)},
+            "comparator": ["one-qubit", custom(scale), z_feature_map(2, reps=1)],
+            "backend": {"mine": misreading(error)},
             "seeds": 1,
             "baselines": [],
         }
@@ -339,6 +239,13 @@ def test_a_study_keeps_own_comparators_and_simulators_by_their_content(tmp_path)
         ("own", "1:1", "mine", "done"),
         ("ZFeatureMap", "1:1", "mine", "done"),
     ]
-    assert [run(0.5, 0.02, 1)[1], run(0.6, 0.02, 1)[1], run(0.5, 0.03, 1)[1]] == [3, 2, 0]
+    assert run(0.5, 0.02, 1)[1] == 3
+    assert run(0.6, 0.02, 1)[1] == 2
+    assert run(0.5, 0.03, 1)[1] == 0
     with pytest.raises(QkmError, match="noise_scale needs a fake backend"):
         run_study({"data": "blobs3", "backend": misreading(0.1), "noise_scale": [1, 2]}, tmp_path)
+
+
+def test_a_feature_maps_angle_function_keeps_the_name_that_released_pickles_hold():
+    function = pickle.loads(b"cqkm_runtime.circuits.feature_map\n_side_by_side\n.")
+    assert function(np.array([[1.0]]), np.array([[2.0]])).tolist() == [[1, 2]]

@@ -16,9 +16,14 @@ _TYPICAL_NORM = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A shift and one scale for all features, which changes no Euclidean label.
+    """A shift and a scale that turn records into the *points* that are measured.
 
-    A scale for each feature serves too, to standardise.
+    One scale for all features changes no Euclidean label. A scale for each feature serves too, to
+    standardise a table.
+
+    Attributes:
+        centre: The record that becomes the origin, with the shape (n_features,).
+        scale: A number, or one for each feature.
     """
 
     centre: Floats
@@ -26,6 +31,7 @@ class Frame:
 
     @classmethod
     def around(cls, records: Floats) -> "Frame":
+        """Centre the records on their mean, and scale them to the norms that embed best."""
         centre = records.mean(axis=0)
         largest = float(np.abs(records - centre).max())
         if largest == 0:
@@ -36,42 +42,56 @@ class Frame:
 
     @classmethod
     def around_median(cls, records: Floats) -> "Frame":
-        """An outlier does not move the median, so the other records keep their small norms."""
+        """Centre the records on their median, and scale their largest deviation to 1.
+
+        An outlier does not move the median, so the other records keep their small norms.
+        """
         centre = np.median(records, axis=0)
         return cls(centre, float(np.abs(records - centre).max()) or 1.0)
 
     @classmethod
     def for_settings(cls, records: Floats, settings: Settings) -> "Frame":
+        """Return the frame in which a fit with these settings measures its records."""
         if settings.keeps_margins:
             return cls.around_median(records)
-        # The paper's rule and a user's comparator depend on the origin and the units.
+        # The paper's rule and a custom comparator depend on the origin and the units.
         if settings.rule == "paper" or settings.built_in is None:
             return cls(np.zeros(records.shape[1]), 1.0)
         return cls.around(records)
 
     def into(self, records: Floats) -> Floats:
+        """Shift and scale records to points."""
         return np.asarray((records - self.centre) / self.scale)
 
     def out_of(self, points: Floats) -> Floats:
+        """Turn points back into the units of the records."""
         return np.asarray(points * self.scale + self.centre)
 
 
 def fingerprint(records: Floats) -> str:
-    """A hash of the records.
+    """Hash a table, so that stored work on it can be found.
 
-    Each feature is rounded at its own scale, since a scaler's last digits vary between machines.
+    Each feature is rounded to 1e-7 of its range, since a scaler's last digits vary between
+    machines. One far value therefore hides all changes to the rest of its column, and only
+    `same_values` shows that two tables are the same.
     """
-    low, span = records.min(axis=0), np.ptp(records, axis=0)
+    low = records.min(axis=0)
+    span = np.ptp(records, axis=0)
     unit = np.where(span > 0, span, np.maximum(np.abs(low), 1e-300))
-    place = [f"{size:.6e}" for size in unit], rounded(low / unit)
-    return digest(rounded((records - low) / unit), *place)
+    units_as_text = [f"{size:.6e}" for size in unit]
+    return digest(rounded((records - low) / unit), units_as_text, rounded(low / unit))
 
 
 def embed(points: Floats, embedding: str) -> Floats:
-    """Unit vectors: (n, N + 1) by inverse stereographic projection, or (n, N) by the 2-norm."""
+    """Map points of the shape (n_points, n_features) to unit vectors.
+
+    "isp" is the inverse stereographic projection, which adds one dimension and keeps all that the
+    point holds. "l2" divides each point by its norm.
+    """
     if embedding == "isp":
         square = np.sum(points**2, axis=1, keepdims=True)
         return np.asarray(np.hstack([2 * points, square - 1]) / (square + 1))
+    # Divided by its largest value first, so that a tiny point's norm does not vanish.
     largest = np.abs(points).max(axis=1, keepdims=True)
     # A point at the origin has no direction, and the Euclidean rule does not need one.
     scaled = np.where(largest > 0, points / np.where(largest > 0, largest, 1), 1.0)
@@ -79,20 +99,22 @@ def embed(points: Floats, embedding: str) -> Floats:
 
 
 def loaded(points: Floats, settings: Settings) -> Floats:
-    """What the comparator is given: unit vectors if it is built in, and else the points."""
+    """Return what the comparator is given: unit vectors if it is built in, and else the points."""
     return embed(points, settings.embedding) if settings.built_in else points
 
 
 def score_terms(points: Floats, centroids: Floats, settings: Settings) -> tuple[Floats, Floats]:
-    """Offset and slope, (records, k): the least `offset + slope * p` names the label.
+    """Return the offset and the slope of each pair's score, both as (n_points, n_centroids).
 
-    p = d²/4 is the measured chance that the ancilla reads 1. Under the Euclidean rule the score
-    is then the squared distance, though only norms are computed here.
+    A point takes the centroid with the least `offset + slope * p`. Here p is the measured
+    probability that the ancilla reads 1, which is d² / 4 for unit vectors at the distance d. Under
+    the Euclidean rule the score is the pair's squared distance, though only norms are computed.
     """
     offset = np.zeros((len(points), len(centroids)))
     if settings.rule == "paper" or settings.built_in is None:
         return offset, offset + 1
-    x, c = np.linalg.norm(points, axis=1)[:, None], np.linalg.norm(centroids, axis=1)
+    point_norms = np.linalg.norm(points, axis=1)[:, None]
+    centroid_norms = np.linalg.norm(centroids, axis=1)
     if settings.embedding == "isp":
-        return offset, (1 + x**2) * (1 + c**2)
-    return (x - c) ** 2, 4 * x * c
+        return offset, (1 + point_norms**2) * (1 + centroid_norms**2)
+    return (point_norms - centroid_norms) ** 2, 4 * point_norms * centroid_norms

@@ -1,7 +1,6 @@
 """A fit's circuit, to look at or to save."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,68 +16,72 @@ from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
 
-_MOST_GATES_SHOWN = 200
+_MAX_GATES_DRAWN = 200
 
 
-class _ShapeFinder(EngineMeter):
-    """Asks the device only where the circuit depends on it, as M:k's block does."""
+class _UntranspiledMeter(EngineMeter):
+    """A meter that only builds its circuit, unless the device must choose it, as for M:k."""
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         if len(choices) > 1:
             return await super().prepare(choices)
         self.build(choices[0])
+        # Nothing is measured, so any prices will do.
         return Pricing(self.shape, 1, 1.0, 1.0, noisy=False)
 
 
 async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) -> QuantumCircuit:
-    """The template, or the device's version of it on its best tile. Nothing is submitted."""
-    settings, records = problem.settings, problem.records
+    """Return the circuit that a fit runs, with its angles as parameters. Nothing is submitted.
+
+    If `transpiled`, it is in the device's gates and on the best of its tiles.
+    """
+    points = Frame.for_settings(problem.records, problem.settings).into(problem.records)
+    meter_class = EngineMeter if transpiled else _UntranspiledMeter
     async with Runtime(config.backend, options=config.options, planning=True) as runtime:
-        meter = (EngineMeter if transpiled else _ShapeFinder)(
-            runtime, "circuit", 0, len(records), problem.comparator
+        meter = meter_class(
+            runtime, problem.comparator, name="circuit", place=0, n_records=len(points)
         )
-        await open_strategy(
-            meter, settings, Frame.for_settings(records, settings).into(records), None, 0
-        )
+        # Opening a strategy has the meter prepare that strategy's circuit.
+        await open_strategy(meter, problem.settings, points, None, 0)
         if not transpiled:
             return meter.comparator.circuit.copy()
         calibration = await runtime.calibration()
+
+    # The engine numbers the parameters, and the user should see the comparator's names for them.
     layout = meter.prepared.layout
-    angles = meter.comparator.circuit.parameters
-    named = layout.circuit.assign_parameters([angles[column] for column in layout.columns])
-    return (
-        widened(named, layout.tiles[0], calibration.target.num_qubits)
-        if calibration.couplers
-        else named
-    )
+    parameters = meter.comparator.circuit.parameters
+    circuit = layout.circuit.assign_parameters([parameters[column] for column in layout.columns])
+    if not calibration.couplers:
+        return circuit
+    return widened(circuit, layout.tiles[0], calibration.target.num_qubits)
 
 
 def draw(circuit: QuantumCircuit, output: str, **options: Any) -> Any:
-    """As `QuantumCircuit.draw`, but with the measurements last, where a reader expects them."""
+    """Draw as `QuantumCircuit.draw` does, but with the final measurements in the last columns."""
     if final_measurements(circuit) is None:
         return circuit.draw(output, idle_wires=False, **options)
     ordered = circuit.copy_empty_like()
-    for step in circuit.data:
-        if step.name != "measure":
-            ordered.append(step)
-    ordered.barrier(*{qubit for step in circuit.data for qubit in step.qubits})
-    for step in circuit.data:
-        if step.name == "measure":
-            ordered.append(step)
+    for instruction in circuit.data:
+        if instruction.name != "measure":
+            ordered.append(instruction)
+    ordered.barrier(*{qubit for instruction in circuit.data for qubit in instruction.qubits})
+    for instruction in circuit.data:
+        if instruction.name == "measure":
+            ordered.append(instruction)
     return ordered.draw(output, idle_wires=False, plot_barriers=False, **options)
 
 
-def as_text(circuit: QuantumCircuit) -> str | None:
-    """For a report. None if it is too long."""
-    return str(draw(circuit, "text", fold=130)) if circuit.size() <= _MOST_GATES_SHOWN else None
+def text_drawing(circuit: QuantumCircuit) -> str | None:
+    """Draw a circuit as text for a report, or return None if it is too long."""
+    if circuit.size() > _MAX_GATES_DRAWN:
+        return None
+    return str(draw(circuit, "text", fold=130))
 
 
 def built_in_text(problem: Problem, summary: Summary) -> str | None:
-    """`as_text` of the circuit that a finished fit had."""
-    settings = replace(problem.settings, block_size=summary["circuit"]["block_size"])
-    if summary["circuit"]["two_qubit_gates"] > _MOST_GATES_SHOWN:
+    """Draw the built-in circuit of a finished fit as text, or return None if it is too long."""
+    if summary["circuit"]["two_qubit_gates"] > _MAX_GATES_DRAWN:
         return None
-    offline = partial(
-        circuit_for, replace(problem, settings=settings), RunConfig(), transpiled=False
-    )
-    return as_text(run_blocking(offline))
+    # With the block size that the fit had, no device is needed.
+    problem = problem.with_settings(block_size=summary["circuit"]["block_size"])
+    return text_drawing(run_blocking(partial(circuit_for, problem, RunConfig(), transpiled=False)))

@@ -21,7 +21,12 @@ Folder = str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class RunConfig:
-    """An engine's arguments. `planned_device` is what "least-busy" stood for in an agreed plan."""
+    """The arguments of the engine that a fit or a prediction runs on.
+
+    Attributes:
+        planned_device: The device that "least-busy" stood for in the plan that the user agreed
+            to. The run then uses that device.
+    """
 
     backend: Backend = "aer"
     run_dir: Folder = None
@@ -31,19 +36,20 @@ class RunConfig:
 
     @classmethod
     def of_run(cls, run: StoredRun) -> Self:
-        """The one that a stored run last had. Its backend must be one that has a name."""
+        """Return the config that a stored run last had. Its backend must be one with a name."""
         options = EngineOptions(**run.engine_options)
-        # Once the run has reached IBM, its journal has the instance.
-        options = replace(options, instance=None) if run.instance else options
+        if run.instance:
+            # The run has reached IBM, so the engine takes the instance from its journal.
+            options = replace(options, instance=None)
         return cls(run.device or run.backend, run.folder, run.max_qpu_seconds, options)
 
     def runtime(self) -> Runtime:
-        """Not yet open. Making it checks the arguments."""
+        """Check the arguments, and return an engine for them that is not yet open."""
         return Runtime(self.backend, self.run_dir, None, self.max_qpu_seconds, self.options)
 
     @asynccontextmanager
     async def open(self, folder: Folder) -> AsyncIterator[Runtime]:
-        """An open engine on `folder`, which is announced if the user did not name it."""
+        """Open an engine on `folder`, and announce that folder if the user did not name it."""
         runtime = replace(self, run_dir=folder).runtime()
         if folder is not None and self.run_dir is None:
             runtime.events.announce_run_dir(runtime.run_dir)
@@ -53,13 +59,19 @@ class RunConfig:
             yield runtime
 
     def folder_for(self, *problems: Problem) -> Path | None:
-        """A real device always has a journal, and by default one that the same call resumes."""
+        """Return the folder in which to fit these problems, or None if they need none.
+
+        A real device always has a folder. If the user named none, its name follows from the call,
+        so that repeating the call resumes the run.
+        """
         runtime = self.runtime()
         if runtime.run_dir is not None or not runtime.real:
             return runtime.run_dir
+        # An earlier release may have begun this call, in a folder of another name.
         for conventions in EARLIER.values():
             folder = _default_folder(runtime, problems, conventions)
-            if (run := StoredRun.if_begun(folder)) and run.conventions == conventions:
+            run = StoredRun.if_begun(folder)
+            if run and run.conventions == conventions:
                 return folder
         return _default_folder(runtime, problems, Conventions())
 
@@ -67,18 +79,22 @@ class RunConfig:
 def _default_folder(
     runtime: Runtime, problems: Sequence[Problem], conventions: Conventions
 ) -> Path:
-    identities = (problem.under(conventions).identity for problem in problems)
-    call = digest(*identities, runtime.options.measuring(conventions))[:10]
-    return folder_to_go_on(f"{runtime.backend_name}-{call}", problems)
+    identities = [problem.with_conventions(conventions).identity for problem in problems]
+    call_hash = digest(*identities, runtime.options.measuring(conventions))[:10]
+    return folder_to_go_on(f"{runtime.backend_name}-{call_hash}", problems)
 
 
 def folder_to_go_on(name: str, problems: Sequence[Problem] = ()) -> Path:
-    """The first numbered one in the default folder that is new, or stopped and unfinished."""
-    folders = (runs_folder() / f"{name}-{n}" for n in itertools.count(1))
-    return next(folder for folder in folders if _can_go_on(folder, problems))
+    """Return the first of the default folders NAME-1, NAME-2, ... that is new or can be resumed.
+
+    A folder can be resumed if its run is stopped and unfinished, and is not of other input that
+    only hashes as one of the `problems` does.
+    """
+    folders = (runs_folder() / f"{name}-{number}" for number in itertools.count(1))
+    return next(folder for folder in folders if _is_new_or_resumable(folder, problems))
 
 
-def _can_go_on(folder: Path, problems: Sequence[Problem]) -> bool:
+def _is_new_or_resumable(folder: Path, problems: Sequence[Problem]) -> bool:
     try:
         run = StoredRun.if_begun(folder)
     except DamagedJournalError:
@@ -86,4 +102,8 @@ def _can_go_on(folder: Path, problems: Sequence[Problem]) -> bool:
         raise
     except QkmError:
         return False
-    return run is None or not (run.finished or run.live or any(map(run.holds_namesake, problems)))
+    if run is None:
+        return True
+    if run.finished or run.live:
+        return False
+    return not any(run.collides_with(problem) for problem in problems)

@@ -1,5 +1,7 @@
 """`DeltaKMeans`: the classical baseline, as an estimator."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any, Self
 
@@ -19,10 +21,39 @@ from qkm_runtime.utils.checks import check_number
 
 
 class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """k-means that picks at random among the centroids within `delta` of the nearest.
+    """Classical k-means that picks at random among the centroids within `delta` of the nearest.
 
-    `delta` is a squared distance, and 0 gives plain k-means. It runs no circuit. The other
-    parameters and the attributes are as in `QKMeans`.
+    It runs no circuit. It is the baseline that `QKMeans` is compared with, since `delta` stands for
+    the error of a measured distance.
+
+    Args:
+        n_clusters: The number of clusters, k.
+        delta: How far a centroid's squared distance may exceed the least, and the centroid still
+            be chosen. 0 gives plain k-means.
+        init: How to choose the first centroids: "k-means++", "random", an array of shape
+            (n_clusters, n_features), or a function that returns one from
+            `(X, n_clusters, random_state)`.
+        max_iter: The maximum number of iterations.
+        tol: The fit stops when the centroids change by this share of their Frobenius norm.
+        random_state: Seeds the start and the random choices. None draws from NumPy's global
+            random state.
+
+    Attributes:
+        labels_: Each record's cluster, with the shape (n_records,).
+        cluster_centers_: The centres, with the shape (n_clusters, n_features).
+        inertia_: The sum of squared distances from the records to their centres.
+        n_iter_: The number of iterations that were run.
+        n_features_in_: The number of features.
+        feature_names_in_: Their names, if `X` had any.
+
+    Examples:
+        >>> from qkm_runtime import DeltaKMeans
+        >>> X = [[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]]
+        >>> model = DeltaKMeans(2, delta=0.5, init=[[0, 0], [9, 3]], random_state=0).fit(X)
+        >>> model.labels_
+        array([0, 0, 0, 1, 1, 1])
+        >>> model.predict([[0, 0], [12, 3]])
+        array([0, 1])
     """
 
     def __init__(
@@ -43,6 +74,15 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Cluster the records.
+
+        Args:
+            X: A table of numbers, dense or sparse, with the shape (n_records, n_features).
+            y: The true classes, which serve only the summary's `v_measure` and `pair_confusion`.
+
+        Returns:
+            This estimator, fitted.
+        """
         check_number("delta", self.delta, 0)
         init = checked_loop_settings(self.get_params())["init"]
         if init == "measured":
@@ -51,15 +91,16 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         validation.check_fittable(records, self.n_clusters, init)
         seed = drawn_seed(self.random_state)
         self._seed = global_seed() if seed is None else seed
-        called = validation.called_starts(self.init, records, self.n_clusters, 1, self._seed)
-        start = (
-            centroids.start(records, self.n_clusters, init, self._seed)
-            if called is None
-            else called[0]
-        )
+
+        given_starts = validation.call_init(self.init, records, self.n_clusters, 1, self._seed)
+        if given_starts is None:
+            start = centroids.start(records, self.n_clusters, init, self._seed)
+        else:
+            start = given_starts[0]
         labels, centres, agreements = delta_lloyd(
             records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=self._seed
         )
+
         self.labels_: Ints = labels
         self.cluster_centers_: Floats = centres.astype(validation.float_type(X))
         self.inertia_ = metrics.sse(records, centres, labels)
@@ -70,18 +111,23 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             "similarity": float(np.mean(agreements)),
             **metrics.against_truth(validation.true_classes(y, len(records)), labels),
         }
-        if message := centroids.degeneracy(records, labels, self.n_clusters):
+        message = centroids.degeneracy(records, labels, self.n_clusters)
+        if message:
             warnings.warn(message, DegenerateClustersWarning, stacklevel=2)
         return self
 
     def predict(self, X: ArrayLike) -> Ints:
+        """Label each record of `X` with a centre that is within `delta` of its nearest."""
         validation.check_fitted(self)
         records = validation.checked_records(self, X, reset=False)
         rng = np.random.default_rng(self._seed)
         return delta_assign(records, self.cluster_centers_, self.delta, rng)
 
     def summary(self) -> dict[str, Any]:
-        """The classical part of `QKMeans.summary`. Nothing is embedded: similarity is agreement."""
+        """Return the classical part of `QKMeans.summary`.
+
+        No record is put on a sphere, so its `similarity` is its `agreement`.
+        """
         validation.check_fitted(self)
         return {
             "labels": self.labels_.tolist(),

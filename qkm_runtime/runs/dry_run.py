@@ -1,8 +1,11 @@
-"""A fit's likely cost, from running its algorithm on made-up counts. No label comes from here."""
+"""A fit's likely cost, from running its algorithm on made-up counts. No label comes from here.
+
+Costs are counted in jobs, *wide rows* and *executions*. A wide row is one set of parameters for all
+the tiles, and an execution is one shot of a wide row.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle
 
 import numpy as np
 
@@ -13,32 +16,47 @@ from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.utils.arrays import Floats, Ints
 
-# Larger data is rehearsed on a sample of this many values, with shots dearer in proportion.
-_MOST_VALUES = 400_000
-_FEWEST_RECORDS_A_CLUSTER = 100
-_MOST_RUNS = 12
-# Likewise for a user's own comparator, each row of which is simulated.
-_MOST_SIMULATED_RUNS, _MOST_SIMULATED_PAIRS = 3, 6000
+# The work of a plan, in values of the data times clusters. Small data gets several dry runs, and
+# large data one, on a sample.
+_WORK_LIMIT = 400_000
+_MIN_RECORDS_PER_CLUSTER = 100
+_MAX_RUNS = 12
+# Each row of a custom comparator is simulated, so it has tighter limits.
+_MAX_SIMULATED_RUNS = 3
+_MAX_SIMULATED_PAIRS = 6000
 
 
 class NotSimulatedError(Exception):
-    """A user's own comparator is too wide, or its shots must be run one by one."""
+    """A custom comparator is too wide to simulate, or its shots must be run one by one."""
 
 
 class _DryMeter:
-    """Draws counts from classically computed chances, dimmed to `contrast`. Adds up costs."""
+    """A meter that draws counts from classically computed probabilities, and adds up the costs.
+
+    Args:
+        real_meter: The prepared meter of the plan, which has the circuit and the prices.
+        start: The start that is run.
+        scale: How many records each one of the start stands for. Shots cost that much more.
+        contrast: The share of the signal that noise leaves.
+        seed: Seeds the counts.
+    """
 
     def __init__(
-        self, real: EngineMeter, start: Start, scale: float, contrast: float, seed: int
+        self, real_meter: EngineMeter, start: Start, scale: float, contrast: float, seed: int
     ) -> None:
-        self._real, self._built_in, self._contrast = real, start.settings.built_in, contrast
-        pricing, self._rng = real.pricing(), np.random.default_rng(seed)
+        self.jobs = 0
+        self.wide_rows = 0
+        self.executions = 0
+        self._real_meter = real_meter
+        self._built_in = start.settings.built_in
+        self._contrast = contrast
+        self._rng = np.random.default_rng(seed)
+        pricing = real_meter.pricing()
         self._pricing = replace(
             pricing,
             seconds_per_execution=pricing.seconds_per_execution * scale,
             seconds_per_row=pricing.seconds_per_row * scale,
         )
-        self.jobs = self.wide_rows = self.executions = 0
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         return self._pricing
@@ -49,73 +67,96 @@ class _DryMeter:
     def recall(self) -> None:
         return None
 
-    def note_contrast(self, contrast: float) -> bool:
-        return False
-
     def review_delay(self, contrast: float) -> bool:
         return False
 
     def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
-        return self._real.ideal_chances(records, centroids)
+        return self._real_meter.ideal_chances(records, centroids)
 
     async def measure(self, rows: Rows) -> Tallies:
         wide_rows = int(np.bincount(rows.tiles).max())
-        self.jobs, self.wide_rows = self.jobs + 1, self.wide_rows + wide_rows
+        self.jobs += 1
+        self.wide_rows += wide_rows
         self.executions += wide_rows * rows.shots
-        kept, alike = self._chances(rows)
-        landed = self._rng.binomial(rows.shots, kept, alike.shape)
-        ones = self._rng.binomial(landed, 1 / 2 + self._contrast * (1 / 2 - alike))
-        lost = np.zeros(len(alike), dtype=np.int64)
-        return Tallies(np.stack([landed - ones, ones], axis=-1), lost, lost)
 
-    def _chances(self, rows: Rows) -> tuple[float | Floats, Floats]:
-        """For each pair: that a shot lands on it and is kept, and that it then matches."""
+        keep_rate, match_rate = self._noiseless_rates(rows)
+        kept = self._rng.binomial(rows.shots, keep_rate, match_rate.shape)
+        # Noise pulls the rate of mismatches towards one half.
+        mismatches = self._rng.binomial(kept, 1 / 2 + self._contrast * (1 / 2 - match_rate))
+        none_lost = np.zeros(len(match_rate), dtype=np.int64)
+        return Tallies(np.stack([kept - mismatches, mismatches], axis=-1), none_lost, none_lost)
+
+    def _noiseless_rates(self, rows: Rows) -> tuple[float | Floats, Floats]:
+        """Return each pair's probability that a shot is kept for it, and that this one matches."""
         if self._built_in:
             cosines = np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)
             return self._pricing.shape.pair_rate, self._built_in.chance(cosines)
         if self.jobs == 1:
-            self._real.check_matches(rows)
-        if (chances := self._real.ideal_chances(rows.records, rows.centroids)) is None:
+            self._real_meter.check_can_match(rows)
+        probabilities = self.ideal_chances(rows.records, rows.centroids)
+        if probabilities is None:
             raise NotSimulatedError
-        kept = chances[:, None, None, :2].sum(axis=-1).clip(1e-300, 1)
-        return kept, (chances[:, None, None, 0] / kept).clip(0, 1)
+        # A row of a custom comparator holds one record and one centroid.
+        probabilities = probabilities[:, None, None]
+        keep_rate = probabilities[..., :2].sum(axis=-1).clip(1e-300, 1)
+        return keep_rate, (probabilities[..., 0] / keep_rate).clip(0, 1)
 
 
-async def rehearsals(problem: Problem, meter: EngineMeter, contrast: float) -> Ints:
-    """Each dry run's iterations, jobs, wide rows and executions. Small data gets several."""
+async def dry_run_costs(problem: Problem, meter: EngineMeter, contrast: float) -> Ints:
+    """Run the fit a few times on made-up counts, for a device that leaves this `contrast`.
+
+    Returns:
+        Each run's iterations, jobs, wide rows and executions, with the shape (n_runs, 4).
+
+    Raises:
+        NotSimulatedError: The problem's custom comparator cannot be simulated.
+    """
     settings = problem.settings
-    most = _MOST_RUNS if settings.built_in else _MOST_SIMULATED_RUNS
-    count = int(np.clip(_MOST_VALUES // (problem.records.size * settings.n_clusters), 1, most))
+    max_runs = _MAX_RUNS if settings.built_in else _MAX_SIMULATED_RUNS
+    n_runs = int(np.clip(_WORK_LIMIT // (problem.records.size * settings.n_clusters), 1, max_runs))
     if problem.given_starts is None:
         # With no seed the start is unknown, and the cost depends on it.
-        n_starts = count if problem.seed is None else min(count, settings.n_init)
-        problem = replace(problem, settings=replace(settings, n_init=n_starts))
-    starts = zip(range(count), cycle(problem.starts()))
-    return np.array([await _rehearse(start, meter, contrast, seed) for seed, start in starts])
+        n_starts = n_runs if problem.seed is None else min(n_runs, settings.n_init)
+        problem = problem.with_settings(n_init=n_starts)
+    starts = problem.starts()
+    costs = [
+        await _dry_run(starts[run % len(starts)], meter, contrast, seed=run)
+        for run in range(n_runs)
+    ]
+    return np.array(costs)
 
 
-async def _rehearse(start: Start, real: EngineMeter, contrast: float, seed: int) -> tuple[int, ...]:
-    """The figures of a fit from `start`, on a device of that contrast."""
-    n, k = len(start.records), start.settings.n_clusters
-    size = min(
-        n,
-        max(
-            _MOST_VALUES * 4 // (k * max(start.records.shape[1], 4)), _FEWEST_RECORDS_A_CLUSTER * k
-        ),
-    )
+async def _dry_run(
+    start: Start, real_meter: EngineMeter, contrast: float, seed: int
+) -> tuple[int, int, int, int]:
+    """Return the iterations, jobs, wide rows and executions of a fit from `start`."""
+    sample = _sample_of(start)
+    scale = 1.0 if sample is start else _n_measured(start) / _n_measured(sample)
+    meter = _DryMeter(real_meter, sample, scale, contrast, seed)
+    n_iterations = 0
+    async for _ in iterate(sample, meter):
+        n_iterations += 1
+    return n_iterations, meter.jobs, round(meter.wide_rows * scale), round(meter.executions * scale)
+
+
+def _sample_of(start: Start) -> Start:
+    """Return `start` with a sample of its records, or itself if it is small enough."""
+    n_records, n_features = start.records.shape
+    n_clusters = start.settings.n_clusters
+    # A circuit holds up to four features, so fewer than that save no work.
+    affordable = _WORK_LIMIT * 4 // (n_clusters * max(n_features, 4))
+    size = max(affordable, _MIN_RECORDS_PER_CLUSTER * n_clusters)
     if start.settings.built_in is None:
-        size = min(size, max(_MOST_SIMULATED_PAIRS // k, k))
-    scale = 1.0
-    if size < n:
-        chosen = np.random.default_rng(0).permutation(n)[:size]
-        weights = None if start.weights is None else start.weights[chosen]
-        sample = replace(start, records=start.records[chosen], weights=weights)
-        scale, start = _n_measured(start) / _n_measured(sample), sample
-    meter = _DryMeter(real, start, scale, contrast, seed)
-    iterations = len([step.number async for step in iterate(start, meter)])
-    return iterations, meter.jobs, round(meter.wide_rows * scale), round(meter.executions * scale)
+        size = min(size, max(_MAX_SIMULATED_PAIRS // n_clusters, n_clusters))
+    if size >= n_records:
+        return start
+    chosen = np.random.default_rng(0).permutation(n_records)[:size]
+    weights = None if start.weights is None else start.weights[chosen]
+    return replace(start, records=start.records[chosen], weights=weights)
 
 
 def _n_measured(start: Start) -> int:
-    """1:2 measures a repeated record once."""
-    return len(np.unique(start.records, axis=0) if start.settings.keeps_margins else start.records)
+    """Count the records that need measuring: 1:2 measures a repeated record once."""
+    if start.settings.keeps_margins:
+        return len(np.unique(start.records, axis=0))
+    return len(start.records)

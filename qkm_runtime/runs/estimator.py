@@ -1,9 +1,11 @@
-"""`QKMeans`: validates, holds state, and leaves the loop to `fit`."""
+"""`QKMeans`, the estimator. It checks its input and holds the result, and `fit.py` runs the fit."""
+
+from __future__ import annotations
 
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -32,84 +34,116 @@ from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
-from qkm_runtime.runs.circuit import as_text, circuit_for
-from qkm_runtime.runs.comparing import (
-    ComparatorSnapshot,
-    comparator_behaviour,
-    comparator_name,
-    own_comparator,
-)
+from qkm_runtime.runs.circuit import circuit_for, text_drawing
+from qkm_runtime.runs.comparing import ComparatorSnapshot, own_comparator
 from qkm_runtime.runs.config import Folder, RunConfig
-from qkm_runtime.runs.display import ShownPlan, ShownSummary
-from qkm_runtime.runs.fit import Outcome, fit_alone, fit_shared
+from qkm_runtime.runs.fit import FitResult, fit_alone, fit_shared
 from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.predicting import Predictor
 from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.progress import progress_display
+from qkm_runtime.runs.progress import Event, progress_display
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import kept_fit
+from qkm_runtime.runs.wording import PlanDict, SummaryDict
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.checks import check_choice, check_number
 
-_WARNINGS = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
+# For each key of a summary's "warnings" that has a class of its own.
+_WARNING_CLASSES = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
+# The names that older pickles have for a fitted model's attributes.
+_RENAMED_ATTRIBUTES = {"_own": "_custom_comparator", "_loaded": "_loaded_problem"}
+_NO_SCALING = Frame(np.zeros(1), 1.0)
 
 
 class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """k-means whose assignment step is measured on a quantum device or simulator.
+    """K-means clustering whose assignment step is measured on a quantum device or simulator.
+
+    Each iteration runs circuits that compare the records with the centroids, and labels each record
+    from the measured counts. The centroids then move to their clusters' means, which are computed
+    classically. There is no quantum speed-up. The input is not standardised.
 
     Args:
         n_clusters: The number of clusters, k.
-        comparator: The circuit that compares a record with a centroid: "hadamard", "swap",
-            "inversion", "one-qubit", a feature map, or a `Comparator`. All but the first and the
-            fourth run as 1:1.
-        variant: "1:2" compares a record with two centroids, and suits real data. In the paper's
-            variants a circuit holds a record and one centroid ("1:1"), all centroids ("1:k"), or
-            all centroids and a block of records ("M:k"). "auto" is 1:2, unless one of the next
-            five is changed from its default, which makes it 1:1.
-        encoding: "direct" needs no post-selection. "ffqram" is the paper's, multiplexed, and
-            "ffqram-literal" the same gate by gate.
-        embedding: Onto the sphere by inverse stereographic projection ("isp") or the norm ("l2").
-        rule: The truly nearest centroid ("euclidean"), or the nearest on the sphere ("paper").
-        shots: "auto" spends them on labels in doubt. "paper" is 1,024 for each pair that a
-            circuit holds. A number is the shots of each circuit.
-        probes: Rows with a known answer that correct for noise. "auto" adds them for the
-            Euclidean rule on a noisy backend.
-        block_size: Records in an M:k circuit, the paper's M1. By default, what the device can run.
-        init: "k-means++", the same on "measured" distances, "random", the starting centroids, or
-            a function that returns them from `(X, n_clusters, random_state)`.
-        n_init: Starts to try. They share jobs, and the one with the least SSE is kept.
-        max_iter: The most iterations. "auto" is 300 for 1:2, and 20 for the paper's variants.
-        tol: For 1:2, stop when a step would save this share of the SSE, or less. For the paper's
-            variants, when the centroids change by this share of their Frobenius norm.
-        random_state: Seeds the start and every simulated shot. None draws from NumPy's global seed.
-        backend: As for `Engine`.
-        run_dir: The journal's folder. The same call on the same folder resumes.
-        max_qpu_seconds: Raise `RunStoppedError` before the job that would pass this.
+        variant: What one circuit compares. "1:2" compares a record with two centroids, and suits
+            real data. The paper's variants compare a record with one centroid ("1:1"), a record
+            with all centroids ("1:k"), or a block of records with all centroids ("M:k"). "auto" is
+            1:2, but 1:1 if `encoding`, `embedding`, `rule`, `shots` or `probes` is changed from
+            its default, or if the comparator needs it.
+        encoding: How the paper's variants load a vector. "direct" needs no post-selection.
+            "ffqram" is the paper's encoding with its rotations merged, and "ffqram-literal" is the
+            same gate by gate.
+        embedding: How the paper's variants make a unit vector of a record: by inverse
+            stereographic projection ("isp"), or by dividing it by its norm ("l2").
+        rule: Which centroid the paper's variants choose: the nearest in the records' own space
+            ("euclidean"), or the nearest on the unit sphere ("paper").
+        shots: "auto" spends shots on the labels that are in doubt. "paper" is 1,024 for each pair
+            of a record and a centroid in a circuit. A number is the shots of each circuit.
+        probes: Whether to add circuits with a known answer, whose counts correct the others for
+            noise. "auto" adds them for the Euclidean rule on a noisy backend.
+        block_size: The number of records in an M:k circuit, which is the paper's M1. The default
+            is as many as the device can run well.
+        init: How to choose the first centroids: "k-means++", "measured" for k-means++ on measured
+            distances, "random", an array of shape (n_clusters, n_features), or a function that
+            returns one from `(X, n_clusters, random_state)`.
+        n_init: The number of starts. They share jobs, and the one with the least sum of squared
+            distances (SSE) is kept, unless noise left it no signal.
+        max_iter: The maximum number of iterations. "auto" is 300 for 1:2, and else 20.
+        tol: 1:2 stops when a step would save no more than this share of the SSE. The paper's
+            variants stop when the centroids change by this share of their Frobenius norm.
+        random_state: Seeds the start and every simulated shot. None draws from NumPy's global
+            random state.
+        backend: "aer" for an ideal simulator, a fake backend's name such as "fake_kingston",
+            "ibm_NAME", "least-busy", a `BackendV2`, or an open `Session` or `Batch`.
+        run_dir: The folder for the journal, which records every job. The same call on the same
+            folder resumes the fit, and pays for no job again.
+        max_qpu_seconds: A budget. `RunStoppedError` is raised before the job that would pass it.
         engine_options: How jobs are run.
-        verbose: Show progress, in a terminal or in Jupyter.
-        algorithm, copy_x: Accepted as by scikit-learn's KMeans, to no effect. `X` is never changed.
+        verbose: Whether to show progress, in a terminal or in Jupyter.
+        algorithm: Accepted as by scikit-learn's `KMeans`, to no effect.
+        copy_x: Accepted likewise. `X` is never changed.
+        comparator: The circuit that compares a record with a centroid: "hadamard", "one-qubit",
+            "swap", "inversion", a feature map, or a `Comparator`. The last four use the 1:1
+            variant.
 
     Attributes:
-        labels_: Each record's cluster.
-        confidence_: For each record, the chance that exact measurements would give its label.
-        cluster_centers_: The centres. For 1:2 they are those that the labels were measured for.
-        inertia_: The sum of squared distances to those centres.
-        n_iter_: Iterations run.
+        labels_: Each record's cluster, with the shape (n_records,).
+        confidence_: For each record, the probability that exact measurements would give its label.
+        cluster_centers_: The centres, with the shape (n_clusters, n_features). For 1:2 they are
+            the centres that the labels were measured against.
+        inertia_: The sum of squared distances from the records to their centres.
+        n_iter_: The number of iterations that were run.
         run_dir_: The journal's folder, or None.
+        n_features_in_: The number of features.
+        feature_names_in_: Their names, if `X` had any.
+
+    Examples:
+        >>> from qkm_runtime import QKMeans
+        >>> X = [[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]]
+        >>> model = QKMeans(n_clusters=2, init=[[0, 0], [9, 3]], random_state=0).fit(X)
+        >>> model.labels_
+        array([0, 0, 0, 1, 1, 1])
+        >>> model.cluster_centers_.round(2)
+        array([[ 1.,  2.],
+               [10.,  2.]])
+        >>> model.predict([[0, 0], [12, 3]])
+        array([0, 1])
     """
 
-    # For a fit whose records were clustered as they came.
-    _scaling = Frame(np.zeros(1), 1.0)
+    # An older pickle may lack any of these attributes, and then has these values.
+    # For a model loaded from a run of `qkm fit`: how that run prepared its table.
+    _scaling = _NO_SCALING
     _preprocessing: Preprocessing | None = None
+    # Each feature's minimum and maximum in the fit.
     _range: Floats | None = None
-    # The fit's own comparator; or its problem, if it was loaded and must be given that again.
-    _own: Comparator | None = None
-    _loaded: Problem | None = None
-    _snapshot: ComparatorSnapshot | None = None
+    # The fit's custom comparator, and what it did then.
+    _custom_comparator: Comparator | None = None
+    _comparator_snapshot: ComparatorSnapshot | None = None
+    # The problem of a loaded model that must be given its custom comparator again.
+    _loaded_problem: Problem | None = None
     # The backend of the engine that the fit shared, until the user chooses one for this estimator.
     _engine_backend: str | None = None
 
@@ -162,48 +196,60 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
-        """The paper's algorithm: FF-QRAM, its rule and its shots, for five iterations."""
+        """Make an estimator with the paper's encoding, rule and shots, and five iterations.
+
+        `overrides` are any other parameters, or other values for those.
+        """
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
 
     @classmethod
     def load(cls, run_dir: str | os.PathLike[str], n_clusters: int | None = None) -> Self:
-        """The fitted model in a run's folder, with the run's backend and budget. Needs no network.
+        """Load the fitted model in a run's folder, with the run's backend and budget.
 
-        A run that `qkm fit` standardised takes records, and gives centres, in the file's own units.
-        It fills gaps and encodes categories as that run did.
+        It needs no network. A model from `qkm fit` takes records, and gives centres, in the units
+        of that run's file. It fills gaps and encodes categories as the run did.
 
         Args:
             run_dir: The folder of a finished run.
-            n_clusters: Which fit, if it holds several. A sweep over k gives the one that it kept.
+            n_clusters: Which fit to load, if the folder holds several. The default for a sweep
+                over k is the fit that the sweep kept.
 
         Raises:
             QkmError: The folder holds no such finished fit.
         """
         run = StoredRun(run_dir)
-        fit, named = kept_fit(run, n_clusters), is_named(run.backend)
-        problem, source = fit.problem, Source.of(fit.problem, fit.notes)
-        params = vars(problem.settings).copy()
-        if problem.given_starts is not None:
-            params["init"] = problem.given_starts[0]
-        if named:
+        fit = kept_fit(run, n_clusters)
+        params = vars(fit.problem.settings).copy()
+        if fit.problem.given_starts is not None:
+            params["init"] = fit.problem.given_starts[0]
+        if is_named(run.backend):
             config = RunConfig.of_run(run)
-            params |= {"backend": config.backend, "run_dir": config.run_dir}
-            params |= {"max_qpu_seconds": config.max_qpu_seconds, "engine_options": config.options}
+            params["backend"] = config.backend
+            params["run_dir"] = config.run_dir
+            params["max_qpu_seconds"] = config.max_qpu_seconds
+            params["engine_options"] = config.options
         else:
             message = (
                 f"The run used your own backend, {run.backend}. Set it again, or this "
                 "model measures on 'aer'."
             )
             warnings.warn(message, QkmWarning, stacklevel=2)
+
+        source = Source.of(fit.problem, fit.notes)
+        is_from_command_line = "mean" in fit.notes
         summary = (fit.summary or {}) | {"run_dir": str(run.folder)}
-        if "mean" in fit.notes:
+        if is_from_command_line:
             summary = source.presented(summary)
-        model = cls(**params)._keep(problem, Outcome(summary, run.history))
-        model._scaling, columns = Frame(source.mean, source.scale), source.preprocessing.columns
-        model.n_features_in_, model._range = len(columns), source.own_units(model._range)
-        model._preprocessing = source.preprocessing if "mean" in fit.notes else None
+        model = cls(**params)
+        model._set_result(fit.problem, FitResult(summary, run.history))
+
+        model._scaling = Frame(source.mean, source.scale)
+        model._range = source.own_units(_range_of(fit.problem.records))
+        model.n_features_in_ = len(source.preprocessing.columns)
+        if is_from_command_line:
+            model._preprocessing = source.preprocessing
         if "feature_names" in fit.notes:
-            model.feature_names_in_ = np.array(columns, dtype=object)
+            model.feature_names_in_ = np.array(source.preprocessing.columns, dtype=object)
         return model
 
     def fit(
@@ -212,22 +258,23 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """Cluster the records, or resume the fit that `run_dir` holds.
 
         Args:
-            X: A table of numbers, dense or sparse, with the shape (records, features).
-            y: True classes, which serve only the summary's `v_measure` and `pair_confusion`.
+            X: A table of numbers, dense or sparse, with the shape (n_records, n_features).
+            y: The true classes, which serve only the summary's `v_measure` and `pair_confusion`.
             sample_weight: How much each record counts in the means and the SSE.
 
         Returns:
             This estimator, fitted.
 
         Raises:
-            QkmError: Bad input, which is a `ValueError` too and costs nothing, or a failed job.
-            RunStoppedError: A budget, a quota or an outage stopped the run. It can resume.
+            QkmError: A job failed, or the input is bad. Bad input raises a `ValueError` too, and
+                costs nothing.
+            RunStoppedError: A budget, a quota or an outage stopped the run. It can be resumed.
         """
         problem = problem_of(self, X, y, sample_weight)
-        with self._running() as config:
-            return self._keep(
-                problem, run_blocking(partial(fit_alone, problem, self._notes(problem), config))
-            )
+        with self._config_with_progress() as config:
+            result = run_blocking(partial(fit_alone, problem, self._notes(problem), config))
+        self._set_result(problem, result)
+        return self
 
     async def afit(
         self,
@@ -237,24 +284,107 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         *,
         engine: Engine | None = None,
     ) -> Self:
-        """`fit` as a coroutine. Fits on one `engine` share its backend, journal and jobs."""
+        """Cluster the records as `fit` does, in a coroutine.
+
+        Fits on one open `engine` share its backend, journal, budget and jobs. `predict` and
+        `transform` still measure on this estimator's `backend`.
+        """
         problem = problem_of(self, X, y, sample_weight)
+        notes = self._notes(problem)
         if engine is None:
-            with self._running() as config:
-                return self._keep(problem, await fit_alone(problem, self._notes(problem), config))
-        runtime = self._runtime_of(engine)
-        with ExitStack() as shown:
-            if self.verbose:
-                k = self.n_clusters
-                hook = shown.enter_context(progress_display(stderr=False, sweep=True))
-                # Other fits' iterations pass through the same engine.
-                shown.enter_context(
-                    runtime.events.heard_by(lambda e: e.get("n_clusters", k) == k and hook(e))
-                )
-            outcome = await fit_shared(problem, self._notes(problem), runtime, self.max_qpu_seconds)
-        self._keep(problem, outcome)
+            with self._config_with_progress() as config:
+                result = await fit_alone(problem, notes, config)
+            self._set_result(problem, result)
+            return self
+
+        runtime = self._checked_runtime(engine)
+        with self._progress_on_shared_engine(runtime):
+            result = await fit_shared(problem, notes, runtime, self.max_qpu_seconds)
+        self._set_result(problem, result)
         self._engine_backend = runtime.backend_name
         return self
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """Measure the cluster of each record of `X`, on this estimator's `backend`.
+
+        It costs QPU time, and a borderline record may get either label. It raises as `fit` does,
+        and refuses a custom comparator that has changed since the fit.
+
+        Returns:
+            The labels, with the shape (n_records,).
+        """
+        records = self._new_records(X)
+        self._warn_of_other_backend()
+        with self._config_with_progress() as config:
+            assignment = run_blocking(partial(self._predictor().assign, records, config))
+        if assignment.caution:
+            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
+        return assignment.labels
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Measure the distance from each record of `X` to each centre.
+
+        It costs QPU time, and raises as `fit` does. The error of a squared distance is about
+        2 ‖x‖ ‖c‖ / √shots, with norms taken from the middle of the data, and 256 to 8,192 shots.
+
+        Returns:
+            The distances, with the shape (n_records, n_clusters).
+        """
+        records = self._new_records(X)
+        self._warn_of_other_backend()
+        with self._config_with_progress() as config:
+            distances = run_blocking(partial(self._predictor().distances, records, config))
+        return distances.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
+
+    def fit_transform(
+        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Floats:
+        """Cluster the records, and then measure their distances to the centres."""
+        return self.fit(X, y, sample_weight).transform(X)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return minus the SSE of `X` under the labels that `predict` measures. `y` is ignored."""
+        records = self._new_records(X)
+        weights = validation.checked_weights(sample_weight, len(records))
+        return -sse(records, self._predictor().centres, self.predict(X), weights)
+
+    def summary(self) -> Summary:
+        """Return the fit's result, quality and cost, as a dict of plain JSON values."""
+        validation.check_fitted(self)
+        return SummaryDict(deepcopy(self._summary))
+
+    def plan(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, method: str = "fit"
+    ) -> Plan:
+        """Forecast the cost of a call on `X`, and submit nothing.
+
+        Args:
+            X: The records.
+            sample_weight: Their weights, for a fit.
+            method: "fit", or on a fitted model "predict" or "transform".
+
+        Returns:
+            A dict with the likely cost, a bound on it, and the figures of each variant's circuit.
+        """
+        check_choice("method", method, ("fit", "predict", "transform"))
+        if method == "fit":
+            problem = problem_of(self._unfitted_copy(), X, None, sample_weight)
+        else:
+            records = self._new_records(X)
+            problem = self._predictor().as_problem(records, method)
+        forecast = partial(plan, problem, self._config(), compare=method == "fit", method=method)
+        return PlanDict(run_blocking(forecast))
+
+    def circuit(self, X: ArrayLike, transpiled: bool = False) -> QuantumCircuit:
+        """Return the circuit that a fit of `X` runs, with a parameter for each angle of the data.
+
+        It needs no fit and submits nothing. With `transpiled`, the circuit is in the device's
+        gates, and on the best of the patches of qubits that the fit would use.
+        """
+        problem = problem_of(self._unfitted_copy(), X)
+        return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
 
     def set_params(self, **params: Any) -> Self:
         """Set this estimator's parameters, as in scikit-learn."""
@@ -263,83 +393,146 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             self._engine_backend = None
         return self
 
-    def predict(self, X: ArrayLike) -> Ints:
-        """The cluster of each record of `X`, measured on this estimator's `backend`.
+    # Running a fit.
 
-        It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
-        """
-        records = self._new_records(X)
-        self._warn_of_other_backend()
-        with self._running() as config:
-            assignment = run_blocking(partial(self._predictor().assign, records, config))
-        if assignment.caution:
-            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
-        return assignment.labels
+    def _config(self) -> RunConfig:
+        return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
 
-    def transform(self, X: ArrayLike) -> Floats:
-        """The measured distance from each record of `X` to each centre, as (records, centres).
+    @contextmanager
+    def _config_with_progress(self) -> Iterator[RunConfig]:
+        """Yield the config, with a display of its events if the estimator is verbose."""
+        config = self._config()
+        if not self.verbose:
+            yield config
+            return
+        options = config.runtime().options
+        with progress_display(stderr=False) as show:
 
-        It costs QPU time. A squared distance's error is about 2 ‖x‖ ‖c‖ / √shots, with norms taken
-        from the data's middle, and 256 to 8,192 shots. It raises as `fit` does.
-        """
-        records = self._new_records(X)
-        self._warn_of_other_backend()
-        with self._running() as config:
-            found = run_blocking(partial(self._predictor().distances, records, config))
-        return found.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
+            def on_event(event: Event) -> None:
+                show(event)
+                if options.on_event is not None:
+                    options.on_event(event)
 
-    def fit_transform(
-        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> Floats:
-        """`fit`, then `transform`, which measures again."""
-        return self.fit(X, y, sample_weight).transform(X)
+            yield replace(config, options=replace(options, on_event=on_event))
 
-    def score(
-        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """Minus the SSE of `X` under its measured labels, as a search over settings needs."""
-        records = self._new_records(X)
-        weights = validation.checked_weights(sample_weight, len(records))
-        return -sse(records, self._predictor().centres, self.predict(X), weights)
+    @contextmanager
+    def _progress_on_shared_engine(self, runtime: Runtime) -> Iterator[None]:
+        """Display the engine's events if the estimator is verbose, but no other k's iterations."""
+        if not self.verbose:
+            yield
+            return
+        with progress_display(stderr=False, sweep=True) as show:
 
-    def summary(self) -> Summary:
-        """The result, its quality, its cost and its ledger, as plain JSON values."""
+            def on_event(event: Event) -> None:
+                if event.get("n_clusters", self.n_clusters) == self.n_clusters:
+                    show(event)
+
+            with runtime.events.heard_by(on_event):
+                yield
+
+    def _checked_runtime(self, engine: Engine) -> Runtime:
+        """Return the runtime of an open engine, unless it contradicts this estimator."""
+        if not isinstance(engine, Engine):
+            raise InputError(f"engine must be an Engine; got {engine!r}.")
+        runtime = engine.runtime
+        runtime.require_open()
+        if self.max_qpu_seconds is not None:
+            check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
+        differs = {
+            "backend": backend_name(self.backend) not in (IDEAL, runtime.backend_name),
+            "run_dir": self._config().runtime().run_dir not in (None, engine.run_dir),
+            "engine_options": self.engine_options not in (None, runtime.options),
+        }
+        conflicts = [name for name in differs if differs[name]]
+        if conflicts:
+            raise InputError(
+                f"This estimator's {conflicts[0]} is not the engine's. Set it on the Engine."
+            )
+        return runtime
+
+    def _notes(self, problem: Problem) -> Notes:
+        """Return what the journal needs, beside the problem, for `load` and for a report."""
+        notes: Notes = {}
+        if hasattr(self, "feature_names_in_"):
+            notes["feature_names"] = list(self.feature_names_in_)
+        if problem.custom_comparator:
+            notes["drawing"] = text_drawing(problem.custom_comparator.circuit)
+        return notes
+
+    def _set_result(self, problem: Problem, result: FitResult) -> None:
+        """Set the fitted attributes, and issue the fit's warnings."""
+        summary = result.summary
+        self._summary = summary
+        self._history = result.history
+        self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
+        self._range = _range_of(problem.records)
+        self._scaling = _NO_SCALING
+        self._preprocessing = None
+        self._engine_backend = None
+
+        self._custom_comparator = problem.custom_comparator
+        self._comparator_snapshot = None
+        self._loaded_problem = None
+        if problem.custom_comparator is not None:
+            self._comparator_snapshot = ComparatorSnapshot.take(
+                problem.custom_comparator, problem.records, np.array(summary["centroids"])
+            )
+        elif problem.comparator_hash is not None:
+            self._loaded_problem = problem
+
+        self.labels_: Ints = np.array(summary["labels"])
+        self.confidence_: Floats = np.array(summary["confidence"])
+        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
+        self.inertia_: float = summary["sse"]
+        self.n_iter_: int = summary["n_iter"]
+        self.run_dir_: str | None = summary["run_dir"]
+        for kind, message in summary["warnings"].items():
+            warnings.warn(message, _WARNING_CLASSES.get(kind, QkmWarning), stacklevel=3)
+
+    # Measuring new records.
+
+    def _new_records(self, X: ArrayLike) -> Floats:
+        """Check new records, and convert them to the units that were clustered."""
         validation.check_fitted(self)
-        return ShownSummary(deepcopy(self._summary))
+        records = new_features(self, X, self._preprocessing)
+        names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
+        warn_if_far(records, self._range, names)
+        return np.asarray(self._scaling.into(records))
 
-    def plan(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, method: str = "fit"
-    ) -> Plan:
-        """The likely cost of a fit, its bound, and each variant's circuit. Submits nothing.
+    def _warn_of_other_backend(self) -> None:
+        """Warn if the fit ran on a shared engine, and new records go to the default backend."""
+        if self._engine_backend not in (None, IDEAL) and backend_name(self.backend) == IDEAL:
+            message = (
+                f"This model was fitted on an engine with the backend {self._engine_backend}, but "
+                f"it measures new records on its own backend, the noiseless {IDEAL!r}. Choose one "
+                f"with set_params(backend=...), giving the engine's backend or {IDEAL!r}."
+            )
+            warnings.warn(message, QkmWarning, stacklevel=3)
 
-        With the `method` "predict" or "transform", it is the cost of that call on a fitted model.
-        """
-        check_choice("method", method, ("fit", "predict", "transform"))
-        if method != "fit":
-            records = self._new_records(X)
-            new = partial(plan, self._predictor().as_problem(records, method), self._config())
-            return ShownPlan(run_blocking(partial(new, compare=False, method=method)))
-        problem = problem_of(self._unfitted(), X, None, sample_weight)
-        return ShownPlan(run_blocking(partial(plan, problem, self._config())))
+    def _predictor(self) -> Predictor:
+        centres = self._scaling.into(self.cluster_centers_)
+        return Predictor(self._summary, centres, self._frame, self._checked_comparator())
 
-    def circuit(self, X: ArrayLike, transpiled: bool = False) -> QuantumCircuit:
-        """The circuit that a fit of `X` runs, with a parameter for each angle that holds data.
+    def _checked_comparator(self) -> Comparator | None:
+        """Return the fit's custom comparator, if any, after checking that it does what it did."""
+        stored = self._loaded_problem
+        if stored is None:
+            if self._custom_comparator is not None and self._comparator_snapshot is not None:
+                self._comparator_snapshot.check(self._custom_comparator)
+            return self._custom_comparator
 
-        It needs no fit and submits nothing. With `transpiled`, it is in the device's own gates, on
-        the best of its tiles.
-        """
-        problem = problem_of(self._unfitted(), X)
-        return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
+        comparator = own_comparator(self.comparator, stored.records.shape[1])
+        if comparator is not None:
+            given = stored.with_comparator(comparator)
+            if given.comparator_hash != stored.comparator_hash or given.differing_input(stored):
+                raise InputError("This comparator is not the one that the run was fitted with.")
+        return comparator
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
-        if not self.__sklearn_is_fitted__():
-            return dict(super()._repr_mimebundle_(**options))
-        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
+    # What scikit-learn, IPython and pickle ask of an estimator.
 
-    def _repr_html_inner(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return str(super()._repr_html_inner())
-        return f"<pre>{escape(repr(self))}</pre>{ShownSummary(self._summary)._repr_html_()}"
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -358,12 +551,25 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 "fit, and as much for each score. Divide the budget by their number."
             )
             warnings.warn(message, QkmWarning, stacklevel=3)
-        return self._unfitted()
+        return self._unfitted_copy()
 
-    def _unfitted(self) -> Self:
-        # A copy of a backend or a session would be another connection, not the same one.
-        params = self.get_params(deep=False)
-        return type(self)(**{k: v if k == "backend" else deepcopy(v) for k, v in params.items()})
+    def _unfitted_copy(self) -> Self:
+        # A copy of a backend or a session would be another connection, so that is shared.
+        params = {
+            name: value if name == "backend" else deepcopy(value)
+            for name, value in self.get_params(deep=False).items()
+        }
+        return type(self)(**params)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+        if not self.__sklearn_is_fitted__():
+            return dict(super()._repr_mimebundle_(**options))
+        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
+
+    def _repr_html_inner(self) -> str:
+        if not self.__sklearn_is_fitted__():
+            return str(super()._repr_html_inner())
+        return f"<pre>{escape(repr(self))}</pre>{SummaryDict(self._summary)._repr_html_()}"
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
@@ -373,124 +579,49 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()}
         super().__setstate__(ESTIMATOR_DEFAULTS | state)
 
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.cluster_centers_)
 
-    def _keep(self, problem: Problem, outcome: Outcome) -> Self:
-        self._summary, self._history = summary, _ = outcome
-        self._scaling, self._preprocessing = QKMeans._scaling, None
-        self._own, self._snapshot, self._engine_backend = problem.own, None, None
-        if problem.own:
-            centres = np.array(summary["centroids"])
-            self._snapshot = ComparatorSnapshot.take(problem.own, problem.records, centres)
-        self._loaded = problem if problem.own_name and not problem.own else None
-        self._range = np.array([problem.records.min(0), problem.records.max(0)])
-        self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
-        self.labels_: Ints = np.array(summary["labels"])
-        self.confidence_: Floats = np.array(summary["confidence"])
-        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
-        self.inertia_: float = summary["sse"]
-        self.n_iter_: int = summary["n_iter"]
-        self.run_dir_: str | None = summary["run_dir"]
-        for kind, message in summary["warnings"].items():
-            warnings.warn(message, _WARNINGS.get(kind, QkmWarning), stacklevel=3)
-        return self
-
-    def _runtime_of(self, engine: Engine) -> Runtime:
-        """Refuses an engine that contradicts this estimator."""
-        if not isinstance(engine, Engine):
-            raise InputError(f"engine must be an Engine; got {engine!r}.")
-        runtime = engine.runtime
-        runtime.require_open()
-        if self.max_qpu_seconds is not None:
-            check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
-        conflicts = {
-            "backend": backend_name(self.backend) not in (IDEAL, runtime.backend_name),
-            "run_dir": self._config().runtime().run_dir not in (None, engine.run_dir),
-            "engine_options": self.engine_options not in (None, runtime.options),
-        }
-        for name in filter(conflicts.__getitem__, conflicts):
-            raise InputError(f"This estimator's {name} is not the engine's. Set it on the Engine.")
-        return runtime
-
-    def _warn_of_other_backend(self) -> None:
-        """Warn if the fit ran on a shared engine, and new records go to the default backend."""
-        if self._engine_backend not in (None, IDEAL) and backend_name(self.backend) == IDEAL:
-            message = (
-                f"This model was fitted on an engine with the backend {self._engine_backend}, but "
-                f"it measures new records on its own backend, the noiseless {IDEAL!r}. Choose one "
-                f"with set_params(backend=...), giving the engine's backend or {IDEAL!r}."
-            )
-            warnings.warn(message, QkmWarning, stacklevel=3)
-
-    def _new_records(self, X: ArrayLike) -> Floats:
-        validation.check_fitted(self)
-        records = new_features(self, X, self._preprocessing)
-        names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
-        warn_if_far(records, self._range, names)
-        return np.asarray(self._scaling.into(records))
-
-    def _predictor(self) -> Predictor:
-        centres = self._scaling.into(self.cluster_centers_)
-        if self._loaded is not None and (own := own_comparator(self.comparator, centres.shape[1])):
-            given = _with_comparator(self._loaded, own)
-            if given.own_name != self._loaded.own_name or given.differing_input(self._loaded):
-                raise InputError("This comparator is not the one that the run was fitted with.")
-            return Predictor(self._summary, centres, self._frame, own)
-        if self._own is not None and self._snapshot is not None:
-            self._snapshot.check(self._own)
-        return Predictor(self._summary, centres, self._frame, self._own)
-
-    @contextmanager
-    def _running(self) -> Iterator[RunConfig]:
-        """The config, with a progress display behind it if the user has asked for one."""
-        config = self._config()
-        if not self.verbose:
-            yield config
-            return
-        with progress_display(stderr=False) as show:
-            options = config.runtime().options
-            hooks = [hook for hook in (show, options.on_event) if hook is not None]
-            both = replace(options, on_event=lambda event: [hook(event) for hook in hooks])
-            yield replace(config, options=both)
-
-    def _config(self) -> RunConfig:
-        return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
-
-    def _notes(self, problem: Problem) -> Notes:
-        names = getattr(self, "feature_names_in_", None)
-        notes: Notes = {} if names is None else {"feature_names": list(names)}
-        return notes | {"drawing": as_text(problem.own.circuit)} if problem.own else notes
-
-
-def _with_comparator(problem: Problem, comparator: Comparator) -> Problem:
-    return replace(
-        problem,
-        own=comparator,
-        own_name=comparator_name(comparator, problem.records),
-        own_behaviour=comparator_behaviour(comparator, problem.records),
-        own_snapshot=ComparatorSnapshot.take(comparator, problem.records, problem.records[:3]),
-    )
+def _range_of(records: Floats) -> Floats:
+    return np.array([records.min(axis=0), records.max(axis=0)])
 
 
 def problem_of(
     model: QKMeans, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
 ) -> Problem:
-    """The estimator's settings and the data, checked. It records the features on `model`."""
-    settings = checked_settings(model.get_params(deep=False))
-    validation.check_kmeans_parameters(model.get_params(deep=False))
+    """Check an estimator's parameters and the data, and return them as a fit's problem.
+
+    As a fit does, it notes the features on `model` and leaves it unfitted.
+    """
+    params = model.get_params(deep=False)
+    settings = checked_settings(params)
+    validation.check_kmeans_parameters(params)
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
-    truth = validation.true_classes(y, len(records))
-    k, seed = settings.n_clusters, drawn_seed(model.random_state)
-    weights = validation.checked_weights(sample_weight, len(records), k)
-    starts = validation.called_starts(model.init, records, k, settings.n_init, seed)
-    left_open = tuple(name for name in ("variant", "max_iter") if getattr(model, name) == "auto")
-    problem = Problem(settings, records, seed, truth, weights, starts, left_open)
-    if own := own_comparator(model.comparator, records.shape[1]):
-        problem = _with_comparator(problem, own)
-    return replace(problem, float_type=validation.float_type(X))
+    seed = drawn_seed(model.random_state)
+    problem = Problem(
+        settings,
+        records,
+        seed,
+        truth=validation.true_classes(y, len(records)),
+        weights=validation.checked_weights(sample_weight, len(records), settings.n_clusters),
+        given_starts=validation.call_init(
+            model.init, records, settings.n_clusters, settings.n_init, seed
+        ),
+        auto_settings=tuple(name for name in ("variant", "max_iter") if params[name] == "auto"),
+        float_type=validation.float_type(X),
+    )
+    comparator = own_comparator(model.comparator, records.shape[1])
+    return problem if comparator is None else problem.with_comparator(comparator)
+
+
+def make_problem(
+    X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None, **params: Any
+) -> Problem:
+    """Check the data and any of `QKMeans`' parameters, and return them as a fit's problem.
+
+    The parameters that are left out have the estimator's defaults.
+    """
+    return problem_of(QKMeans(**params), X, y, sample_weight)

@@ -1,4 +1,9 @@
-"""A fit on an engine, journalled so that the same call resumes it."""
+"""A fit on an engine, journalled so that the same call resumes it.
+
+A fit stores no state of its loop. When it is resumed, it starts again from its first iteration with
+the stored records and seed. So it makes the same requests, and the engine answers those that are
+already paid for from the journal.
+"""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
@@ -14,102 +19,153 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes, StoredFit, check_same_fit, checkpoint, identities
-from qkm_runtime.runs.summary import Finished, Summary, completed, fit_summary, iteration_summary
+from qkm_runtime.runs.stored import Notes, StoredFit, check_same_fit, checkpoint, stored_identities
+from qkm_runtime.runs.summary import (
+    FinishedStart,
+    Summary,
+    fit_summary,
+    iteration_summary,
+    with_verdict,
+)
+
+_GetUsage = Callable[[list[str]], Awaitable[Summary]]
+"""A function that takes the keys of a fit's requests, and returns the usage to report for it."""
 
 
-class Outcome(NamedTuple):
-    """A fit's summary, and the `Runtime.history` of its jobs."""
+class FitResult(NamedTuple):
+    """A fit's summary, and the `Runtime.history` of its jobs, which the plots use."""
 
     summary: Summary
     history: dict[str, Any]
 
 
-_Bill = Callable[[list[str]], Awaitable[Summary]]
-"""From the keys of a fit's requests to its usage."""
+async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitResult:
+    """Fit on an engine and in a folder of the fit's own. The usage is the whole folder's.
 
+    Raises:
+        InputError: The folder holds another fit.
+    """
 
-async def fit_shared(
-    problem: Problem, notes: Notes, runtime: Runtime, budget: float | None = None
-) -> Outcome:
-    """Fit on an open engine that others may use too. Its usage and `budget` are its own share."""
-
-    async def own_share(requests: list[str]) -> Summary:
-        own.extend(requests)
-        return asdict(runtime.usage(requests))
-
-    own: list[str] = []
-    problem = problem.under(runtime.conventions, identities(runtime))
-    share = None if budget is None else BudgetShare(budget)
-    return Outcome(
-        await _fit(problem, notes, runtime, share, own_share), runtime.history(own or None)
-    )
-
-
-async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> Outcome:
-    """Fit on an engine and in a folder of its own. Its usage is the whole folder's."""
-
-    async def whole_bill(requests: list[str]) -> Summary:
+    async def usage_of_folder(request_keys: list[str]) -> Summary:
         await runtime.settle()
         return asdict(runtime.usage())
 
     async with config.open(config.folder_for(problem)) as runtime:
-        held = identities(runtime)
-        problem = problem.under(runtime.conventions, held) if held else problem
+        identities = stored_identities(runtime)
+        if identities:
+            problem = problem.with_conventions(runtime.conventions, identities)
         check_same_fit(runtime.run_dir, runtime.tasks.find(), problem)
         try:
-            return Outcome(await _fit(problem, notes, runtime, None, whole_bill), runtime.history())
+            summary = await _find_or_run(problem, notes, runtime, None, usage_of_folder)
         except InputError:
+            # The corrected call should find the folder free.
             runtime.tasks.forget_unless_paid()
             raise
+        return FitResult(summary, runtime.history())
 
 
-async def _fit(
-    problem: Problem, notes: Notes, runtime: Runtime, share: BudgetShare | None, bill: _Bill
+async def fit_shared(
+    problem: Problem, notes: Notes, runtime: Runtime, budget: float | None = None
+) -> FitResult:
+    """Fit on an open engine that others may use too.
+
+    The usage is this fit's share of the engine's jobs, and `budget` limits that, in QPU seconds.
+    """
+    fit_keys: list[str] = []
+
+    async def usage_of_requests(request_keys: list[str]) -> Summary:
+        fit_keys.extend(request_keys)
+        return asdict(runtime.usage(request_keys))
+
+    problem = problem.with_conventions(runtime.conventions, stored_identities(runtime))
+    share = None if budget is None else BudgetShare(budget)
+    summary = await _find_or_run(problem, notes, runtime, share, usage_of_requests)
+    # A result from the journal made no requests, and gets the history of the whole run.
+    return FitResult(summary, runtime.history(fit_keys or None))
+
+
+async def _find_or_run(
+    problem: Problem,
+    notes: Notes,
+    runtime: Runtime,
+    share: BudgetShare | None,
+    get_usage: _GetUsage,
 ) -> Summary:
-    with checkpoint(runtime, problem, notes) as stored:
-        summary = completed(
-            stored.summary or await _run(stored, runtime, share, bill), stored.problem
-        )
+    """Return the problem's summary from the journal, or run the fit if it is not there."""
+    with checkpoint(runtime, problem, notes) as fit:
+        summary = fit.summary or await _run_fit(fit, runtime, share, get_usage)
+        summary = with_verdict(summary, fit.problem)
     # This call's true classes may not be those that the result was stored with.
     scores = against_truth(problem.truth, np.array(summary["labels"]))
-    return summary | scores | {"run_dir": runtime.run_dir and str(runtime.run_dir)}
+    run_dir = None if runtime.run_dir is None else str(runtime.run_dir)
+    return summary | scores | {"run_dir": run_dir}
 
 
-async def _run(fit: StoredFit, runtime: Runtime, share: BudgetShare | None, bill: _Bill) -> Summary:
-    problem, comparator = fit.problem, fit.problem.comparator
-
-    async def run_from(number: int, start: Start) -> Finished:
-        name, n_records = f"{fit.id}/{number}", len(start.records)
-        meter = EngineMeter(runtime, name, start.seed, n_records, comparator, share, fit.namesake)
-        if number == 0:
-            meter.check_direction_on(problem.records)
-        requests: list[list[str]] = []
-
-        def record(iteration: Iteration) -> None:
-            requests.append(meter.requests[sum(map(len, requests)) :])
-            step = iteration_summary(iteration, meter, requests[-1])
-            # Until the best start is known, the first stands for the fit's progress.
-            if number == 0:
-                runtime.tasks.put_step(fit.id, iteration.number, step)
-            told = {name: step[name] for name in ("iteration", "changed", "sse", "agreement")}
-            k, n_init = problem.settings.n_clusters, problem.settings.n_init
-            runtime.events.emit("iteration", **told, n_clusters=k, start=number, starts=n_init)
-
-        return Finished(await cluster(start, meter, record), meter, requests)
-
+async def _run_fit(
+    fit: StoredFit, runtime: Runtime, share: BudgetShare | None, get_usage: _GetUsage
+) -> Summary:
+    """Run all of a fit's starts side by side, so that they share jobs, and store the summary."""
+    problem = fit.problem
+    runs = []
+    for number, start in enumerate(problem.starts()):
+        meter = _meter_for(fit, number, start, runtime, share)
+        runs.append(partial(_run_start, fit, number, start, meter))
     await runtime.device()
-    # Side by side, so that the starts share jobs.
-    starts = await gather(
-        [partial(run_from, *numbered) for numbered in enumerate(problem.starts())]
-    )
-    if problem.own and problem.own_snapshot:
+    starts = await gather(runs)
+    if problem.custom_comparator and problem.comparator_snapshot:
         # Other code has run while the fit waited for its jobs.
-        problem.own_snapshot.check(problem.own)
-    began = [start.result.iterations[0].began for start in starts]
-    # The bill first, since IBM's figures for each iteration arrive with it.
-    usage = await bill([key for start in starts for key in start.meter.requests])
-    summary = completed({"usage": usage, **fit_summary(problem, starts)}, problem, began)
+        problem.comparator_snapshot.check(problem.custom_comparator)
+
+    # The usage comes first, since IBM's figures for each iteration arrive with the bill.
+    usage = await get_usage([key for start in starts for key in start.meter.request_keys])
+    summary = {"usage": usage, **fit_summary(problem, starts)}
+    initial_centroids = [start.result.iterations[0].began for start in starts]
+    summary = with_verdict(summary, problem, initial_centroids)
     summary |= against_truth(problem.truth, np.array(summary["labels"]))
     runtime.tasks.finish(fit.id, summary)
     return summary
+
+
+def _meter_for(
+    fit: StoredFit, number: int, start: Start, runtime: Runtime, share: BudgetShare | None
+) -> EngineMeter:
+    return EngineMeter(
+        runtime,
+        fit.problem.comparator,
+        name=f"{fit.id}/{number}",
+        place=start.seed,
+        n_records=len(start.records),
+        share=share,
+        collision=fit.collision,
+        # One warning is enough for all the starts.
+        records_to_check=start.records if number == 0 else None,
+    )
+
+
+async def _run_start(
+    fit: StoredFit, number: int, start: Start, meter: EngineMeter
+) -> FinishedStart:
+    """Run the k-means loop from one start, and report each iteration as it ends."""
+    runtime = meter.runtime
+    keys_by_iteration: list[list[str]] = []
+
+    def report(iteration: Iteration) -> None:
+        n_earlier = sum(len(keys) for keys in keys_by_iteration)
+        keys_by_iteration.append(meter.request_keys[n_earlier:])
+        figures = iteration_summary(iteration, meter, keys_by_iteration[-1])
+        # Until the best start is known, the first stands for the fit's progress.
+        if number == 0:
+            runtime.tasks.put_step(fit.id, iteration.number, figures)
+        runtime.events.emit(
+            "iteration",
+            iteration=iteration.number,
+            changed=iteration.changed,
+            sse=iteration.sse,
+            agreement=iteration.agreement,
+            n_clusters=start.settings.n_clusters,
+            start=number,
+            starts=start.settings.n_init,
+        )
+
+    result = await cluster(start, meter, report)
+    return FinishedStart(result, meter, keys_by_iteration)

@@ -1,10 +1,17 @@
-"""The algorithm's `Meter`, fulfilled by an engine."""
+"""The `Meter` that the algorithm measures with, fulfilled by an engine.
+
+The algorithm asks for *rows*: pairs of vectors to compare, each on a *tile*, which is a patch of
+the device that runs one copy of the circuit. The meter turns the vectors into angles, sends them to
+the engine as one request, and tallies the counts. It also keeps a fit within its budget, and
+chooses the repetition delay between shots.
+"""
 
 import contextlib
-import itertools
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import astuple, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -17,231 +24,367 @@ from qkm_runtime.circuits.templates import rough_cx_count
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
 from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW
-from qkm_runtime.engine import Canonical, Request, Runtime, check_budget, guess_fidelity
+from qkm_runtime.engine import Canonical, Prepared, Request, Runtime, check_budget, guess_fidelity
 from qkm_runtime.errors import InputError
-from qkm_runtime.runs.comparing import check_matches, ideal_chances
-from qkm_runtime.runs.delay import DelayTrial
-from qkm_runtime.utils.arrays import Arrays, Floats
+from qkm_runtime.runs.comparing import check_can_match, noiseless_probabilities
+from qkm_runtime.utils.arrays import Arrays, Floats, Ints
+from qkm_runtime.utils.contrast import MIN_CONTRAST
 from qkm_runtime.utils.hashing import digest, same_values
 
 _MAX_CX_GATES = 250_000
 _MAX_ANGLES = 100_000_000
-_BLOCK_FIDELITY = 0.75
+# An M:k circuit holds as many records as leave it this fidelity.
+_MIN_BLOCK_FIDELITY = 0.75
+# How many rows of a custom comparator's request are simulated, to check it.
 _SIMULATED_ROWS = 256
 
 
 class BudgetShare:
-    """Limits what one fit, with all its starts, may spend of an engine that others use too."""
+    """A limit on the QPU seconds that one fit, with all its starts, takes of a shared engine."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
+        # For each request admitted so far: its forecast, or 0 once the journal has its job.
         self._forecasts: dict[str, float] = {}
 
     async def admit(self, runtime: Runtime, request: Request) -> None:
-        """Raises `BudgetError` if the request would pass the share."""
+        """Count a request against the limit, or raise `BudgetError` if it would pass it."""
         cost = (await runtime.forecast(request)).qpu_seconds
         used = runtime.usage([*self._forecasts, request.key]).qpu_seconds
-        # Another start's request may be waiting for its job, and is not in the journal yet.
-        waiting = {
-            key: s for key, s in self._forecasts.items() if s and not runtime.usage([key]).jobs
-        }
-        self._forecasts = dict.fromkeys(self._forecasts, 0.0) | waiting
+        for key, seconds in self._forecasts.items():
+            if seconds and runtime.usage([key]).jobs:
+                self._forecasts[key] = 0.0
+        # Another start's request may be waiting for its job, and so is not in the journal yet.
+        waiting = sum(self._forecasts.values())
         if cost:
-            check_budget(used + sum(waiting.values()), cost, self._seconds)
+            check_budget(used + waiting, cost, self._seconds)
         self._forecasts[request.key] = cost
 
 
+class DelayChoice(Enum):
+    """What to do with the repetition delay after a job."""
+
+    KEEP = auto()
+    SWITCH_TO_DEFAULT = auto()
+    SWITCH_TO_SHORT = auto()
+
+
+class DelayTrial:
+    """A test of whether a short repetition delay saves more in price than it costs in contrast.
+
+    The contrast is the share of the signal that the probes find left. A label takes shots in
+    proportion to 1 / contrast², so the short delay pays while its contrast is above
+    √(its price / the default's price) times the default's contrast. If the probes find less than
+    that share of what the calibration promises, the next job tries the default delay, and the
+    better of the two is kept.
+
+    Attributes:
+        short: The circuit with the delay that the fit begins with.
+        default: The same with the device's default delay.
+    """
+
+    def __init__(self, runtime: Runtime, short: Prepared) -> None:
+        self.short = short
+        self.default = short.at(None)
+        self._runtime = runtime
+        self._break_even = math.sqrt(short.price / self.default.price)
+        self._short_contrast: float | None = None
+        # There is nothing to try if the delay was not shortened, or the user chose it.
+        self._is_decided = short.rep_delay == runtime.options.own_delay
+
+    def review(self, contrast: float) -> DelayChoice:
+        """Choose the delay of the next job, given the contrast of the last one."""
+        if self._is_decided:
+            return DelayChoice.KEEP
+        if self._short_contrast is None:
+            if contrast >= self._break_even * self.short.profile.fidelity:
+                return DelayChoice.KEEP
+            self._short_contrast = contrast
+            return DelayChoice.SWITCH_TO_DEFAULT
+
+        # The last job was the trial of the default delay.
+        self._is_decided = True
+        if contrast < MIN_CONTRAST:
+            # Neither delay leaves a signal that is worth another try.
+            return DelayChoice.KEEP
+        if self._short_contrast >= self._break_even * contrast:
+            return DelayChoice.SWITCH_TO_SHORT
+        delay = self.default.default_delay
+        message = (
+            f"A short repetition delay left a contrast of {self._short_contrast:.2f}, against "
+            f"{contrast:.2f} at the device's default, so the run has gone back to that. "
+            f"rep_delay={delay:g} starts there."
+        )
+        self._runtime.events.notice("rep_delay", message, rep_delay=delay)
+        return DelayChoice.KEEP
+
+
 class EngineMeter:
-    """Turns vectors into requests, and keeps their keys so that their cost can be looked up.
+    """The meter of one start of a fit, or of one prediction.
 
     Args:
-        name: Tells this piece of work, and its data, from all others in the journal.
-        place: Goes into the keys of its requests, and so seeds them. Any JSON value.
-        n_records: The size of the data, which is part of the name of a journalled choice.
-        comparator: A built-in one, or the user's own.
-        namesake: Above 0 if the journal holds other input with the same hash as this work's.
+        runtime: The open engine.
+        comparator: A built-in comparator, or a custom one.
+        name: The name under which this work's decisions are journalled. They are recalled by
+            their order alone, so work on other input must have another name.
+        place: Any JSON value. It goes into the keys of the requests, and so seeds a simulation.
+        n_records: The size of the data, which is part of the key of the chosen block size.
+        share: The fit's budget, if it has one on a shared engine.
+        collision: Above 0 if the journal holds other input with the same hash as this work's.
+        records_to_check: Records on which `prepare` checks that a custom comparator matches nearer
+            pairs more often, and warns if it does the reverse.
+
+    Attributes:
+        request_keys: The key of each request so far, by which its cost can be looked up.
+        reversal: The text of that warning, if there was one.
+        comparator: The comparator whose circuit runs. `prepare` sets it, and the next three.
+        shape: The shape of that circuit.
+        prepared: The circuit as it runs on the device now, with its tiles and delay.
+        device: The device's name.
     """
 
     def __init__(
         self,
         runtime: Runtime,
+        comparator: BuiltIn | Comparator,
+        *,
         name: str,
         place: object,
         n_records: int,
-        comparator: BuiltIn | Comparator,
         share: BudgetShare | None = None,
-        namesake: int = 0,
+        collision: int = 0,
+        records_to_check: Floats | None = None,
     ) -> None:
-        self.runtime, self._given = runtime, comparator
-        self.is_own = isinstance(comparator, Comparator)
-        self.requests: list[str] = []
-        self._factors = [1.0, 1.0]
-        self._namesake = namesake
-        self._records_to_check: Floats | None = None
+        self.runtime = runtime
+        self.request_keys: list[str] = []
         self.reversal: str | None = None
-        self._name, self._place, self._n_records, self._share = name, place, n_records, share
-
-    def check_direction_on(self, records: Floats) -> None:
-        """Have `prepare` warn if a custom comparator matches nearer pairs of these less often."""
-        self._records_to_check = records
+        self._given_comparator = comparator
+        self._is_custom = isinstance(comparator, Comparator)
+        self._name = name
+        self._place = place
+        self._n_records = n_records
+        self._share = share
+        self._collision = collision
+        self._records_to_check = records_to_check
+        # The bills so far over their forecasts: for a job, and for an execution.
+        self._price_factors = [1.0, 1.0]
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
-        work = choices[0]
-        if len(choices) > 1:
-            # Journalled, since a later calibration might choose otherwise.
-            fact = "block_size:" + digest(astuple(work.shape), self._n_records)
-            block = await self.runtime.decisions.once_async(
-                fact, lambda: self._largest_block(choices)
-            )
-            work = next(choice for choice in choices if choice.shape.n_records <= block)
+        """Build and transpile the first of the circuits that the device can run well.
+
+        Raises:
+            InputError: The device can run none of them.
+        """
+        work = await self._choose_workload(choices)
         if not work.shape.is_one_pair:
-            await self._likely_fidelity(work)
+            await self._check_and_estimate_fidelity(work)
         self.build(work)
-        device, circuit = await self.runtime.device(), Canonical.of(self.comparator.circuit)
+        device = await self.runtime.device()
         self.device = device.name
-        probed = device.noisy if work.probed == "auto" else work.probed
+        self._noisy = device.noisy
         self.prepared = await self.runtime.prepare(
-            circuit, work.rows, work.shots, dense=work.dense, probed=probed
+            Canonical.of(self.comparator.circuit),
+            work.rows,
+            work.shots,
+            dense=work.dense,
+            probed=device.noisy if work.probed == "auto" else work.probed,
         )
-        self._noisy, self._trial = device.noisy, DelayTrial(self.runtime, self.prepared)
-        self._follow_prices()
-        if self.is_own and self._records_to_check is not None:
-            self.reversal = reversal_warning(self.ideal_chances, self._records_to_check)
-            if self.reversal:
-                warnings.warn(self.reversal, UnreliableLabelsWarning, stacklevel=1)
+        self._delay_trial = DelayTrial(self.runtime, self.prepared)
+        self._update_prices()
+        self._warn_if_reversed()
         return self.pricing()
 
     def build(self, work: Workload) -> None:
-        """Set `comparator` to the circuit for this work, unless that is too large."""
-        given, self.shape = self._given, work.shape
-        if isinstance(given, BuiltIn):
+        """Set `comparator` and `shape` for this work, or raise `InputError` if it is too large."""
+        self.shape = work.shape
+        if isinstance(self._given_comparator, BuiltIn):
             _check_size(work)
             sliced = work.dense and self.runtime.conventions.slice_circuits
-            given = comparator_for(given, work.shape, sliced=sliced)
-        self.comparator = given
+            self.comparator = comparator_for(self._given_comparator, work.shape, sliced=sliced)
+        else:
+            self.comparator = self._given_comparator
 
-    def check_matches(self, rows: Rows) -> None:
-        """Refuse an own comparator that cannot match in a sample of rows, or in equal pairs."""
-        some = np.random.default_rng(0).permutation(len(rows.tiles))[:_SIMULATED_ROWS]
-        records, centroids = rows.records[some], rows.centroids[some]
-        chances = self.ideal_chances(np.vstack([records] * 2), np.vstack([centroids, records]))
-        if chances is not None:
-            check_matches(chances)
+    async def measure(self, rows: Rows) -> Tallies:
+        """Run the rows as one request, or read its counts from the journal, and tally them."""
+        runtime = self.runtime
+        angles = self.comparator.angle_rows(rows.records, rows.centroids)
+        if self._is_custom and not self.request_keys:
+            self.check_can_match(rows)
+        place = [self._place, len(self.request_keys)]
+        request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
+        request = replace(request, key=self._journal_key(request.key, angles, rows.design))
+        self.request_keys.append(request.key)
+        if self._share is not None:
+            await self._share.admit(runtime, request)
+        from_earlier_release = rows.design is None and self._is_from_earlier_release(request.key)
 
-    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
-        """As `comparing.ideal_chances`, for an own comparator. The arrays are as in `Rows`."""
-        angles = self.comparator.angle_rows(records, centroids)
-        return ideal_chances(self.comparator, self.prepared, angles)
+        counts = await runtime.measure(request)
+
+        self._update_prices()
+        tallies = self.comparator.tally(counts.n_rows, counts.rows, counts.values(), counts.counts)
+        tallies = replace(tallies, from_earlier_release=from_earlier_release)
+        if self._is_custom and self.comparator.discard:
+            rate = self._expected_discard_rate(angles, tallies, rows.shots)
+            tallies = replace(tallies, discard_rate=rate)
+        return tallies
+
+    def recall(self) -> Arrays | None:
+        """Return the design of the request that an earlier attempt at this run made next."""
+        return self.runtime.decisions.get_arrays(self._next_decision_key())
 
     def pricing(self) -> Pricing:
-        (job, execution), profile = self._factors, self.prepared.profile
+        """Return the prices of the prepared circuit, as the bills so far have corrected them."""
+        job_factor, execution_factor = self._price_factors
+        conventions = self.runtime.conventions
+        profile = self.prepared.profile
         return Pricing(
             self.shape,
             profile.tiles,
-            job * (self.runtime.conventions.seconds_per_job or SECONDS_PER_JOB),
-            execution * profile.seconds_per_execution,
-            self._noisy,
-            execution * SECONDS_PER_ROW,
-            self.runtime.conventions.round_rules,
-            discards=self.is_own and bool(self.comparator.discard),
+            seconds_per_job=job_factor * (conventions.seconds_per_job or SECONDS_PER_JOB),
+            seconds_per_execution=execution_factor * profile.seconds_per_execution,
+            noisy=self._noisy,
+            seconds_per_row=execution_factor * SECONDS_PER_ROW,
+            round_rules=conventions.round_rules,
+            discards=self._is_custom and bool(self.comparator.discard),
         )
-
-    def note_contrast(self, contrast: float) -> bool:
-        return self.review_delay(contrast)
 
     def review_delay(self, contrast: float) -> bool:
-        other = self._trial.switch(contrast)
-        self.prepared = other or self.prepared
-        return other is not None
+        """Review the repetition delay, given the contrast that the last probes found.
 
-    def recall(self) -> Arrays | None:
-        return self.runtime.decisions.get_arrays(self._next_place())
+        Returns:
+            Whether later requests run at another delay.
+        """
+        choice = self._delay_trial.review(contrast)
+        if choice is DelayChoice.SWITCH_TO_DEFAULT:
+            self.prepared = self._delay_trial.default
+        elif choice is DelayChoice.SWITCH_TO_SHORT:
+            self.prepared = self._delay_trial.short
+        return choice is not DelayChoice.KEEP
 
-    async def measure(self, rows: Rows) -> Tallies:
-        runtime, angles = self.runtime, self.comparator.angle_rows(rows.records, rows.centroids)
-        if self.is_own and not self.requests:
-            self.check_matches(rows)
-        place = [self._place, len(self.requests)]
-        request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
-        request = replace(request, key=self._key_for(request.key, angles, rows.design))
-        self.requests.append(request.key)
-        if self._share is not None:
-            await self._share.admit(runtime, request)
-        # Earlier releases added no rounds for discarded shots or dead tiles, and left no mark. So
-        # a request of the paper's variants that has a job before it has a mark is one of theirs.
-        earlier = rows.design is None and runtime.decisions.once(
-            f"earlier_release:{request.key}", lambda: runtime.usage([request.key]).jobs > 0
+    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+        """Simulate a custom comparator's probabilities of a match, a mismatch and a discard.
+
+        The arguments are shaped as in `Rows`. The result has the shape (n_rows, 3), and is None if
+        the circuit cannot be simulated exactly.
+        """
+        angles = self.comparator.angle_rows(records, centroids)
+        return noiseless_probabilities(self.comparator, self.prepared, angles)
+
+    def check_can_match(self, rows: Rows) -> None:
+        """Refuse a custom comparator that can match neither a sample of rows, nor equal pairs."""
+        sample = _sample_of_rows(len(rows.tiles))
+        records = rows.records[sample]
+        probabilities = self.ideal_chances(
+            np.vstack([records, records]), np.vstack([rows.centroids[sample], records])
         )
-        counts = await runtime.measure(request)
-        self._follow_prices()
-        tallies = self.comparator.tally(counts.n_rows, counts.rows, counts.values(), counts.counts)
-        tallies = replace(tallies, from_earlier_release=earlier)
-        if not (self.is_own and self.comparator.discard):
-            return tallies
-        some = np.random.default_rng(0).permutation(len(angles))[:_SIMULATED_ROWS]
-        chances = ideal_chances(self.comparator, self.prepared, angles[some])
-        rates = tallies.register / rows.shots if chances is None else chances[:, 2]
-        return replace(tallies, discard_rate=float(rates.mean()))
+        if probabilities is not None:
+            check_can_match(probabilities)
 
-    def _key_for(self, name: str, angles: Floats, design: Arrays | None) -> str:
+    def _warn_if_reversed(self) -> None:
+        if not self._is_custom or self._records_to_check is None:
+            return
+        self.reversal = reversal_warning(self.ideal_chances, self._records_to_check)
+        if self.reversal:
+            warnings.warn(self.reversal, UnreliableLabelsWarning, stacklevel=1)
+
+    def _journal_key(self, name: str, angles: Floats, design: Arrays | None) -> str:
         """Return the key under which the journal holds the counts of these very angles.
 
         The engine's `name` for a request rounds its angles, so other input may have the same one.
         A suffix tells them apart, and leaves the seed of a simulation as it is.
         """
         decisions = self.runtime.decisions
-        if self._namesake:
-            name = f"{name}-input{self._namesake}"
+        if self._collision:
+            name = f"{name}-input{self._collision}"
         if design is not None:
             # A design that is recalled keeps its key, even if its angles come out otherwise now.
-            return decisions.request_once(self._next_place(), name, design)
-        if not self.is_own:
+            return decisions.request_once(self._next_decision_key(), name, design)
+        if not self._is_custom:
             return name
         # A custom circuit may scale up a difference that the rounding hides.
-        keys = (f"{name}-angles{n}" if n else name for n in itertools.count())
+        key = name
+        n_taken = 0
         while True:
-            key = next(keys)
             stored = decisions.arrays_once(f"angles:{key}", lambda: {"angles": angles})
             if same_values(stored["angles"], angles):
                 return key
+            n_taken += 1
+            key = f"{name}-angles{n_taken}"
 
-    def _follow_prices(self) -> None:
-        """Journalled for each request, since they shape it."""
+    def _is_from_earlier_release(self, key: str) -> bool:
+        """Decide, before a request of the paper's variants is sent, which release first made it.
+
+        Earlier releases added no rounds for discarded shots or dead tiles, and did not journal this
+        decision. So a request that has a job before it has the decision is one of theirs.
+        """
+        runtime = self.runtime
+        return bool(
+            runtime.decisions.once(f"earlier_release:{key}", lambda: runtime.usage([key]).jobs > 0)
+        )
+
+    def _expected_discard_rate(self, angles: Floats, tallies: Tallies, shots: int) -> float:
+        """Simulate the share of shots discarded with no noise, or else take the observed share."""
+        sample = angles[_sample_of_rows(len(angles))]
+        probabilities = noiseless_probabilities(self.comparator, self.prepared, sample)
+        rates = tallies.register / shots if probabilities is None else probabilities[:, 2]
+        return float(rates.mean())
+
+    def _update_prices(self) -> None:
+        """Take the prices that the bills show. They shape the next request, so they are stored."""
         runtime = self.runtime
         if runtime.real and runtime.conventions.follows_prices:
-            now = [runtime.prices.job, runtime.prices.execution]
-            self._factors = runtime.decisions.once(f"prices:{self._next_place()}", lambda: now)
+            self._price_factors = runtime.decisions.once(
+                f"prices:{self._next_decision_key()}",
+                lambda: [runtime.prices.job, runtime.prices.execution],
+            )
 
-    def _next_place(self) -> str:
-        return f"{self._name}/{len(self.requests)}"
+    def _next_decision_key(self) -> str:
+        return f"{self._name}/{len(self.request_keys)}"
 
-    async def _largest_block(self, choices: Sequence[Workload]) -> int:
-        """The largest that keeps its signal; failing that, two records if they fit at all."""
+    async def _choose_workload(self, choices: Sequence[Workload]) -> Workload:
+        """Choose among M:k's blocks of records, which come largest first."""
+        if len(choices) == 1:
+            return choices[0]
+        # The choice is journalled, since a later calibration might choose otherwise.
+        key = "block_size:" + digest(astuple(choices[0].shape), self._n_records)
+        block_size = await self.runtime.decisions.once_async(
+            key, lambda: self._largest_block_size(choices)
+        )
+        return next(work for work in choices if work.shape.n_records <= block_size)
+
+    async def _largest_block_size(self, choices: Sequence[Workload]) -> int:
+        """Find the largest block that keeps its signal; failing that, two records if they fit."""
         fallback = 1
         for work in choices[:-1]:
             with contextlib.suppress(InputError):
-                if await self._likely_fidelity(work) >= _BLOCK_FIDELITY:
+                if await self._check_and_estimate_fidelity(work) >= _MIN_BLOCK_FIDELITY:
                     return work.shape.n_records
                 fallback = 2
         return fallback
 
-    async def _likely_fidelity(self, work: Workload) -> float:
-        """Raises, before anything is built, if the work is past a limit."""
+    async def _check_and_estimate_fidelity(self, work: Workload) -> float:
+        """Estimate a circuit's fidelity without building it, or raise if it is past a limit."""
         _check_size(work)
-        shape, gates = work.shape, rough_cx_count(work.shape)
+        n_gates = rough_cx_count(work.shape)
         calibration = await self.runtime.check_runnable(
-            shape.n_qubits, 2 * gates, work.rows, work.shots
+            work.shape.n_qubits, 2 * n_gates, work.rows, work.shots
         )
-        return guess_fidelity(gates, calibration) if (await self.runtime.device()).noisy else 1.0
+        device = await self.runtime.device()
+        return guess_fidelity(n_gates, calibration) if device.noisy else 1.0
+
+
+def _sample_of_rows(n_rows: int) -> Ints:
+    return np.random.default_rng(0).permutation(n_rows)[:_SIMULATED_ROWS]
 
 
 def _check_size(work: Workload) -> None:
     """Refuse work that would take too long to build, on any device."""
-    shape, gates = work.shape, rough_cx_count(work.shape)
-    if gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
+    shape = work.shape
+    n_gates = rough_cx_count(shape)
+    if n_gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
         raise InputError(
             f"An assignment needs {work.rows:,} circuit(s) of {shape.n_qubits} qubits, "
-            f"{n_angles(shape):,} angles and about {gates:,} two-qubit gates, which is too "
+            f"{n_angles(shape):,} angles and about {n_gates:,} two-qubit gates, which is too "
             f"costly: the limits are {_MAX_CX_GATES:,} gates a circuit and {_MAX_ANGLES:,} "
             "angles in all."
         )

@@ -1,4 +1,8 @@
-"""What a fit would cost, with nothing submitted."""
+"""What a fit would cost, with nothing submitted.
+
+A plan has two forecasts. "at_most" is a bound, which the strategy works out from its own limits.
+"likely" comes from dry runs of the algorithm on made-up counts.
+"""
 
 import math
 from dataclasses import asdict, replace
@@ -8,151 +12,202 @@ import numpy as np
 
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.margins.assign import open_margin_strategy
-from qkm_runtime.clustering.settings import VARIANTS
+from qkm_runtime.clustering.settings import VARIANTS, Settings
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.clustering.strategy import Cost
+from qkm_runtime.clustering.strategy import Outlook
 from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
 from qkm_runtime.engine import EngineOptions, Forecast, Runtime
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.dry_run import NotSimulatedError, rehearsals
+from qkm_runtime.runs.dry_run import NotSimulatedError, dry_run_costs
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import circuit_summary
 
 Plan = dict[str, Any]
+"""A plan, or a part of it, with the keys that the reference lists."""
 
 
 async def plan(
     problem: Problem, config: RunConfig, *, compare: bool = True, method: str = "fit"
 ) -> Plan:
-    """The chosen variant's figures, and under "variants" those of each, if `compare`.
+    """Forecast the circuit and the cost of a fit or a prediction.
 
-    For another `method` than "fit", the problem is that of `Predictor.as_problem`.
+    Args:
+        problem: The fit. For another `method`, it is what `Predictor.as_problem` returns.
+        config: Where it would run. If its folder holds a run, that run's prices apply.
+        compare: Whether "variants" holds the figures of every variant, or only the chosen one's.
+        method: "fit", "predict" or "transform".
     """
     folder = config.folder_for(problem)
-    run, options = folder and StoredRun.if_begun(folder), config.options or EngineOptions()
+    run = StoredRun.if_begun(folder) if folder else None
+    options = config.options or EngineOptions()
     if run:
-        problem = run.continuing(problem)
+        problem = run.resolve(problem)
         if run.instance and options.instance is None:
             options = replace(options, instance=run.instance["id"])
-    chosen = problem.settings.variant
+
     async with Runtime(config.backend, options=options, planning=True) as runtime:
-        own, meter = await _forecast(runtime, problem)
-        variants = dict.fromkeys(VARIANTS if compare else [chosen], own)
-        for other in [variant for variant in variants if variant != chosen]:
-            try:
-                variants[other], _ = await _forecast(runtime, problem.as_variant(other))
-            except InputError as error:
-                variants[other] = {"error": str(error)}
+        figures, meter = await _forecast(runtime, problem)
+        variants = await _forecast_variants(runtime, problem, figures, compare=compare)
         billing = await runtime.billing()
         if method == "transform":
-            own["at_most"] = await _of_distances(problem, meter)
-    rehearsed = method != "transform" and await _likely(problem, meter, own["at_most"])
-    likely = own["likely"] = rehearsed or dict(own["at_most"])
+            figures["at_most"] = await _cost_of_distances(problem, meter)
+
+    at_most = figures["at_most"]
+    likely = dict(at_most) if method == "transform" else await _likely_cost(problem, meter, at_most)
+    figures["likely"] = likely
     costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
     if run:
         for cost in costs:
             cost["qpu_seconds"] = run.prices.seconds(cost["qpu_seconds"], cost["jobs"])
     if billing is not None:
-        own = own | {"billing": billing.quote(likely["jobs"], likely["qpu_seconds"])}
+        figures = figures | {"billing": billing.quote(likely["jobs"], likely["qpu_seconds"])}
         for cost in costs:
             cost["qpu_seconds"] = billing.billed(cost["jobs"], cost["qpu_seconds"])
-    likely |= {name: round(likely[name]) for name in ("iterations", "jobs", "executions")}
-    opening = sentence(
-        meter.device, own["likely"]["qpu_seconds"], own["at_most"]["qpu_seconds"], f"this {method}"
+    for name in ("iterations", "jobs", "executions"):
+        likely[name] = round(likely[name])
+
+    forecast = sentence(
+        meter.device, likely["qpu_seconds"], at_most["qpu_seconds"], f"this {method}"
     )
+    if meter.reversal:
+        forecast += f" {meter.reversal}"
     return {
-        "forecast": f"{opening} {meter.reversal}" if meter.reversal else opening,
+        "forecast": forecast,
         "backend": meter.device,
-        "variant": chosen,
-        **own,
+        "variant": problem.settings.variant,
+        **figures,
         "variants": variants,
     }
 
 
-def sentence(device: str, likely: float, most: float, what: str = "this fit") -> str:
+def sentence(device: str, likely: float, at_most: float, what: str = "this fit") -> str:
+    """Put the likely QPU seconds and their bound into the sentence that opens a plan."""
     return (
         f"On {device} {what} will likely take about {likely:,.0f} QPU seconds, which is "
         f"{likely / FREE_PLAN_SECONDS:,.0%} of the free plan's {FREE_PLAN_SECONDS}, and at most "
-        f"{most:,.0f}."
+        f"{at_most:,.0f}."
     )
 
 
 async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMeter]:
-    settings, records = problem.settings, problem.records
-    frame, meter = (
-        Frame.for_settings(records, settings),
-        EngineMeter(runtime, "plan", "plan", len(records), problem.comparator),
+    """Return the figures of a fit's circuit, first round and bound, and the prepared meter."""
+    settings = problem.settings
+    frame = Frame.for_settings(problem.records, settings)
+    meter = EngineMeter(
+        runtime,
+        problem.comparator,
+        name="plan",
+        place="plan",
+        n_records=len(problem.records),
+        records_to_check=problem.records,
     )
-    meter.check_direction_on(records)
-    start = replace(problem, settings=replace(settings, n_init=1)).starts()[0]
-    strategy = await open_strategy(
-        meter, settings, frame.into(records), problem.weights, start.seed
-    )
+    start = problem.with_settings(n_init=1).starts()[0]
+    points = frame.into(problem.records)
+    strategy = await open_strategy(meter, settings, points, problem.weights, start.seed)
     outlook = strategy.outlook(frame.into(start.centroids))
-    first = Forecast(0, 0, 0.0)
+
+    first_round = Forecast(0, 0, 0.0)
     if len(outlook.tiles):
-        # The angles change nothing of the cost.
+        # The angles change nothing of the cost, so the rows need none.
         rows = np.zeros((len(outlook.tiles), 0))
         request = runtime.request(meter.prepared, rows, outlook.tiles, outlook.shots, "plan")
-        first = await runtime.forecast(request)
-
-    steps = settings.n_clusters * (settings.init == "measured")
-    most = Cost(*(a + steps * b for a, b in zip(outlook.most, outlook.seeding, strict=True)))
-    # A large request takes several jobs.
-    by_size = math.ceil(most.executions / runtime.options.max_job_executions) - 1
-    jobs = most.jobs + max(by_size, (first.jobs - 1) * settings.max_iter)
-    bound = (
-        n * settings.n_init * bool(first.jobs) for n in (jobs, most.wide_rows, most.executions)
-    )
-    return {
+        first_round = await runtime.forecast(request)
+    figures = {
         **circuit_summary(meter),
-        **{name: getattr(outlook, name) for name in ("circuits", "shots", "rounds")},
-        **asdict(first),
-        "at_most": _cost(meter, settings.max_iter, *bound),
-    }, meter
+        "circuits": outlook.circuits,
+        "shots": outlook.shots,
+        "rounds": outlook.rounds,
+        **asdict(first_round),
+        "at_most": _bound(meter, settings, outlook, first_round),
+    }
+    return figures, meter
 
 
-async def _of_distances(problem: Problem, meter: EngineMeter) -> Plan:
-    """No count changes their shots, so the bound is what they will take."""
-    settings, frame = problem.settings, Frame.for_settings(problem.records, problem.settings)
+async def _forecast_variants(
+    runtime: Runtime, problem: Problem, figures: Plan, *, compare: bool
+) -> dict[str, Plan]:
+    """Return the chosen variant's `figures` and, if `compare`, each other's figures or error."""
+    chosen = problem.settings.variant
+    if not compare:
+        return {chosen: figures}
+    variants: dict[str, Plan] = {}
+    for variant in VARIANTS:
+        if variant == chosen:
+            variants[variant] = figures
+            continue
+        try:
+            variants[variant], _ = await _forecast(runtime, problem.with_variant(variant))
+        except InputError as error:
+            variants[variant] = {"error": str(error)}
+    return variants
+
+
+def _bound(meter: EngineMeter, settings: Settings, outlook: Outlook, first_round: Forecast) -> Plan:
+    """Bound the cost of all of a fit's starts, from the strategy's bound on one of them."""
+    if not first_round.jobs:
+        return _cost(meter, settings.max_iter, 0, 0, 0)
+    seeding_steps = settings.n_clusters if settings.init == "measured" else 0
+    jobs, wide_rows, executions = (
+        for_iterations + seeding_steps * for_seeding
+        for for_iterations, for_seeding in zip(outlook.most, outlook.seeding, strict=True)
+    )
+    # A large request takes several jobs.
+    extra_for_executions = math.ceil(executions / meter.runtime.options.max_job_executions) - 1
+    extra_for_first_rounds = (first_round.jobs - 1) * settings.max_iter
+    jobs += max(extra_for_executions, extra_for_first_rounds)
+    n_init = settings.n_init
+    return _cost(meter, settings.max_iter, n_init * jobs, n_init * wide_rows, n_init * executions)
+
+
+async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
+    """Return the cost of `transform`. No count changes its shots, so the bound is the cost."""
+    settings = problem.settings
+    frame = Frame.for_settings(problem.records, settings)
+    # The problem's last records are the centres.
     points = frame.into(problem.records[: -settings.n_clusters])
     strategy = await open_margin_strategy(meter, settings, points, None, 0)
     return _cost(meter, 1, *strategy.distances(frame.into(np.array(settings.init))).cost())
 
 
-async def _likely(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
-    """From dry runs. Starts share their jobs, so the longest sets their number."""
-    runtime, n_init = meter.runtime, problem.settings.n_init
-    # A real device, like rough noise, loses about twice what its calibration says.
-    roughness = runtime.options.noise_scale * (
-        1 + (runtime.real or runtime.options.noise == "rough")
-    )
-    contrast = meter.prepared.profile.fidelity**roughness if meter.pricing().noisy else 1.0
+async def _likely_cost(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
+    """Average the costs of dry runs. If there can be none, the bound stands in."""
     try:
-        runs = await rehearsals(problem, meter, contrast)
+        runs = await dry_run_costs(problem, meter, _likely_contrast(meter))
     except NotSimulatedError:
         return dict(at_most)
     iterations, jobs, wide_rows, executions = runs.mean(axis=0).tolist()
+    n_init = problem.settings.n_init
     if n_init > 1:
-        jobs, executions = (
-            float(np.quantile(runs[:, 1], n_init / (n_init + 1))),
-            executions * n_init,
-        )
-    jobs = max(jobs, executions / runtime.options.max_job_executions)
-    likely = _cost(meter, iterations, jobs, wide_rows * n_init, executions)
+        # Starts share their jobs, so the longest one sets their number.
+        jobs = float(np.quantile(runs[:, 1], n_init / (n_init + 1)))
+        wide_rows *= n_init
+        executions *= n_init
+    jobs = max(jobs, executions / meter.runtime.options.max_job_executions)
+    likely = _cost(meter, iterations, jobs, wide_rows, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}
+
+
+def _likely_contrast(meter: EngineMeter) -> float:
+    """Estimate the share of the signal that the device will leave."""
+    if not meter.pricing().noisy:
+        return 1.0
+    runtime = meter.runtime
+    noise_factor = runtime.options.noise_scale
+    if runtime.real or runtime.options.noise == "rough":
+        # A real device, like rough noise, loses about twice what its calibration says.
+        noise_factor *= 2
+    return float(meter.prepared.profile.fidelity**noise_factor)
 
 
 def _cost(
     meter: EngineMeter, iterations: float, jobs: float, wide_rows: float, executions: float
 ) -> Plan:
-    seconds = meter.pricing().seconds(jobs, wide_rows, executions)
     return {
         "iterations": iterations,
         "jobs": jobs,
         "executions": executions,
-        "qpu_seconds": seconds,
+        "qpu_seconds": meter.pricing().seconds(jobs, wide_rows, executions),
     }

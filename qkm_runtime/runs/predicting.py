@@ -1,6 +1,5 @@
 """Measuring new records against a finished fit's centres."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,78 +17,104 @@ from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.meter import EngineMeter
-from qkm_runtime.runs.problem import Problem, comparator_of
+from qkm_runtime.runs.problem import Problem, require_comparator
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, rounded, same_values
 
 # A shift by this share of a column's range is negligible unless the column has far values.
-_TRUSTED_SHARE_OF_RANGE = 3e-11
+_NEGLIGIBLE_SHARE_OF_RANGE = 3e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`centres`, and the records given to it, are in the space that was clustered."""
+    """What is needed of a finished fit to measure new records.
+
+    Attributes:
+        summary: The fit's summary.
+        centres: Its centres, with the shape (n_clusters, n_features). They, and the records given
+            to the methods, are in the units that were clustered: standardised, if the fit's were.
+        frame: The shift and scale that the fit applied before it measured.
+        custom_comparator: The fit's comparator, if it was not a built-in one.
+    """
 
     summary: Summary
     centres: Floats
     frame: Frame
-    own: Comparator | None = None
+    custom_comparator: Comparator | None = None
 
     async def assign(self, records: Floats, config: RunConfig) -> Assignment:
-        settings = self._settings("predict")
+        """Measure each record's label, in the way that the fit did."""
+        settings = self._settings_for("predict")
         validation.check_embeddable(records, settings.embedding)
+        points = self.frame.into(records)
         async with config.open(self._folder(config)) as runtime:
             await runtime.device()
-            meter, seed = self._meter(runtime, "predict", records, settings)
-            strategy = await open_strategy(meter, settings, self.frame.into(records), None, seed)
+            meter, seed = self._meter_and_seed(runtime, "predict", points, settings)
+            strategy = await open_strategy(meter, settings, points, None, seed)
             return await strategy.assign(self.frame.into(self.centres))
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
-        points, centres = self.frame.into(records), self.frame.into(self.centres)
-        settings = self._settings("transform")
+        """Measure the distance from each record to each centre, as (n_records, n_clusters)."""
+        settings = self._settings_for("transform")
+        points = self.frame.into(records)
+        centres = self.frame.into(self.centres)
         async with config.open(self._folder(config)) as runtime:
-            meter, seed = self._meter(runtime, "transform", records, settings)
+            meter, seed = self._meter_and_seed(runtime, "transform", points, settings)
             strategy = await open_margin_strategy(meter, settings, points, None, seed)
             squares, _ = await strategy.distances(centres).squares()
         # A very far record is measured as a nearer one, but its norm bounds its distances.
-        least = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
-        return np.asarray(float(self.frame.scale) * np.maximum(np.sqrt(squares), least))
+        lower_bounds = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
+        return np.asarray(float(self.frame.scale) * np.maximum(np.sqrt(squares), lower_bounds))
 
     def as_problem(self, records: Floats, method: str = "predict") -> Problem:
-        """One iteration from the centres, which costs about what the method does, for a plan."""
-        settings = replace(self._settings(method), init=self.centres.tolist(), max_iter=1, n_init=1)
+        """Return a fit of one iteration from the centres, whose plan stands for the `method`'s."""
+        settings = replace(
+            self._settings_for(method), init=self.centres.tolist(), max_iter=1, n_init=1
+        )
         # With the centres, so that a few records are not taken for the middle of the data.
-        return Problem(settings, np.vstack([records, self.centres]), 0, own=self.own)
+        with_centres = np.vstack([records, self.centres])
+        return Problem(settings, with_centres, seed=0, custom_comparator=self.custom_comparator)
 
-    def _settings(self, method: str) -> Settings:
-        """Euclidean distances need 1:2, and so a comparator that is linear."""
+    def _settings_for(self, method: str) -> Settings:
         settings = Settings(**self.summary["settings"])
         if method == "predict":
             return settings
-        linear = settings.built_in and settings.built_in.is_linear
-        comparator = settings.comparator if linear else DEFAULT
+        # Distances are measured by 1:2, which needs a reading that is linear in the cosine.
+        is_linear = settings.built_in and settings.built_in.is_linear
+        comparator = settings.comparator if is_linear else DEFAULT
         return replace(settings, variant="1:2", probes="auto", comparator=comparator, **PAPER_ONLY)
 
-    def _meter(
-        self, runtime: Runtime, purpose: str, records: Floats, settings: Settings
-    ) -> tuple[EngineMeter, object]:
-        """The seed follows from the records, so that separate calls draw apart."""
-        place = [purpose, self.summary["seed"]]
-        points, centres = self.frame.into(records), self.frame.into(self.centres)
-        content = digest(place, fingerprint(points), rounded(centres))
-        # Only 1:2 recalls its requests by their place, whatever circuit it has now.
-        method = digest(settings.comparator, settings.probes) if settings.keeps_margins else ""
-        for namesake in itertools.count():
-            name = f"{purpose}/{content}-{namesake}" if namesake else f"{purpose}/{content}"
-            if _claim(runtime, name, points, centres, method):
-                break
-        comparator = comparator_of(settings, self.own)
-        meter = EngineMeter(runtime, name, place, len(records), comparator, namesake=namesake)
-        return meter, content
+    def _meter_and_seed(
+        self, runtime: Runtime, method: str, points: Floats, settings: Settings
+    ) -> tuple[EngineMeter, str]:
+        """Name the work after its input, so that a repeated call finds its paid counts.
+
+        The hash of the input is the seed too, so that calls on other records draw apart.
+        """
+        place = [method, self.summary["seed"]]
+        centres = self.frame.into(self.centres)
+        input_hash = digest(place, fingerprint(points), rounded(centres))
+        # Only 1:2 recalls its requests by their order, whatever circuit it has now.
+        circuit = digest(settings.comparator, settings.probes) if settings.keeps_margins else ""
+
+        name = f"{method}/{input_hash}"
+        collision = 0
+        while not _claim_name(runtime, name, points, centres, circuit):
+            collision += 1
+            name = f"{method}/{input_hash}-{collision}"
+        meter = EngineMeter(
+            runtime,
+            require_comparator(settings, self.custom_comparator),
+            name=name,
+            place=place,
+            n_records=len(points),
+            collision=collision,
+        )
+        return meter, input_hash
 
     def _folder(self, config: RunConfig) -> Folder:
-        """One for the model, so that its paid predictions share a journal and a budget."""
+        """Choose one folder for all of a model's paid predictions, so that they share a budget."""
         if not config.runtime().real:
             return None
         if config.run_dir is not None:
@@ -100,19 +125,21 @@ class Predictor:
         return runs_folder() / f"{name}-predict-{digest(self.centres)[:10]}"
 
 
-def _claim(runtime: Runtime, name: str, points: Floats, centres: Floats, method: str) -> bool:
-    """Store a prediction's input under `name`, and return False if that is another input's name."""
-    decisions, key = runtime.decisions, f"input:{name}"
+def _claim_name(runtime: Runtime, name: str, points: Floats, centres: Floats, circuit: str) -> bool:
+    """Store a prediction's input under `name`, or return False if other input has that name."""
+    decisions = runtime.decisions
+    key = f"input:{name}"
     if decisions.get_arrays(key) is None and decisions.get_arrays(f"{name}/0") is not None:
         # An earlier release measured under this name, and stored no input. The hash is all the
         # evidence, and it is good unless far values have made its rounding coarse.
-        both = np.vstack([points, centres])
-        if not same_values(both, both + _TRUSTED_SHARE_OF_RANGE * np.ptp(both, axis=0)):
+        vectors = np.vstack([points, centres])
+        shifted = vectors + _NEGLIGIBLE_SHARE_OF_RANGE * np.ptp(vectors, axis=0)
+        if not same_values(vectors, shifted):
             return False
-    given = {"points": points, "centres": centres, "method": np.array(method)}
+    given = {"points": points, "centres": centres, "circuit": np.array(circuit)}
     stored = decisions.arrays_once(key, lambda: given)
     return (
-        str(stored["method"]) == method
+        str(stored["circuit"]) == circuit
         and same_values(stored["points"], points)
         and same_values(stored["centres"], centres)
     )

@@ -1,4 +1,8 @@
-"""From a table's columns to features: gaps are filled, and categories one-hot encoded."""
+"""From a table's columns to features: gaps are filled, and categories one-hot encoded.
+
+scikit-learn is imported only where it is needed. It takes a second to load, and most tables are
+read without it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,8 +16,10 @@ from qkm_runtime.utils.arrays import Bools, Floats
 Column = NDArray[Any]
 """Floats with NaN for a gap, or `str` objects with "" for one."""
 
-# In spans of the fitted values. Further out, a value is more likely a code than a measurement.
-_FAR = 10
+# Further than this many ranges outside the fitted values, a value is more likely a code than a
+# measurement.
+_FAR_RANGES = 10
+_MAX_CATEGORIES_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -21,8 +27,9 @@ class Preprocessing:
     """What a fit learnt of its columns, as JSON values, so that new records are treated alike.
 
     Attributes:
-        categories: Those of each text column. Each becomes a feature of 0 and 1.
-        fill: The value for each column's gaps. Empty if gaps are not filled.
+        columns: The names of the columns, in order.
+        categories: The categories of each text column. Each becomes a feature of 0 and 1.
+        fill: The value for each column's gaps. It is empty if gaps are not filled.
     """
 
     columns: list[str]
@@ -31,75 +38,107 @@ class Preprocessing:
 
     @classmethod
     def learn(cls, names: Sequence[str], columns: Sequence[Column], *, fill: bool) -> Self:
-        named = dict(zip(names, columns, strict=True))
-        return cls(
-            list(names),
-            {name: sorted(set(c) - {""}) for name, c in named.items() if c.dtype == object},
-            {name: _typical(column) for name, column in named.items() if fill},
-        )
+        """Learn each text column's categories and, if `fill`, a value for each column's gaps."""
+        categories = {}
+        fill_values = {}
+        for name, column in zip(names, columns, strict=True):
+            if column.dtype == object:
+                categories[name] = sorted(set(column) - {""})
+            if fill:
+                fill_values[name] = _typical_value(column)
+        return cls(list(names), categories, fill_values)
 
     @property
     def feature_names(self) -> list[str]:
-        return [name if kind is None else f"{name}={kind}" for name, kind in self.sources]
+        """Return each feature's name: that of its column, or "column=category"."""
+        return [
+            name if category is None else f"{name}={category}" for name, category in self.sources
+        ]
 
     @property
     def sources(self) -> list[tuple[str, str | None]]:
-        """For each feature, its column and any category that it stands for."""
-        return [(name, kind) for name in self.columns for kind in self.categories.get(name, [None])]
+        """Return each feature's column, and the category that it stands for or None."""
+        return [
+            (name, category)
+            for name in self.columns
+            for category in self.categories.get(name, [None])
+        ]
 
     @property
     def one_hot(self) -> Bools:
-        return np.array([kind is not None for _, kind in self.sources])
+        """Return whether each feature stands for a category."""
+        return np.array([category is not None for _, category in self.sources])
 
     def apply(self, columns: Sequence[Column]) -> Floats:
-        """The features. A category that the fit did not see is 0 in all of its column's."""
+        """Turn columns into features, with the shape (n_records, n_features).
+
+        A category that the fit did not see is 0 in all of its column's features.
+        """
         parts = []
         for name, column in zip(self.columns, columns, strict=True):
             if name in self.fill:
                 column = np.where(gaps(column), self.fill[name], column)
             if name in self.categories:
-                # Imported late: scikit-learn takes a second, and most tables are read without it.
-                from sklearn.preprocessing import OneHotEncoder
-
-                known = [self.categories[name]]
-                encoder = OneHotEncoder(categories=known, handle_unknown="ignore")
-                column = encoder.fit_transform(column[:, None]).toarray()
+                column = _one_hot_encode(column, self.categories[name])
             parts.append(column)
         return np.column_stack(parts)
 
     def undo(self, features: Floats) -> list[Column]:
-        """The columns from which `apply` made the fit's own features."""
-        owners, columns = np.array([name for name, _ in self.sources]), []
+        """Recover the columns from which `apply` made the fit's features. Gaps stay filled."""
+        column_of_feature = np.array([name for name, _ in self.sources])
+        columns = []
         for name in self.columns:
-            part, known = features[:, owners == name], self.categories.get(name)
-            columns.append(np.array(known, object)[part.argmax(axis=1)] if known else part[:, 0])
+            part = features[:, column_of_feature == name]
+            if self.categories.get(name):
+                columns.append(np.array(self.categories[name], object)[part.argmax(axis=1)])
+            else:
+                columns.append(part[:, 0])
         return columns
 
     def unseen(self, columns: Sequence[Column]) -> Iterator[tuple[list[int], str]]:
-        """For each column with categories that the fit did not see, their rows and a sentence."""
+        """Yield the rows and a sentence for each column with categories that are new."""
         for name, column in zip(self.columns, columns, strict=True):
-            known = {"", *self.categories.get(name, ())}
-            if name in self.categories and (new := sorted(set(column) - known)):
-                shown = ", ".join(map(repr, new[:5])) + " and more" * (len(new) > 5)
-                yield (
-                    [row for row, kind in enumerate(column) if kind not in known],
-                    f"{name!r} has {shown}, which the fit did not see. Such a record is in none "
-                    "of that column's categories.",
-                )
+            if name not in self.categories:
+                continue
+            known = {"", *self.categories[name]}
+            unseen = sorted(set(column) - known)
+            if not unseen:
+                continue
+            listed = ", ".join(map(repr, unseen[:_MAX_CATEGORIES_NAMED]))
+            if len(unseen) > _MAX_CATEGORIES_NAMED:
+                listed += " and more"
+            rows = [row for row, category in enumerate(column) if category not in known]
+            sentence = (
+                f"{name!r} has {listed}, which the fit did not see. Such a record is in none of "
+                "that column's categories."
+            )
+            yield rows, sentence
 
 
 def gaps(column: Column) -> Bools:
+    """Return whether each cell of a column is a gap."""
     return np.asarray(column == "" if column.dtype == object else np.isnan(column))
 
 
 def far_values(records: Floats, low: Floats, high: Floats) -> Bools:
-    """Which values lie far outside the range that a fit saw, as 999999999 for "unknown" does."""
+    """Return whether each value lies far outside its feature's range, from `low` to `high`.
+
+    A code such as 999999999 for "unknown" does.
+    """
     span = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
-    return np.asarray((records < low - _FAR * span) | (records > high + _FAR * span))
+    margin = _FAR_RANGES * span
+    return np.asarray((records < low - margin) | (records > high + margin))
 
 
-def _typical(column: Column) -> float | str:
-    """The median, or the commonest category."""
+def _one_hot_encode(column: Column, categories: list[str]) -> Floats:
+    from sklearn.preprocessing import OneHotEncoder
+
+    encoder = OneHotEncoder(categories=[categories], handle_unknown="ignore")
+    return np.asarray(encoder.fit_transform(column[:, None]).toarray())
+
+
+def _typical_value(column: Column) -> float | str:
+    """Return a column's median, or its commonest category."""
     from sklearn.impute import SimpleImputer
 
     if column.dtype == object:

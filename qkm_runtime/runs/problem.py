@@ -1,10 +1,10 @@
-"""What a fit is asked to do."""
+"""What a fit is asked to do, and what makes two calls the same fit."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
@@ -21,26 +21,42 @@ from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine import mismatch
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
-from qkm_runtime.runs.comparing import ComparatorSnapshot
+from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, comparator_name
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest, same_values
 
-_NEWER = {"n_init": 1, "comparator": DEFAULT}
+Identity = dict[str, Any]
+"""A fit's settings and the hashes of its arrays. The journal finds the fit by this."""
+
+# These settings are newer than the first stored fits. An identity leaves them out at these values,
+# so that those fits keep their names.
+_OMITTED_DEFAULTS = {"n_init": 1, "comparator": DEFAULT}
+# The names that older pickles have for a problem's fields.
+_RENAMED_FIELDS = {
+    "left_open": "auto_settings",
+    "own": "custom_comparator",
+    "own_name": "comparator_hash",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Records and settings, checked.
+    """The records and the settings of a fit, both checked.
 
     Attributes:
-        seed: Used unless the journal has one.
-        truth: Each record's true class, for the summary alone.
-        given_starts: What a function given as `init` returned, as (starts, centroids, features).
-        left_open: Those of `variant` and `max_iter` that the user left at "auto".
-        own: A comparator of the user's own. A stored problem has only its `own_name`.
-        own_behaviour: Its `comparator_behaviour`. Earlier releases did not store that.
-        own_snapshot: What it did when the fit was asked for. It is not stored.
-        float_type: That of the centres which the user gets. All work is in float64.
+        records: The data, with the shape (n_records, n_features).
+        seed: The seed to use, unless the journal already has one for this fit.
+        truth: Each record's true class. Only the summary uses it.
+        weights: Each record's weight, or None if they are all 1.
+        given_starts: What a function given as `init` returned, with the shape
+            (n_init, n_clusters, n_features).
+        auto_settings: Which of `variant` and `max_iter` the user left at "auto".
+        float_type: The type of the centres that the user gets. All work is in float64.
+        custom_comparator: The user's comparator. A journal holds no code, so a problem that was
+            read from one has only the next two fields.
+        comparator_hash: A hash of that comparator's circuit and angles.
+        comparator_angles: A sample of those angles. Earlier releases did not store one.
+        comparator_snapshot: What the comparator did when the fit was asked for.
     """
 
     settings: Settings
@@ -49,27 +65,30 @@ class Problem:
     truth: Ints | None = None
     weights: Floats | None = None
     given_starts: Floats | None = None
-    left_open: tuple[str, ...] = ()
+    auto_settings: tuple[str, ...] = ()
     float_type: type = float
-    own: Comparator | None = None
-    own_name: str | None = None
-    own_behaviour: Floats | None = None
-    own_snapshot: ComparatorSnapshot | None = None
+    custom_comparator: Comparator | None = None
+    comparator_hash: str | None = None
+    comparator_angles: Floats | None = None
+    comparator_snapshot: ComparatorSnapshot | None = None
 
     @property
     def comparator(self) -> BuiltIn | Comparator:
-        return comparator_of(self.settings, self.own)
+        """Return the built-in comparator that the settings name, or else the custom one."""
+        return require_comparator(self.settings, self.custom_comparator)
 
     @cached_property
-    def identity(self) -> dict[str, Any]:
-        """What makes two calls the same fit, so that the second resumes the first."""
+    def identity(self) -> Identity:
+        """Return the values that a call must repeat in order to resume this fit."""
         identity = {"data": fingerprint(self.records), **asdict(self.settings)}
-        # A newer setting is left out at its default, so that stored fits keep their names.
-        identity = {k: v for k, v in identity.items() if k not in _NEWER or v != _NEWER[k]}
-        if self.own_name is not None:
-            identity["comparator content"] = self.own_name
+        for name, default in _OMITTED_DEFAULTS.items():
+            if identity[name] == default:
+                del identity[name]
+        if self.comparator_hash is not None:
+            identity["comparator content"] = self.comparator_hash
         if self.weights is not None:
             identity["sample_weight"] = fingerprint(self.weights[:, None])
+        # With no seed the starts are drawn afresh, and a resume goes on with the stored ones.
         if self.given_starts is not None and self.settings.random_state is not None:
             identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
         return identity
@@ -84,57 +103,94 @@ class Problem:
             return "data"
         if not same_values(stored.weights, self.weights):
             return "sample_weight"
-        # With no seed the starts are drawn afresh, and a resume goes on with the stored ones.
         if "starts" in self.identity and not same_values(stored.given_starts, self.given_starts):
             return "starts"
-        if stored.own_behaviour is None or same_values(stored.own_behaviour, self.own_behaviour):
-            return None
-        return "comparator content"
+        has_angles = stored.comparator_angles is not None
+        if has_angles and not same_values(stored.comparator_angles, self.comparator_angles):
+            return "comparator content"
+        return None
 
-    def under(self, conventions: Conventions, held: Sequence[dict[str, Any]] = ()) -> "Problem":
-        """What the call means in a run with these conventions, and these fits' identities."""
-        if conventions == Conventions() or (held and self.identity in held):
+    def with_comparator(self, comparator: Comparator) -> Self:
+        """Return this problem with a custom comparator, and with what identifies that."""
+        records = self.records
+        return replace(
+            self,
+            custom_comparator=comparator,
+            comparator_hash=comparator_name(comparator, records),
+            comparator_angles=comparator_behaviour(comparator, records),
+            comparator_snapshot=ComparatorSnapshot.take(comparator, records, records[:3]),
+        )
+
+    def with_conventions(self, conventions: Conventions, stored: Sequence[Identity] = ()) -> Self:
+        """Resolve "auto" as the release that began a run did, so that its paid jobs are found.
+
+        Args:
+            conventions: Those of the run.
+            stored: The identities of the run's fits. If this problem is among them as it stands,
+                it is left unchanged.
+        """
+        if conventions == Conventions() or (stored and self.identity in stored):
             return self
-        earlier: dict[str, Any] = {"max_iter": conventions.max_iter}
-        if self.settings.keeps_margins:
-            earlier["variant"] = conventions.auto_variant
-        changes = {k: v for k, v in earlier.items() if k in self.left_open}
+        changes: dict[str, Any] = {}
+        if "max_iter" in self.auto_settings:
+            changes["max_iter"] = conventions.max_iter
+        if "variant" in self.auto_settings and self.settings.keeps_margins:
+            changes["variant"] = conventions.auto_variant
+        return self.with_settings(**changes)
+
+    def with_variant(self, variant: Variant) -> Self:
+        """Return the same problem for another variant, so that a plan can compare them.
+
+        Raises:
+            InputError: The comparator has no circuit for that variant.
+        """
+        problem = self.with_settings(variant=variant)
+        if problem.settings.keeps_margins:
+            problem = problem.with_settings(**PAPER_ONLY)
+        if "max_iter" in self.auto_settings:
+            problem = problem.with_settings(max_iter=usual_max_iter(variant))
+        check_comparator(problem.settings)
+        return problem
+
+    def with_settings(self, **changes: Any) -> Self:
+        """Return this problem with some of its settings changed. They are not checked."""
         return replace(self, settings=replace(self.settings, **changes))
 
-    def as_variant(self, variant: Variant) -> "Problem":
-        """Raises `InputError` if the comparator has no such circuit."""
-        settings = replace(self.settings, variant=variant)
-        if settings.keeps_margins:
-            settings = replace(settings, **PAPER_ONLY)
-        if "max_iter" in self.left_open:
-            settings = replace(settings, max_iter=usual_max_iter(variant))
-        check_comparator(settings)
-        return replace(self, settings=settings)
-
     def starts(self) -> list[Start]:
-        """One for each of `n_init`. The first has the problem's own seed."""
-        settings, first = self.settings, self.seed or 0
-        found = []
+        """Return the `n_init` starts of the k-means loop. The first has the problem's seed."""
+        settings = self.settings
+        first_seed = self.seed or 0
+        starts = []
         for number in range(settings.n_init):
-            seed = int(digest(first, number)[:8], 16) if number else first
+            seed = int(digest(first_seed, number)[:8], 16) if number else first_seed
             if self.given_starts is None:
-                k, init = settings.n_clusters, settings.init
-                chosen = centroids.start(self.records, k, init, seed, self.weights)
+                initial = centroids.start(
+                    self.records, settings.n_clusters, settings.init, seed, self.weights
+                )
             else:
-                chosen = self.given_starts[number]
-            found.append(Start(self.records, self.weights, settings, chosen, seed))
-        return found
+                initial = self.given_starts[number]
+            starts.append(Start(self.records, self.weights, settings, initial, seed))
+        return starts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_RENAMED_FIELDS.get(name, name): value for name, value in state.items()})
 
 
-def comparator_of(settings: Settings, own: Comparator | None) -> BuiltIn | Comparator:
-    if (found := settings.built_in or own) is None:
+def require_comparator(settings: Settings, custom: Comparator | None) -> BuiltIn | Comparator:
+    """Return the built-in comparator that `settings` name, or else `custom`.
+
+    Raises:
+        InputError: The settings call for a custom comparator, and there is none.
+    """
+    comparator = settings.built_in or custom
+    if comparator is None:
         raise InputError(
             "The fit used a comparator of your own, whose code a run's folder does not hold. Run "
             "the script that made it, or give it again with set_params(comparator=...)."
         )
-    return found
+    return comparator
 
 
-def another_fit(folder: Path | None, held: dict[str, Any], wanted: dict[str, Any]) -> InputError:
-    """The error for a folder that holds a fit of another identity."""
-    return mismatch(folder, _NEWER | held, _NEWER | wanted)
+def other_fit_error(folder: Path | None, stored: Identity, given: Identity) -> InputError:
+    """Return the error for a folder that holds a fit of another identity."""
+    return mismatch(folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | given)

@@ -1,9 +1,10 @@
 """The user's table behind a fit, as the command line stores it in the journal."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
@@ -14,9 +15,14 @@ from qkm_runtime.utils.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`records * scale + mean` are the input's own values, as `preprocessing` made them features.
+    """How a table became the records that were clustered.
 
-    `filled` are the positions of the records whose gaps were filled.
+    `preprocessing` turned its columns into features, which were then standardised as
+    `(features - mean) / scale`.
+
+    Attributes:
+        name: The name of the file or the built-in set.
+        filled: The positions of the records whose gaps were filled.
     """
 
     name: str
@@ -27,19 +33,21 @@ class Source:
     filled: list[int]
 
     @classmethod
-    def of(cls, problem: Problem, notes: Notes) -> "Source":
-        width = problem.records.shape[1]
-        names = notes.get("feature_names") or [f"feature {i}" for i in range(width)]
+    def of(cls, problem: Problem, notes: Notes) -> Self:
+        """Read the source from a fit's notes. A fit from Python has records as they came."""
+        n_features = problem.records.shape[1]
+        names = notes.get("feature_names") or [f"feature {i}" for i in range(n_features)]
         return cls(
             notes.get("name", "data"),
             names,
-            np.array(notes.get("mean", np.zeros(width))),
-            np.array(notes.get("scale", np.ones(width))),
+            np.array(notes.get("mean", np.zeros(n_features))),
+            np.array(notes.get("scale", np.ones(n_features))),
             Preprocessing(**notes.get("preprocessing", {"columns": names})),
             notes.get("filled", []),
         )
 
     def as_notes(self) -> Notes:
+        """Return the source as JSON values, to store beside the fit."""
         return {
             "name": self.name,
             "feature_names": self.feature_names,
@@ -49,20 +57,24 @@ class Source:
             "filled": self.filled,
         }
 
-    def own_units(self, values: Any) -> Floats:
+    def own_units(self, values: ArrayLike) -> Floats:
+        """Convert values from the units that were clustered to those of the table."""
         return np.asarray(np.asarray(values) * self.scale + self.mean)
 
-    def clustered(self, values: Any) -> Floats:
-        """From the input's own units to the space that was clustered."""
+    def clustered(self, values: ArrayLike) -> Floats:
+        """Convert values from the table's units to those that were clustered."""
         return np.asarray((np.asarray(values) - self.mean) / self.scale)
 
     def presented(self, summary: Summary) -> Summary:
-        """The summary with its centroids in the input's own units."""
+        """Return a summary with its centroids in the table's units, and with their `columns`."""
+        result = self._with_centroids_converted(summary)
+        result["iterations"] = [
+            self._with_centroids_converted(iteration) for iteration in summary["iterations"]
+        ]
+        result["columns"] = self.feature_names
+        if self.preprocessing.fill:
+            result["filled"] = self.filled
+        return result
 
-        def converted(part: Summary) -> Summary:
-            return part | {"centroids": self.own_units(part["centroids"]).tolist()}
-
-        iterations = [converted(step) for step in summary["iterations"]]
-        table = {"columns": self.feature_names}
-        filled = {"filled": self.filled} if self.preprocessing.fill else {}
-        return converted(summary) | {"iterations": iterations} | table | filled
+    def _with_centroids_converted(self, summary: Summary) -> Summary:
+        return summary | {"centroids": self.own_units(summary["centroids"]).tolist()}

@@ -1,7 +1,12 @@
-"""A fit as the journal stores it, and a run's folder as its fits."""
+"""A fit as the journal stores it, and a run's folder as its fits.
+
+The journal keeps each fit as a *task*: its settings, its records and, once it has finished, its
+summary. A task is named by a hash of the fit's identity. That hash only finds the task, whose input
+is then compared with the given one. Inputs that differ and have the same hash *collide*, and each
+gets a task of its own.
+"""
 
 import io
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -16,23 +21,28 @@ from qkm_runtime.clustering.settings import Settings, global_seed
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatch
 from qkm_runtime.legacy import fit_notes
-from qkm_runtime.runs.problem import Problem, another_fit
-from qkm_runtime.runs.summary import Summary, completed
+from qkm_runtime.runs.problem import Identity, Problem, other_fit_error
+from qkm_runtime.runs.summary import Summary, with_verdict
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
 
-_SETTINGS = {field.name for field in fields(Settings)}
-_ARRAYS = ("truth", "weights", "given_starts", "own_behaviour")
+_SETTING_NAMES = {field.name for field in fields(Settings)}
+# The arrays of a problem that a task holds as lists, among its settings.
+_ARRAY_NAMES = ("truth", "weights", "given_starts", "comparator_angles")
 
 Notes = dict[str, Any]
-"""A caller's own JSON values, stored beside a fit, such as its columns' names."""
+"""JSON values that a caller stores beside a fit, such as the names of its columns."""
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    """A fit's entry in the journal. `summary` is None until the fit has finished.
+    """A fit's entry in the journal.
 
-    `namesake` numbers the fits of one journal whose inputs differ and hash alike, from 0.
+    Attributes:
+        id: The name of its task.
+        iterations: The summary of each iteration so far.
+        summary: The result, or None until the fit has finished.
+        collision: How many other inputs with the same hash came before it in the journal.
     """
 
     id: str
@@ -40,22 +50,171 @@ class StoredFit:
     notes: Notes
     iterations: list[Summary]
     summary: Summary | None
-    namesake: int = 0
+    collision: int = 0
 
     @classmethod
-    def of(cls, task: Task, iterations: list[Summary], folder: Path | None) -> Self:
-        stored = task.settings
-        settings = Settings(**{k: v for k, v in stored["identity"].items() if k in _SETTINGS})
-        records = _stored_records(task, folder)
-        arrays = {name: np.array(stored[name]) for name in _ARRAYS if stored.get(name) is not None}
-        problem = Problem(settings, records, stored["seed"], **arrays)  # type: ignore[arg-type]
-        problem = replace(problem, own_name=stored["identity"].get("comparator content"))
-        problem = replace(problem, float_type=np.dtype(stored.get("float_type", float)).type)
-        return cls(task.id, problem, fit_notes(stored["context"]), iterations, task.result)
+    def from_task(cls, task: Task, iterations: list[Summary], folder: Path | None) -> Self:
+        """Read a fit from its task in the journal of `folder`."""
+        notes = fit_notes(task.settings["context"])
+        return cls(task.id, _read_problem(task, folder), notes, iterations, task.result)
 
 
-def _stored_records(task: Task, folder: Path | None) -> Floats:
-    """Load a fit's records, and check them, since earlier releases stored no checksum."""
+class StoredRun(RunSnapshot):
+    """A run's folder, read for its status, its report or its fitted model."""
+
+    @cached_property
+    def fits(self) -> list[StoredFit]:
+        """Return the run's fits, oldest first."""
+        fits = []
+        for task, iterations in self.tasks:
+            fit = StoredFit.from_task(task, iterations, self.folder)
+            if fit.summary:
+                fit = replace(fit, summary=with_verdict(fit.summary, fit.problem))
+            fits.append(fit)
+        return fits
+
+    def resolve(self, problem: Problem) -> Problem:
+        """Return `problem` with its "auto" settings as they are meant in this run."""
+        identities = [task.settings["identity"] for task, _ in self.tasks]
+        return problem.with_conventions(self.conventions, identities)
+
+    def has_finished(self, problem: Problem) -> bool:
+        """Return whether the run holds the result of this very problem."""
+        problem = self.resolve(problem)
+        finished = [task for task, _ in self.tasks if task.result is not None]
+        return any(_is_fit_of(task, problem, self.folder) for task in finished)
+
+    def collides_with(self, problem: Problem) -> bool:
+        """Return whether the run holds other input with this problem's hash, and not its own."""
+        problem = self.resolve(problem)
+        alike = [task for task, _ in self.tasks if task.settings["identity"] == problem.identity]
+        return bool(alike) and not any(_is_fit_of(task, problem, self.folder) for task in alike)
+
+
+def stored_identities(runtime: Runtime) -> list[Identity]:
+    """Return the identities of the fits in an engine's journal."""
+    return [task.settings["identity"] for task in runtime.tasks.find()]
+
+
+def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> None:
+    """Raise `InputError` if there are `tasks`, and none of them is a fit of `problem`."""
+    if not tasks or any(_is_fit_of(task, problem, folder) for task in tasks):
+        return
+    alike = [task for task in tasks if task.settings["identity"] == problem.identity]
+    if alike:
+        name = str(problem.differing_input(_read_problem(alike[0], folder)))
+        raise mismatch(folder, {name: "stored"}, {name: "given"})
+    raise other_fit_error(folder, tasks[0].settings["identity"], problem.identity)
+
+
+@contextmanager
+def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[StoredFit]:
+    """Find or add the problem's entry in the journal, and hold it while the fit runs.
+
+    The entry has the stored records, seed and starts, so that a resumed fit repeats its requests
+    exactly. A fit with no seed that is asked for again on one engine is a new fit, with an entry of
+    its own.
+    """
+    name, collision = _name_for(runtime, problem)
+    with runtime.occurrences.of([name]) as (occurrence,):
+        task_id = _task_id(problem, name, occurrence)
+        existing = runtime.tasks.find(only=task_id)
+        if existing:
+            task = existing[0]
+            _resume_task(runtime, task, problem, notes)
+        else:
+            task = _add_task(runtime, task_id, problem, notes)
+        fit = StoredFit.from_task(task, [], runtime.run_dir)
+        resumed = replace(
+            fit.problem,
+            truth=problem.truth,
+            custom_comparator=problem.custom_comparator,
+            comparator_snapshot=problem.comparator_snapshot,
+        )
+        yield replace(fit, problem=resumed, collision=collision)
+
+
+def _name_for(runtime: Runtime, problem: Problem) -> tuple[str, int]:
+    """Return the first name that is free or holds this problem, and how many others came first."""
+    name = digest(problem.identity)
+    collision = 0
+    while True:
+        taken = runtime.tasks.find(only=_task_id(problem, name, 0))
+        if not taken or _is_fit_of(taken[0], problem, runtime.run_dir):
+            return name, collision
+        collision += 1
+        name = digest(problem.identity, collision)
+
+
+def _task_id(problem: Problem, name: str, occurrence: int) -> str:
+    return f"{name}-{occurrence}" if problem.settings.random_state is None else name
+
+
+def _is_fit_of(task: Task, problem: Problem, folder: Path | None) -> bool:
+    if task.settings["identity"] != problem.identity:
+        return False
+    return problem.differing_input(_read_problem(task, folder)) is None
+
+
+def _add_task(runtime: Runtime, task_id: str, problem: Problem, notes: Notes) -> Task:
+    if runtime.seed is None:
+        drawn_seed = global_seed()
+    else:
+        drawn_seed = int(digest(task_id, runtime.seed)[:8], 16)
+    settings: dict[str, Any] = {
+        "identity": problem.identity,
+        "seed": drawn_seed if problem.seed is None else problem.seed,
+    }
+    for name in _ARRAY_NAMES:
+        if getattr(problem, name) is not None:
+            settings[name] = getattr(problem, name).tolist()
+    settings |= _descriptive_values(problem, notes)
+
+    data = io.BytesIO()
+    np.save(data, problem.records, allow_pickle=False)
+    runtime.tasks.add(task_id, settings, data.getvalue())
+    return Task(task_id, settings, data.getvalue(), None)
+
+
+def _resume_task(runtime: Runtime, task: Task, problem: Problem, notes: Notes) -> None:
+    """Store this call's descriptive values, and say if the stored start or result is used."""
+    # The same records may come with other names, units or output, and the latest are kept.
+    given = {key: value for key, value in _descriptive_values(problem, notes).items() if value}
+    if task.settings | given != task.settings:
+        runtime.tasks.update(task.id, task.settings | given)
+    has_other_seed = problem.seed not in (None, task.settings["seed"])
+    if runtime.run_dir and (task.result or has_other_seed):
+        runtime.events.announce_resume(runtime.run_dir, "This fit's start and results")
+
+
+def _descriptive_values(problem: Problem, notes: Notes) -> dict[str, Any]:
+    """Return what is stored with a fit and changes nothing that it measures."""
+    return {
+        "truth": None if problem.truth is None else problem.truth.tolist(),
+        "context": notes,
+        "float_type": np.dtype(problem.float_type).name,
+    }
+
+
+def _read_problem(task: Task, folder: Path | None) -> Problem:
+    stored = task.settings
+    identity = stored["identity"]
+    settings = {name: value for name, value in identity.items() if name in _SETTING_NAMES}
+    arrays: dict[str, Any] = {
+        name: np.array(stored[name]) for name in _ARRAY_NAMES if stored.get(name) is not None
+    }
+    return Problem(
+        Settings(**settings),
+        _read_records(task, folder),
+        stored["seed"],
+        float_type=np.dtype(stored.get("float_type", float)).type,
+        comparator_hash=identity.get("comparator content"),
+        **arrays,
+    )
+
+
+def _read_records(task: Task, folder: Path | None) -> Floats:
+    """Load a fit's records, and check those from a file: earlier releases stored no checksum."""
     if folder is None:
         return np.asarray(np.load(io.BytesIO(task.data), allow_pickle=False))
     damage = "the stored records are not those that the fit began with"
@@ -66,93 +225,3 @@ def _stored_records(task: Task, folder: Path | None) -> Floats:
     if fingerprint(records) != task.settings["identity"]["data"]:
         raise damage_error(folder, damage)
     return records
-
-
-class StoredRun(RunSnapshot):
-    """A run's folder, read for its status or its report."""
-
-    @cached_property
-    def fits(self) -> list[StoredFit]:
-        fits = [StoredFit.of(task, steps, self.folder) for task, steps in self.tasks]
-        return [replace(f, summary=f.summary and completed(f.summary, f.problem)) for f in fits]
-
-    def continuing(self, problem: Problem) -> Problem:
-        return problem.under(
-            self.conventions, [task.settings["identity"] for task, _ in self.tasks]
-        )
-
-    def has_finished(self, problem: Problem) -> bool:
-        """Return whether the run holds the result of this very problem."""
-        problem = self.continuing(problem)
-        finished = [task for task, _ in self.tasks if task.result is not None]
-        return any(_is_fit_of(task, problem, self.folder) for task in finished)
-
-    def holds_namesake(self, problem: Problem) -> bool:
-        """Return whether the run holds a fit of other input that hashes as this problem's does."""
-        problem = self.continuing(problem)
-        alike = [task for task, _ in self.tasks if task.settings["identity"] == problem.identity]
-        return bool(alike) and not any(_is_fit_of(task, problem, self.folder) for task in alike)
-
-
-def _is_fit_of(task: Task, problem: Problem, folder: Path | None) -> bool:
-    if task.settings["identity"] != problem.identity:
-        return False
-    return problem.differing_input(StoredFit.of(task, [], folder).problem) is None
-
-
-def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> None:
-    """Raise `InputError` if there are `tasks`, and none of them is a fit of `problem`."""
-    if not tasks or any(_is_fit_of(task, problem, folder) for task in tasks):
-        return
-    for task in tasks:
-        if task.settings["identity"] == problem.identity:
-            name = str(problem.differing_input(StoredFit.of(task, [], folder).problem))
-            raise mismatch(folder, {name: "stored"}, {name: "given"})
-    raise another_fit(folder, tasks[0].settings["identity"], problem.identity)
-
-
-def identities(runtime: Runtime) -> list[dict[str, Any]]:
-    """Those of the fits that the engine's journal holds."""
-    return [task.settings["identity"] for task in runtime.tasks.find()]
-
-
-@contextmanager
-def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[StoredFit]:
-    """The problem's entry in the journal, made if it is new.
-
-    A fit with no seed that is asked for again on one engine is a new fit, with an entry of its own.
-    """
-    seeded = problem.settings.random_state is not None
-    for namesake in itertools.count():
-        name = digest(problem.identity, namesake) if namesake else digest(problem.identity)
-        taken = runtime.tasks.find(only=name if seeded else f"{name}-0")
-        if not taken or _is_fit_of(taken[0], problem, runtime.run_dir):
-            break
-    with runtime.occurrences.of([name]) as (number,):
-        task = _task(runtime, problem, notes, name if seeded else f"{name}-{number}")
-        fit = replace(StoredFit.of(task, [], runtime.run_dir), namesake=namesake)
-        stored = replace(
-            fit.problem, truth=problem.truth, own=problem.own, own_snapshot=problem.own_snapshot
-        )
-        yield replace(fit, problem=stored)
-
-
-def _task(runtime: Runtime, problem: Problem, notes: Notes, name: str) -> Task:
-    arrays = {n: a.tolist() for n in _ARRAYS if (a := getattr(problem, n)) is not None}
-    extras = {"truth": arrays.get("truth"), "context": notes}
-    extras["float_type"] = np.dtype(problem.float_type).name
-    for found in runtime.tasks.find(only=name):
-        # The same records may come with other names, units or output, and the latest hold.
-        latest = found.settings | {key: value for key, value in extras.items() if value}
-        if latest != found.settings:
-            runtime.tasks.update(name, latest)
-        if runtime.run_dir and (found.result or problem.seed not in (None, found.settings["seed"])):
-            runtime.events.announce_resume(runtime.run_dir, "This fit's start and results")
-        return found
-    drawn = global_seed() if runtime.seed is None else int(digest(name, runtime.seed)[:8], 16)
-    seed = drawn if problem.seed is None else problem.seed
-    data = io.BytesIO()
-    np.save(data, problem.records, allow_pickle=False)
-    stored = {"identity": problem.identity, "seed": seed, **arrays, **extras}
-    runtime.tasks.add(name, stored, data.getvalue())
-    return Task(name, stored, data.getvalue(), None)

@@ -17,114 +17,171 @@ from qkm_runtime.runs.wording import SIGNAL_LOST, verdict
 from qkm_runtime.utils.arrays import Floats
 
 Summary = dict[str, Any]
+"""A fit's result, or a part of it, with the keys that the reference lists."""
+
+# How many pairs of a record and a centroid are simulated, to judge a custom comparator.
 _SIMULATED_PAIRS = 6000
 
 
-class Finished(NamedTuple):
-    """One start's result, its meter, and the keys of each of its iterations' requests."""
+class FinishedStart(NamedTuple):
+    """One start's result, its meter, and the keys of the requests of each of its iterations."""
 
     result: Result
     meter: EngineMeter
-    requests: list[list[str]]
+    keys_by_iteration: list[list[str]]
+
+    @property
+    def last(self) -> Iteration:
+        """Return the last iteration, which holds the labels and the centroids."""
+        return self.result.iterations[-1]
 
 
-def iteration_summary(step: Iteration, meter: EngineMeter, requests: list[str]) -> Summary:
-    """`requests` are the keys of those that the iteration made."""
-    spending = step.assignment.spending
+def iteration_summary(iteration: Iteration, meter: EngineMeter, request_keys: list[str]) -> Summary:
+    """Summarise one iteration, with the usage of the requests that it made."""
+    assignment = iteration.assignment
+    spending = assignment.spending
     return {
-        "iteration": step.number,
-        "centroids": step.centroids.tolist(),
-        **{n: getattr(step, n) for n in ("changed", "sse", "agreement", "similarity", "shift")},
-        "mean_confidence": float(step.assignment.confidence[step.assignment.labels >= 0].mean()),
+        "iteration": iteration.number,
+        "centroids": iteration.centroids.tolist(),
+        "changed": iteration.changed,
+        "sse": iteration.sse,
+        "agreement": iteration.agreement,
+        "similarity": iteration.similarity,
+        "shift": iteration.shift,
+        "mean_confidence": float(assignment.confidence[assignment.labels >= 0].mean()),
         "rounds": [{"circuits": circuits, "shots": shots} for circuits, shots in spending.rounds],
         "contrast": spending.contrast,
-        **_ledgers(spending),
-        "usage": asdict(meter.runtime.usage(requests)),
+        **_ledger_summary(spending),
+        "usage": asdict(meter.runtime.usage(request_keys)),
     }
 
 
-def fit_summary(problem: Problem, starts: list[Finished]) -> Summary:
+def fit_summary(problem: Problem, starts: list[FinishedStart]) -> Summary:
     """Summarise the start with the least SSE among those that kept their signal, if any did.
 
     The ledger covers all the starts. The caller adds the usage.
     """
-    sound = [start for start in starts if start.result.iterations[-1].stopped != SIGNAL_LOST]
-    result, meter, requests = min(sound or starts, key=lambda s: s.result.iterations[-1].sse)
+    with_signal = [start for start in starts if start.last.stopped != SIGNAL_LOST]
+    best = min(with_signal or starts, key=lambda start: start.last.sse)
+    result, meter, keys_by_iteration = best
+    last = best.last
+
     warnings = dict(result.warnings)
-    if 0 < len(sound) < len(starts):
+    if 0 < len(with_signal) < len(starts):
         warnings["starts"] = (
-            f"Noise left no signal in {len(starts) - len(sound)} of the {len(starts)} starts, so "
-            f"the result is the best of the other {len(sound)}. Try a less noisy backend."
+            f"Noise left no signal in {len(starts) - len(with_signal)} of the {len(starts)} "
+            f"starts, so the result is the best of the other {len(with_signal)}. Try a less noisy "
+            "backend."
         )
-    steps, last = result.iterations, result.iterations[-1]
-    every_step = [step for start in starts for step in start.result.iterations]
+    spending = Spending()
+    for start in starts:
+        for iteration in start.result.iterations:
+            spending += iteration.assignment.spending
+    layout = [list(tile) for tile in meter.prepared.layout.tiles]
+
     return {
-        "n_iter": len(steps),
+        "n_iter": len(result.iterations),
         "centroids": last.centroids.tolist(),
         "sse": last.sse,
         "nearest": result.nearest,
         "comparator": _comparator_summary(problem, meter, last),
-        "agreement": fmean(step.agreement for step in steps),
-        "similarity": fmean(step.similarity for step in steps),
-        **_ledgers(sum((step.assignment.spending for step in every_step), Spending())),
-        "iterations": [iteration_summary(step, meter, requests[step.number - 1]) for step in steps],
+        "agreement": fmean(iteration.agreement for iteration in result.iterations),
+        "similarity": fmean(iteration.similarity for iteration in result.iterations),
+        **_ledger_summary(spending),
+        "iterations": [
+            iteration_summary(iteration, meter, keys)
+            for iteration, keys in zip(result.iterations, keys_by_iteration, strict=True)
+        ],
         "backend": meter.device,
         "simulated": not meter.runtime.real,
         "settings": asdict(problem.settings),
         "seed": problem.seed,
-        "circuit": circuit_summary(meter)
-        | {"layout": list(map(list, meter.prepared.layout.tiles))},
+        "circuit": circuit_summary(meter) | {"layout": layout},
         "confidence": last.assignment.confidence.tolist(),
         "labels": last.assignment.labels.tolist(),
         "silhouette": result.silhouette,
-        "starts": [start.result.iterations[-1].sse for start in starts],
+        "starts": [start.last.sse for start in starts],
         "stopped": last.stopped,
         "warnings": warnings,
     }
 
 
-def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -> Summary:
-    """The last labels against the comparator's choice with no noise, and that against k-means'."""
-    settings, found = problem.settings, dict.fromkeys(("changed_by_noise", "unlike_kmeans"))
-    centres = last.centroids if settings.keeps_margins else last.began
-    size = len(problem.records) if settings.built_in else max(1, _SIMULATED_PAIRS // len(centres))
-    some = np.random.default_rng(0).permutation(len(problem.records))[:size]
-    frame, labels = Frame.for_settings(problem.records, settings), last.assignment.labels[some]
-    points, centres = frame.into(problem.records[some]), frame.into(centres)
-    scores = squares = squared_distances(points, centres)
-    if settings.rule == "paper":
-        scores = squared_distances(loaded(points, settings), loaded(centres, settings))
-    elif settings.built_in is None:
-        pairs = np.repeat(points, len(centres), axis=0), np.tile(centres, (len(points), 1))
-        if (chances := meter.ideal_chances(pairs[0][:, None], pairs[1][:, None])) is None:
-            return {"name": settings.comparator, **found}
-        unlike = 1 - chances[:, 0].round(12) / np.maximum(chances[:, :2].sum(axis=1), 1e-300)
-        scores = unlike.round(10).reshape(squares.shape)
-    best, nearest = (each == each.min(axis=1, keepdims=True) for each in (scores, squares))
-    return {
-        "name": settings.comparator,
-        "changed_by_noise": float(1 - best[np.arange(len(labels)), labels].mean()),
-        # Where it ties, it would choose at random.
-        "unlike_kmeans": float(np.mean((best & ~nearest).sum(axis=1) / best.sum(axis=1))),
-    }
+def circuit_summary(meter: EngineMeter) -> Summary:
+    """Return the figures of a meter's prepared circuit."""
+    return {**asdict(meter.prepared.profile), "block_size": meter.shape.n_records}
 
 
-def completed(summary: Summary, problem: Problem, began: list[Floats] | None = None) -> Summary:
-    """With the comparison to classical k-means and its sentence, if it has none yet."""
+def with_verdict(
+    summary: Summary, problem: Problem, initial_centroids: list[Floats] | None = None
+) -> Summary:
+    """Add the comparison with classical k-means and its sentence, if the summary lacks them.
+
+    Args:
+        summary: That of a fit that has just ended, or one that an earlier release stored.
+        problem: The fit's problem.
+        initial_centroids: Where each start began. Only init="measured" needs them, since other
+            starts follow from the problem.
+    """
     if "verdict" in summary:
         return summary
-    labels, starts = np.array(summary["labels"]), [start.centroids for start in problem.starts()]
-    if began and problem.settings.init == "measured":
-        starts = began
-    classical = against_classical(problem.records, problem.weights, starts, labels, summary["sse"])
+    if initial_centroids is None or problem.settings.init != "measured":
+        initial_centroids = [start.centroids for start in problem.starts()]
+    labels = np.array(summary["labels"])
+    classical = against_classical(
+        problem.records, problem.weights, initial_centroids, labels, summary["sse"]
+    )
     summary = summary | {"classical": classical}
     return {"verdict": verdict(summary), **summary}
 
 
-def circuit_summary(meter: EngineMeter) -> Summary:
-    return {**asdict(meter.prepared.profile), "block_size": meter.shape.n_records}
-
-
-def _ledgers(spending: Spending) -> Summary:
+def _ledger_summary(spending: Spending) -> Summary:
     rates = {"observed": spending.ledger.rates(), "theory": spending.expected.rates()}
     return {"ledger": asdict(spending.ledger), "post_selection": rates}
+
+
+def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -> Summary:
+    """Compare the last labels with the comparator's noiseless choice, and that with k-means'."""
+    settings = problem.settings
+    # The paper's variants measure their labels before they move the centroids.
+    centroids = last.centroids if settings.keeps_margins else last.began
+    sample = np.random.default_rng(0).permutation(len(problem.records))
+    if settings.built_in is None:
+        sample = sample[: max(1, _SIMULATED_PAIRS // len(centroids))]
+    frame = Frame.for_settings(problem.records, settings)
+    points = frame.into(problem.records[sample])
+    centroids = frame.into(centroids)
+
+    distances = squared_distances(points, centroids)
+    scores: Floats | None = distances
+    if settings.rule == "paper":
+        scores = squared_distances(loaded(points, settings), loaded(centroids, settings))
+    elif settings.built_in is None:
+        scores = _noiseless_mismatch_rates(meter, points, centroids)
+    if scores is None:
+        return {"name": settings.comparator, "changed_by_noise": None, "unlike_kmeans": None}
+
+    is_chosen = scores == scores.min(axis=1, keepdims=True)
+    is_nearest = distances == distances.min(axis=1, keepdims=True)
+    labels = last.assignment.labels[sample]
+    # Where the comparator ties, it would choose at random.
+    unlike_kmeans = (is_chosen & ~is_nearest).sum(axis=1) / is_chosen.sum(axis=1)
+    return {
+        "name": settings.comparator,
+        "changed_by_noise": float(1 - is_chosen[np.arange(len(labels)), labels].mean()),
+        "unlike_kmeans": float(np.mean(unlike_kmeans)),
+    }
+
+
+def _noiseless_mismatch_rates(
+    meter: EngineMeter, points: Floats, centroids: Floats
+) -> Floats | None:
+    """Simulate the share of kept shots that do not match, as (n_points, n_centroids)."""
+    paired_points = np.repeat(points, len(centroids), axis=0)
+    paired_centroids = np.tile(centroids, (len(points), 1))
+    probabilities = meter.ideal_chances(paired_points[:, None], paired_centroids[:, None])
+    if probabilities is None:
+        return None
+    kept = np.maximum(probabilities[:, :2].sum(axis=1), 1e-300)
+    # Rounded, so that the simulation's last digits break no tie.
+    rates = (1 - probabilities[:, 0].round(12) / kept).round(10)
+    return np.asarray(rates.reshape(len(points), len(centroids)))

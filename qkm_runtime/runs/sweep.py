@@ -1,44 +1,54 @@
-"""Choosing k: fits for several values in shared jobs, and which of them to keep."""
+"""Choosing k: a *sweep* fits several values of k in shared jobs, and keeps one of them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 
-from qkm_runtime.engine import gather
+from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_shared
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, check_same_fit, identities
+from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, check_same_fit, stored_identities
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import SIGNAL_LOST
 
 
 async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) -> Summary:
-    """The kept fit's summary, with the whole folder's usage, and the others under "choice".
+    """Fit problems that differ only in k, and return the summary of the one that is kept.
 
-    The problems differ only in k. A folder may hold them for other values of k.
+    Its usage is the whole folder's, and "choice" holds the result of `choose`.
+
+    Raises:
+        InputError: The folder holds a fit that differs from these in more than k.
     """
+    notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
     async with config.open(config.run_dir) as runtime:
-        wanted = problems[0].under(runtime.conventions, identities(runtime))
-        for task in runtime.tasks.find():
-            settings = replace(wanted.settings, n_clusters=task.settings["identity"]["n_clusters"])
-            check_same_fit(runtime.run_dir, [task], replace(wanted, settings=settings))
-        notes = notes | {"sweep": [problem.settings.n_clusters for problem in problems]}
+        _check_only_k_differs(runtime, problems[0])
         try:
-            outcomes = await gather([partial(fit_shared, p, notes, runtime) for p in problems])
+            fits = [partial(fit_shared, problem, notes, runtime) for problem in problems]
+            results = await gather(fits)
         except InputError:
+            # The corrected call should find the folder free.
             runtime.tasks.forget_unless_paid()
             raise
-    summaries = {len(each.summary["centroids"]): each.summary for each in outcomes}
-    choice = choose(list(summaries.values()))
-    return summaries[choice["kept"]] | {"usage": asdict(runtime.usage()), "choice": choice}
+    summary_by_k = {len(result.summary["centroids"]): result.summary for result in results}
+    choice = choose(list(summary_by_k.values()))
+    return summary_by_k[choice["kept"]] | {"usage": asdict(runtime.usage()), "choice": choice}
+
+
+def _check_only_k_differs(runtime: Runtime, problem: Problem) -> None:
+    problem = problem.with_conventions(runtime.conventions, stored_identities(runtime))
+    for task in runtime.tasks.find():
+        same_k = problem.with_settings(n_clusters=task.settings["identity"]["n_clusters"])
+        check_same_fit(runtime.run_dir, [task], same_k)
 
 
 def choose(summaries: Sequence[Summary]) -> Summary:
-    """Choose a k, and return it as `kept`, with the `reason` and a few figures of all the `fits`.
+    """Choose the k with the highest silhouette. A fit that lost its signal is the last resort.
 
-    A fit whose signal was lost is kept only if that of every fit was.
+    Returns:
+        The k that is `kept`, the `reason` in words, and a few figures of each of the `fits`.
     """
     fits = [
         {
@@ -49,59 +59,65 @@ def choose(summaries: Sequence[Summary]) -> Summary:
             "stopped": summary["stopped"],
             "reliable": "labels" not in summary["warnings"],
         }
-        for summary in sorted(summaries, key=lambda summary: len(summary["centroids"]))
+        for summary in summaries
     ]
-    sound = [fit for fit in fits if fit["stopped"] != SIGNAL_LOST]
-    candidates = sound or fits
+    fits.sort(key=lambda fit: fit["k"])
+    candidates = [fit for fit in fits if fit["stopped"] != SIGNAL_LOST] or fits
     scored = [fit for fit in candidates if fit["silhouette"] is not None]
-    if scored:
-        best = max(scored, key=lambda fit: fit["silhouette"])
+    best = max(scored, key=lambda fit: fit["silhouette"], default=candidates[0])
+    return {"kept": best["k"], "reason": _reason_for(best, fits), "fits": fits}
+
+
+def _reason_for(best: Summary, fits: list[Summary]) -> str:
+    if best["stopped"] == SIGNAL_LOST:
+        return (
+            f"Noise left no signal for any k, so the choice of k={best['k']} means nothing. Try a "
+            "less noisy backend."
+        )
+    if best["silhouette"] is None:
+        reason = f"Kept k={best['k']}, the least, since none has a silhouette."
+    else:
         reason = (
             f"Kept k={best['k']}, since its silhouette of {best['silhouette']:.3f} is the highest: "
             "its clusters are the most distinct. The SSE falls with every k, so look there for an "
             "elbow."
         )
-    else:
-        best = candidates[0]
-        reason = f"Kept k={best['k']}, the least, since none has a silhouette."
-    if not sound:
-        reason = (
-            f"Noise left no signal for any k, so the choice of k={best['k']} means nothing. Try a "
-            "less noisy backend."
+    lost = [str(fit["k"]) for fit in fits if fit["stopped"] == SIGNAL_LOST]
+    if lost:
+        reason += (
+            f" Noise left no signal for k={', '.join(lost)}, which took no part in the choice."
         )
-    elif len(sound) < len(fits):
-        lost = ", ".join(str(fit["k"]) for fit in fits if fit not in sound)
-        reason += f" Noise left no signal for k={lost}, which took no part in the choice."
-    if sound and not best["reliable"]:
+    if not best["reliable"]:
         reason += " Its labels are unreliable, so the choice may be too."
-    return {"kept": best["k"], "reason": reason, "fits": fits}
+    return reason
 
 
 def swept_fits(run: StoredRun) -> list[StoredFit]:
-    """The fits of all the run's sweeps, which count as one. Empty if it has no sweep."""
-    ks = {k for fit in run.fits for k in fit.notes.get("sweep", [])}
-    return [fit for fit in run.fits if fit.problem.settings.n_clusters in ks]
+    """Return the fits of all the run's sweeps, which count as one sweep. There may be none."""
+    swept_ks = {k for fit in run.fits for k in fit.notes.get("sweep", [])}
+    return [fit for fit in run.fits if fit.problem.settings.n_clusters in swept_ks]
 
 
 def kept_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
-    """The run's one fit, the one that its sweep kept, or the one with `n_clusters`.
+    """Return the run's fit with `n_clusters`, or else its only one or the one that its sweep kept.
 
     Raises:
         InputError: There is no such fit, there are several, or it is unfinished.
     """
-    fits, swept = run.fits, swept_fits(run)
+    unfinished = InputError(f"The fit in {run.folder} is unfinished. Resume it first.")
+    swept = swept_fits(run)
     if n_clusters is None and swept:
-        fits = [fit for fit in swept if fit.summary is None][:1] or swept
-        if fits is swept:
-            n_clusters = choose([fit.summary or {} for fit in swept])["kept"]
-    fits = [fit for fit in fits if n_clusters in (None, fit.problem.settings.n_clusters)]
-    if len(fits) != 1:
-        held = ", ".join(str(fit.problem.settings.n_clusters) for fit in run.fits)
-        raise InputError(
-            f"{run.folder} holds fits with k = {held}. Choose one with n_clusters."
-            if held
-            else f"{run.folder} holds no fit."
-        )
-    if fits[0].summary is None:
-        raise InputError(f"The fit in {run.folder} is unfinished. Resume it first.")
-    return fits[0]
+        summaries = [fit.summary for fit in swept if fit.summary is not None]
+        if len(summaries) < len(swept):
+            raise unfinished
+        n_clusters = choose(summaries)["kept"]
+
+    if not run.fits:
+        raise InputError(f"{run.folder} holds no fit.")
+    matching = [fit for fit in run.fits if n_clusters in (None, fit.problem.settings.n_clusters)]
+    if len(matching) != 1:
+        ks = ", ".join(str(fit.problem.settings.n_clusters) for fit in run.fits)
+        raise InputError(f"{run.folder} holds fits with k = {ks}. Choose one with n_clusters.")
+    if matching[0].summary is None:
+        raise unfinished
+    return matching[0]

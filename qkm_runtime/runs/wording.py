@@ -1,13 +1,18 @@
-"""A result and a plan in words and short rows, for the terminal, notebooks and reports alike."""
+"""A result and a plan in words and short tables, for the terminal, notebooks and reports alike."""
 
 import math
+from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 Summary = dict[str, Any]
+TableRows = Sequence[Sequence[str]]
 
+# A label with less confidence than this is shown as doubtful.
 DOUBTFUL_BELOW = 0.9
 SIGNAL_LOST = "signal lost"
 FAR_ADVICE = "If it stands for a missing value, that record's label means nothing."
+# For each value of a summary's "stopped". The gap takes the number of iterations.
 _ENDINGS = {
     "tol": "Converged after {}",
     "shot noise": "Converged after {}, as far as the shots can tell",
@@ -15,111 +20,206 @@ _ENDINGS = {
     "shot limit": "Not converged: stopped at its limit on shots after {}",
     SIGNAL_LOST: "Not converged: noise left no signal after {}",
 }
+# Two SSEs that differ by less than this share are called the same.
+_SAME_SSE = 5e-4
 
 
 def verdict(summary: Summary) -> str:
-    """Whether the fit converged, and how it compares with classical k-means."""
-    n, classical = summary["n_iter"], summary["classical"]
-    ending = _ENDINGS[summary["stopped"]].format(f"{n} iteration{'s' * (n != 1)}")
+    """Say in a sentence whether a fit converged, and how it compares with classical k-means."""
+    n_iter = summary["n_iter"]
+    iterations = "1 iteration" if n_iter == 1 else f"{n_iter} iterations"
+    ending = _ENDINGS[summary["stopped"]].format(iterations)
+    classical = summary["classical"]
     if classical is None:
         return f"{ending}."
-    ours, theirs = summary["sse"], classical["sse"]
-    if abs(ours - theirs) <= 5e-4 * theirs:
-        gap = "the same SSE as"
-    elif ours > 10 * theirs:
-        gap = "over ten times the SSE of"
-    else:
-        gap = f"an SSE {abs(ours / theirs - 1):.1%} {'above' if ours > theirs else 'below'} that of"
+    comparison = _compare_sse(summary["sse"], classical["sse"])
     start = "starts" if len(summary.get("starts", ())) > 1 else "start"
     return (
-        f"{ending}, with {gap} classical k-means from the same {start}, and the same label for "
-        f"{classical['shared_labels']:.1%} of the records."
+        f"{ending}, with {comparison} classical k-means from the same {start}, and the same label "
+        f"for {classical['shared_labels']:.1%} of the records."
     )
 
 
+def _compare_sse(measured: float, classical: float) -> str:
+    if abs(measured - classical) <= _SAME_SSE * classical:
+        return "the same SSE as"
+    if measured > 10 * classical:
+        return "over ten times the SSE of"
+    side = "above" if measured > classical else "below"
+    return f"an SSE {abs(measured / classical - 1):.1%} {side} that of"
+
+
 def figure(value: float | None, form: str) -> str:
+    """Format a number by the specification `form`, or give a dash for None."""
     return "–" if value is None else format(value, form)
 
 
 def amount(value: float, digits: int = 4) -> str:
-    """A number as people write it: its whole part, and at least `digits` significant ones."""
+    """Write a number as people do: all of its whole part, and `digits` significant digits at least.
+
+    Zeros that end a fraction are dropped, and a tiny or a vast number gets an exponent.
+    """
     if not 1e-9 <= abs(value) < 1e15:
-        return f"{value + 0:.{digits}g}"  # adding 0 drops the sign of −0
-    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+        # Adding 0 drops the sign of −0.
+        return f"{value + 0:.{digits}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+    text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def seconds_basis(usage: Summary) -> str:
+    """Say whether a usage's QPU seconds were billed or forecast."""
     return "billed by IBM" if usage["billed"] else "forecast"
 
 
 def nearest_share(summary: Summary) -> float:
-    """For 1:2, of the final labels. For the paper's variants, their mean over iterations."""
-    return float(summary["nearest" if summary["settings"]["variant"] == "1:2" else "agreement"])
+    """Return the share of labels that name the nearest centroid.
+
+    For 1:2 it is that of the final labels, and for the paper's variants a mean over iterations.
+    """
+    key = "nearest" if summary["settings"]["variant"] == "1:2" else "agreement"
+    return float(summary[key])
 
 
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
-    usage, settings = summary["usage"], summary["settings"]
-    doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
-    choices = f", {settings['encoding']}, {settings['rule']} rule"
-    comparator = summary.get("comparator", {})
-    own = comparator.get("name") == "own"
-    whose = ", for all k" * ("choice" in summary)
-    classical, truth = summary.get("classical"), summary["v_measure"]
+    """Return the main figures of a fit as the rows of a table, each a name and a value."""
+    return [*_setup_rows(summary), *_quality_rows(summary), *_cost_rows(summary)]
+
+
+def _is_custom(summary: Summary) -> bool:
+    # The summaries of the first releases have no "comparator".
+    return bool(summary.get("comparator", {}).get("name") == "own")
+
+
+def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
+    backend = summary["backend"]
+    if summary["simulated"]:
+        backend += " (simulated)"
+    settings = summary["settings"]
+    variant = settings["variant"]
+    if variant != "1:2" and not _is_custom(summary):
+        variant += f", {settings['encoding']}, {settings['rule']} rule"
+    rows = [("Backend", backend), ("Variant", variant)]
+    if summary.get("comparator"):
+        rows.append(("Comparator", summary["comparator"]["name"]))
+    return rows
+
+
+def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
+    rows = [("Iterations", f"{summary['n_iter']}"), ("SSE", amount(summary["sse"], 5))]
+    if summary.get("classical"):
+        rows.append(("SSE of classical k-means", amount(summary["classical"]["sse"], 5)))
+    rows.append(("Silhouette", figure(summary["silhouette"], ".3f")))
+    if summary["v_measure"] is not None:
+        rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))
+    rows.append(("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"))
+    if _is_custom(summary):
+        comparator = summary["comparator"]
+        rows += [
+            ("Labels that noise changed", figure(comparator["changed_by_noise"], ".1%")),
+            ("Noiseless choices unlike k-means'", figure(comparator["unlike_kmeans"], ".1%")),
+        ]
+    n_doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
+    rows.append((f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{n_doubtful:,}"))
+    return rows
+
+
+def _cost_rows(summary: Summary) -> list[tuple[str, str]]:
+    usage = summary["usage"]
+    scope = ", for all k" if "choice" in summary else ""
     return [
-        ("Backend", summary["backend"] + " (simulated)" * summary["simulated"]),
-        ("Variant", settings["variant"] + choices * (settings["variant"] != "1:2" and not own)),
-        *([("Comparator", comparator["name"])] if comparator else []),
-        ("Iterations", f"{summary['n_iter']}"),
-        ("SSE", amount(summary["sse"], 5)),
-        *([("SSE of classical k-means", amount(classical["sse"], 5))] if classical else []),
-        ("Silhouette", figure(summary["silhouette"], ".3f")),
-        *([] if truth is None else [("V-measure against the true classes", f"{truth:.3f}")]),
-        ("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"),
-        *(
-            [
-                ("Labels that noise changed", figure(comparator["changed_by_noise"], ".1%")),
-                ("Noiseless choices unlike k-means'", figure(comparator["unlike_kmeans"], ".1%")),
-            ]
-            if own
-            else []
-        ),
-        (f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{doubtful:,}"),
-        ("Jobs" + whose, f"{usage['jobs']:,}"),
-        ("Executions" + whose, f"{usage['executions']:,}"),
-        ("QPU seconds" + whose, f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
+        (f"Jobs{scope}", f"{usage['jobs']:,}"),
+        (f"Executions{scope}", f"{usage['executions']:,}"),
+        (f"QPU seconds{scope}", f"{usage['qpu_seconds']:,.1f} ({seconds_basis(usage)})"),
         ("Seed", f"{summary['seed']}"),
     ]
 
 
 def plan_rows(plan: Summary) -> list[list[str]]:
-    """Under the header: nothing, "Likely", "At most"."""
-    names = {
+    """Return a plan's costs as the rows of a table: a name, the likely value and the bound."""
+    keys = {
         "Iterations": "iterations",
         "Jobs": "jobs",
         "Executions": "executions",
         "QPU seconds": "qpu_seconds",
     }
     return [
-        [name, *(f"{plan[kind][key]:,.0f}" for kind in ("likely", "at_most"))]
-        for name, key in names.items()
+        [name, f"{plan['likely'][key]:,.0f}", f"{plan['at_most'][key]:,.0f}"]
+        for name, key in keys.items()
     ]
 
 
 def billing_lines(billing: Summary | None) -> list[str]:
-    """Who gets the bill of a real device, and for what."""
+    """Say who gets the bill of a real device, and for what. A simulator has no `billing`."""
     if billing is None:
         return []
-    left = billing["allowance"]
-    allowance = "It states no allowance." if left is None else f"It has {left:,.0f} seconds left."
-    how = f"It runs in {billing['mode']} mode, which bills QPU time alone."
+    payer = (
+        f"The bill goes to the instance {billing['instance']!r} ({billing['plan'].title()} plan)."
+    )
+    if billing["allowance"] is None:
+        allowance = "It states no allowance."
+    else:
+        allowance = f"It has {billing['allowance']:,.0f} seconds left."
     if billing["mode"] == "session":
-        how = (
+        mode = (
             "It runs in a Session, which bills its whole clock, the gaps between jobs too: about "
             f"{billing['session_seconds']:,.0f} seconds. A Batch would cost about "
             f"{billing['batch_seconds']:,.0f}, and may queue for longer (--mode batch)."
         )
-    payer = (
-        f"The bill goes to the instance {billing['instance']!r} ({billing['plan'].title()} plan)."
-    )
-    return [f"{payer} {allowance}", how]
+    else:
+        mode = f"It runs in {billing['mode']} mode, which bills QPU time alone."
+    return [f"{payer} {allowance}", mode]
+
+
+class _DisplayedDict(dict[str, Any]):
+    """A dict that IPython shows as some sentences and a table."""
+
+    def _sentences_and_rows(self) -> tuple[list[str], TableRows]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str | None:
+        try:
+            sentences, rows = self._sentences_and_rows()
+        except KeyError:
+            # The user has taken entries out, and IPython then shows the plain dict.
+            return None
+        paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+        body = ""
+        for row in rows:
+            cells = "".join(f'<td style="text-align:left">{escape(cell)}</td>' for cell in row)
+            body += f"<tr>{cells}</tr>"
+        return f"{paragraphs}<table>{body}</table>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        try:
+            sentences, rows = self._sentences_and_rows()
+        except KeyError:
+            printer.pretty(dict(self))
+            return
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        printer.text("\n".join(sentences + lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds a plain dict, which needs nothing of this package to load.
+        return dict, (dict(self),)
+
+
+class SummaryDict(_DisplayedDict):
+    """The dict that `QKMeans.summary` returns, which a notebook shows as a short table."""
+
+    def _sentences_and_rows(self) -> tuple[list[str], TableRows]:
+        opening = [self["verdict"]] if "verdict" in self else []
+        return [*opening, *self["warnings"].values()], result_rows(self)
+
+
+class PlanDict(_DisplayedDict):
+    """The dict that `QKMeans.plan` returns, which a notebook shows as a short table."""
+
+    def _sentences_and_rows(self) -> tuple[list[str], TableRows]:
+        circuit = (
+            f"Its {self['variant']} circuit has {self['qubits']} qubits and "
+            f"{self['two_qubit_gates']:,} two-qubit gate(s), and runs on {self['tiles']} tile(s)."
+        )
+        sentences = [self["forecast"], *billing_lines(self.get("billing")), circuit]
+        return sentences, [["", "Likely", "At most"], *plan_rows(self)]

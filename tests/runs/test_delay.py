@@ -82,7 +82,8 @@ def test_rough_noise_charges_for_a_short_delay_and_for_touching_tiles():
 
     rested, hasty = ([bad_start(noise.during(d, ()), q) for q in range(156)] for d in (None, 50e-6))
     assert np.median(rested) == pytest.approx(0.002)
-    assert (np.median(hasty), max(hasty)) == pytest.approx((0.01, 0.034), rel=0.15)
+    assert np.median(hasty) == pytest.approx(0.01, rel=0.15)
+    assert max(hasty) == pytest.approx(0.034, rel=0.15)
     apart, beside = (noise.during(None, ((0, 1), other)) for other in ((3, 4), (2, 3)))
     lost = [1 - np.trace(each.channel("cz", (0, 1))).real / 16 for each in (apart, beside)]
     assert 1.1 < lost[1] / lost[0] <= 1.6
@@ -105,7 +106,8 @@ def test_a_fit_goes_back_to_the_default_delay_only_where_that_pays(share, falls_
         notices = [event["message"] for event in events if event["event"] == "rep_delay"]
         distances = model.transform(IRIS[:20])
     summary = model.summary()
-    assert (len(notices), summary["nearest"] >= 0.98) == (falls_back, True)
+    assert len(notices) == falls_back
+    assert summary["nearest"] >= 0.98
     assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
     exact = np.linalg.norm(IRIS[:20, None] - model.cluster_centers_, axis=2)
     assert np.median(np.abs(distances - exact)) < 0.1

@@ -1,3 +1,5 @@
+"""The estimators: scikit-learn's contract, summaries, shared engines and bad input."""
+
 import json
 import pickle
 from functools import partial
@@ -17,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from qkm_runtime import (
+    Comparator,
     DegenerateClustersWarning,
     DeltaKMeans,
     Engine,
@@ -26,7 +29,8 @@ from qkm_runtime import (
     RunStoppedError,
     UnreliableLabelsWarning,
 )
-from tests.support import python, same_partition, standardised
+from qkm_runtime.runs.estimator import make_problem, problem_of
+from tests.support import python, rotations, same_partition, standardised
 
 BLOBS, TRUTH = standardised("blobs", 60)
 IRIS, _ = standardised("iris")
@@ -58,6 +62,30 @@ def test_a_pipeline_on_a_data_frame_clones_and_pickles():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(pipeline)).predict(frame), labels)
 
 
+def test_a_pickle_with_the_earlier_attribute_names_keeps_its_comparator(tmp_path):
+    def as_earlier_release(value, names):
+        copy = object.__new__(type(value))
+        vars(copy).update({names.get(name, name): item for name, item in vars(value).items()})
+        return copy
+
+    comparator = Comparator(rotations(2), lambda x, c: (x - c) / 2)
+    fitted = QKMeans(comparator=comparator, max_iter=1, random_state=0, run_dir=tmp_path).fit(BLOBS)
+    loaded = QKMeans.load(tmp_path).set_params(comparator=comparator)
+    loaded._loaded_problem = as_earlier_release(
+        loaded._loaded_problem, {"comparator_hash": "own_name", "custom_comparator": "own"}
+    )
+    for model in (fitted, loaded):
+        names = {"_custom_comparator": "_own", "_loaded_problem": "_loaded"}
+        restored = pickle.loads(pickle.dumps(as_earlier_release(model, names)))
+        np.testing.assert_array_equal(restored.predict(BLOBS), fitted.predict(BLOBS))
+
+
+def test_a_problem_can_be_made_from_parameters_alone():
+    problem = make_problem(BLOBS, TRUTH, n_clusters=4, shots=64)
+    assert problem.settings.variant == "1:1"
+    assert problem.identity == problem_of(QKMeans(4, shots=64), BLOBS).identity
+
+
 def test_the_summary_is_json_and_its_parts_add_up():
     model = QKMeans.paper(variant="1:k", random_state=0).fit(BLOBS, TRUTH)
     summary = json.loads(json.dumps(model.summary(), allow_nan=False))
@@ -68,7 +96,8 @@ def test_the_summary_is_json_and_its_parts_add_up():
     )
     assert summary["v_measure"] > 0.8
     ledger = summary["ledger"]
-    assert ledger["total"] == 60 * 3072 * len(steps) == summary["usage"]["executions"]
+    assert ledger["total"] == 60 * 3072 * len(steps)
+    assert ledger["total"] == summary["usage"]["executions"]
     assert 2 * ledger["total"] == sum(ledger.values())
     assert ledger == {name: sum(step["ledger"][name] for step in steps) for name in ledger}
     assert summary["usage"]["qpu_seconds"] == pytest.approx(
@@ -84,7 +113,8 @@ def test_a_seed_repeats_a_fit_and_no_seed_does_not():
     def confidence(seed):
         return QKMeans(random_state=seed, init=IRIS[:3], max_iter=2).fit(IRIS).confidence_.tolist()
 
-    assert confidence(3) == confidence(3) != confidence(4)
+    assert confidence(3) == confidence(3)
+    assert confidence(3) != confidence(4)
     assert confidence(None) != confidence(None)
 
 
@@ -126,12 +156,8 @@ def test_labels_follow_the_counts_and_not_the_distances():
     lying.add_all_qubit_readout_error(ReadoutError([[0, 1], [1, 0]]))
     records, _ = standardised("blobs3")
     model = QKMeans(2, probes=False, max_iter=1, random_state=0)
-    assert (
-        model.set_params(backend=AerSimulator(noise_model=lying))
-        .fit(records)
-        .summary()["agreement"]
-        == 0
-    )
+    model.set_params(backend=AerSimulator(noise_model=lying)).fit(records)
+    assert model.summary()["agreement"] == 0
 
 
 @pytest.mark.parametrize(
@@ -194,9 +220,9 @@ def test_degenerate_clusters_give_finite_centroids_and_a_warning(make, records, 
 
 
 def test_records_with_no_surviving_shot_are_topped_up():
-    summary = QKMeans.paper(variant="1:k", shots=2, max_iter=1, random_state=0)
+    model = QKMeans.paper(variant="1:k", shots=2, max_iter=1, random_state=0)
     with pytest.warns(UnreliableLabelsWarning, match="mean confidence"):
-        summary = summary.fit(BLOBS).summary()
+        summary = model.fit(BLOBS).summary()
     first, top_up = summary["iterations"][0]["rounds"]
     assert 0 < top_up["circuits"] < first["circuits"]
 

@@ -25,7 +25,8 @@ def test_algorithm_and_copy_x_are_accepted_and_checked():
 def test_float32_stays_float32(table):
     narrow, wide = table(BLOBS.astype(np.float32)), table(BLOBS[:2])
     model = QKMeans(random_state=0).fit(narrow)
-    assert model.cluster_centers_.dtype == model.transform(narrow[:2]).dtype == np.float32
+    assert model.cluster_centers_.dtype == np.float32
+    assert model.transform(narrow[:2]).dtype == np.float32
     assert model.transform(wide).dtype == np.float64
     assert DeltaKMeans(random_state=0).fit(narrow).cluster_centers_.dtype == np.float32
 
@@ -38,7 +39,8 @@ def test_no_seed_follows_numpys_global_one(make, init):
         np.random.seed(seed)
         return make(5, init=init, max_iter=1).fit(BLOBS).summary()
 
-    assert fitted(0) == fitted(0) != fitted(1)
+    assert fitted(0) == fitted(0)
+    assert fitted(0) != fitted(1)
 
 
 def test_several_starts_with_given_centres_warn():

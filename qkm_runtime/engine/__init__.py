@@ -27,15 +27,9 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.queue.packing import Forecast
     from qkm_runtime.engine.queue.requests import Request
     from qkm_runtime.engine.runtime import Runtime
-    from qkm_runtime.engine.sampling.adapting import (
-        with_states_as_angles,
-        with_the_runs_names,
-        with_transpiled_kept,
-    )
-    from qkm_runtime.engine.sampling.batches import Order
-    from qkm_runtime.engine.sampling.outcomes import Measured
+    from qkm_runtime.engine.sampling.batch import MeasuredRows
+    from qkm_runtime.engine.sampling.inputs import PubRows
     from qkm_runtime.engine.sampling.sampling import Sampling
-    from qkm_runtime.engine.sampling.setup import Setup
     from qkm_runtime.engine.signals import follow_signals
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
@@ -61,15 +55,9 @@ else:
             "queue.packing": ["Forecast"],
             "queue.requests": ["Request"],
             "runtime": ["Runtime"],
-            "sampling.adapting": [
-                "with_states_as_angles",
-                "with_the_runs_names",
-                "with_transpiled_kept",
-            ],
-            "sampling.batches": ["Order"],
-            "sampling.outcomes": ["Measured"],
+            "sampling.batch": ["MeasuredRows"],
+            "sampling.inputs": ["PubRows"],
             "sampling.sampling": ["Sampling"],
-            "sampling.setup": ["Setup"],
             "signals": ["follow_signals"],
             "threads": ["gather", "run_blocking", "wait_for"],
         },

@@ -6,59 +6,78 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from concurrent.futures import Future
+from copy import copy
+from pathlib import Path
 from typing import cast
 
 import anyio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
+from qiskit.primitives import PrimitiveResult
 from qiskit.providers import BackendV2
 
+from qkm_runtime.devices.errors import JobCancelledError
 from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.engine import Runtime, Sampling, follow_signals, wait_for
-from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.errors import InputError, QkmError, RunStoppedError
+from qkm_runtime.sampler.pubs import SamplerCall
 
-# Jobs that nobody waits for yet are held back this long, so that the caller's next ones join them.
+# A call whose result nobody waits for yet is held back this long, so that later ones can join it.
 _HOLD_SECONDS = 0.5
 _POLL_SECONDS = 0.02
-# The turns of the event loop that a job's tasks may take to queue all of its requests.
-_QUIET_TURNS = 12
-# In units of `call_timeout`, which makes it a minute.
-_EXIT_PATIENCE = 2
+# The turns of the event loop that a call's tasks may take to queue all of its requests.
+_SETTLING_TURNS = 12
+# How long unread calls may take to reach IBM at exit, in units of `call_timeout`: a minute.
+_EXIT_TIMEOUTS = 2
 
 
 class BackgroundEngine:
-    """Opens the engine when it is first needed, and closes it at the latest when Python exits."""
+    """A runtime with its own event loop and thread, which runs a Sampler's calls.
 
-    def __init__(self, runtime: Runtime, *, mitigate: bool) -> None:
-        self.runtime, self._mitigate, self._process = runtime, mitigate, os.getpid()
-        self._lock = threading.Lock()
-        self._stack = contextlib.ExitStack()
-        self._portal: BlockingPortal | None = None
+    It opens when it is first needed, and closes at the latest when Python exits. The public
+    methods are for the caller's threads, and the coroutines run in the engine's.
+
+    Attributes:
+        is_closed: Whether it has been closed, after which it cannot open again.
+    """
+
+    def __init__(self, sampling: Sampling) -> None:
+        self.runtime: Runtime = sampling.runtime
         self.is_closed = False
-        # Whether all jobs so far have run to their end. None before the first.
-        self._unbroken: bool | None = None
-        self._failure: str | None = None
-        # Each job under way, and the keys of the requests that it has made.
-        self._scopes: dict[anyio.CancelScope, list[str]] = {}
-        self._wave: anyio.Event | None = None
+        self._sampling = sampling
+        self._process_id = os.getpid()
+        self._lock = threading.Lock()
+        self._exit_stack = contextlib.ExitStack()
+        self._portal: BlockingPortal | None = None
+        # The cancel scope of each call in progress, and the keys of the requests that it has made.
+        self._calls: dict[anyio.CancelScope, list[str]] = {}
+        # The event that the calls which are held back wait for, if there are any.
+        self._release_event: anyio.Event | None = None
+        self._has_had_calls = False
+        # Whether a call stopped with work left that a resume could finish.
+        self._was_interrupted = False
+        self._last_error: str | None = None
 
     @property
     def is_open(self) -> bool:
+        """Tell whether the thread and the journal are open."""
         return self._portal is not None
 
     @property
     def is_inherited(self) -> bool:
-        """Whether it was opened before a fork. Its thread, journal and session are the parent's."""
-        return self.is_open and self._process != os.getpid()
+        """Tell whether it was opened before a fork, and so belongs to the parent process."""
+        return self.is_open and self._process_id != os.getpid()
 
     def check_process(self) -> None:
+        """Raise `QkmError` in a forked child, which must leave its parent's run alone."""
         if self.is_inherited:
             raise QkmError(
                 "This Sampler was in use before the process forked, and belongs to the parent. "
                 "Make a new one in the child."
             )
 
-    def portal(self) -> BlockingPortal:
+    def open(self) -> BlockingPortal:
+        """Open the engine unless it is open, and return the portal into its thread."""
         self.check_process()
         with self._lock:
             if self.is_closed:
@@ -69,122 +88,168 @@ class BackgroundEngine:
                 with contextlib.ExitStack() as stack:
                     portal = stack.enter_context(start_blocking_portal())
                     stack.enter_context(portal.wrap_async_context_manager(self.runtime))
-                    self.sampling = Sampling(self.runtime, checked=True, corrected=self._mitigate)
-                    self._process = os.getpid()
-                    stack.push(lambda kind, *_: portal.call(self._stop_jobs, kind is None))
-                    self._stack, self._portal = stack.pop_all(), portal
+                    stack.push(lambda kind, *_: portal.call(self._stop_calls, kind is None))
+                    self._exit_stack = stack.pop_all()
+                self._process_id = os.getpid()
+                self._portal = portal
                 atexit.register(self._close_at_exit)
             return self._portal
 
+    def start(self, call: SamplerCall, request_keys: list[str]) -> Future[PrimitiveResult]:
+        """Start a call, and return its future. Its requests' keys are added to `request_keys`."""
+        return self.open().start_task_soon(self._run, call, request_keys)
+
+    def release(self) -> None:
+        """Let the calls that are held back go on now, since a result is wanted."""
+        if self.is_open:
+            # Another thread may be stopping the portal.
+            with contextlib.suppress(RuntimeError):
+                self.open().start_task_soon(self._release_calls)
+
+    def wait_until_sent(self, timeout: float = math.inf) -> int:
+        """Block until IBM has all the work of each call so far, or the call has ended.
+
+        Return the number of calls that are still not sent in full after `timeout` seconds.
+        """
+        future = self.open().start_task_soon(self._wait_until_sent, timeout)
+        try:
+            wait_for(future)
+            return future.result()
+        finally:
+            future.cancel()
+
     def real_backend(self) -> BackendV2:
-        """The one that the run is on, so that "least-busy" is decided only once."""
-        return cast(IbmDevice, self.portal().call(self.runtime.device)).backend
+        """Return the IBM backend that the run is on, so that "least-busy" is decided only once."""
+        return cast(IbmDevice, self.open().call(self.runtime.device)).backend
 
     def close(self, error: BaseException | None = None) -> None:
-        """After an `error` such as Ctrl-C, it does not wait for IBM's bills."""
+        """Stop the calls in progress, and close the session, the journal and the thread.
+
+        After an `error`, such as Ctrl-C, it does not wait for IBM's bills.
+        """
         if self.is_inherited:
             return
         with self._lock:
-            self.is_closed, self._portal = True, None
+            self.is_closed = True
+            self._portal = None
             atexit.unregister(self._close_at_exit)
-            self._stack.__exit__(None if error is None else type(error), error, None)
+            self._exit_stack.__exit__(None if error is None else type(error), error, None)
         follow_signals()
 
-    @contextlib.contextmanager
-    def job_scope(self, sent: list[str]) -> Iterator[None]:
-        """For work that is to stop when the engine closes, and adds its requests to `sent`."""
-        if self._unbroken is None:
-            self._unbroken = True
+    async def _run(self, call: SamplerCall, request_keys: list[str]) -> PrimitiveResult:
+        """Run one call, in a scope that closing the engine cancels."""
+        if not self._has_had_calls:
+            self._has_had_calls = True
             self.runtime.mark_finished(False)
         with anyio.CancelScope() as scope:
-            self._scopes[scope] = sent
+            self._calls[scope] = request_keys
             try:
-                yield
+                await self._wait_for_more_calls()
+                return await call.run(self._sampling, request_keys)
+            except RunStoppedError as stop:
+                advised = _add_resume_advice(stop, self.runtime.run_dir)
+                self._note_failure(advised)
+                raise advised from None
             except Exception as error:
-                self._unbroken &= isinstance(error, InputError)
-                self._failure = str(error)
+                self._note_failure(error)
                 raise
             finally:
-                del self._scopes[scope]
-        # A job that its caller cancelled does not get here.
-        self._unbroken &= not scope.cancelled_caught
+                del self._calls[scope]
+        # Only closing leads here. A caller's `cancel` passes through the scope.
+        self._was_interrupted = True
+        raise JobCancelledError("The job's Sampler was closed before the job had ended.")
 
-    async def turn_to_start(self) -> None:
-        """Wait until a result is wanted. Jobs then go on in the order of their calls."""
-        wave = self._wave = self._wave or anyio.Event()
+    def _note_failure(self, error: Exception) -> None:
+        self._last_error = str(error)
+        if not isinstance(error, InputError):
+            self._was_interrupted = True
+
+    async def _wait_for_more_calls(self) -> None:
+        """Wait until a result is wanted, or the earliest call has waited long enough.
+
+        All the calls that are held back then go on together, in their order, and so share jobs.
+        """
+        if self._release_event is None:
+            self._release_event = anyio.Event()
+        event = self._release_event
         with anyio.move_on_after(_HOLD_SECONDS):
-            await wave.wait()
-        self._end(wave)
+            await event.wait()
+        if event is self._release_event:
+            self._release_calls()
 
-    def release(self) -> None:
-        """Let the jobs go that are held back. Any thread may call this."""
-        if self.is_open:
-            with contextlib.suppress(RuntimeError):
-                self.portal().start_task_soon(lambda: self._end(self._wave))
+    def _release_calls(self) -> None:
+        if self._release_event is not None:
+            self._release_event.set()
+            self._release_event = None
 
-    def hand_over(self, timeout: float = math.inf) -> int:
-        """Block until IBM has each job so far, or it has failed. Returns how many are unsent."""
-        outcome = self.portal().start_task_soon(self._hand_over, timeout)
-        try:
-            wait_for(outcome)
-            return outcome.result()
-        finally:
-            outcome.cancel()
+    async def _wait_until_sent(self, timeout: float) -> int:
+        calls = dict(self._calls)
 
-    async def _hand_over(self, timeout: float) -> int:
-        jobs, quiet = dict(self._scopes), 0
+        def count_unsent() -> int:
+            running = [keys for scope, keys in calls.items() if scope in self._calls]
+            return sum(not keys or self.runtime.has_unsent(keys) for keys in running)
 
-        def unsent() -> int:
-            alive = (sent for scope, sent in jobs.items() if scope in self._scopes)
-            return sum(not sent or self.runtime.has_unsent(sent) for sent in alive)
-
+        settled_turns = 0
         with anyio.move_on_after(timeout):
-            while timeout and quiet < _QUIET_TURNS:
-                self._end(self._wave)
-                quiet = 0 if unsent() else quiet + 1
-                await anyio.sleep(0 if quiet else _POLL_SECONDS)
-        return unsent()
+            while timeout > 0 and settled_turns < _SETTLING_TURNS:
+                self._release_calls()
+                if count_unsent():
+                    settled_turns = 0
+                    await anyio.sleep(_POLL_SECONDS)
+                else:
+                    settled_turns += 1
+                    await anyio.sleep(0)
+        return count_unsent()
 
-    def _end(self, wave: anyio.Event | None) -> None:
-        if wave is not None:
-            wave.set()
-        if wave is self._wave:
-            self._wave = None
+    async def _stop_calls(self, cleanly: bool) -> None:
+        """Cancel the calls in progress. Their jobs at IBM go on, and a resume collects them."""
+        for scope in self._calls:
+            scope.cancel()
+        while self._calls:
+            await anyio.sleep(0.001)
+        if cleanly and self._has_had_calls and not self._was_interrupted:
+            self.runtime.mark_finished(True)
 
     def _close_at_exit(self) -> None:
+        # Python sets this when it reports an exception that nothing caught.
         crashed = hasattr(sys, "last_value")
-        if crashed and self._unbroken:
-            self._unbroken = False
+        if crashed:
+            self._was_interrupted = True
         try:
             if not self.is_inherited:
-                self._leave_unread(send=self.runtime.real and not crashed)
+                self._report_unread_calls(send=self.runtime.real and not crashed)
         finally:
             self.close()
 
-    def _leave_unread(self, *, send: bool) -> None:
-        """IBM's Sampler would have sent them, and the journal can fetch them later."""
-        runtime, self._failure = self.runtime, None
-        # Counted in the engine's thread, where the last call may not have begun yet.
-        if not (unfinished := self.portal().call(len, self._scopes)):
+    def _report_unread_calls(self, *, send: bool) -> None:
+        """Give a notice of the calls that are still running, and with `send`, send them first.
+
+        IBM's Sampler would have sent them, and the journal can fetch their results later.
+        """
+        runtime = self.runtime
+        self._last_error = None
+        # They are counted in the engine's thread, where the last call may not have begun yet.
+        n_unread = self.open().call(len, self._calls)
+        if n_unread == 0:
             return
-        unsent = self.hand_over(_EXIT_PATIENCE * runtime.options.call_timeout if send else 0)
-        message = f"Python is exiting before {unfinished} Sampler call(s) were read. "
+        timeout = _EXIT_TIMEOUTS * runtime.options.call_timeout if send else 0
+        n_unsent = self.wait_until_sent(timeout)
+        message = f"Python is exiting before {n_unread} Sampler call(s) were read. "
         if runtime.real:
             message += (
-                f"What IBM has goes on; {unsent} not sent in full. For the results, run "
+                f"What IBM has goes on; {n_unsent} not sent in full. For the results, run "
                 f"the script again with run_dir={str(runtime.run_dir)!r} and call result()."
             )
         else:
             message += "Their simulation stops here. Call result() or close() to wait for them."
-        if self._failure is not None:
-            message += f" One failed: {self._failure}"
+        if self._last_error is not None:
+            message += f" One failed: {self._last_error}"
         runtime.events.notice("unread", message)
 
-    async def _stop_jobs(self, cleanly: bool) -> None:
-        """Their jobs at IBM go on, and a resume collects them."""
-        for scope in self._scopes:
-            scope.cancel()
-        while self._scopes:
-            await anyio.sleep(0.001)
-        if cleanly and self._unbroken:
-            self.runtime.mark_finished(True)
+
+def _add_resume_advice(stop: RunStoppedError, folder: Path | None) -> RunStoppedError:
+    """Return a copy of the error that names the folder. Calls that share a job share its error."""
+    advised = copy(stop)
+    if folder is not None:
+        advised.args = (f"{stop} To resume, run the script again with run_dir={str(folder)!r}.",)
+    return advised

@@ -1,4 +1,4 @@
-"""One call of `Sampler.run`, from its PUBs to its result."""
+"""The job that `Sampler.run` returns, with the methods of both Qiskit's and IBM's jobs."""
 
 import contextlib
 import threading
@@ -7,9 +7,7 @@ import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from copy import copy
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
@@ -17,26 +15,29 @@ from qiskit.providers import BackendV2, JobStatus
 
 from qkm_runtime.devices.errors import JobCancelledError
 from qkm_runtime.engine import Job, wait_for
-from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
+from qkm_runtime.errors import QkmError, QkmWarning
 from qkm_runtime.sampler.background import BackgroundEngine
-from qkm_runtime.sampler.pubs import Call
+from qkm_runtime.sampler.pubs import SamplerCall
 
 
 class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
     """A Qiskit job. Its PUBs may travel in several of IBM's jobs, which other calls may share."""
 
     def __init__(
-        self, host: BackgroundEngine, call: Call, backend: Callable[[], BackendV2]
+        self, engine: BackgroundEngine, call: SamplerCall, get_backend: Callable[[], BackendV2]
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._host, self._backend = host, backend
-        self._sent: list[str] = []
-        self._created, self._cancelling = time.time(), threading.Lock()
-        self._cautions: list[str] = []
-        self._outcome = host.portal().start_task_soon(self._run, call)
+        self._engine = engine
+        self._get_backend = get_backend
+        self._created = time.time()
+        self._cancel_lock = threading.Lock()
+        # The call fills both lists as it runs.
+        self._warnings = call.warnings
+        self._request_keys: list[str] = []
+        self._future = engine.start(call, self._request_keys)
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait for the result.
+        """Wait for the result and return it. The first read gives any warnings about the counts.
 
         Raises:
             QkmError: The job failed or was cancelled. A `RunStoppedError` can be resumed.
@@ -44,120 +45,121 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         """
         self.wait(timeout)
         try:
-            result = self._outcome.result(0)
+            result = self._future.result(timeout=0)
         except CancelledError:
             raise JobCancelledError("The job was cancelled, or its Sampler was closed.") from None
-        cautions, self._cautions = self._cautions, []
-        for caution in cautions:
-            warnings.warn(caution, QkmWarning, stacklevel=2)
+        messages = self._warnings
+        self._warnings = []
+        for message in messages:
+            warnings.warn(message, QkmWarning, stacklevel=2)
         return result
 
     def wait(self, timeout: float | None = None) -> None:
-        if not self._outcome.done():
-            self._host.release()
-        wait_for(self._outcome, timeout)
+        """Wait until the job has ended, or for `timeout` seconds. Its error is not raised."""
+        if self.running():
+            self._engine.release()
+        wait_for(self._future, timeout)
         # Another thread's cancel must reach IBM before this one goes on to close the Sampler.
-        with self._cancelling:
+        with self._cancel_lock:
             pass
 
     def wait_for_final_state(
         self, timeout: float | None = None, poll_interval: object = None
     ) -> None:
-        """IBM's name for waiting. It raises `TimeoutError` after `timeout` seconds."""
+        """Wait until the job has ended, or raise `TimeoutError` after `timeout` seconds.
+
+        `poll_interval` is accepted for scripts written for IBM's jobs, and has no effect.
+        """
         self.wait(timeout)
         if self.running():
             raise TimeoutError(f"The job has not ended after {timeout} seconds.")
 
-    def status(self) -> JobStatus:
-        if not self._outcome.done():
-            return JobStatus.RUNNING
-        if self._outcome.cancelled():
-            return JobStatus.CANCELLED
-        return JobStatus.ERROR if self._outcome.exception() else JobStatus.DONE
+    def cancel(self) -> bool:
+        """Cancel the job, and return whether it was still running.
 
-    def done(self) -> bool:
-        return bool(self.status() == JobStatus.DONE)
+        Its jobs at IBM are cancelled too, unless another call needs them.
+        """
+        with self._cancel_lock:
+            if not self._future.cancel():
+                return False
+            if self._request_keys:
+                with contextlib.suppress(QkmError):
+                    self._engine.open().call(self._engine.runtime.withdraw, self._request_keys)
+        return True
+
+    def status(self) -> JobStatus:
+        """Return the job's status, which is `RUNNING` in IBM's queue too."""
+        if self.running():
+            return JobStatus.RUNNING
+        if self.cancelled():
+            return JobStatus.CANCELLED
+        return JobStatus.ERROR if self._future.exception() else JobStatus.DONE
 
     def running(self) -> bool:
-        return not self._outcome.done()
+        """Tell whether the job has yet to end."""
+        return not self._future.done()
+
+    def in_final_state(self) -> bool:
+        """Tell whether the job has ended, in any way."""
+        return self._future.done()
+
+    def done(self) -> bool:
+        """Tell whether the job has ended with a result."""
+        return bool(self.status() == JobStatus.DONE)
 
     def cancelled(self) -> bool:
-        return self._outcome.cancelled()
+        """Tell whether the job was cancelled."""
+        return self._future.cancelled()
 
     def errored(self) -> bool:
+        """Tell whether the job has failed."""
         return bool(self.status() == JobStatus.ERROR)
 
     def error_message(self) -> str | None:
-        return str(self._outcome.exception()) if self.errored() else None
+        """Return why the job failed, or None if it has not."""
+        return str(self._future.exception()) if self.errored() else None
 
     def backend(self) -> BackendV2:
-        return self._backend()
+        """Return the backend that the job runs on."""
+        return self._get_backend()
 
     def usage(self, partial: bool = False) -> float:
-        """Its share of its jobs' QPU seconds: IBM's bill where that is in, or else the forecast.
+        """Return the call's share of its jobs' QPU seconds, by IBM's bill or else the forecast.
 
-        As at IBM it is 0 until the job has ended, unless a `partial` figure will do.
+        As at IBM, it is 0 until the job has ended, unless a `partial` figure is asked for.
         """
-        return round(sum(s for _, s in self._shares()), 6) if partial or not self.running() else 0.0
+        if self.running() and not partial:
+            return 0.0
+        return round(sum(seconds for _, seconds in self._shares()), 6)
 
     def metrics(self) -> dict[str, Any]:
-        """IBM's `timestamps` and `usage`, and the `job_ids` that carried its PUBs."""
-        jobs, status = (
-            [job for job, _ in self._shares()],
-            "pending" if self.running() else "complete",
-        )
-        ended = [] if self.running() else [job.ended for job in jobs if job.ended]
-        moments = {
-            "created": min([self._created, *(job.created for job in jobs)]),
-            "running": min((job.started for job in jobs if job.started), default=None),
-            "finished": max(ended, default=None),
-        }
+        """Return `timestamps` and `usage` as IBM does, and the `job_ids` that carried the PUBs."""
+        jobs = sorted((job for job, _ in self._shares()), key=lambda job: job.created)
+        is_running = self.running()
+        created = min([self._created, *(job.created for job in jobs)])
+        started = min((job.started for job in jobs if job.started), default=None)
+        finished = max((job.ended for job in jobs if job.ended), default=None)
         return {
-            "timestamps": {name: _as_ibm_writes(moment) for name, moment in moments.items()},
-            "usage": {"qpu_charge_time_seconds": self.usage(partial=True), "status": status},
-            "job_ids": list(dict.fromkeys(job.id for job in sorted(jobs, key=lambda j: j.created))),
+            "timestamps": {
+                "created": _format_timestamp(created),
+                "running": _format_timestamp(started),
+                "finished": None if is_running else _format_timestamp(finished),
+            },
+            "usage": {
+                "qpu_charge_time_seconds": self.usage(partial=True),
+                "status": "pending" if is_running else "complete",
+            },
+            "job_ids": list(dict.fromkeys(job.id for job in jobs)),
         }
-
-    def in_final_state(self) -> bool:
-        return self._outcome.done()
-
-    def cancel(self) -> bool:
-        """Whether it was still running. Its jobs at IBM go too, unless another call needs them."""
-        with self._cancelling:
-            if not self._outcome.cancel():
-                return False
-            if self._sent:
-                with contextlib.suppress(QkmError):
-                    self._host.portal().call(self._host.runtime.withdraw, self._sent)
-        return True
 
     def _shares(self) -> list[tuple[Job, float]]:
-        self._host.check_process()
-        return self._host.runtime.shares(self._sent)
-
-    async def _run(self, call: Call) -> PrimitiveResult:
-        with self._host.job_scope(self._sent):
-            await self._host.turn_to_start()
-            runtime = self._host.runtime
-            try:
-                orders, setup = await call.orders_on(runtime)
-                found = await self._host.sampling.measure(orders, setup, self._sent)
-            except RunStoppedError as stop:
-                raise _with_folder(stop, runtime.run_dir) from None
-            self._cautions = sorted({each.caution for each in found if each.caution})
-            return call.result(found)
-        raise JobCancelledError("The job's Sampler was closed before the job had ended.")
+        """Return each job that carried a request of this call, and the request's seconds of it."""
+        self._engine.check_process()
+        return self._engine.runtime.shares(self._request_keys)
 
 
-def _with_folder(stop: RunStoppedError, folder: Path | None) -> RunStoppedError:
-    # Calls that shared a job share its error too.
-    named = copy(stop)
-    if folder is not None:
-        named.args = (f"{stop} To resume, run the script again with run_dir={str(folder)!r}.",)
-    return named
-
-
-def _as_ibm_writes(moment: float | None) -> str | None:
-    if moment is None:
+def _format_timestamp(seconds: float | None) -> str | None:
+    """Write a Unix time as IBM does."""
+    if seconds is None:
         return None
-    return datetime.fromtimestamp(moment, UTC).isoformat().replace("+00:00", "Z")
+    return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")

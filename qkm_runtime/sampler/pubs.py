@@ -1,9 +1,10 @@
-"""From Qiskit's PUBs to orders, and from counts back to its results."""
+"""Conversion of Qiskit's PUBs into rows for the engine, and of counts into Qiskit's results."""
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,141 +12,203 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qkm_runtime.devices.counts import Bytes
-from qkm_runtime.engine import (
-    Measured,
-    Order,
-    Runtime,
-    Setup,
-    check_circuit,
-    lift,
-    measures,
-    with_states_as_angles,
-    with_the_runs_names,
-    with_transpiled_kept,
-)
+from qkm_runtime.engine import MeasuredRows, PubRows, Sampling, check_circuit, lift, measures
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Ints
 
 
-class Call:
-    """All that one `run` needs of its PUBs. The caller may change those as soon as it is made.
+class SamplerCall:
+    """One call of `Sampler.run`, with a copy of all that it needs of its PUBs.
 
-    Qiskit's own errors for a malformed PUB pass through, since callers may expect them. A PUB that
-    cannot run is an error of the job.
+    The caller may change the PUBs as soon as this is made. Qiskit's own errors for a malformed PUB
+    are raised at once, since callers may expect them. A PUB that cannot run fails the job instead.
+
+    Args:
+        pub_likes: The caller's PUBs, in any form that Qiskit accepts.
+        shots: The shots of a PUB that gives none.
+        sampler_options: The options for IBM's Sampler, or None for those of the run.
+        mitigate: Whether the results have the metadata `mitigated` and `raw`.
+
+    Attributes:
+        warnings: What the caller should be told with the result, once `run` has ended.
     """
 
     def __init__(
         self,
-        given: Iterable[object],
+        pub_likes: Iterable[object],
         shots: int,
-        options: Mapping[str, Any] | None,
+        sampler_options: Mapping[str, Any] | None,
         *,
-        relocate: bool,
         mitigate: bool,
     ) -> None:
-        self._options, self._relocate, self._mitigate = options, relocate, mitigate
-        pubs = [SamplerPub.coerce(pub, shots) for pub in given]
-        alike: dict[tuple[int, int], list[int]] = defaultdict(list)
-        for number, pub in enumerate(pubs):
+        pubs = [SamplerPub.coerce(pub, shots) for pub in pub_likes]
+        for pub in pubs:
             check_circuit(pub.circuit)
-            alike[id(pub.circuit), pub.shots].append(number)
         if any(not pub.circuit.cregs for pub in pubs):
             message = (
                 "A circuit has no classical register, so its result is empty. Add measurements."
             )
             warnings.warn(message, UserWarning, stacklevel=4)
-        self._forms = [_Form(pub) for pub in pubs]
-        # Each order, with its PUB's number and its rows there.
-        self._orders: list[tuple[Order, int, Ints]] = []
+
+        self.warnings: list[str] = []
+        self._sampler_options = sampler_options
+        self._builders = [_ResultBuilder(pub, mitigate=mitigate) for pub in pubs]
         self._error: InputError | None = None
         try:
-            for numbers in alike.values():
-                self._orders += _orders({n: pubs[n] for n in numbers if pubs[n].size})
+            self._rows, self._pub_numbers = _lift_pubs(pubs)
         except InputError as error:
             self._error = error
 
-    async def orders_on(self, runtime: Runtime) -> tuple[list[Order], Setup]:
+    async def run(self, sampling: Sampling, request_keys: list[str]) -> PrimitiveResult:
+        """Measure the PUBs and return their results, adding each request to `request_keys`."""
         if self._error is not None:
             raise self._error
-        setup, orders = Setup.of(runtime, self._options), [order for order, _, _ in self._orders]
-        async with runtime.holding():
-            device, calibration = await runtime.device(), await runtime.calibration()
-        # An ideal simulator's qubits are all alike.
-        self._physical = device.noisy or bool(calibration.couplers)
-        orders = with_the_runs_names(runtime, orders)
-        orders = with_transpiled_kept(orders, calibration, relocate=self._relocate)
-        return await with_states_as_angles(runtime, orders, setup), setup
+        measured = await sampling.measure(self._rows, self._sampler_options, request_keys)
+        self.warnings.extend(sorted({each.warning for each in measured if each.warning}))
 
-    def result(self, found: Sequence[Measured]) -> PrimitiveResult:
-        parts: list[list[tuple[Ints, Measured]]] = [[] for _ in self._forms]
-        for (_, number, rows), each in zip(self._orders, found, strict=True):
-            parts[number].append((rows, each))
+        parts_by_pub: list[list[tuple[Ints, MeasuredRows]]] = [[] for _ in self._builders]
+        for number, rows, result in zip(self._pub_numbers, self._rows, measured, strict=True):
+            parts_by_pub[number].append((rows.positions, result))
+        # The qubits of an ideal simulator with no coupling map are all alike.
+        device = await sampling.runtime.device()
+        report_qubits = device.noisy or bool((await sampling.runtime.calibration()).couplers)
         results = [
-            form.filled(own, physical=self._physical, mitigate=self._mitigate)
-            for form, own in zip(self._forms, parts, strict=True)
+            builder.build(parts, report_qubits=report_qubits)
+            for builder, parts in zip(self._builders, parts_by_pub, strict=True)
         ]
         return PrimitiveResult(results, metadata={"version": 2})
 
+    async def plan(self, sampling: Sampling) -> dict[str, Any]:
+        """Return the forecast that `Sampler.plan` describes."""
+        if self._error is not None:
+            raise self._error
+        batches, requests = await sampling.plan(self._rows, self._sampler_options)
+        forecast = await sampling.runtime.forecast(*requests)
+        billing = await sampling.runtime.billing()
+        device = await sampling.runtime.device()
 
-class _Form:
-    """The shape, the registers and the metadata of one PUB's result."""
-
-    def __init__(self, pub: SamplerPub) -> None:
-        circuit, self._shape = pub.circuit, pub.shape
-        self._size = (pub.size, pub.shots, (circuit.num_clbits + 7) // 8)
-        self._all_bits = list(range(circuit.num_clbits))
-        self._bits = {c.name: [circuit.find_bit(bit).index for bit in c] for c in circuit.cregs}
-        self._metadata = {"shots": pub.shots, "circuit_metadata": copy(circuit.metadata)}
-
-    def filled(
-        self, parts: list[tuple[Ints, Measured]], *, physical: bool, mitigate: bool
-    ) -> SamplerPubResult:
-        """From each of its parts, with the rows that it holds."""
-        # Bits that nothing writes to read 0.
-        shots, metadata = np.zeros(self._size, np.uint8), dict(self._metadata)
-        qubits: list[list[list[int | None]]] = [[] for _ in shots] if physical else []
-        for rows, found in parts:
-            shots[rows] = found.counts.to_shots(shots.shape[1], found.rng)
-            for row, tiles in zip(rows, found.qubits.tolist(), strict=True) if physical else ():
-                distinct = dict.fromkeys(map(tuple, tiles))
-                qubits[row] = [[None if q < 0 else q for q in tile] for tile in distinct]
-        if physical:
-            metadata["physical_qubits"] = qubits
-        if mitigate:
-            corrected = any(found.corrected is not None for _, found in parts)
-            metadata |= {"mitigated": corrected, "raw": self._data(shots.copy())}
-        for rows, found in parts:
-            if found.corrected is not None:
-                shots[rows] = found.corrected.to_shots(shots.shape[1], found.rng)
-        return SamplerPubResult(self._data(shots), metadata)
-
-    def _data(self, shots: Bytes) -> DataBin:
-        packed, found = shots.reshape(*self._shape, *self._size[1:]), {}
-        for name, bits in self._bits.items():
-            own = packed
-            if bits != self._all_bits:
-                lowest_first = np.unpackbits(packed[..., ::-1], axis=-1, bitorder="little")
-                own = np.packbits(lowest_first[..., bits], axis=-1, bitorder="little")[..., ::-1]
-            found[name] = BitArray(np.ascontiguousarray(own), len(bits))
-        return DataBin(**found, shape=self._shape)
+        plan = {"backend": device.name, **asdict(forecast)}
+        if billing is not None:
+            plan["qpu_seconds"] = billing.billed(forecast.jobs, forecast.qpu_seconds)
+            plan["billing"] = billing.quote(forecast.jobs, forecast.qpu_seconds)
+        plan["circuits"] = [
+            asdict(batch.prepared.profile) | {"rows": len(batch.angles), "shots": batch.shots}
+            for batch in batches
+        ]
+        return plan
 
 
-def _orders(pubs: dict[int, SamplerPub]) -> Iterator[tuple[Order, int, Ints]]:
-    """Of PUBs that share their circuit and their shots, and so are lifted together."""
-    first = next(iter(pubs.values()), None)
-    if first is None or not (first.circuit.cregs and measures(first.circuit)):
-        return
-    columns, sizes = list(first.circuit.parameters), [pub.size for pub in pubs.values()]
-    values = [
-        p.parameter_values.as_array(columns).reshape(p.size, len(columns)) for p in pubs.values()
-    ]
-    rows, owner = np.vstack(values), np.repeat(list(pubs), sizes)
-    for number in owner[~np.isfinite(rows).all(axis=1)][:1]:
+def _lift_pubs(pubs: list[SamplerPub]) -> tuple[list[PubRows], list[int]]:
+    """Return the PUBs as rows of templates, and the number of the PUB that each belongs to.
+
+    PUBs with the same circuit object and shots are lifted together, which is far quicker. A PUB
+    with no rows or no measurements gives nothing to run.
+    """
+    numbers_by_circuit: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for number, pub in enumerate(pubs):
+        numbers_by_circuit[id(pub.circuit), pub.shots].append(number)
+
+    all_rows: list[PubRows] = []
+    pub_numbers: list[int] = []
+    for numbers in numbers_by_circuit.values():
+        with_rows = {number: pubs[number] for number in numbers if pubs[number].size}
+        circuit = pubs[numbers[0]].circuit
+        if with_rows and circuit.cregs and measures(circuit):
+            for number, rows in _lift_together(with_rows):
+                pub_numbers.append(number)
+                all_rows.append(rows)
+    return all_rows, pub_numbers
+
+
+def _lift_together(pubs: dict[int, SamplerPub]) -> Iterator[tuple[int, PubRows]]:
+    """Lift numbered PUBs that share a circuit and shots, and yield each one's number and rows."""
+    first = next(iter(pubs.values()))
+    parameters = list(first.circuit.parameters)
+    values = np.vstack(
+        [
+            pub.parameter_values.as_array(parameters).reshape(pub.size, len(parameters))
+            for pub in pubs.values()
+        ]
+    )
+    pub_of_row = np.repeat(list(pubs), [pub.size for pub in pubs.values()])
+    is_finite = np.isfinite(values).all(axis=1)
+    if not is_finite.all():
+        number = pub_of_row[~is_finite][0]
         raise InputError(f"PUB {number} has a parameter value that is not finite.")
-    place = np.arange(len(rows)) - np.searchsorted(owner, owner)
-    for part in lift(first.circuit, rows):
-        for own in np.split(
-            np.arange(len(part.rows)), np.flatnonzero(np.diff(owner[part.rows])) + 1
-        ):
-            order = Order(part.template, part.angles[own], part.fixed, own - own[0], first.shots)
-            yield order, int(owner[part.rows[own[0]]]), place[part.rows[own]]
+    position_in_pub = np.arange(len(values)) - np.searchsorted(pub_of_row, pub_of_row)
+
+    for part in lift(first.circuit, values):
+        # A template's rows are in order, so those of one PUB follow each other.
+        numbers, starts, sizes = np.unique(
+            pub_of_row[part.rows], return_index=True, return_counts=True
+        )
+        for number, start, size in zip(numbers.tolist(), starts, sizes, strict=True):
+            selected = slice(start, start + size)
+            rows = PubRows(
+                template=part.template,
+                angles=part.angles[selected],
+                fixed=part.fixed,
+                positions=position_in_pub[part.rows[selected]],
+                groups=np.arange(size),
+                shots=first.shots,
+            )
+            yield number, rows
+
+
+class _ResultBuilder:
+    """The shape, registers and metadata of one PUB, from which its result is built."""
+
+    def __init__(self, pub: SamplerPub, *, mitigate: bool) -> None:
+        circuit = pub.circuit
+        self._shape = pub.shape
+        self._n_rows = pub.size
+        self._shots = pub.shots
+        self._n_bits = circuit.num_clbits
+        self._bits_by_register = {
+            register.name: [circuit.find_bit(bit).index for bit in register]
+            for register in circuit.cregs
+        }
+        self._circuit_metadata = copy(circuit.metadata)
+        self._mitigate = mitigate
+
+    def build(
+        self, parts: list[tuple[Ints, MeasuredRows]], *, report_qubits: bool
+    ) -> SamplerPubResult:
+        """Return the PUB's result from its parts, each with the positions of its rows."""
+        metadata = {"shots": self._shots, "circuit_metadata": self._circuit_metadata}
+        if report_qubits:
+            metadata["physical_qubits"] = self._list_qubits(parts)
+
+        # Bits that nothing is measured into read 0.
+        samples = np.zeros((self._n_rows, self._shots, (self._n_bits + 7) // 8), np.uint8)
+        for positions, part in parts:
+            samples[positions] = part.counts.to_shots(self._shots, part.rng)
+        if self._mitigate:
+            metadata["mitigated"] = any(part.corrected is not None for _, part in parts)
+            metadata["raw"] = self._split_registers(samples.copy())
+        for positions, part in parts:
+            if part.corrected is not None:
+                samples[positions] = part.corrected.to_shots(self._shots, part.rng)
+        return SamplerPubResult(self._split_registers(samples), metadata)
+
+    def _list_qubits(self, parts: list[tuple[Ints, MeasuredRows]]) -> list[list[list[int | None]]]:
+        """Return the device's qubit behind each classical bit, or None, as [row][tile][bit]."""
+        qubits: list[list[list[int | None]]] = [[] for _ in range(self._n_rows)]
+        for positions, part in parts:
+            for row, tiles in zip(positions, part.qubits.tolist(), strict=True):
+                for tile in dict.fromkeys(map(tuple, tiles)):
+                    qubits[row].append([None if qubit < 0 else qubit for qubit in tile])
+        return qubits
+
+    def _split_registers(self, samples: Bytes) -> DataBin:
+        """Return a `BitArray` for each register, from samples of shape (rows, shots, bytes)."""
+        samples = samples.reshape(*self._shape, *samples.shape[1:])
+        arrays = {}
+        for name, bits in self._bits_by_register.items():
+            packed = samples
+            if bits != list(range(self._n_bits)):
+                # The bytes are big-endian, so reversing them puts bit 0 first.
+                unpacked = np.unpackbits(samples[..., ::-1], axis=-1, bitorder="little")
+                packed = np.packbits(unpacked[..., bits], axis=-1, bitorder="little")[..., ::-1]
+            arrays[name] = BitArray(np.ascontiguousarray(packed), len(bits))
+        return DataBin(**arrays, shape=self._shape)

@@ -1,5 +1,8 @@
 """The engine as a Qiskit Sampler."""
 
+# Postponed annotations keep the signatures short in `help()`.
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Iterable
@@ -16,31 +19,57 @@ from qiskit_ibm_runtime import SamplerOptions, Session
 from qkm_runtime.devices.backends import Backend, is_real, portable
 from qkm_runtime.engine import EngineOptions, Runtime, Sampling, run_blocking
 from qkm_runtime.errors import QkmWarning
-from qkm_runtime.sampler import arguments
+from qkm_runtime.sampler.arguments import (
+    DEFAULT_SHOTS,
+    IbmOptions,
+    changed_options,
+    resolve_backend,
+    resolve_engine_options,
+    to_ibm_options,
+    twirling_shots,
+)
 from qkm_runtime.sampler.background import BackgroundEngine
 from qkm_runtime.sampler.job import SamplerJob
-from qkm_runtime.sampler.pubs import Call
-from qkm_runtime.sampler.shared import Shared
+from qkm_runtime.sampler.pubs import SamplerCall
+from qkm_runtime.sampler.shared import SharedRun
 from qkm_runtime.utils.checks import check_choice, check_integer
 
 
 class Sampler(BaseSamplerV2):  # type: ignore[misc]
     """A Qiskit Sampler that packs, tiles and journals its circuits, within a budget.
 
-    It transpiles circuits itself, and those that differ only in their angles run side by side.
-    One session, journal and budget serve all its calls, and its copies'. `with` is optional.
+    It transpiles circuits itself, and those that differ only in their angles run side by side, each
+    on a tile: a patch of the device. One session, journal and budget serve all its calls, and those
+    of its copies. `with` is optional.
 
     Args:
-        backend, run_dir, seed, max_qpu_seconds: As for `Engine`. The default backend is "aer".
+        backend: "aer", which is the default, a fake backend's name, an IBM device's name,
+            "least-busy", a `BackendV2`, or an open `Session` or `Batch`, which is left open.
         mode: IBM's name for `backend`. As at IBM, it opens no session of its own.
+        run_dir: The journal's folder. A script that is run again on it gets its paid results back.
+            A real device always has one.
+        seed: A seed that makes simulated counts repeatable.
+        max_qpu_seconds: The budget. The run stops, and can resume, before a job would pass it.
         options: An `EngineOptions`, or IBM's options as its object or a dict.
-        default_shots: For a PUB that gives none, in a call that gives none. If it is left out,
-            `options` decide, or else it is 1,024.
+        default_shots: The shots of a PUB if neither it nor its call gives any. If this is left
+            out, `options` decide, or else it is 1,024.
         relocate: Let transpiled circuits run on every patch of the device that fits their gates.
-        mitigate: Correct the counts for each tile's readout errors and lost contrast.
+        mitigate: Correct the counts for each tile's readout errors and depolarising noise.
 
     Raises:
         InputError: An argument is bad.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.x(0)
+        >>> circuit.measure_all()
+        >>> with Sampler("aer", seed=0) as sampler:
+        ...     result = sampler.run([circuit], shots=100).result()
+        >>> result[0].data.meas.get_counts()
+        {'01': 100}
+        >>> sampler.usage["jobs"]
+        1
     """
 
     def __init__(
@@ -51,7 +80,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         run_dir: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         max_qpu_seconds: float | None = None,
-        options: EngineOptions | arguments.IbmOptions | None = None,
+        options: EngineOptions | IbmOptions | None = None,
         default_shots: int | None = None,
         relocate: bool = False,
         mitigate: bool = False,
@@ -60,13 +89,19 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             check_integer("default_shots", default_shots, 1)
         check_choice("relocate", relocate, (False, True))
         check_choice("mitigate", mitigate, (False, True))
-        self._given = arguments.chosen_backend(backend, mode)
-        self._options = arguments.ibm_options(options, default_shots and int(default_shots))
-        self._engine_options = arguments.engine_options(options, self._given, mode is not None)
-        self._seed, self._budget = seed, max_qpu_seconds
-        self._relocate, self._mitigate = bool(relocate), bool(mitigate)
-        self._start(run_dir)
-        arguments.changed(self._options, self._engine_options)
+        # Pickles hold these attributes by name. `_given` is the backend, in the form it was given.
+        self._given = resolve_backend(backend, mode)
+        self._options = to_ibm_options(options, default_shots)
+        self._engine_options = resolve_engine_options(
+            options, self._given, given_as_mode=mode is not None
+        )
+        self._seed = seed
+        self._budget = max_qpu_seconds
+        self._relocate = bool(relocate)
+        self._mitigate = bool(mitigate)
+        self._begin_run(run_dir)
+        # This refuses unsupported options now, and not at the first call.
+        changed_options(self._options, self._engine_options)
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> SamplerJob:
         """Start on the PUBs, and return their job at once.
@@ -74,38 +109,50 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         In your own Session or Batch, which you may close next, it first waits for IBM to accept
         the work, unless this Sampler's `with` block will.
 
+        Args:
+            pubs: Circuits, or tuples of a circuit, its parameter values and its shots.
+            shots: The shots of a PUB that gives none. The default is `default_shots`.
+
         Raises:
             ValueError, TypeError: A PUB or an option is malformed. Other errors come from the
                 job's `result`.
         """
-        call, host = self._call(pubs, shots), self._open()
-        host.runtime.require_open()
-        host.runtime.expect_session()
-        job = self._shared.start(call)
-        if self.mode is not None and host.runtime.real and not self._shared.in_block:
-            host.hand_over()
+        call = self._make_call(pubs, shots)
+        self._open()
+        shared = self._shared
+        runtime = shared.engine.runtime
+        runtime.require_open()
+        runtime.expect_session()
+        # Through `shared.backend` the job holds the run, so the engine does not close under it.
+        job = SamplerJob(shared.engine, call, shared.backend)
+        shared.jobs.add(job)
+        if self.mode is not None and runtime.real and not shared.in_with_block:
+            shared.engine.wait_until_sent()
         return job
 
     def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> dict[str, Any]:
-        """The `jobs`, `executions` and `qpu_seconds` that `run` would take. It submits nothing.
+        """Forecast the cost of `run` with the same arguments, and submit nothing.
 
-        `circuits` has the figures of each distinct circuit, with its `rows` and `shots`.
+        Returns:
+            The `backend`, `jobs`, `executions` and `qpu_seconds`. Under `circuits` are the figures
+            of each distinct circuit, with its `rows` and `shots`.
         """
-        return run_blocking(partial(self._plan, self._call(pubs, shots)))
+        return run_blocking(partial(self._plan, self._make_call(pubs, shots)))
 
     @property
     def options(self) -> SamplerOptions:
-        """IBM's options. A change counts from the next call of `run`."""
+        """Return IBM's options. A change to them counts from the next call of `run`."""
         return self._options
 
     @options.setter
-    def options(self, given: arguments.IbmOptions) -> None:
-        self._options = arguments.ibm_options(given)
+    def options(self, options: IbmOptions) -> None:
+        self._options = to_ibm_options(options)
 
     @property
     def default_shots(self) -> int:
+        """Return the shots of a PUB if neither it nor its call gives any."""
         shots = self._options.default_shots
-        return arguments.DEFAULT_SHOTS if shots is None else int(shots)
+        return DEFAULT_SHOTS if shots is None else int(shots)
 
     @default_shots.setter
     def default_shots(self, shots: int) -> None:
@@ -113,114 +160,130 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     @property
     def mode(self) -> Session | None:
-        """The Session or Batch that it was given."""
+        """Return the Session or Batch that the Sampler was given, or None."""
         return self._given if isinstance(self._given, Session) else None
 
     def backend(self) -> BackendV2:
-        """The backend as an object, even if it was given by its name."""
-        if is_real(self._given) and isinstance(self._given, str) and self._outlives_its_owner():
+        """Return the backend as an object, even if it was given by its name."""
+        names_a_device = is_real(self._given) and isinstance(self._given, str)
+        if names_a_device and self._outlives_its_owner():
             self._open()
         return self._shared.backend()
 
-    # Where libraries look for it.
+    # Libraries look for the backend here.
     _backend = property(backend)
 
     @property
     def usage(self) -> dict[str, Any]:
-        """As `Engine.usage`."""
-        host = self._shared.host
-        host.check_process()
-        return asdict(host.runtime.usage())
+        """Return the run's `jobs`, `executions` and `qpu_seconds`, and whether it is `billed`."""
+        engine = self._shared.engine
+        engine.check_process()
+        return asdict(engine.runtime.usage())
 
     @property
     def run_dir(self) -> Path | None:
-        return self._shared.host.runtime.run_dir
+        """Return the journal's folder, or None if the journal is in memory."""
+        return self._shared.engine.runtime.run_dir
 
     def close(self) -> None:
-        """Wait for its jobs, then close its session and its journal. A copy leaves those open."""
+        """Wait for the jobs, then close the session and the journal. A copy leaves those open."""
         self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:
+        """Open the journal."""
         self._open()
-        self._shared.in_block |= self._shared.owner() is self
+        if self._shared.owner() is self:
+            self._shared.in_with_block = True
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """Close as `close` does, but after an error do not wait for the jobs."""
         shared = self._shared
         try:
-            for job in list(shared.jobs) if error is None and not shared.host.is_inherited else ():
-                job.wait()
+            if error is None and not shared.engine.is_inherited:
+                for job in list(shared.jobs):
+                    job.wait()
         except BaseException as interrupt:
             error = interrupt
             raise
         finally:
             if shared.owner() in (self, None):
-                shared.host.close(error)
+                shared.engine.close(error)
 
     def __deepcopy__(self, memo: object) -> Self:
-        # scikit-learn's clone copies a kernel's Sampler, and the copies must share one budget.
+        """Return a copy with its own options, which shares the session, journal and budget.
+
+        scikit-learn's `clone` copies a kernel's Sampler, and the copies must not each get a budget.
+        """
         copy = object.__new__(type(self))
         copy.__dict__ = vars(self) | {"_options": self._options.model_copy(deep=True)}
         self._shared.samplers.add(copy)
         return copy
 
     def __copy__(self) -> Self:
+        """Return the same as a deep copy."""
         return self.__deepcopy__(None)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._warn_of_own_run()
+        """Return the settings to pickle, without the run and without credentials."""
+        self._warn_of_separate_run()
         return vars(self) | {"_given": portable(self._given), "_shared": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the settings, and begin a separate run with them."""
         self.__dict__ = state
-        self._start(None)
-        self._warn_of_own_run()
+        self._begin_run(None)
+        self._warn_of_separate_run()
 
-    def _start(self, run_dir: str | os.PathLike[str] | None) -> None:
+    def _make_call(self, pubs: Iterable[SamplerPubLike], shots: int | None) -> SamplerCall:
+        """Copy the PUBs and the options as they are now."""
+        self._shared.check_backend_unchanged()
+        sampler_options = changed_options(self._options, self._engine_options)
+        if shots is None:
+            shots = self.default_shots
+        imposed_shots = twirling_shots(self._options, self._engine_options)
+        if imposed_shots is not None:
+            coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
+            pubs = [SamplerPub(pub.circuit, pub.parameter_values, imposed_shots) for pub in coerced]
+        return SamplerCall(pubs, shots, sampler_options, mitigate=self._mitigate)
+
+    def _make_sampling(self, runtime: Runtime) -> Sampling:
+        return Sampling(
+            runtime,
+            transpiled="relocate" if self._relocate else "in place",
+            check_tiles=True,
+            mitigate=self._mitigate,
+        )
+
+    async def _plan(self, call: SamplerCall) -> dict[str, Any]:
+        async with Runtime(self._given, options=self._engine_options, planning=True) as runtime:
+            return await call.plan(self._make_sampling(runtime))
+
+    def _begin_run(self, run_dir: str | os.PathLike[str] | None) -> None:
+        """Become the owner of a new run, which opens when it is first used."""
         runtime = Runtime(self._given, run_dir, self._seed, self._budget, self._engine_options)
-        self._shared = Shared(self, self._given, BackgroundEngine(runtime, mitigate=self._mitigate))
+        self._shared = SharedRun(self, self._given, BackgroundEngine(self._make_sampling(runtime)))
+
+    def _open(self) -> None:
+        if self._outlives_its_owner():
+            # A model that was fitted inside `with` keeps a copy, and may be used after the block.
+            self._warn_of_separate_run()
+            self._begin_run(None)
+        self._shared.open()
 
     def _outlives_its_owner(self) -> bool:
-        return self._shared.host.is_closed and self._shared.owner() is not self
+        """Tell whether this is a copy whose original has closed."""
+        return self._shared.engine.is_closed and self._shared.owner() is not self
 
-    def _open(self) -> BackgroundEngine:
-        if self._outlives_its_owner():
-            # A model that was fitted inside `with` keeps a copy, and may be used after it.
-            self._warn_of_own_run()
-            self._start(None)
-        self._shared.open()
-        return self._shared.host
-
-    def _warn_of_own_run(self) -> None:
-        told = []
+    def _warn_of_separate_run(self) -> None:
+        """Warn if a copy that gets a run of its own escapes a budget or a journal."""
+        consequences = []
         if self._budget is not None:
-            told.append(f"Each such copy may spend max_qpu_seconds={self._budget:g} of its own.")
+            consequences.append(
+                f"Each such copy may spend max_qpu_seconds={self._budget:g} of its own."
+            )
         if self.run_dir is not None:
-            told.append(f"It does not use the journal in {self.run_dir}.")
-        if told:
-            lead = "A Sampler that is pickled, or outlives its original, is a run of its own."
-            warnings.warn(" ".join([lead, *told]), QkmWarning, stacklevel=3)
-
-    def _call(self, pubs: Iterable[SamplerPubLike], shots: int | None) -> Call:
-        self._shared.refuse_edits()
-        options = arguments.changed(self._options, self._engine_options)
-        shots = self.default_shots if shots is None else shots
-        if twirled := arguments.twirled_shots(self._options, self._engine_options):
-            given = (SamplerPub.coerce(pub, shots) for pub in pubs)
-            pubs = [SamplerPub(pub.circuit, pub.parameter_values, twirled) for pub in given]
-        return Call(pubs, shots, options, relocate=self._relocate, mitigate=self._mitigate)
-
-    async def _plan(self, call: Call) -> dict[str, Any]:
-        async with Runtime(self._given, options=self._engine_options, planning=True) as runtime:
-            sampling = Sampling(runtime, checked=True, corrected=self._mitigate)
-            batches = await sampling.plan(*await call.orders_on(runtime))
-            forecast = await runtime.forecast(*(request for _, own in batches for request in own))
-            billing, device = await runtime.billing(), await runtime.device()
-        cost, figures = (forecast.jobs, forecast.qpu_seconds), asdict(forecast)
-        if billing is not None:
-            figures |= {"qpu_seconds": billing.billed(*cost), "billing": billing.quote(*cost)}
-        circuits = [
-            asdict(own[0].prepared.profile) | {"rows": len(batch.angles), "shots": batch.shots}
-            for batch, own in batches
-        ]
-        return {"backend": device.name, **figures, "circuits": circuits}
+            consequences.append(f"It does not use the journal in {self.run_dir}.")
+        if consequences:
+            cause = "A Sampler that is pickled, or outlives its original, is a run of its own."
+            warnings.warn(" ".join([cause, *consequences]), QkmWarning, stacklevel=3)

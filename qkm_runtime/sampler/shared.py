@@ -1,4 +1,4 @@
-"""What a Sampler, its copies and its jobs have in common, and when its engine closes."""
+"""The state that a Sampler shares with its copies and its jobs, and when its engine closes."""
 
 import gc
 import threading
@@ -11,70 +11,85 @@ from qkm_runtime.devices.backends import Backend, backend_object, noise_figures
 from qkm_runtime.errors import InputError
 from qkm_runtime.sampler.background import BackgroundEngine
 from qkm_runtime.sampler.job import SamplerJob
-from qkm_runtime.sampler.pubs import Call
 
-_by_folder: "weakref.WeakValueDictionary[Path, Shared]" = weakref.WeakValueDictionary()
+_runs_by_folder: "weakref.WeakValueDictionary[Path, SharedRun]" = weakref.WeakValueDictionary()
 
 
-class Shared:
-    """The engine closes once the Sampler, its copies and its jobs are all dropped.
+class SharedRun:
+    """One engine and its users: a Sampler, the copies of that, and their jobs.
+
+    Each user holds this object, which holds its users only weakly. So it is collected once they
+    are all dropped, and that closes the engine.
 
     Attributes:
-        samplers: The `owner` and its copies.
-        in_block: Whether the owner's `with` block has begun, whose end waits for the jobs.
+        owner: A weak reference to the original Sampler, whose `close` closes the engine.
+        samplers: The owner and its copies.
+        in_with_block: Whether the owner's `with` block has begun, whose end waits for the jobs.
     """
 
-    def __init__(self, owner: object, given: Backend, host: BackgroundEngine) -> None:
-        self.owner, self.host, self.in_block = weakref.ref(owner), host, False
+    def __init__(self, owner: object, backend: Backend, engine: BackgroundEngine) -> None:
+        self.engine = engine
+        self.owner = weakref.ref(owner)
         self.samplers = weakref.WeakSet([owner])
         self.jobs: weakref.WeakSet[SamplerJob] = weakref.WeakSet()
-        self._given = given
-        self._backend: BackendV2 | None = None
-        self._noise: list[object] = []
-        weakref.finalize(self, _close_when_dropped, host).atexit = False
+        self.in_with_block = False
+        self._backend_argument = backend
+        self._backend_object: BackendV2 | None = None
+        self._original_noise: list[object] = []
+        # The engine has its own handler for Python's exit.
+        weakref.finalize(self, _close_dropped_engine, engine).atexit = False
 
     def open(self) -> None:
-        """A notebook's cell that is run again takes its folder over from the last time."""
-        folder = None if self.host.is_open else self.host.runtime.run_dir
-        earlier = _by_folder.get(folder.resolve()) if folder else None
-        if earlier is not None and earlier is not self and earlier._is_abandoned():
-            earlier.host.close()
-        self.host.portal()
-        if folder is not None:
-            _by_folder[folder.resolve()] = self
+        """Open the engine, and first close an abandoned one that has the same folder.
 
-    def start(self, call: Call) -> SamplerJob:
-        # Through `backend` the job holds this object, so the engine does not close under it.
-        self.jobs.add(job := SamplerJob(self.host, call, self.backend))
-        return job
+        That lets a notebook's cell be run again while its earlier jobs are still held.
+        """
+        folder = self.engine.runtime.run_dir
+        if self.engine.is_open or folder is None:
+            self.engine.open()
+            return
+        earlier = _runs_by_folder.get(folder.resolve())
+        if earlier is not None and earlier is not self and earlier._is_abandoned():
+            earlier.engine.close()
+        self.engine.open()
+        _runs_by_folder[folder.resolve()] = self
 
     def backend(self) -> BackendV2:
-        if self._backend is None:
-            if (found := backend_object(self._given)) is None:
+        """Return the backend as an object, which is the same one every time."""
+        if self._backend_object is None:
+            backend = backend_object(self._backend_argument)
+            if backend is None:
                 self.open()
-                found = self.host.real_backend()
-            self._backend, self._noise = found, noise_figures(found)
-        return self._backend
+                backend = self.engine.real_backend()
+            self._original_noise = noise_figures(backend)
+            self._backend_object = backend
+        return self._backend_object
 
-    def refuse_edits(self) -> None:
-        """The run goes by a backend's name, and would not see changes to the object made for it."""
-        made = self._backend if isinstance(self._given, str) else None
-        if made is not None and noise_figures(made) != self._noise:
+    def check_backend_unchanged(self) -> None:
+        """Raise `InputError` if the object that was made for a backend's name has been edited.
+
+        The run goes by the name, and would silently ignore the edit.
+        """
+        name = self._backend_argument
+        if not isinstance(name, str) or self._backend_object is None:
+            return
+        if noise_figures(self._backend_object) != self._original_noise:
             raise InputError(
-                f"The noise of backend() was changed, but this Sampler runs on {self._given!r} as "
-                "it comes. Give the changed backend to a new Sampler."
+                f"The noise of backend() was changed, but this Sampler runs on {name!r} as it "
+                "comes. Give the changed backend to a new Sampler."
             )
 
     def _is_abandoned(self) -> bool:
-        """Whether only finished jobs still hold it, which need no open engine."""
-        if self.samplers and self.host.is_open:
+        """Tell whether only finished jobs still hold this run. They need no open engine."""
+        if self.samplers and self.engine.is_open:
+            # A Sampler that was dropped may be waiting in a reference cycle.
             gc.collect()
         return not self.samplers and not any(job.running() for job in list(self.jobs))
 
 
-def _close_when_dropped(host: BackgroundEngine) -> None:
+def _close_dropped_engine(engine: BackgroundEngine) -> None:
     # The collector may call this in one of the engine's own threads, which closing waits for.
     if threading.current_thread() is threading.main_thread():
-        host.close()
-    elif host.is_open:
-        threading.Thread(target=host.close, name="qkm-close").start()
+        engine.close()
+    elif engine.is_open:
+        threading.Thread(target=engine.close, name="qkm-close").start()

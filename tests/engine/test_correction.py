@@ -15,8 +15,8 @@ from qiskit_aer.noise import (
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 from qkm_runtime import QkmWarning, Sampler
-from qkm_runtime.engine.sampling.correction import nearest_distribution
-from qkm_runtime.engine.sampling.tile_check import bad_tiles
+from qkm_runtime.engine.sampling.mitigation import nearest_distribution
+from qkm_runtime.engine.sampling.tile_check import find_bad_tiles
 from tests.support import rotations
 
 ANGLES = np.linspace(0, np.pi, 7)
@@ -165,7 +165,7 @@ def test_sound_tiles_stay_and_one_with_half_their_contrast_goes(median, shots):
         true = median ** rng.uniform(0.75, 1.25, 30) if median > 0.5 else np.full(30, median)
         true[0] = 0.49 * median
         seen = rng.binomial(shots, true) / shots
-        bad = bad_tiles(seen, seen * (1 - seen) / shots, np.full(30, -np.log(median) / 2))
+        bad = find_bad_tiles(seen, seen * (1 - seen) / shots, np.full(30, -np.log(median) / 2))
         wrongly, kept = wrongly + bad[1:].any(), kept + (not bad[0])
     assert wrongly <= 10
     assert kept <= 1

@@ -184,7 +184,7 @@ def test_calls_in_the_samplers_own_block_share_a_job_in_a_callers_batch(ibm):
 
 
 def test_rows_of_a_bad_tile_are_kept_if_the_callers_batch_has_closed(ibm, monkeypatch):
-    monkeypatch.setattr(tile_check, "bad_tiles", lambda seen, *_: np.arange(len(seen)) == 0)
+    monkeypatch.setattr(tile_check, "find_bad_tiles", lambda seen, *_: np.arange(len(seen)) == 0)
     ibm.hold()
     with Batch(QiskitRuntimeService().backend(DEVICE)) as batch:
         sampler = Sampler(mode=batch, options=fast(tile_gap=0))

@@ -1,134 +1,191 @@
 """Rows of a caller's circuit whose exact outcomes are known, and the contrast that they show.
 
-With p a row's exact chances of the D outcomes and q a tile's observed shares, the tile keeps
+The tile check and mitigation both add such rows to a caller's job. Let p be a row's exact
+probabilities of the D outcomes, and q the frequencies that a tile measures. Its contrast is
 
     Σ (p − 1/D)·q / Σ (p − 1/D)·p
 
-of the signal, summed over the rows: all of it with no noise, and none if it reads at random.
+with the sums over all outcomes and rows. That is 1 with no noise, and 0 for random outcomes. The
+denominator of one row is its *signal*: the squared distance of p from the uniform distribution.
+
+An outcome is numbered by the measured bits alone, with the lowest classical bit as its lowest
+digit. A bit's *position* is its digit in that number.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-import rustworkx as rx
 
 from qkm_runtime.devices.counts import Counts
-from qkm_runtime.devices.placement import final_measurements, operations
+from qkm_runtime.devices.placement import final_measurements
 from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
 from qkm_runtime.devices.simulation.template import Template
 from qkm_runtime.engine.compiling.layout import Layout
 from qkm_runtime.utils.arrays import Floats, Ints
 
-WIDEST = 12
-_TRIED_ROWS = 64
-_LEAST_SIGNAL = 0.05
-_QUARTER = np.pi / 2
-
-
-def measured_bits(layout: Layout) -> dict[int, int] | None:
-    """Each measured qubit's bit, lowest bit first. None unless all are read once, at the end."""
-    bit_of = final_measurements(layout.circuit)
-    return None if bit_of is None else dict(sorted(bit_of.items(), key=lambda pair: pair[1]))
-
-
-def bit_groups(layout: Layout) -> list[list[int]]:
-    """The places, among the measured bits, of each set of qubits that gates connect."""
-    joined: rx.PyGraph[int, None] = rx.PyGraph(multigraph=False)
-    joined.add_nodes_from(range(layout.circuit.num_qubits))
-    joined.add_edges_from_no_data([(q[0], b) for _, q in operations(layout.circuit) for b in q[1:]])
-    read, parts = list(measured_bits(layout) or ()), rx.connected_components(joined)
-    groups = ([place for place, qubit in enumerate(read) if qubit in part] for part in parts)
-    return sorted(filter(None, groups))
-
-
-def evened(table: Floats, places: Iterable[int]) -> Floats:
-    """Chances as (rows, outcomes), with the bits at these `places` made random."""
-    for place in places:
-        by_bit = table.reshape(len(table), -1, 2, 2**place)
-        table = by_bit.mean(axis=2, keepdims=True).repeat(2, axis=2).reshape(table.shape)
-    return table
-
-
-def alone(table: Floats, places: list[int]) -> Floats:
-    """The same, with all bits but those at these `places` made random."""
-    return evened(table, (p for p in range(table.shape[1].bit_length() - 1) if p not in places))
-
-
-def shares_of(counts: Counts, bits: list[int]) -> Floats:
-    """Each row's share of each outcome of the `bits`, as (rows, 2^bits)."""
-    values, table = counts.values(), np.zeros((counts.n_rows, 2 ** len(bits)))
-    outcomes = (values[:, None] >> np.array(bits) & 1) @ 2 ** np.arange(len(bits))
-    np.add.at(table, (counts.rows, outcomes), counts.counts)
-    return np.asarray(table / np.maximum(table.sum(axis=1, keepdims=True), 1))
+MAX_SIMULATED_QUBITS = 12
+_QUARTER_TURN = np.pi / 2
+# The rows that are simulated, to choose those with the most signal.
+_RANDOM_CANDIDATES = 64
+_ROUNDED_CANDIDATES = 32
+_MIN_SIGNAL = 0.05
+_MIN_EXTRA_ROW_SHOTS = 250
+_MAX_SHOT_DIVISOR = 64
 
 
 @dataclass(frozen=True, eq=False)
 class KnownAnswers:
-    """Rows of `angles`, and each one's exact `chances`, as `shares_of` lays them out."""
+    """Rows of angles for one circuit, with their exact distributions.
+
+    Attributes:
+        angles: Shape (rows, parameters).
+        probabilities: Shape (rows, outcomes).
+    """
 
     angles: Floats
-    chances: Floats
+    probabilities: Floats
 
     @classmethod
-    def of(cls, layout: Layout, angles: Floats) -> Self | None:
-        """None for a circuit that is too wide to simulate, or dynamic."""
-        bit_of = measured_bits(layout)
-        if bit_of is None or layout.circuit.num_qubits > WIDEST or not len(angles):
+    def simulate(cls, layout: Layout, angles: Floats) -> Self | None:
+        """Simulate rows with no noise. Return None for no rows, or a wide or dynamic circuit."""
+        bit_of_qubit = measured_bits(layout)
+        too_wide = layout.circuit.num_qubits > MAX_SIMULATED_QUBITS
+        if bit_of_qubit is None or too_wide or len(angles) == 0:
             return None
-        template = Template(layout.circuit, bit_of)
+        template = Template(layout.circuit, bit_of_qubit)
         values = template.expressions.values(angles[:, list(layout.columns)])
-        work = [(aer_program(template, None, layout.tiles[0]), values)]
-        return cls(angles, run_programs(template, work, noisy=False)[0])
+        program = aer_program(template, None, layout.tiles[0])
+        return cls(angles, run_programs(template, [(program, values)], noisy=False)[0])
 
     @classmethod
-    def at_random(cls, layout: Layout, n_angles: int) -> "KnownAnswers | None":
-        """One row. Quarter turns often give a sure outcome, and excite the qubits as 0 does not."""
-        turns = np.random.default_rng(0).integers(4, size=(_TRIED_ROWS, n_angles))
-        rows = _QUARTER * turns.astype(np.float64)
-        rows[-1] = 0
-        tried = cls.of(layout, rows)
-        return tried and tried._clearest(1, _LEAST_SIGNAL)
+    def from_random_angles(cls, layout: Layout, n_parameters: int) -> Self | None:
+        """Return the clearest of some rows of random quarter turns, or None if none has signal.
+
+        Quarter turns often give a certain outcome, and they excite the qubits as zeros do not.
+        """
+        turns = np.random.default_rng(0).integers(4, size=(_RANDOM_CANDIDATES, n_parameters))
+        angles = _QUARTER_TURN * turns.astype(np.float64)
+        angles[-1] = 0
+        candidates = cls.simulate(layout, angles)
+        if candidates is None:
+            return None
+        return candidates._select_clearest(1, _MIN_SIGNAL)
 
     @classmethod
-    def near(cls, layout: Layout, angles: Floats, most: int) -> "KnownAnswers | None":
-        """Up to `most` of the caller's rows, rounded to quarter turns. They meet like noise."""
+    def from_rounded_angles(cls, layout: Layout, angles: Floats, max_rows: int) -> Self | None:
+        """Return the clearest of the caller's rows, rounded to quarter turns, or None.
+
+        They stay close to the caller's rows, so they meet similar noise.
+        """
         rng = np.random.default_rng(0)
-        turns = angles[np.resize(rng.permutation(len(angles)), _TRIED_ROWS // 2)] / _QUARTER
-        # A row that comes up again is rounded up or down by chance, for a wider choice.
-        turns[len(angles) :] += rng.uniform(-0.49, 0.49, turns[len(angles) :].shape)
-        tried = cls.of(layout, _QUARTER * np.unique(np.round(turns), axis=0))
-        # Below this, a shot says less of the contrast than half a toss of a coin does.
-        return tried and tried._clearest(most, 0.5 / tried.chances.shape[1])
+        n_rows = len(angles)
+        turns = angles[np.resize(rng.permutation(n_rows), _ROUNDED_CANDIDATES)] / _QUARTER_TURN
+        # A row that comes up again is rounded up or down at random, for a wider choice.
+        turns[n_rows:] += rng.uniform(-0.49, 0.49, turns[n_rows:].shape)
+        candidates = cls.simulate(layout, _QUARTER_TURN * np.unique(np.round(turns), axis=0))
+        if candidates is None:
+            return None
+        # Below this signal, one shot's estimate of the contrast has a variance of more than 2.
+        return candidates._select_clearest(max_rows, 0.5 / candidates.n_outcomes)
 
-    def within(self, places: list[int]) -> "KnownAnswers | None":
-        """As if all other bits were random. None if these are nearly so too."""
-        part, size = KnownAnswers(self.angles, alone(self.chances, places)), self.chances.shape[1]
-        return part if part._signal.mean() * size >= _LEAST_SIGNAL else None
+    @property
+    def n_outcomes(self) -> int:
+        """Return the number of possible outcomes, D."""
+        return int(self.probabilities.shape[1])
 
     @cached_property
     def scores(self) -> Floats:
-        """What a shot of each row and outcome is worth. Their mean over shots is the contrast."""
-        return np.asarray((self.chances - 1 / self.chances.shape[1]) / self._signal.mean())
+        """Return a score for each row and outcome, whose mean over all shots is the contrast."""
+        return np.asarray((self.probabilities - 1 / self.n_outcomes) / self._signal.mean())
 
-    def contrast(self, shares: Floats, shots: int, scores: Floats) -> tuple[Floats, Floats]:
-        """Each tile's contrast and its variance, from `shares` as (tiles, rows, outcomes)."""
-        mean, square = np.sum(shares * scores, axis=2), np.sum(shares * scores**2, axis=2)
-        variance = np.maximum(square - mean**2, 0).mean(axis=1) / (shots * len(self.angles))
+    def estimate_contrast(
+        self, frequencies: Floats, shots: int, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return each tile's contrast, and the variance of that estimate.
+
+        Args:
+            frequencies: What these rows measured, with shape (tiles, rows, outcomes).
+            shots: The shots of one row on one tile.
+            scores: What to use instead of `self.scores`, with the shape of `frequencies`.
+        """
+        if scores is None:
+            scores = self.scores
+        mean = np.sum(frequencies * scores, axis=2)
+        mean_square = np.sum(frequencies * scores**2, axis=2)
+        variance = np.maximum(mean_square - mean**2, 0).mean(axis=1) / (shots * len(self.angles))
         return mean.mean(axis=1), variance
 
-    def on_every_tile(self, n_tiles: int) -> tuple[Floats, Ints]:
-        """The rows and their tiles, tile by tile."""
+    def restrict_to(self, positions: list[int]) -> Self | None:
+        """Return the rows as if all other bits were random, or None if too little signal stays."""
+        restricted = type(self)(self.angles, randomize_other_bits(self.probabilities, positions))
+        if restricted._signal.mean() * self.n_outcomes < _MIN_SIGNAL:
+            return None
+        return restricted
+
+    def repeat_on_tiles(self, n_tiles: int) -> tuple[Floats, Ints]:
+        """Return all the rows once for each tile, tile by tile, and the tile of each copy."""
         return np.tile(self.angles, (n_tiles, 1)), np.repeat(np.arange(n_tiles), len(self.angles))
 
     @cached_property
     def _signal(self) -> Floats:
-        return np.asarray(np.sum(self.chances**2, axis=1) - 1 / self.chances.shape[1])
+        return np.asarray(np.sum(self.probabilities**2, axis=1) - 1 / self.n_outcomes)
 
-    def _clearest(self, most: int, least: float) -> "KnownAnswers | None":
+    def _select_clearest(self, max_rows: int, min_signal: float) -> Self | None:
+        # Rounding lets every machine break ties in the same way.
         signal = np.round(self._signal, 6)
-        best = np.argsort(-signal, kind="stable")[:most]
-        best = best[signal[best] >= least]
-        return KnownAnswers(self.angles[best], self.chances[best]) if len(best) else None
+        best = np.argsort(-signal, kind="stable")[:max_rows]
+        best = best[signal[best] >= min_signal]
+        if len(best) == 0:
+            return None
+        return type(self)(self.angles[best], self.probabilities[best])
+
+
+def extra_row_shots(shots: int) -> int:
+    """Return the smallest useful shots for an extra row beside rows that have `shots`.
+
+    A job has a single shot count, so this is a multiple or a divisor of `shots`.
+    """
+    if shots <= _MIN_EXTRA_ROW_SHOTS:
+        return shots * math.ceil(_MIN_EXTRA_ROW_SHOTS / shots)
+    max_divisor = min(shots // _MIN_EXTRA_ROW_SHOTS, _MAX_SHOT_DIVISOR)
+    return next(shots // divisor for divisor in range(max_divisor, 0, -1) if shots % divisor == 0)
+
+
+def measured_bits(layout: Layout) -> dict[int, int] | None:
+    """Return each measured qubit's classical bit, lowest bit first.
+
+    Return None unless the circuit measures each qubit at most once, at its end.
+    """
+    bit_of_qubit = final_measurements(layout.circuit)
+    if bit_of_qubit is None:
+        return None
+    return dict(sorted(bit_of_qubit.items(), key=lambda pair: pair[1]))
+
+
+def outcome_frequencies(counts: Counts, bits: list[int]) -> Floats:
+    """Return each row's frequencies of the outcomes of the classical `bits`, as (rows, 2^bits)."""
+    bit_values = (counts.values()[:, None] >> np.array(bits)) & 1
+    outcomes = bit_values @ 2 ** np.arange(len(bits))
+    table = np.zeros((counts.n_rows, 2 ** len(bits)))
+    np.add.at(table, (counts.rows, outcomes), counts.counts)
+    return np.asarray(table / np.maximum(table.sum(axis=1, keepdims=True), 1))
+
+
+def randomize_bits(distributions: Floats, positions: Iterable[int]) -> Floats:
+    """Return distributions of shape (rows, outcomes) with the bits at `positions` made random."""
+    for position in positions:
+        by_bit = distributions.reshape(len(distributions), -1, 2, 2**position)
+        averaged = by_bit.mean(axis=2, keepdims=True).repeat(2, axis=2)
+        distributions = averaged.reshape(distributions.shape)
+    return distributions
+
+
+def randomize_other_bits(distributions: Floats, positions: list[int]) -> Floats:
+    """Return distributions of shape (rows, outcomes) with only the bits at `positions` kept."""
+    n_bits = distributions.shape[1].bit_length() - 1
+    others = [position for position in range(n_bits) if position not in positions]
+    return randomize_bits(distributions, others)

@@ -1,4 +1,4 @@
-"""What goes into `Engine.sample`, checked, and what comes out."""
+"""The arguments of `Engine.sample`, checked, and its result."""
 
 import warnings
 from collections import Counter
@@ -21,56 +21,63 @@ class Samples:
         self._counts = counts
 
     def __len__(self) -> int:
+        """Return the number of rows."""
         return self._counts.n_rows
 
     def get_counts(self, row: int = 0) -> dict[str, int]:
-        """Shots by bit string, with classical bit 0 on the right and no spaces."""
-        own, found = self._counts.stretch(range(len(self))[row], 1), Counter[str]()
-        for outcome, count in zip(own.outcomes, own.counts.tolist(), strict=True):
-            found[f"{int.from_bytes(outcome.tobytes()):0{own.n_bits}b}"] += count
-        return dict(sorted(found.items()))
+        """Return one row's shots by bit string, with classical bit 0 on the right and no spaces."""
+        # Indexing a range allows a negative row, and raises IndexError as a list would.
+        counts = self._counts.stretch(range(len(self))[row], 1)
+        totals: Counter[str] = Counter()
+        for outcome, count in zip(counts.outcomes, counts.counts.tolist(), strict=True):
+            totals[f"{int.from_bytes(outcome.tobytes()):0{counts.n_bits}b}"] += count
+        return dict(sorted(totals.items()))
 
 
-def as_rows(values: Any, circuit: QuantumCircuit) -> Floats:
-    """Finite values for `circuit.parameters`, as (rows, parameters)."""
-    width, names = circuit.num_parameters, [parameter.name for parameter in circuit.parameters]
+def check_parameter_rows(values: Any, circuit: QuantumCircuit) -> Floats:
+    """Return `values` as finite numbers for `circuit.parameters`, as (rows, parameters)."""
+    names = [parameter.name for parameter in circuit.parameters]
     try:
-        rows = np.array([[]] if values is None else _by_name(values, names), dtype=np.float64)
+        table = [[]] if values is None else _order_columns(values, names)
+        rows = np.array(table, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"parameter_rows must be a table of numbers: {error}") from error
     if rows.ndim == 1:
-        rows = rows[:, None] if width == 1 else rows[None, :]
-    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+        rows = rows[:, None] if len(names) == 1 else rows[None, :]
+    if rows.ndim != 2 or rows.shape[1] != len(names) or len(rows) == 0:
         raise InputError(
-            f"The circuit has {width} parameters, so parameter_rows needs the shape "
-            f"(rows, {width}), with at least one row; got {rows.shape}."
+            f"The circuit has {len(names)} parameters, so parameter_rows needs the shape "
+            f"(rows, {len(names)}), with at least one row; got {rows.shape}."
         )
-    for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+    if not np.isfinite(rows).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
         raise InputError(f"Parameter row {row} has {rows[row, column]} in column {column}.")
     return rows
 
 
-def _by_name(values: Any, names: list[str]) -> Any:
-    """A data frame or a dict whose columns name the parameters is put in their order."""
-    if not hasattr(values, "keys"):
+def check_groups(groups: ArrayLike | None, n_rows: int) -> Ints:
+    """Return each row's group number. By default, each row is a group by itself."""
+    numbers = np.arange(n_rows) if groups is None else np.asarray(groups)
+    if numbers.shape != (n_rows,) or numbers.dtype.kind not in "iu":
+        raise InputError(f"groups needs one integer for each of the {n_rows} rows.")
+    return numbers.astype(np.int64)
+
+
+def _order_columns(values: Any, names: list[str]) -> Any:
+    """Put the columns of a data frame or a dict in the order of `names`, if it has them all."""
+    if not hasattr(values, "keys") or not names:
         return values
-    columns = {str(key): key for key in values.keys()}  # noqa: SIM118
-    if set(names) <= columns.keys():
-        return np.column_stack([values[columns[name]] for name in names]) if names else values
-    missing = next(name for name in names if name not in columns)
+    # Iterating over a pandas Series would give its values, and not its keys.
+    key_by_name = {str(key): key for key in values.keys()}  # noqa: SIM118
+    missing = [name for name in names if name not in key_by_name]
+    if not missing:
+        return np.column_stack([values[key_by_name[name]] for name in names])
     if isinstance(values, Mapping):
-        raise ValueError(f"it does not name the circuit's parameter {missing!r}.")
-    if not columns.keys().isdisjoint(names):
+        raise ValueError(f"it does not name the circuit's parameter {missing[0]!r}.")
+    if len(missing) < len(names):
         message = (
-            f"parameter_rows names some of the circuit's parameters, but not {missing!r}, so its "
-            "columns are taken in order."
+            f"parameter_rows names some of the circuit's parameters, but not {missing[0]!r}, so "
+            "its columns are taken in order."
         )
         warnings.warn(message, QkmWarning, stacklevel=4)
     return values
-
-
-def as_groups(groups: ArrayLike | None, n_rows: int) -> Ints:
-    given = np.arange(n_rows) if groups is None else np.asarray(groups)
-    if given.shape != (n_rows,) or given.dtype.kind not in "iu":
-        raise InputError(f"groups needs one integer for each of the {n_rows} rows.")
-    return given.astype(np.int64)

@@ -1,248 +1,319 @@
-"""Callers' orders, from their names to the tiles and back."""
+"""The path from PUBs' rows to their counts. `Sampling.measure` takes each step in turn."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, Literal
 
 import anyio
 import numpy as np
 
-from qkm_runtime.devices.counts import Counts
+from qkm_runtime.devices.prices import SECONDS_PER_JOB
 from qkm_runtime.engine.compiling.canonical import Canonical
-from qkm_runtime.engine.compiling.layout import Prepared
+from qkm_runtime.engine.compiling.layout import Profile
 from qkm_runtime.engine.compiling.lifting import lifting_pays
 from qkm_runtime.engine.connection import check_delay
-from qkm_runtime.engine.journal.tasks import Seat
+from qkm_runtime.engine.journal.tasks import BatchSlice
 from qkm_runtime.engine.naming import rows_name
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.adapting import advise_relocating
-from qkm_runtime.engine.sampling.batches import Batch, Order, tiles_for
-from qkm_runtime.engine.sampling.outcomes import Measured, Outcome, qubits_behind_bits
-from qkm_runtime.engine.sampling.references import Reference, References
-from qkm_runtime.engine.sampling.setup import Setup
-from qkm_runtime.engine.sampling.tile_check import TileChecks
+from qkm_runtime.engine.sampling.batch import Batch, MeasuredRows
+from qkm_runtime.engine.sampling.inputs import (
+    CallOptions,
+    PubRows,
+    lift_loaded_states,
+    make_movable,
+    pin_transpiled,
+    use_exact_matrix_names,
+)
+from qkm_runtime.engine.sampling.mitigation import Correction, Mitigator
+from qkm_runtime.engine.sampling.tile_check import TileChecker
 from qkm_runtime.engine.threads import gather, in_thread
-from qkm_runtime.errors import CallersSessionClosedError
-from qkm_runtime.utils.arrays import Ints
 from qkm_runtime.utils.hashing import digest
 
 # Tiles are checked again after this many executions of a circuit, which is about five minutes.
-_EXECUTIONS_A_CHECK = 1_000_000
-_NO_SIGNAL = (
-    "A row with a known answer showed no clear signal on any qubits that can run this circuit, so "
-    "its counts may be mostly noise."
-)
-_KEPT_BAD_TILE = (
-    "Some rows ran on qubits that are far worse than the others, and your session closed before "
-    "they could be measured elsewhere. Read the results before you close it."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class _Placed:
-    """A batch on its tiles. Row i of the request, in the caller's order, is its row `source[i]`."""
-
-    name: str
-    batch: Batch
-    prepared: Prepared
-    source: Ints
-    tiles: Ints
-    request: Request
-    period: int
-    reference: Reference
+_EXECUTIONS_PER_CHECK = 1_000_000
 
 
 class Sampling:
-    """Measures orders on an open runtime. Concurrent ones for a template share its tiles.
+    """The measurement of callers' rows on an open runtime, where concurrent calls share tiles.
 
-    With `checked`, rows with a known answer ride along, to find bad tiles. With `corrected`, more
-    ride along, to correct the counts by.
+    Each PUB is named apart, and the journal records which rows of which batch hold it. So a script
+    that is run again finds each PUB's paid counts, even if its other PUBs have changed.
+
+    Args:
+        runtime: The open run.
+        transpiled: What becomes of a circuit that is already transpiled for the device. It is
+            transpiled "again", or stays "in place", or may "relocate" to any qubits that fit.
+        check_tiles: Add a row with a known answer to find bad tiles, and avoid those.
+        mitigate: Add reference rows, and correct the counts by them.
     """
 
-    def __init__(self, runtime: Runtime, *, checked: bool = False, corrected: bool = False) -> None:
-        self._runtime, self._checks = runtime, TileChecks(runtime, enabled=checked)
-        self._references = References(runtime) if corrected else None
-        self._turn, self._advised = anyio.Lock(), False
-        # For each template: the orders in progress, the tiles that they have taken, and its
-        # executions so far.
-        self._waiting: Counter[str] = Counter()
-        self._ahead: Counter[str] = Counter()
-        self._executions: Counter[str] = Counter()
-        # The templates that the orders in progress were found to gain by sharing.
-        self._worth_sharing: set[Canonical] = set()
+    def __init__(
+        self,
+        runtime: Runtime,
+        *,
+        transpiled: Literal["again", "in place", "relocate"] = "again",
+        check_tiles: bool = False,
+        mitigate: bool = False,
+    ) -> None:
+        self.runtime = runtime
+        self._transpiled = transpiled
+        self._checker = TileChecker(runtime) if check_tiles else None
+        self._mitigator = Mitigator(runtime) if mitigate else None
+        self._batching_lock = anyio.Lock()
+        self._has_advised_relocating = False
+        self._executions_by_circuit: Counter[str] = Counter()
+        # These describe the calls in progress, and start afresh when there are none.
+        self._pubs_by_template: Counter[str] = Counter()
+        self._groups_by_circuit: Counter[str] = Counter()
+        self._templates_worth_sharing: set[Canonical] = set()
 
     async def measure(
-        self, orders: Sequence[Order], setup: Setup, sent: list[str]
-    ) -> list[Measured]:
-        """What each order gave. The keys of the requests that it makes are added to `sent`."""
-        # All that depends on the order of the calls is counted before any await.
-        contents = [
-            rows_name(o.template.key, o.angles, o.groups, o.shots) + setup.suffix for o in orders
-        ]
-        if not self._waiting:
-            self._ahead.clear()
-            self._worth_sharing.clear()
-        self._waiting += (own := Counter(order.template.key for order in orders))
-        try:
-            values = [(order.template.gate_angles, order.angles) for order in orders]
-            with self._runtime.occurrences.of(contents, values) as numbers:
-                names = [
-                    digest(c, setup.seed, n, "order")
-                    for c, n in zip(contents, numbers, strict=True)
+        self,
+        pubs: Sequence[PubRows],
+        sampler_options: Mapping[str, Any] | None,
+        request_keys: list[str],
+    ) -> list[MeasuredRows]:
+        """Return the result of each of the `pubs`, paying only for what the journal lacks.
+
+        Args:
+            pubs: The rows of one call.
+            sampler_options: The call's options for IBM's Sampler, or None for those of the run.
+            request_keys: A list to which the key of each request is added before it is sent. By
+                these the caller can follow, cancel and price its work, even if the call fails.
+        """
+        options = CallOptions(self.runtime, sampler_options)
+        pubs = await self._adapt(pubs, options)
+        with self._register(pubs, options) as names:
+            # The next job is held back until all of this call's circuits are transpiled.
+            async with self._batching_lock, self.runtime.holding():
+                batches, locations = await self._make_batches(pubs, names, options)
+            await gather(
+                [
+                    partial(self._measure_batch, batch, correction, request_keys)
+                    for batch, correction in batches.items()
                 ]
-                async with self._turn, self._runtime.holding():
-                    placed, rows = await self._arrange(orders, names, setup)
-                found = await gather([partial(self._collect, each, setup, sent) for each in placed])
-        finally:
-            self._waiting -= own
+            )
+        for batch, correction in batches.items():
+            if correction is not None:
+                correction.apply_to(batch)
         return [
-            found[batch].of(name, start, len(order.angles), order.shots)
-            for order, (batch, start), name in zip(orders, rows, names, strict=True)
+            batch.extract(name, start, len(pub.angles))
+            for pub, name, (batch, start) in zip(pubs, names, locations, strict=True)
         ]
 
     async def plan(
-        self, orders: Sequence[Order], setup: Setup
-    ) -> list[tuple[Batch, list[Request]]]:
-        """What `measure` would send, if no tile were bad."""
-        self._waiting = Counter(order.template.key for order in orders)
-        placed, _ = await self._arrange(orders, [f"plan {n}" for n in range(len(orders))], setup)
-        found, seen = [], set[object]()
-        for p in placed:
-            # Batches of one circuit share its check and its reference.
-            check = [] if p.prepared.key in seen else await self._checks.plan(p.batch, p.request)
-            references = [] if p.reference in seen else p.reference.requests
-            seen |= {p.prepared.key, p.reference}
-            found.append((p.batch, [p.request, *check, *references]))
-        return found
+        self, pubs: Sequence[PubRows], sampler_options: Mapping[str, Any] | None
+    ) -> tuple[list[Batch], list[Request]]:
+        """Return the batches of `measure`, and the requests it would send if no tile were bad."""
+        options = CallOptions(self.runtime, sampler_options)
+        pubs = await self._adapt(pubs, options)
+        self._pubs_by_template = Counter(pub.template.key for pub in pubs)
+        names = [f"plan {number}" for number in range(len(pubs))]
+        batches, _ = await self._make_batches(pubs, names, options)
 
-    async def _arrange(
-        self, orders: Sequence[Order], names: list[str], setup: Setup
-    ) -> tuple[list[_Placed], list[tuple[int, int]]]:
-        """The batches, all transpiled before any is sent, and each order's batch and first row."""
-        runtime = self._runtime
-        if setup.options is not runtime.options:
-            check_delay(await runtime.device(), await runtime.calibration(), setup.options)
-        seats = runtime.tasks.seats(names)
-        lifted = await self._lifted(orders, [seats.get(name) for name in names])
-        orders = [o if lifts else o.unlifted() for o, lifts in zip(orders, lifted, strict=True)]
-        together: dict[object, list[int]] = defaultdict(list)
-        for i, (order, name) in enumerate(zip(orders, names, strict=True)):
-            together[order.template, order.shots, name in seats and seats[name].batch].append(i)
-        placed: list[_Placed] = []
-        rows = [(0, 0)] * len(orders)
-        for members in together.values():
-            if seat := seats.get(names[members[0]]):
-                starts, total = [seats[names[i]].start for i in members], seat.total
-            else:
-                *starts, total = accumulate((len(orders[i].angles) for i in members), initial=0)
-            seated = list(zip(members, starts, strict=True))
-            batch = Batch.of([(orders[i], start) for i, start in seated], total)
-            prepared = await self._runtime.prepare(batch.template, total, batch.shots)
-            name = seat.batch if seat else self._new_name(batch, setup)
-            self._runtime.tasks.put_seats(
-                {names[i]: Seat(name, s, total, lifted[i]) for i, s in seated}
-            )
-            for i, start in seated:
-                rows[i] = len(placed), start
-            placed.append(await self._place(name, batch, prepared, setup, len(together)))
-            if batch.template.pinned and not (batch.template.home or self._advised):
-                self._advised = await advise_relocating(runtime, batch, prepared.profile)
-        return placed, rows
+        # Batches of one circuit share its check and its correction.
+        checked_circuits: set[str] = set()
+        counted_corrections: set[Correction] = set()
+        requests = []
+        for batch, correction in batches.items():
+            requests.append(batch.request)
+            if self._checker is not None and batch.prepared.key not in checked_circuits:
+                checked_circuits.add(batch.prepared.key)
+                requests += await self._checker.plan(batch)
+            if correction is not None and correction not in counted_corrections:
+                counted_corrections.add(correction)
+                requests += correction.requests
+        return list(batches), requests
 
-    async def _lifted(self, orders: Sequence[Order], seats: list[Seat | None]) -> list[bool]:
-        """Whether each order's fixed angles stay parameters. A resume keeps the first answer."""
-        runtime, new, apart = self._runtime, defaultdict(list), set[Canonical]()
-        if (device := await runtime.device()).noisy and not runtime.conventions.always_lifts:
-            for order, seat in zip(orders, seats, strict=True):
-                if seat is None and order.fixed.any() and not order.template.pinned:
-                    new[order.template].append((order.fixed, order.angles[0]))
-        for template, variants in new.items():
-            if template not in self._worth_sharing:
-                ask = partial(lifting_pays, template, variants, self._waiting[template.key])
-                pays = await in_thread(partial(ask, device, await runtime.calibration()))
-                (self._worth_sharing if pays else apart).add(template)
-        return [
-            bool(seat.lifted) if seat else order.template not in apart or not order.fixed.any()
-            for order, seat in zip(orders, seats, strict=True)
+    async def _adapt(self, pubs: Sequence[PubRows], options: CallOptions) -> Sequence[PubRows]:
+        """Rewrite the templates for this device, and for the release that began the run."""
+        runtime = self.runtime
+        if not runtime.conventions.rounds_matrices:
+            pubs = use_exact_matrix_names(pubs)
+        if self._transpiled != "again":
+            async with runtime.holding():
+                calibration = await runtime.calibration()
+            pubs = pin_transpiled(pubs, calibration, relocate=self._transpiled == "relocate")
+        if runtime.conventions.lifts_states:
+            pubs = await lift_loaded_states(runtime, pubs, options)
+        return pubs
+
+    @contextmanager
+    def _register(self, pubs: Sequence[PubRows], options: CallOptions) -> Iterator[list[str]]:
+        """Count the PUBs as in progress, and yield the name of each.
+
+        A name covers the PUB's content and how often that has been asked for, since a repeated PUB
+        is new work. This depends on the order of the calls, so nothing here may await.
+        """
+        if not self._pubs_by_template:
+            self._groups_by_circuit.clear()
+            self._templates_worth_sharing.clear()
+        contents = [
+            rows_name(pub.template.key, pub.angles, pub.groups, pub.shots) + options.name_suffix
+            for pub in pubs
+        ]
+        rows = [(pub.template.gate_angles, pub.angles) for pub in pubs]
+        added = Counter(pub.template.key for pub in pubs)
+        self._pubs_by_template += added
+        try:
+            with self.runtime.occurrences.of(contents, rows) as occurrences:
+                yield [
+                    digest(content, options.seed, occurrence, "order")
+                    for content, occurrence in zip(contents, occurrences, strict=True)
+                ]
+        finally:
+            self._pubs_by_template -= added
+
+    async def _make_batches(
+        self, pubs: Sequence[PubRows], names: list[str], options: CallOptions
+    ) -> tuple[dict[Batch, Correction | None], list[tuple[Batch, int]]]:
+        """Gather the PUBs into batches, then transpile each batch and place it on its tiles.
+
+        New PUBs with the same template and shots form one batch. A PUB that the journal knows goes
+        back to its rows of its earlier batch.
+
+        Returns:
+            Each batch with its correction, and for each PUB its batch and its first row there.
+        """
+        runtime = self.runtime
+        if options.overrides_run:
+            check_delay(await runtime.device(), await runtime.calibration(), options.engine_options)
+        by_name = runtime.tasks.batch_slices(names)
+        journalled = [by_name.get(name) for name in names]
+        lifted = await self._decide_lifting(pubs, journalled)
+        pubs = [
+            pub if is_lifted else pub.bind_fixed_angles()
+            for pub, is_lifted in zip(pubs, lifted, strict=True)
         ]
 
-    def _new_name(self, batch: Batch, setup: Setup) -> str:
-        runtime = self._runtime
-        content = rows_name(batch.template.key, batch.angles, batch.groups, batch.shots)
-        while True:
-            name = digest(content, setup.seed, runtime.occurrences.take(f"batch {content}"))
-            if not runtime.tasks.has_seats(name):
-                return name
+        members_by_batch: dict[tuple[Canonical, int, str | None], list[int]] = defaultdict(list)
+        for index, (pub, earlier) in enumerate(zip(pubs, journalled, strict=True)):
+            batch_name = None if earlier is None else earlier.batch
+            members_by_batch[pub.template, pub.shots, batch_name].append(index)
 
-    async def _place(
-        self, name: str, batch: Batch, prepared: Prepared, setup: Setup, n_batches: int
-    ) -> _Placed:
-        in_steps = self._runtime.conventions.spreads_in_steps
-        key, (source, groups, shots) = (
-            prepared.key,
-            batch.spread(prepared.profile, in_steps=in_steps),
-        )
-        ahead = self._ahead[key] * len(source) // len(batch.angles)
-        self._ahead[key] += len(np.unique(batch.groups))
-        tiles = tiles_for(groups, self._checks.usable(prepared), ahead)
-        tiles, period = self._kept(name, tiles, self._executions[key] // _EXECUTIONS_A_CHECK)
-        self._executions[key] += len(source) * shots // prepared.profile.tiles
-        prepared = setup.applied_to(prepared, self._runtime.options)
-        request = self._runtime.request(prepared, batch.angles[source], tiles, shots, [], name)
-        request = replace(request, wanted=batch.wanted[source])
-        reference = Reference()
-        if self._references is not None:
-            reference = await self._references.of(name, batch, request, setup, n_batches)
-        return _Placed(name, batch, prepared, source, tiles, request, period, reference)
-
-    def _kept(self, place: str, tiles: Ints, period: int) -> tuple[Ints, int]:
-        """Both depend on other callers, so a resume takes them from the journal."""
-        if (stored := self._runtime.tasks.design(place)) and len(stored["tile"]) == len(tiles):
-            return stored["tile"], int(stored["period"])
-        self._runtime.tasks.put_design(place, None, {"tile": tiles, "period": np.array(period)})
-        return tiles, period
-
-    async def _collect(self, placed: _Placed, setup: Setup, sent: list[str]) -> Outcome:
-        """Rows that ran on a bad tile are measured again elsewhere."""
-        runtime, batch, prepared = self._runtime, placed.batch, placed.prepared
-        sent.append(placed.request.key)
-        found: list[Any] = await gather(
-            [
-                partial(runtime.measure, placed.request),
-                partial(self._checks.dropped, batch, placed.request, placed.period, setup, sent),
-                partial(placed.reference.response, runtime, sent),
-            ]
-        )
-        (counts, bad, response), tiles = found, placed.tiles.copy()
-        spoilt, caution = np.flatnonzero(np.isin(tiles, bad)), placed.reference.caution
-        if batch.wanted[rows := placed.source[spoilt]].any():
-            sound, name = (
-                np.setdiff1d(np.arange(prepared.profile.tiles), bad),
-                f"{placed.name}/again",
-            )
-            tiles[spoilt], _ = self._kept(name, tiles_for(np.arange(len(rows)), sound, 0), 0)
-            again = runtime.request(
-                prepared, batch.angles[rows], tiles[spoilt], placed.request.shots, [], name
-            )
-            sent.append(again.key)
-            try:
-                anew = await runtime.measure(replace(again, wanted=batch.wanted[rows]))
-            except CallersSessionClosedError:
-                # IBM's scripts read their results after the block, and these counts are paid for.
-                tiles, caution = placed.tiles, " ".join(filter(None, [_KEPT_BAD_TILE, caution]))
+        batches: dict[Batch, Correction | None] = {}
+        locations: dict[int, tuple[Batch, int]] = {}
+        for (template, shots, batch_name), indices in members_by_batch.items():
+            if batch_name is None:
+                *starts, n_rows = accumulate((len(pubs[i].angles) for i in indices), initial=0)
             else:
-                parts = [(np.arange(len(tiles)), counts.without(spoilt)), (spoilt, anew)]
-                counts = Counts.gather(len(tiles), parts)
-        qubits = qubits_behind_bits(prepared)
-        if runtime.real:
-            # The circuit may be placed anew before a resume, if one of its qubits dies.
-            qubits = runtime.tasks.kept(f"{placed.name}/qubits", qubits=qubits)["qubits"]
-        if self._checks.found_no_signal(prepared, placed.period, setup):
-            caution = " ".join(filter(None, [_NO_SIGNAL, caution]))
-        return Outcome(
-            placed.name, batch, prepared.layout, counts, tiles, qubits, response, caution
+                starts = [by_name[names[i]].start for i in indices]
+                n_rows = by_name[names[indices[0]]].total
+            start_of = dict(zip(indices, starts, strict=True))
+            members = [(pubs[i], start) for i, start in start_of.items()]
+            prepared = await runtime.prepare(template, n_rows, shots)
+            batch = Batch(runtime, members, n_rows, prepared, options, batch_name)
+            runtime.tasks.put_batch_slices(
+                {names[i]: BatchSlice(batch.name, start_of[i], n_rows, lifted[i]) for i in indices}
+            )
+            locations.update({i: (batch, start) for i, start in start_of.items()})
+
+            self._place(batch)
+            batches[batch] = None
+            if self._mitigator is not None:
+                batches[batch] = await self._mitigator.plan(batch, len(members_by_batch))
+            await self._advise_relocating(batch, prepared.profile)
+        return batches, [locations[index] for index in range(len(pubs))]
+
+    async def _decide_lifting(
+        self, pubs: Sequence[PubRows], journalled: Sequence[BatchSlice | None]
+    ) -> list[bool]:
+        """Return whether each PUB's fixed angles stay parameters. A resume keeps the first answer.
+
+        As parameters, they let circuits share tiles. As numbers, they let the transpiler cancel
+        gates, which matters on a noisy device.
+        """
+        device = await self.runtime.device()
+        variants_by_template = defaultdict(list)
+        if device.noisy and not self.runtime.conventions.always_lifts:
+            for pub, earlier in zip(pubs, journalled, strict=True):
+                if earlier is None and pub.fixed.any() and not pub.template.pinned:
+                    variants_by_template[pub.template].append((pub.fixed, pub.angles[0]))
+
+        not_worth_sharing = set()
+        for template, variants in variants_by_template.items():
+            if template in self._templates_worth_sharing:
+                continue
+            n_circuits = self._pubs_by_template[template.key]
+            calibration = await self.runtime.calibration()
+            if await in_thread(
+                partial(lifting_pays, template, variants, n_circuits, device, calibration)
+            ):
+                self._templates_worth_sharing.add(template)
+            else:
+                not_worth_sharing.add(template)
+
+        lifted = []
+        for pub, earlier in zip(pubs, journalled, strict=True):
+            if earlier is None:
+                lifted.append(pub.template not in not_worth_sharing or not pub.fixed.any())
+            else:
+                lifted.append(bool(earlier.lifted))
+        return lifted
+
+    def _place(self, batch: Batch) -> None:
+        """Place a batch on its circuit's usable tiles, after the batches of concurrent calls."""
+        key = batch.prepared.key
+        n_tiles = batch.prepared.profile.tiles
+        tiles = np.arange(n_tiles)
+        if self._checker is not None:
+            tiles = self._checker.usable_tiles(batch.prepared)
+        period = self._executions_by_circuit[key] // _EXECUTIONS_PER_CHECK
+        batch.place(tiles, self._groups_by_circuit[key], period)
+        self._groups_by_circuit[key] += batch.n_groups
+        self._executions_by_circuit[key] += len(batch.tiles) * batch.copy_shots // n_tiles
+
+    async def _measure_batch(
+        self, batch: Batch, correction: Correction | None, request_keys: list[str]
+    ) -> None:
+        """Measure a batch, its tile check and its reference rows in one job, and redo bad tiles."""
+        bad_tiles: list[int] = []
+
+        async def check_tiles() -> None:
+            if self._checker is not None:
+                bad_tiles.extend(await self._checker.check(batch, request_keys))
+
+        async def measure_reference_rows() -> None:
+            if correction is not None:
+                await correction.measure(self.runtime, request_keys)
+
+        request_keys.append(batch.request.key)
+        await gather([batch.measure, check_tiles, measure_reference_rows])
+        await batch.measure_again(bad_tiles, request_keys)
+
+    async def _advise_relocating(self, batch: Batch, profile: Profile) -> None:
+        """Give one notice in a run if a batch that keeps its qubits would cost half on tiles."""
+        keeps_qubits = batch.template.pinned and not batch.template.home
+        if not keeps_qubits or self._has_advised_relocating:
+            return
+        seconds = _estimate_seconds(batch, profile)
+        if seconds < 2 * SECONDS_PER_JOB:
+            return
+        movable = make_movable(batch.template)
+        if movable is None:
+            return
+        relocated = await self.runtime.prepare(movable.template, len(batch.angles), batch.shots)
+        relocated_seconds = _estimate_seconds(batch, relocated.profile)
+        if relocated_seconds > seconds / 2:
+            return
+        message = (
+            "A transpiled circuit keeps its qubits, so its rows run one after another, for about "
+            f"{seconds:,.0f} QPU seconds. With Sampler(..., relocate=True) they would run on "
+            f"{relocated.profile.tiles} patches at once, for about {relocated_seconds:,.0f}."
         )
+        self.runtime.events.notice(
+            "could_relocate", message, seconds=seconds, relocated_seconds=relocated_seconds
+        )
+        self._has_advised_relocating = True
+
+
+def _estimate_seconds(batch: Batch, profile: Profile) -> float:
+    """Return the QPU seconds of a job that holds only this batch, on the tiles of `profile`."""
+    n_copies, shots = batch.choose_spread(profile)
+    n_passes = math.ceil(len(batch.angles) * n_copies / profile.tiles)
+    return SECONDS_PER_JOB + n_passes * shots * profile.seconds_per_execution

@@ -15,12 +15,11 @@ from enum import Enum, auto
 
 import numpy as np
 
-from qkm_runtime.circuits.angles import n_angles
 from qkm_runtime.circuits.catalogue import comparator_for
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.circuits.reversal import reversal_warning
 from qkm_runtime.circuits.tallies import Tallies
-from qkm_runtime.circuits.templates import rough_cx_count
+from qkm_runtime.circuits.templates import n_angles, rough_cx_count
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
 from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW

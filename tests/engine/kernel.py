@@ -8,7 +8,8 @@ from qiskit_machine_learning.state_fidelities import ComputeUncompute
 from sklearn.datasets import load_iris
 from sklearn.preprocessing import minmax_scale
 
-IRIS, SPECIES = minmax_scale(load_iris().data), load_iris().target
+IRIS = minmax_scale(load_iris().data)
+SPECIES = load_iris().target
 FEATURE_MAP = zz_feature_map(4, reps=1, entanglement="linear")
 
 
@@ -28,7 +29,7 @@ def classifier_on(sampler, passes=None):
 
 
 def swap_test(first, second):
-    """Of two vectors of four amplitudes. It reads 0 with the chance (1 + cosine²) / 2."""
+    """Return a swap test of four amplitudes, which reads 0 with probability (1 + cosine²) / 2."""
     circuit = QuantumCircuit(5, 1)
     circuit.prepare_state(first, [1, 2], normalize=True)
     circuit.initialize(second, [3, 4], normalize=True)

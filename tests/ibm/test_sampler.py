@@ -12,8 +12,8 @@ from qiskit_ibm_runtime import Batch, QiskitRuntimeService, Session
 from qkm_runtime import QkmError, QkmWarning, Sampler
 from qkm_runtime.engine.sampling import tile_check
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
-from tests.engine.test_scripts import as_ibms_guides_do
 from tests.ibm.helpers import DEVICE, PATIENCE, EventLog, assert_nothing_open, fast
+from tests.sampler.test_scripts import as_ibms_guides_do
 from tests.support import rotations, spelling
 
 NEVER_CLOSED = """
@@ -36,7 +36,8 @@ def test_the_kernel_runs_in_one_job(ibm):
     with Sampler("ibm_kingston", options=fast()) as sampler:
         kernel = kernel_on(sampler, IRIS[::20])
     assert np.abs(kernel - exact_kernel(IRIS[::20])).max() < 0.07
-    assert (len(ibm.jobs), sampler.usage["executions"]) == (1, ibm.jobs[0].executions)
+    assert len(ibm.jobs) == 1
+    assert sampler.usage["executions"] == ibm.jobs[0].executions
     assert_nothing_open(ibm)
 
 
@@ -67,7 +68,9 @@ def test_a_killed_loop_gets_its_results_back_and_leaves_no_session_open(ibm, pyt
     assert child.wait(PATIENCE) == -signal.SIGKILL
     again = python("-c", NEVER_CLOSED, run_dir)
     assert "Traceback" not in again.communicate(timeout=PATIENCE)[1]
-    assert (again.returncode, len(ibm.jobs), len(ibm.sessions)) == (0, 3, 1)
+    assert again.returncode == 0
+    assert len(ibm.jobs) == 3
+    assert len(ibm.sessions) == 1
     assert_nothing_open(ibm)
 
 
@@ -79,9 +82,8 @@ def test_cancelling_a_job_cancels_it_at_ibm(ibm):
         assert job.cancel()
         ibm.wait_for(lambda: not ibm.jobs[0].pending)
         ibm.release()
-        assert sampler.run([(rotations(1), [np.pi])], shots=3).result()[
-            0
-        ].data.meas.get_counts() == {"1": 3}
+        (result,) = sampler.run([(rotations(1), [np.pi])], shots=3).result()
+        assert result.data.meas.get_counts() == {"1": 3}
     assert ibm.jobs[0].state == "Cancelled"
 
 
@@ -97,7 +99,8 @@ def test_a_cancel_reaches_ibm_before_with_ends(ibm, moment):
     with Sampler(mode=DEVICE, options=fast(retry_delay=0.3)) as sampler:
         jobs.append(sampler.run([(rotations(1), [0])]))
     assert [job.state for job in ibm.jobs] == ["Cancelled"]
-    assert (jobs[0].cancelled(), sampler.usage["qpu_seconds"]) == (True, 0)
+    assert jobs[0].cancelled() is True
+    assert sampler.usage["qpu_seconds"] == 0
 
 
 def test_a_script_from_ibms_guides_runs_and_each_call_has_the_options_of_its_moment(ibm):
@@ -115,7 +118,8 @@ def test_a_script_from_ibms_guides_runs_and_each_call_has_the_options_of_its_mom
     assert [job.usage() for job in (first, tagged, plain)] == pytest.approx(
         [j.seconds for j in sent]
     )
-    assert (len(ibm.jobs), len(ibm.sessions)) == (3, 0)
+    assert len(ibm.jobs) == 3
+    assert len(ibm.sessions) == 0
 
 
 def test_a_pickle_holds_no_token_and_a_backend_joins_its_open_batch(ibm):
@@ -142,14 +146,15 @@ def test_relocated_and_corrected_rows_are_paid_for_once(ibm, run_dir):
     with pytest.raises(QkmError, match="usage limit"):
         read()
     ibm.usage_limit_reached = False
-    assert (read(), len(ibm.jobs)) == ([{n: 256} for n in range(4)], 1)
+    assert read() == [{n: 256} for n in range(4)]
+    assert len(ibm.jobs) == 1
 
 
-def spelt(job):
+def counts_of(job):
     return job.result(PATIENCE)[0].data.meas.get_int_counts(0)
 
 
-def saying(number):
+def pubs_that_read(number):
     return [(rotations(2), spelling([number], 2), 8)]
 
 
@@ -158,10 +163,10 @@ def test_results_are_read_after_the_callers_block_has_closed(ibm, kind, calls):
     ibm.hold()
     with kind(QiskitRuntimeService().backend(DEVICE)) as mode:
         sampler = Sampler(mode=mode)
-        jobs = [sampler.run(saying(number)) for number in range(calls)]
+        jobs = [sampler.run(pubs_that_read(number)) for number in range(calls)]
         assert [job.pending for job in ibm.jobs] == [True] * calls
     ibm.release()
-    assert list(map(spelt, jobs)) == [{number: 8} for number in range(calls)]
+    assert list(map(counts_of, jobs)) == [{number: 8} for number in range(calls)]
     sampler.close()
 
 
@@ -169,8 +174,8 @@ def test_in_a_callers_batch_a_call_waits_for_a_slot_or_fails_on_the_budget(ibm):
     ibm.faults.http("submit", 503, skip=1)
     with Batch(QiskitRuntimeService().backend(DEVICE)) as batch:
         sampler = Sampler(mode=batch, max_qpu_seconds=6, options=fast(max_jobs_in_flight=1))
-        *jobs, refused = [sampler.run(saying(number)) for number in range(3)]
-    assert list(map(spelt, jobs)) == [{0: 8}, {1: 8}]
+        *jobs, refused = [sampler.run(pubs_that_read(number)) for number in range(3)]
+    assert list(map(counts_of, jobs)) == [{0: 8}, {1: 8}]
     with pytest.raises(QkmError, match="max_qpu_seconds"):
         refused.result()
     sampler.close()
@@ -179,8 +184,9 @@ def test_in_a_callers_batch_a_call_waits_for_a_slot_or_fails_on_the_budget(ibm):
 def test_calls_in_the_samplers_own_block_share_a_job_in_a_callers_batch(ibm):
     backend = QiskitRuntimeService().backend(DEVICE)
     with Batch(backend) as batch, Sampler(batch, options=fast()) as sampler:
-        jobs = [sampler.run(saying(number)) for number in range(2)]
-    assert (list(map(spelt, jobs)), len(ibm.jobs)) == ([{0: 8}, {1: 8}], 1)
+        jobs = [sampler.run(pubs_that_read(number)) for number in range(2)]
+    assert list(map(counts_of, jobs)) == [{0: 8}, {1: 8}]
+    assert len(ibm.jobs) == 1
 
 
 def test_rows_of_a_bad_tile_are_kept_if_the_callers_batch_has_closed(ibm, monkeypatch):
@@ -191,7 +197,8 @@ def test_rows_of_a_bad_tile_are_kept_if_the_callers_batch_has_closed(ibm, monkey
         job = sampler.run([(rotations(1), [[np.pi]], 8)])
     ibm.release()
     with pytest.warns(QkmWarning, match="session closed before"):
-        assert (spelt(job), len(ibm.jobs)) == ({1: 8}, 1)
+        assert counts_of(job) == {1: 8}
+    assert len(ibm.jobs) == 1
     sampler.close()
 
 
@@ -205,22 +212,23 @@ def test_an_unread_call_is_sent_at_a_clean_exit_and_fetched_later(
         monkeypatch.delattr(sys, "last_value")
     ibm.hold()
     sampler = Sampler(DEVICE, run_dir=run_dir, options=fast(on_event=(events := EventLog())))
-    sampler.run(saying(2))
+    sampler.run(pubs_that_read(2))
     exits[-1]()
-    (told,) = events.of("unread")
-    assert f"{int(crashed)} not sent" in told["message"]
+    (notice,) = events.of("unread")
+    assert f"{int(crashed)} not sent" in notice["message"]
     assert [job.pending for job in ibm.jobs] == [True] * (not crashed)
     assert not [session for session in ibm.sessions if session.accepting_jobs]
     ibm.release()
     with Sampler(DEVICE, run_dir=run_dir, options=fast()) as again:
-        assert (spelt(again.run(saying(2))), len(ibm.jobs)) == ({2: 8}, 1)
+        assert counts_of(again.run(pubs_that_read(2))) == {2: 8}
+        assert len(ibm.jobs) == 1
 
 
 def test_an_unread_call_that_fails_at_exit_says_why(ibm, monkeypatch):
     monkeypatch.setattr("atexit.register", (exits := []).append)
     monkeypatch.delattr(sys, "last_value", raising=False)
     sampler = Sampler(DEVICE, max_qpu_seconds=0, options=fast(on_event=(events := EventLog())))
-    sampler.run(saying(0))
+    sampler.run(pubs_that_read(0))
     exits[-1]()
     assert "max_qpu_seconds" in events.of("unread")[0]["message"]
 
@@ -232,5 +240,5 @@ def test_twirling_with_both_numbers_returns_the_shots_that_it_pays_for(ibm, as_i
     with Sampler(mode=DEVICE, options=options, mitigate=True) as sampler:
         sampler.options = {"twirling": twirling}
         job = sampler.run([(rotations(2), spelling([1], 2))], shots=1000)
-    assert spelt(job) == {1: shots}
+    assert counts_of(job) == {1: shots}
     assert [sent.executions for sent in ibm.jobs] == [sampler.usage["executions"]]

@@ -1,3 +1,5 @@
+"""`Engine.sample`: its arguments, its counts, and the jobs that concurrent calls share."""
+
 import logging
 import threading
 
@@ -19,25 +21,28 @@ COIN = [[np.pi / 2] * 3]
 
 
 async def gather(engine, requests):
-    found = {}
+    counts = {}
 
     async def one(index, rows, shots):
         samples = await engine.sample(rotations(len(rows[0])), rows, shots=shots)
-        found[index] = [samples.get_counts(row) for row in range(len(rows))]
+        counts[index] = [samples.get_counts(row) for row in range(len(rows))]
 
     async with anyio.create_task_group() as tasks:
         for index, request in enumerate(requests):
             tasks.start_soon(one, index, *request)
-    return [found[index] for index in range(len(requests))]
+    return [counts[index] for index in range(len(requests))]
 
 
-@pytest.mark.parametrize(("backend", "most", "jobs"), [("aer", 10**7, 1), ("aer", 960, 4)])
-async def test_concurrent_callers_share_jobs_and_get_their_own_rows(backend, most, jobs):
+@pytest.mark.parametrize(
+    ("backend", "max_executions", "jobs"), [("aer", 10**7, 1), ("aer", 960, 4)]
+)
+async def test_concurrent_callers_share_jobs_and_get_their_own_rows(backend, max_executions, jobs):
     numbers = np.random.default_rng(0).integers(0, 16, (12, 10))
-    async with Engine(backend, options=EngineOptions(max_job_executions=most)) as engine:
-        found = await gather(engine, [(spelling(own, 4), 32) for own in numbers])
-    assert found == [[{f"{n:04b}": 32} for n in own] for own in numbers]
-    assert (engine.usage["jobs"], engine.usage["executions"]) == (jobs, 120 * 32)
+    async with Engine(backend, options=EngineOptions(max_job_executions=max_executions)) as engine:
+        counts = await gather(engine, [(spelling(row, 4), 32) for row in numbers])
+    assert counts == [[{f"{n:04b}": 32} for n in row] for row in numbers]
+    assert engine.usage["jobs"] == jobs
+    assert engine.usage["executions"] == 120 * 32
 
 
 async def test_seeded_counts_do_not_depend_on_packing():
@@ -58,7 +63,10 @@ async def test_equal_rows_and_equal_requests_get_independent_noise():
 
 
 async def test_jobs_in_flight_are_bounded(monkeypatch):
-    flying, peak, two_fly, result = 0, 0, threading.Event(), SimulatedDevice.result
+    flying = 0
+    peak = 0
+    two_fly = threading.Event()
+    result = SimulatedDevice.result
 
     def count(event):
         nonlocal flying, peak
@@ -76,7 +84,8 @@ async def test_jobs_in_flight_are_bounded(monkeypatch):
     options = EngineOptions(max_job_executions=10_000, max_jobs_in_flight=2, on_event=count)
     async with Engine(options=options) as engine:
         await engine.sample(rotations(3), COIN * 4000, shots=20)
-    assert (engine.usage["jobs"], peak) == (8, 2)
+    assert engine.usage["jobs"] == 8
+    assert peak == 2
 
 
 async def test_the_callers_error_comes_out_unwrapped():
@@ -88,14 +97,16 @@ async def test_the_callers_error_comes_out_unwrapped():
 async def test_a_folder_resumes_plain_requests_within_a_budget(tmp_path):
     async def two_requests(budget):
         async with Engine(run_dir=tmp_path, max_qpu_seconds=budget) as engine:
-            found = [(await engine.sample(rotations(3), COIN)).get_counts(0) for _ in range(2)]
-        return found, engine.usage["jobs"]
+            counts = [(await engine.sample(rotations(3), COIN)).get_counts(0) for _ in range(2)]
+        return counts, engine.usage["jobs"]
 
     with pytest.raises(RunStoppedError, match="max_qpu_seconds"):
         await two_requests(3)
-    found, jobs = await two_requests(6)
+    counts, jobs = await two_requests(6)
     assert jobs == 2
-    assert await two_requests(0) == (found, 2)
+    resumed_counts, jobs = await two_requests(0)
+    assert resumed_counts == counts
+    assert jobs == 2
 
 
 async def test_an_engine_must_be_open():
@@ -109,7 +120,8 @@ def test_one_row_with_more_shots_than_a_job_holds_is_split():
 
 
 def test_registers_join_in_qiskits_bit_order():
-    low, high = ClassicalRegister(1, "z"), ClassicalRegister(2, "a")
+    low = ClassicalRegister(1, "z")
+    high = ClassicalRegister(2, "a")
     circuit = QuantumCircuit(QuantumRegister(3), low, high)
     circuit.x(0)
     circuit.measure([0, 1], [high[1], low[0]])
@@ -125,7 +137,8 @@ def test_a_circuit_may_branch_on_a_measurement(backend):
         circuit.x(1)
     circuit.measure(1, 1)
     zero, one = sample(backend, circuit, [0, np.pi], shots=100)
-    assert min(zero["00"], one["11"]) > 85
+    assert zero["00"] > 85
+    assert one["11"] > 85
 
 
 def test_a_parameter_that_the_transpiler_drops_does_not_shift_the_others():

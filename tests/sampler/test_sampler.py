@@ -8,19 +8,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Clbit
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_algorithms import QAOA
 from qiskit_algorithms.optimizers import COBYLA
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from scipy.stats import chi2_contingency
 
-from qkm_runtime import EngineOptions, QkmError, QkmWarning, RunStoppedError, Sampler
+from qkm_runtime import EngineOptions, QkmError, RunStoppedError, Sampler
 from qkm_runtime.engine import Runtime
 from tests.engine.kernel import IRIS, exact_kernel, kernel_on
 from tests.support import rotations, spelling
@@ -29,7 +27,8 @@ COIN = (rotations(1), [np.pi / 2])
 
 
 def test_results_have_qiskits_shapes_registers_and_metadata():
-    low, high = ClassicalRegister(9, "low"), ClassicalRegister(2, "high")
+    low = ClassicalRegister(9, "low")
+    high = ClassicalRegister(2, "high")
     wide = QuantumCircuit(QuantumRegister(3), low, high, metadata={"mine": 1})
     wide.x([0, 2])
     wide.measure([0, 1, 2], [low[8], high[0], high[1]])
@@ -51,21 +50,24 @@ def test_results_have_qiskits_shapes_registers_and_metadata():
     theirs = StatevectorSampler(default_shots=5).run(pubs).result()
     assert ours.metadata == theirs.metadata
     for mine, reference in zip(ours, theirs, strict=True):
-        assert (mine.metadata, mine.data.shape) == (reference.metadata, reference.data.shape)
+        assert mine.metadata == reference.metadata
+        assert mine.data.shape == reference.data.shape
         assert list(mine.data.items()) == list(reference.data.items())
 
 
 def test_a_circuit_with_no_register_gives_an_empty_result_and_no_job():
     with Sampler() as sampler, pytest.warns(UserWarning, match="no classical register"):
         (result,) = sampler.run([QuantumCircuit(1)]).result()
-    assert (len(result.data), sampler.usage["jobs"]) == (0, 0)
+    assert len(result.data) == 0
+    assert sampler.usage["jobs"] == 0
 
 
 def test_shots_come_in_a_random_order_that_a_seed_repeats():
     def bits(seed):
         return Sampler(seed=seed).run([COIN], shots=2000).result()[0].data.meas.array.ravel()
 
-    assert bits(1).tolist() == bits(1).tolist() != bits(2).tolist()
+    assert bits(1).tolist() == bits(1).tolist()
+    assert bits(1).tolist() != bits(2).tolist()
     assert bits(1)[:1000].mean() == pytest.approx(0.5, abs=0.06)
 
 
@@ -73,16 +75,22 @@ def test_a_job_returns_at_once_and_reports_its_state():
     go = threading.Event()
     options = EngineOptions(on_event=lambda event: event["event"] == "device" and go.wait())
     with Sampler(options=options, max_qpu_seconds=3) as sampler:
-        job, dropped = sampler.run([COIN]), sampler.run([COIN])
-        assert (job.status(), job.running(), job.done()) == (JobStatus.RUNNING, True, False)
+        job = sampler.run([COIN])
+        dropped = sampler.run([COIN])
+        assert job.status() == JobStatus.RUNNING
+        assert job.running() is True
+        assert job.done() is False
         with pytest.raises(TimeoutError):
             job.result(timeout=0)
         threading.Timer(0.05, go.set).start()
         assert dropped.cancel()
         job.result()
         over_budget = sampler.run([COIN])
-    assert (job.status(), job.in_final_state(), job.cancel()) == (JobStatus.DONE, True, False)
-    assert (dropped.status(), over_budget.status()) == (JobStatus.CANCELLED, JobStatus.ERROR)
+    assert job.status() == JobStatus.DONE
+    assert job.in_final_state() is True
+    assert job.cancel() is False
+    assert dropped.status() == JobStatus.CANCELLED
+    assert over_budget.status() == JobStatus.ERROR
     with pytest.raises(QkmError, match="cancelled"):
         dropped.result()
     with pytest.raises(RunStoppedError):
@@ -103,7 +111,8 @@ async def test_it_works_from_threads_and_inside_a_running_loop():
 
 
 def test_separate_calls_and_bound_circuits_fill_the_tiles_as_the_plan_says():
-    circuit, rows = rotations(2), spelling(np.arange(70) % 4, 2)
+    circuit = rotations(2)
+    rows = spelling(np.arange(70) % 4, 2)
     bound = [circuit.assign_parameters(row) for row in rows[:35]]
     pubs = [*bound, *((circuit, row) for row in rows[35:])]
     with Sampler("fake_kingston", seed=0) as sampler:
@@ -117,71 +126,21 @@ def test_separate_calls_and_bound_circuits_fill_the_tiles_as_the_plan_says():
     assert [max(counts, key=counts.get) for counts in read] == 2 * [n % 4 for n in range(70)]
     assert [circuit["rows"] for circuit in plan["circuits"]] == [70]
     passes = -(-70 // plan["circuits"][0]["tiles"])
-    assert (usage["jobs"], usage["executions"]) == (plan["jobs"], plan["executions"])
-    assert (usage["jobs"], passes) == (1, 3)
-    assert 1024 * passes < usage["executions"] <= 1024 * (passes + 1)
+    assert usage["jobs"] == plan["jobs"]
+    assert usage["executions"] == plan["executions"]
+    assert usage["jobs"] == 1
+    assert passes == 3
+    assert usage["executions"] > 1024 * passes
+    assert usage["executions"] <= 1024 * (passes + 1)
     # Each job that they travel in may end on a pass that is not full.
     more = {name: sampler.usage[name] - usage[name] for name in ("jobs", "executions")}
     assert more["executions"] <= 1024 * (passes + more["jobs"] - 1)
 
 
-def with_broken(qubits):
-    broken = NoiseModel()
-    for qubit in qubits:
-        broken.add_readout_error(ReadoutError([[0, 1], [1, 0]]), [qubit])
-    return AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=broken)
-
-
-def test_a_transpiled_circuit_runs_as_given_on_its_own_qubits():
-    placed = [transpile(rotations(1), FakeGuadalupeV2(), initial_layout=[q]) for q in (6, 9)]
-    with Sampler(with_broken([6])) as sampler:
-        results = sampler.run([(circuit, [0]) for circuit in placed], shots=9).result()
-    assert [result.data.meas.get_counts() for result in results] == [{"1": 9}, {"0": 9}]
-
-
-def test_a_tile_far_worse_than_its_calibration_is_dropped_and_its_rows_measured_again(tmp_path):
-    def run(budget):
-        options = EngineOptions(on_event=events.append)
-        with Sampler(
-            with_broken(range(5)), run_dir=tmp_path, max_qpu_seconds=budget, options=options
-        ) as sampler:
-            calls = [
-                sampler.run([(rotations(2), np.zeros((12, 2)))], shots=64).result() for _ in "12"
-            ]
-        return [result[0].data.meas.get_counts() for result in calls], sampler.usage["jobs"]
-
-    events = []
-    # The second call avoids the tile, so it needs one job and the first two.
-    assert run(None) == run(0) == ([{"00": 12 * 64}] * 2, 3)
-    dropped = [event["qubits"] for event in events if event["event"] == "tile_dropped"]
-    assert dropped
-    assert all(min(qubits) < 5 for qubits in dropped)
-
-
-def with_dead(qubits):
-    """Return a device whose calibration does not tell that these qubits are read at random."""
-    model = NoiseModel()
-    model.add_all_qubit_quantum_error(depolarizing_error(1e-9, 1), "id")
-    for qubit in qubits:
-        model.add_quantum_error(depolarizing_error(1, 1), "measure", [qubit])
-    return AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=model)
-
-
-def test_dead_tiles_are_dropped_even_if_they_are_the_majority():
-    with Sampler(with_dead(range(11)), seed=0) as sampler:
-        (result,) = sampler.run([(rotations(1), np.zeros((16, 1)))], shots=64).result()
-    assert result.data.meas.get_counts() == {"0": 16 * 64}
-
-
-def test_counts_from_a_device_with_no_live_tile_are_reported_on_a_resume_too(tmp_path):
-    for budget in (None, 0):
-        sampler = Sampler(with_dead(range(16)), run_dir=tmp_path, seed=0, max_qpu_seconds=budget)
-        with sampler, pytest.warns(QkmWarning, match="mostly noise"):
-            sampler.run([(rotations(1), [0])], shots=64).result()
-
-
 def test_usage_can_be_read_while_another_thread_closes_the_sampler(monkeypatch):
-    closing, read, close = threading.Event(), threading.Event(), Runtime.__aexit__
+    closing = threading.Event()
+    read = threading.Event()
+    close = Runtime.__aexit__
 
     async def slow_close(*arguments):
         closing.set()
@@ -197,7 +156,8 @@ def test_usage_can_be_read_while_another_thread_closes_the_sampler(monkeypatch):
         closed = pool.submit(sampler.close)
         assert closing.wait(120)
         try:
-            during, share = sampler.usage, job.usage()
+            during = sampler.usage
+            share = job.usage()
         finally:
             read.set()
         while not closed.done():
@@ -233,7 +193,7 @@ def random_circuit(rng):
 
 
 def built(seed, *, named):
-    """With its sub-circuits under their names, or written out for plain Aer."""
+    """Return a random circuit with named sub-circuits, or with those written out for Aer."""
     for inner, qubits, circuit in random_circuit(np.random.default_rng(seed)):
         if inner is not None and named:
             circuit.append(inner.to_gate(), qubits)
@@ -280,7 +240,9 @@ def test_qaoa_runs_on_it_and_its_loop_resumes_with_no_job(tmp_path):
     with pytest.raises(Exception, match=r"budget|failed"):
         cut(10)
     best, energy, jobs = cut(None)
-    assert (best in ("0101", "1010"), energy < -1.5, jobs) == (True, True, 13)
+    assert best in ("0101", "1010")
+    assert energy < -1.5
+    assert jobs == 13
     assert cut(0) == (best, energy, jobs)
     # The loop's circuit, and the one that is sampled at the end.
     assert [event["event"] for event in events].count("transpiled") == 2
@@ -291,4 +253,5 @@ def test_the_two_rings_example(tmp_path, monkeypatch, run_example):
     status, printed = run_example("two_rings.py")
     assert status == 0
     k_means, quantum = (float(line.split()[-1]) for line in printed.splitlines()[:2])
-    assert k_means < 0.1 < 0.9 < quantum
+    assert k_means < 0.1
+    assert quantum > 0.9

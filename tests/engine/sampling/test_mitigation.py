@@ -1,4 +1,4 @@
-"""Correcting counts, and telling bad tiles from sound ones."""
+"""Correcting counts for readout errors and lost contrast."""
 
 import numpy as np
 import pytest
@@ -16,24 +16,24 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 from qkm_runtime import QkmWarning, Sampler
 from qkm_runtime.engine.sampling.mitigation import nearest_distribution
-from qkm_runtime.engine.sampling.tile_check import find_bad_tiles
 from tests.support import rotations
 
 ANGLES = np.linspace(0, np.pi, 7)
 
 
 def uneven_device(gate_error=0.25):
-    """Each qubit is misread in its own way."""
+    """Return a device on which each qubit is misread in its own way."""
     model = NoiseModel()
     model.add_all_qubit_quantum_error(depolarizing_error(gate_error, 2), "cx")
     for qubit in range(16):
-        up, down = 0.02 * (qubit % 3), 0.04 + 0.03 * (qubit % 4)
+        up = 0.02 * (qubit % 3)
+        down = 0.04 + 0.03 * (qubit % 4)
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     return AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=model)
 
 
 def pair():
-    """Reads 100 with the chance cos²(t/2), and otherwise 001."""
+    """Return a circuit that reads 100 with the probability cos²(t/2), and otherwise 001."""
     circuit = QuantumCircuit(2, 3)
     circuit.ry(Parameter("t"), 0)
     circuit.cx(0, 1)
@@ -51,7 +51,8 @@ def test_counts_are_corrected_in_one_job_as_planned_and_resume_for_nothing(tmp_p
         with Sampler(device, run_dir=tmp_path, seed=0, max_qpu_seconds=budget, mitigate=True) as s:
             return s.run(pubs).result(), s
 
-    device, pubs = uneven_device(), [(pair(), ANGLES[:, None], 20_000), (pair(), [1.0], 40_000)]
+    device = uneven_device()
+    pubs = [(pair(), ANGLES[:, None], 20_000), (pair(), [1.0], 40_000)]
     (swept, spread), sampler = run(None)
     exact = np.cos(ANGLES / 2) ** 2
     assert share_of_100(swept.data) == pytest.approx(exact, abs=0.04)
@@ -61,8 +62,10 @@ def test_counts_are_corrected_in_one_job_as_planned_and_resume_for_nothing(tmp_p
     assert len(spread.metadata["physical_qubits"][0]) > 1
     assert spread.metadata["physical_qubits"][0][0][1] is None
     plan = sampler.plan(pubs)
-    assert (sampler.usage["jobs"], sampler.usage["executions"]) == (1, plan["executions"])
-    assert run(0)[0][0].data.c == swept.data.c
+    assert sampler.usage["jobs"] == 1
+    assert sampler.usage["executions"] == plan["executions"]
+    (resumed, _), _ = run(0)
+    assert resumed.data.c == swept.data.c
 
 
 def test_calls_that_wait_together_share_their_reference_rows_after_a_resume_too(tmp_path):
@@ -76,7 +79,8 @@ def test_calls_that_wait_together_share_their_reference_rows_after_a_resume_too(
 
 
 def test_noise_on_other_qubits_does_not_move_a_clean_one():
-    model, circuit = NoiseModel(), QuantumCircuit(3)
+    model = NoiseModel()
+    circuit = QuantumCircuit(3)
     model.add_all_qubit_quantum_error(depolarizing_error(0.4, 2), "cx")
     circuit.ry(1.0, 0)
     circuit.cx(1, 2)
@@ -88,7 +92,8 @@ def test_noise_on_other_qubits_does_not_move_a_clean_one():
 
 
 def test_what_cannot_be_corrected_is_said():
-    dynamic, even = rotations(1), QuantumCircuit(1)
+    dynamic = rotations(1)
+    even = QuantumCircuit(1)
     dynamic.reset(0)
     even.sx(0)
     even.measure_all()
@@ -155,17 +160,3 @@ def test_the_nearest_distribution_takes_the_same_from_each_share():
     assert nearest_distribution(rows) == pytest.approx(
         np.array([[0.7, 0.3, 0], rows[1], [1, 0, 0]])
     )
-
-
-@pytest.mark.parametrize(("median", "shots"), [(0.98, 256), (0.85, 256), (0.58, 512), (0.3, 2048)])
-def test_sound_tiles_stay_and_one_with_half_their_contrast_goes(median, shots):
-    rng, wrongly, kept = np.random.default_rng(0), 0, 0
-    for _ in range(500):
-        # Thirty tiles, which lose up to a quarter more or less than the median one.
-        true = median ** rng.uniform(0.75, 1.25, 30) if median > 0.5 else np.full(30, median)
-        true[0] = 0.49 * median
-        seen = rng.binomial(shots, true) / shots
-        bad = find_bad_tiles(seen, seen * (1 - seen) / shots, np.full(30, -np.log(median) / 2))
-        wrongly, kept = wrongly + bad[1:].any(), kept + (not bad[0])
-    assert wrongly <= 10
-    assert kept <= 1

@@ -86,7 +86,7 @@ class Mitigator:
         if bit_of_qubit is None:
             batch.warnings.append(
                 "Counts are not corrected for a circuit that resets, branches or measures before "
-                "its end, or has 64 classical bits or more."
+                "its end, or has noise instructions or 64 classical bits or more."
             )
             return None
         if len(bit_of_qubit) > _MAX_MEASURED_QUBITS:

@@ -1,4 +1,4 @@
-"""From what a user calls a backend to a device."""
+"""Turn what a user gives as a backend into a device."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import IBMBackend, Sampler, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from qkm_runtime.devices.calibration import Calibration, calibration_of
+from qkm_runtime.devices.calibration import Calibration, read_calibration
 from qkm_runtime.devices.ibm.account import LEAST_BUSY, find_backend
 from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.devices.ibm.options import checked_options
@@ -37,117 +37,92 @@ _IDEAL_GATES = (
 
 @cache
 def fake_backends() -> dict[str, type[FakeBackendV2]]:
+    """Return the classes of the runtime client's fake backends, by backend name."""
     classes: list[Any] = [v for v in vars(fake_provider).values() if isinstance(v, type)]
     fakes = (cls for cls in classes if issubclass(cls, FakeBackendV2) and cls is not FakeBackendV2)
     return {cls.backend_name: cls for cls in fakes}
 
 
 def backend_name(backend: object) -> str:
-    """The name, after checking all that can be checked with no network."""
+    """Return a backend's name, after checking all that can be checked without the network."""
     if isinstance(backend, Session | BackendV2):
-        return str(_unwrapped(backend).name)
+        return str(_unwrap_session(backend).name)
     if not isinstance(backend, str):
         raise InputError(f"backend must be a name, a BackendV2 or a Session; got {backend!r}.")
     if not is_named(backend):
-        offline = [IDEAL, *fake_backends()]
+        known = [IDEAL, *fake_backends(), LEAST_BUSY]
         raise InputError(
-            f"Unknown backend {backend!r}.{suggestion(backend, [*offline, LEAST_BUSY])} Use 'aer', "
+            f"Unknown backend {backend!r}.{suggestion(backend, known)} Use 'aer', "
             "a fake backend (`qkm backends` lists them), an 'ibm_...' name or 'least-busy'."
         )
     return backend
 
 
 def is_named(name: str | None) -> bool:
-    """Whether a name alone gives the backend, which a user's own simulator's does not."""
+    """Tell whether a backend can be made from its name alone, as a custom simulator cannot."""
     return name is not None and (name in (IDEAL, *fake_backends()) or is_real(name))
 
 
 def is_real(backend: Backend) -> bool:
+    """Tell whether the backend is one of IBM's devices, and not a simulator."""
     if isinstance(backend, str):
         return backend == LEAST_BUSY or backend.startswith("ibm_")
-    return isinstance(_unwrapped(backend), IBMBackend)
+    return isinstance(_unwrap_session(backend), IBMBackend)
 
 
 def is_foreign(backend: Backend) -> bool:
-    """Whether its own `run` may do something other than what its target says."""
+    """Tell whether the backend is of an unknown class, whose `run` may not follow its target."""
+    if isinstance(backend, str):
+        return False
     known = IBMBackend | AerSimulator | FakeBackendV2 | GenericBackendV2 | BasicSimulator
-    return not (isinstance(backend, str) or isinstance(_unwrapped(backend), known))
+    return not isinstance(_unwrap_session(backend), known)
 
 
 def backend_object(backend: Backend) -> BackendV2 | None:
-    """None for a real device's name, which takes the network to look up."""
+    """Return the backend as an object, or None for a real device's name, which needs a look-up."""
     if not isinstance(backend, str):
-        return _unwrapped(backend)
+        return _unwrap_session(backend)
     if is_real(backend):
         return None
     return AerSimulator() if backend == IDEAL else fake_backends()[backend]()
 
 
 def portable(backend: Backend) -> Backend:
-    """For a pickle. IBM's objects hold the account's token, so a real device goes by its name."""
+    """Return the backend in a form that is safe to pickle.
+
+    IBM's objects hold the account's token, so a real device is replaced by its name.
+    """
     if is_real(backend):
         return backend_name(backend)
-    return backend if isinstance(backend, str) else _unwrapped(backend)
-
-
-def simulated_device(
-    backend: Backend, noise_scale: float, *, rough: bool = False
-) -> SimulatedDevice:
-    backend = backend if isinstance(backend, str) else _unwrapped(backend)
-    if isinstance(backend, AerSimulator):
-        if rough:
-            raise InputError(
-                "noise='rough' applies to a fake backend's calibration, not to your own simulator. "
-                "Name a fake backend, or leave noise at 'calibrated'."
-            )
-        return _users_simulator(backend, noise_scale)
-    name = backend_name(backend)
-    # One that does not say how many qubits it has, such as Qiskit's own simulator, lists no noise.
-    if backend == IDEAL or (not isinstance(backend, str) and not backend.target.num_qubits):
-        if rough or noise_scale not in (0, 1):
-            raise InputError(f"{name} lists no errors to change. Use one such as fake_kingston.")
-        return SimulatedDevice(name, _ideal_calibration(), None)
-    calibration = _fake_calibration(name) if isinstance(backend, str) else _own_calibration(backend)
-    noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
-    stock = name in fake_backends() and calibration == _fake_calibration(name)
-    return SimulatedDevice(name, calibration, noise, stock=stock)
-
-
-def simulator_of(
-    name: str, calibration: Calibration, noise_scale: float, *, rough: bool
-) -> SimulatedDevice:
-    """For a device that is known only by its calibration."""
-    noise = _noise(calibration, noise_scale, name, rough) if noise_scale else None
-    return SimulatedDevice(name, calibration, noise)
+    return _unwrap_session(backend)
 
 
 def own_seed(backend: Backend) -> int | None:
-    """The `seed_simulator` that is set on a user's simulator."""
+    """Return the `seed_simulator` that is set on a custom simulator, if there is one."""
     if isinstance(backend, str) or is_real(backend):
         return None
-    seed = getattr(_unwrapped(backend).options, "seed_simulator", None)
+    seed = getattr(_unwrap_session(backend).options, "seed_simulator", None)
     return None if seed is None else int(seed)
 
 
 def noise_figures(backend: Backend) -> list[object]:
-    """Quick to compare, and different once a user has edited their simulator's noise."""
+    """Return values that are quick to compare, and that change if the user edits the noise."""
     if isinstance(backend, str) or is_real(backend):
         return []
-    backend = _unwrapped(backend)
+    backend = _unwrap_session(backend)
     if isinstance(backend, AerSimulator):
         tables = vars(backend.options.noise_model or NoiseModel()).values()
         return [
-            _identities(table) for table in tables if isinstance(table, dict | list | ReadoutError)
+            _object_ids(table) for table in tables if isinstance(table, dict | list | ReadoutError)
         ]
     target = backend.target
-    gates = [p and (p.error, p.duration) for each in target.values() for p in each.values()]
-    return [gates, [q and (q.t1, q.t2) for q in target.qubit_properties or ()], target.dt]
-
-
-def _identities(table: object) -> object:
-    if isinstance(table, dict):
-        return {key: _identities(value) for key, value in table.items()}
-    return list(map(id, table)) if isinstance(table, list) else id(table)
+    gates = [
+        properties and (properties.error, properties.duration)
+        for placements in target.values()
+        for properties in placements.values()
+    ]
+    lifetimes = [qubit and (qubit.t1, qubit.t2) for qubit in target.qubit_properties or ()]
+    return [gates, lifetimes, target.dt]
 
 
 def real_device(
@@ -156,27 +131,85 @@ def real_device(
     timeout: float,
     instance: str | None = None,
 ) -> IbmDevice:
-    """Blocks on the network if `backend` is a name."""
+    """Connect to one of IBM's devices. This blocks on the network.
+
+    Args:
+        backend: A device's name, "least-busy", an `IBMBackend` or an open session.
+        sampler_options: The run's options for IBM's Sampler.
+        timeout: The seconds to wait for each reply.
+        instance: The name or the CRN of the instance in which to look a name up.
+    """
     transport = Transport(timeout)
     if isinstance(backend, str):
-        found = transport.call(lambda: find_backend(backend, instance))
+        ibm_backend = transport.call(lambda: find_backend(backend, instance))
     else:
-        found = _unwrapped(backend)
+        ibm_backend = _unwrap_session(backend)
     session = backend if isinstance(backend, Session) else None
-    return IbmDevice(found, transport, checked_options(sampler_options), session)
+    return IbmDevice(ibm_backend, transport, checked_options(sampler_options), session)
 
 
-def _unwrapped(backend: BackendV2 | Session) -> BackendV2:
+def simulated_device(
+    backend: Backend, noise_scale: float, *, rough: bool = False
+) -> SimulatedDevice:
+    """Return a simulator of a backend that is not a real device.
+
+    Args:
+        backend: "aer", a fake backend, a custom `AerSimulator`, or any other `BackendV2`.
+        noise_scale: Multiplies the calibrated errors. With 0 there is no noise.
+        rough: Add the faults that a calibration leaves out.
+
+    Raises:
+        InputError: The backend has no calibrated errors to scale or to make rough.
+    """
+    backend = _unwrap_session(backend)
+    if isinstance(backend, AerSimulator):
+        if rough:
+            raise InputError(
+                "noise='rough' applies to a fake backend's calibration, not to your own simulator. "
+                "Name a fake backend, or leave noise at 'calibrated'."
+            )
+        return _custom_simulator(backend, noise_scale)
+    name = backend_name(backend)
+    # A backend with no number of qubits, such as Qiskit's BasicSimulator, lists no noise either.
+    is_ideal = backend == IDEAL if isinstance(backend, str) else not backend.target.num_qubits
+    if is_ideal:
+        if rough or noise_scale not in (0, 1):
+            raise InputError(f"{name} lists no errors to change. Use one such as fake_kingston.")
+        return SimulatedDevice(name, _ideal_calibration(), None)
+    calibration = _fake_calibration(name) if isinstance(backend, str) else _snapshot(backend)
+    noise = shared_noise(calibration, noise_scale, name, rough) if noise_scale else None
+    unedited_fake = name in fake_backends() and calibration == _fake_calibration(name)
+    return SimulatedDevice(name, calibration, noise, unedited_fake=unedited_fake)
+
+
+def simulator_of(
+    name: str, calibration: Calibration, noise_scale: float, *, rough: bool
+) -> SimulatedDevice:
+    """Return a simulator of a device that is known only by its calibration, for a rehearsal."""
+    noise = shared_noise(calibration, noise_scale, name, rough) if noise_scale else None
+    return SimulatedDevice(name, calibration, noise)
+
+
+def _unwrap_session(backend: Backend) -> Any:
+    """Return a session's backend, and anything else unchanged."""
     return Sampler(mode=backend).backend() if isinstance(backend, Session) else backend
 
 
-def _own_calibration(backend: BackendV2) -> Calibration:
-    calibration = calibration_of(backend)
+def _object_ids(table: object) -> object:
+    """Return a noise model's table with each error replaced by its `id`."""
+    if isinstance(table, dict):
+        return {key: _object_ids(value) for key, value in table.items()}
+    return list(map(id, table)) if isinstance(table, list) else id(table)
+
+
+def _snapshot(backend: BackendV2) -> Calibration:
+    """Return a backend's calibration, copied so that the user's later edits do not reach it."""
+    calibration = read_calibration(backend)
     return replace(calibration, target=deepcopy(calibration.target))
 
 
-def _users_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDevice:
-    calibration = _own_calibration(simulator)
+def _custom_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDevice:
+    calibration = _snapshot(simulator)
     model = simulator.options.noise_model
     noise = None
     if model is not None and not model.is_ideal():
@@ -187,28 +220,27 @@ def _users_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedDe
             )
         noise = ModelNoise(model, calibration.target.num_qubits)
         calibration = replace(calibration, noisy_labels=tuple(model.noise_instructions))
-    return SimulatedDevice(
-        simulator.name, calibration, noise, simulator.options.method or "automatic"
-    )
+    method = simulator.options.method or "automatic"
+    return SimulatedDevice(simulator.name, calibration, noise, method)
 
 
 @lru_cache(maxsize=16)
-def _noise(calibration: Calibration, scale: float, name: str, rough: bool) -> CalibratedNoise:
-    """One object for each kind of noise, so that fits in one process share what it has built."""
+def shared_noise(calibration: Calibration, scale: float, name: str, rough: bool) -> CalibratedNoise:
+    """Return one object for each kind of noise, so that fits in a process share its matrices."""
     return RoughNoise(calibration, scale, name) if rough else CalibratedNoise(calibration, scale)
 
 
 @lru_cache(maxsize=16)
 def _fake_calibration(name: str) -> Calibration:
-    return calibration_of(fake_backends()[name]())
+    return read_calibration(fake_backends()[name]())
 
 
 @cache
 def _ideal_calibration() -> Calibration:
-    # Aer's own target varies with the machine's memory and holds gates that it binds slowly.
-    native = AerSimulator().target
+    # Aer's own target varies with the machine's memory, and holds gates that it binds slowly.
+    aer_target = AerSimulator().target
     target = Target(num_qubits=64)
-    for name in native.operation_names:
+    for name in aer_target.operation_names:
         if name in _IDEAL_GATES or name in CONTROL_FLOW_OP_NAMES:
-            target.add_instruction(native.operation_from_name(name), name=name)
+            target.add_instruction(aer_target.operation_from_name(name), name=name)
     return Calibration(target)

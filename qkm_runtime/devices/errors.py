@@ -1,4 +1,4 @@
-"""What can go wrong on a device, by what the engine should do about it."""
+"""Define a device's errors. An error's class tells the engine what to do about it."""
 
 from qkm_runtime.errors import QkmError, RunStoppedError
 
@@ -9,11 +9,17 @@ QUOTA_MESSAGE = (
 
 
 class DeviceError(QkmError):
-    """A failure that trying again will not mend, unless a subclass says otherwise."""
+    """A failure that a retry will not cure, unless a subclass says otherwise."""
 
 
 class TransientError(DeviceError):
-    """A call failed on the way. If `in_doubt`, the service may have acted on it all the same."""
+    """A call that failed in transit, and may be repeated.
+
+    Attributes:
+        in_doubt: Whether the service may have acted on the call all the same.
+        retry_after: The seconds that the service asked us to wait.
+        upload_bytes: The size of the largest request that the call sent.
+    """
 
     def __init__(self, message: str, *, in_doubt: bool = True, retry_after: float = 0) -> None:
         super().__init__(message)
@@ -23,7 +29,7 @@ class TransientError(DeviceError):
 
 
 class UnreadableReplyError(TransientError):
-    """Once or twice it is a reply that was cut short. Again and again, it is no outage."""
+    """A reply that could not be parsed. If it recurs, it is not treated as an outage."""
 
 
 class JobNotFoundError(DeviceError):
@@ -45,11 +51,11 @@ class DelayRefusedError(DeviceError):
 
 
 class JobCancelledError(DeviceError):
-    """Somebody cancelled the job."""
+    """The job was cancelled, by us or by somebody else."""
 
 
 class SessionsRefusedError(DeviceError):
-    """The plan has no sessions."""
+    """The instance's plan does not allow sessions."""
 
 
 class QuotaError(DeviceError, RunStoppedError):
@@ -57,13 +63,13 @@ class QuotaError(DeviceError, RunStoppedError):
 
 
 class RedoError(DeviceError):
-    """A job gave no counts, and its work may go into another: `tries` times in all."""
+    """A job gave no counts, and its work may be sent in a new job, up to `tries` times in all."""
 
     tries = 3
 
 
 class TemporaryJobError(RedoError):
-    """IBM says that the job failed for a passing reason."""
+    """IBM says that the job failed for a temporary reason."""
 
     tries = 5
 
@@ -82,17 +88,17 @@ class TooLargeError(RedoError):
 
 
 class UploadError(TooLargeError):
-    """A large job could not be sent, several times over."""
+    """Several attempts to upload a large job failed."""
 
     tries = 5
 
 
 class CutShortError(RedoError):
-    """IBM stopped a job before it had had its time. Its work is split, and no other work."""
+    """IBM stopped a job before its time was up. Only that job's work is split."""
 
 
 class RanTooLongError(TooLargeError):
     """IBM stopped the job, at a limit on its time or at the instance's limit on cost."""
 
-    # Each of these is paid for.
+    # Few tries, because each of these failures is billed.
     tries = 5

@@ -1,9 +1,8 @@
-"""The values of a circuit's angle expressions for many parameter rows at once."""
+"""Evaluate a circuit's angle expressions for many parameter rows at once."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -19,6 +18,7 @@ from qiskit.circuit import (
 from qkm_runtime.devices.placement import with_parameters
 from qkm_runtime.utils.arrays import Floats
 
+# An offset, and a column and a slope for each parameter.
 _Affine = tuple[float, list[tuple[int, float]]]
 
 # Angles that differ by less than this many radians count as the same.
@@ -28,8 +28,25 @@ _HARMLESS_SLOPE = 10
 _NANOSECONDS_PER_SECOND = 1e9
 
 
+def is_free(value: object) -> bool:
+    """Tell whether a gate's argument still depends on a parameter."""
+    return isinstance(value, ParameterExpression) and bool(value.parameters)
+
+
+def free_arguments(operation: object) -> list[ParameterExpression]:
+    """Return those of an operation's arguments that still depend on a parameter."""
+    return [value for value in getattr(operation, "params", ()) if is_free(value)]
+
+
 class Expressions:
-    """Aer evaluates θ + π row by row in Python; here an affine angle is one array operation."""
+    """Parameter expressions that are evaluated for many rows at once.
+
+    Aer evaluates θ + π row by row in Python. Here an affine expression is one array operation.
+
+    Args:
+        expressions: The expressions to evaluate.
+        columns: The parameter that each column of a row gives a value to.
+    """
 
     def __init__(
         self, expressions: list[ParameterExpression], columns: Iterable[Parameter]
@@ -38,33 +55,22 @@ class Expressions:
         self._expressions = expressions
         self._affine = [self._as_affine(expression) for expression in expressions]
 
-    @classmethod
-    def of(cls, circuit: QuantumCircuit) -> Self:
-        free = [p for step in circuit.data for p in step.params if is_free(p)]
-        # A loop's counter is bound by the loop.
-        free = (
-            [p for p in free if p.parameters <= set(circuit.parameters)]
-            if circuit.has_control_flow_op()
-            else free
-        )
-        return cls(free, circuit.parameters)
-
     def __len__(self) -> int:
         return len(self._expressions)
 
     def values(self, rows: Floats) -> Floats:
-        """Shape (expressions, rows), and NaN where one has no real value."""
-        columns = np.empty((len(self), len(rows)))
+        """Return the values, with the shape (expressions, rows), and NaN where none is real."""
+        values = np.empty((len(self), len(rows)))
         for i, (expression, affine) in enumerate(zip(self._expressions, self._affine, strict=True)):
             if affine is None:
-                columns[i] = [self._value(expression, row) for row in rows]
+                values[i] = [self._evaluate(expression, row) for row in rows]
             else:
                 offset, terms = affine
-                columns[i] = offset + sum(rows[:, j] * slope for j, slope in terms)
-        return columns
+                values[i] = offset + sum(rows[:, column] * slope for column, slope in terms)
+        return values
 
     def steepest_slope(self) -> float:
-        """Return the largest factor on any parameter, or infinity if an angle is not affine."""
+        """Return the largest factor on any parameter, or infinity if one is not affine."""
         steepest = 0.0
         for affine in self._affine:
             if affine is None:
@@ -73,30 +79,25 @@ class Expressions:
             steepest = max([steepest, *(abs(slope) for _, slope in terms)])
         return steepest
 
-    def _value(self, expression: ParameterExpression, row: Floats) -> float:
+    def _evaluate(self, expression: ParameterExpression, row: Floats) -> float:
+        bindings = {p: row[self._column_of[p]] for p in expression.parameters}
         try:
-            return float(
-                expression.bind_all({p: row[self._column_of[p]] for p in expression.parameters})
-            )
+            return float(expression.bind_all(bindings))
         except (TypeError, RuntimeError, ZeroDivisionError):
             return math.nan
 
     def _as_affine(self, expression: ParameterExpression) -> _Affine | None:
+        """Return the expression's offset and slopes, or None if it is not affine."""
         if isinstance(expression, Parameter):
             return 0.0, [(self._column_of[expression], 1.0)]
         parameters = sorted(expression.parameters, key=self._column_of.__getitem__)
         try:
-            slopes = [float(expression.gradient(parameter)) for parameter in parameters]
+            # A slope that is not constant cannot be converted to a float.
+            terms = [(self._column_of[p], float(expression.gradient(p))) for p in parameters]
             offset = float(expression.bind_all(dict.fromkeys(parameters, 0.0)))
         except (TypeError, RuntimeError, ZeroDivisionError):
             return None
-        return offset, [
-            (self._column_of[p], slope) for p, slope in zip(parameters, slopes, strict=True)
-        ]
-
-
-def is_free(value: object) -> bool:
-    return isinstance(value, ParameterExpression) and bool(value.parameters)
+        return offset, terms
 
 
 class GateAngles:
@@ -147,7 +148,8 @@ def _operation_angles(operation: Operation) -> Iterator[ParameterExpression]:
     if isinstance(operation, ForLoopOp):
         indices, counter, body = operation.params
         # The first, middle and last turns stand for all.
-        for index in [*indices[:1], *indices[len(indices) // 2 :][:1], *indices[-1:]]:
+        middle = len(indices) // 2
+        for index in [*indices[:1], *indices[middle : middle + 1], *indices[-1:]]:
             turn = with_parameters(body, {counter: index}) if counter else body
             yield from (angle * len(indices) for angle in _circuit_angles(turn))
     elif isinstance(operation, ControlFlowOp):
@@ -156,7 +158,7 @@ def _operation_angles(operation: Operation) -> Iterator[ParameterExpression]:
     elif isinstance(operation, AnnotatedOperation):
         power = math.prod(getattr(modifier, "power", 1) for modifier in operation.modifiers)
         yield from (angle * power for angle in _operation_angles(operation.base_op))
-    elif free := list(filter(is_free, getattr(operation, "params", ()))):
+    elif free := free_arguments(operation):
         if ".standard_gates." in operation.base_class.__module__:
             yield from free
         elif operation.definition is not None:

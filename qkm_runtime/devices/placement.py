@@ -1,4 +1,4 @@
-"""Which qubits a circuit uses, and moving it between its own qubits and a device's."""
+"""Inspect and rewrite circuits, and move them between their own qubits and a device's."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
@@ -8,23 +8,26 @@ from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, ControlFlowOp, Gate, Operation
 
 Tile = tuple[int, ...]
-"""The device's qubit for each qubit of a narrow circuit."""
+"""A patch of the device: its qubit for each qubit of a narrow circuit."""
 
 NOISE_INSTRUCTIONS = ("kraus", "quantum_channel")
 """The names of the noise that a circuit itself may hold, which only a simulator runs."""
 
+# These do not count as using a qubit. Scheduling puts delays on every idle qubit.
 _PASSIVE = ("barrier", "delay")
+# An exact simulation holds each outcome in a signed 64-bit integer.
+_MAX_EXACT_BITS = 63
 
 
 def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    """Every operation but barriers, with its qubits' indices, inside control flow too."""
+    """Yield every operation except barriers, with its qubits' indices, inside control flow too."""
     index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
     for instruction in circuit.data:
         qubits = tuple(index[qubit] for qubit in instruction.qubits)
         if instruction.is_control_flow():
             for block in instruction.operation.blocks:
-                for operation, inner in operations(block):
-                    yield operation, tuple(qubits[i] for i in inner)
+                for operation, block_qubits in operations(block):
+                    yield operation, tuple(qubits[i] for i in block_qubits)
         elif instruction.name != "barrier":
             yield instruction.operation, qubits
 
@@ -32,18 +35,23 @@ def operations(circuit: QuantumCircuit) -> Iterator[tuple[Operation, tuple[int, 
 def rewritten(
     circuit: QuantumCircuit, replace: Callable[[Operation], Operation | QuantumCircuit | None]
 ) -> QuantumCircuit:
-    """A copy with each operation replaced, inside control flow too. None leaves one as it is."""
-    copy = circuit.copy_empty_like()
+    """Return a copy of the circuit with each operation replaced, inside control flow too.
+
+    `replace` returns an operation or a circuit to put in its place, or None to leave it as it is.
+    """
+    result = circuit.copy_empty_like()
     for step in circuit.data:
-        new = replace(step.operation)
-        if new is None and step.is_control_flow():
+        replacement = replace(step.operation)
+        if replacement is None and step.is_control_flow():
             blocks = [rewritten(block, replace) for block in step.operation.blocks]
-            new = step.operation.replace_blocks(blocks)
-        if isinstance(new, QuantumCircuit):
-            copy.compose(new, step.qubits, step.clbits, inplace=True)
+            replacement = step.operation.replace_blocks(blocks)
+        if replacement is None:
+            result.append(step, copy=False)
+        elif isinstance(replacement, QuantumCircuit):
+            result.compose(replacement, step.qubits, step.clbits, inplace=True)
         else:
-            copy.append(step if new is None else step.replace(operation=new), copy=False)
-    return copy
+            result.append(step.replace(operation=replacement), copy=False)
+    return result
 
 
 def with_parameters(circuit: QuantumCircuit, values: Any) -> QuantumCircuit:
@@ -60,57 +68,73 @@ def with_parameters(circuit: QuantumCircuit, values: Any) -> QuantumCircuit:
 
 
 def active_qubits(circuit: QuantumCircuit) -> Tile:
-    """Those that something is done to. Scheduling puts delays on all the others too."""
+    """Return the indices of the qubits that have any operation other than a barrier or a delay."""
     used = {qubit for step in circuit.data if step.name not in _PASSIVE for qubit in step.qubits}
     return tuple(i for i, qubit in enumerate(circuit.qubits) if qubit in used)
 
 
 def final_measurements(circuit: QuantumCircuit) -> dict[int, int] | None:
-    """The bit that each measured qubit goes to, or None if shots must be run one by one."""
+    """Return the classical bit of each measured qubit, if the circuit measures only at its end.
+
+    Return None for a circuit whose shots must be simulated one by one. That is one that resets,
+    branches, holds noise, uses a qubit after measuring it, writes a bit twice, or has 64 classical
+    bits or more.
+    """
     bit_of: dict[int, int] = {}
     for step in circuit.data:
         if step.name == "barrier":
             continue
+        if step.name not in ("measure", "delay") and not isinstance(step.operation, Gate):
+            return None
         qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
-        plain = step.name in ("measure", "delay") or isinstance(step.operation, Gate)
-        if not plain or not bit_of.keys().isdisjoint(qubits):
+        if not bit_of.keys().isdisjoint(qubits):
             return None
         if step.name == "measure":
             bit_of[qubits[0]] = circuit.find_bit(step.clbits[0]).index
-    distinct = len(set(bit_of.values())) == len(bit_of)
-    return bit_of if distinct and circuit.num_clbits < 64 else None
+    writes_a_bit_twice = len(set(bit_of.values())) < len(bit_of)
+    if writes_a_bit_twice or circuit.num_clbits > _MAX_EXACT_BITS:
+        return None
+    return bit_of
 
 
 def qubit_behind_each_bit(circuit: QuantumCircuit) -> list[int | None]:
-    """The last that is measured into it, in any branch. None for a bit that nothing writes to."""
-    found: list[int | None] = [None] * circuit.num_clbits
-    for step in (step for step in circuit.data if step.clbits):
-        blocks = step.operation.blocks if step.is_control_flow() else None
-        for inner in [[0]] if blocks is None else map(qubit_behind_each_bit, blocks):
-            for bit, qubit in zip(step.clbits, inner, strict=False):
-                if qubit is not None:
-                    found[circuit.find_bit(bit).index] = circuit.find_bit(step.qubits[qubit]).index
-    return found
+    """Return, for each classical bit, the last qubit that any branch measures into it, or None."""
+    qubit_of: list[int | None] = [None] * circuit.num_clbits
+    for step in circuit.data:
+        if not step.clbits:
+            continue
+        # For each branch, and each of the step's bits, a position among the step's qubits.
+        branches: list[list[int | None]] = [[0]]
+        if step.is_control_flow():
+            branches = [qubit_behind_each_bit(block) for block in step.operation.blocks]
+        for positions in branches:
+            for bit, position in zip(step.clbits, positions, strict=False):
+                if position is not None:
+                    qubit = step.qubits[position]
+                    qubit_of[circuit.find_bit(bit).index] = circuit.find_bit(qubit).index
+    return qubit_of
 
 
 def narrowed(wide: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
-    """`wide` on `qubits` alone, in that order."""
+    """Return the circuit on the given qubits alone, renumbered from 0 in that order."""
     narrow = _blank_like(wide, len(qubits))
-    moved = {wide.qubits[qubit]: narrow.qubits[i] for i, qubit in enumerate(qubits)}
+    new_qubit = {wide.qubits[qubit]: narrow.qubits[i] for i, qubit in enumerate(qubits)}
     for step in wide.data:
-        on = [moved[qubit] for qubit in step.qubits if qubit in moved]
-        if on or step.name not in _PASSIVE:
-            narrow.append(
-                Barrier(len(on)) if step.name == "barrier" else step.operation, on, step.clbits
-            )
+        step_qubits = [new_qubit[qubit] for qubit in step.qubits if qubit in new_qubit]
+        if step.name in _PASSIVE and not step_qubits:
+            continue
+        operation = Barrier(len(step_qubits)) if step.name == "barrier" else step.operation
+        narrow.append(operation, step_qubits, step.clbits)
     return narrow
 
 
 def widened(narrow: QuantumCircuit, tile: Tile, n_qubits: int) -> QuantumCircuit:
+    """Return the circuit placed on a tile of a device that has `n_qubits`."""
     return _blank_like(narrow, n_qubits).compose(narrow, tile, narrow.clbits)
 
 
 def _blank_like(circuit: QuantumCircuit, n_qubits: int) -> QuantumCircuit:
+    """Return an empty circuit with the same classical bits, and `n_qubits` new qubits."""
     taken = {register.name for register in circuit.cregs}
     name = next(name for name in ("q", "qubit", "qkm_qubit") if name not in taken)
     return QuantumCircuit(QuantumRegister(n_qubits, name), circuit.clbits, *circuit.cregs)

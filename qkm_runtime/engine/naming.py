@@ -1,10 +1,14 @@
-"""The names under which work is journalled and cached, and the seeds that follow from them.
+"""Name the work that is journalled and cached, and derive seeds from those names.
 
 A name is a hash of all that determines a result. Stored runs depend on its exact value.
 
-    circuit = its gates, bits and angle expressions       (checked against the circuit itself)
+    circuit = its gates, bits and angle expressions
     rows    = circuit, angles, groups, shots              (one PUB, or a batch of them)
     request = circuit, angles, tiles, shots, place        (what is sent, and paid for)
+
+A name finds stored work, but does not prove that it is the same work. `LayoutStore` compares a
+circuit with the stored one. Angles are rounded to seven decimals before they are hashed, so that
+another machine finds the same names, and `Occurrences` compares them where that is too coarse.
 
 The backend, its noise and the run's seed are named once for a whole folder, which refuses others.
 """
@@ -29,39 +33,61 @@ from qkm_runtime.utils.hashing import digest, rounded
 CircuitRows = tuple[GateAngles, Floats]
 """A circuit's gate angles, and parameter rows for it with the shape (rows, parameters)."""
 
-_DESCRIBING = ("name", "label", "ctrl_state", "unit", "modifiers", "base_op", "condition", "target")
+_DESCRIBED_ATTRIBUTES = (
+    "name",
+    "label",
+    "ctrl_state",
+    "unit",
+    "modifiers",
+    "base_op",
+    "condition",
+    "target",
+    "params",
+)
 
 
 def circuit_name(circuit: QuantumCircuit, *, exact: bool = False) -> str:
-    """Matrices are rounded as angles are, unless the name is `exact`."""
+    """Return a circuit's name. Its matrices are rounded as angles are, unless `exact` is set."""
     return digest(_describe(circuit, circuit, exact))
 
 
 def rows_name(circuit: str, angles: Floats, groups: Ints, shots: int) -> str:
+    """Return the name of some rows of angles for the circuit that has the name `circuit`."""
     return digest(circuit, rounded(angles), groups, shots)
 
 
 def request_name(
     circuit: str, content: str | tuple[Floats, Ints], shots: int, place: object
 ) -> str:
-    """`content` is the angles and their tiles, or the name of a batch that stands for them."""
-    parts = [content] if isinstance(content, str) else [rounded(content[0]), content[1]]
-    return digest(circuit, *parts, shots, place)
+    """Return a request's name.
+
+    Args:
+        circuit: The circuit's name.
+        content: The rows of angles and each row's tile, or the name of a batch that has them.
+        shots: The shots for each row.
+        place: Any JSON value that tells equal requests in one run apart.
+    """
+    if isinstance(content, str):
+        return digest(circuit, content, shots, place)
+    angles, tiles = content
+    return digest(circuit, rounded(angles), tiles, shots, place)
 
 
 def noise_name(description: object) -> str:
-    """Of a noise model's `description`, whose last digits may differ between machines."""
+    """Return the name of a noise's description, rounded since machines differ in last digits."""
 
-    def plain(value: object) -> object:
+    def as_json(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
         return [value.real, value.imag] if isinstance(value, complex) else str(value)
 
-    text = json.dumps(description, default=plain)
+    text = json.dumps(description, default=as_json)
+    # Adding 0.0 turns −0.0 into 0.0.
     return digest(json.loads(text, parse_float=lambda number: round(float(number), 12) + 0.0))
 
 
 def seed_of(name: str) -> int:
+    """Return the random seed that follows from a name."""
     return int(name[:32], 16)
 
 
@@ -130,7 +156,7 @@ class Occurrences:
 
 
 def _describe(value: object, circuit: QuantumCircuit, exact: bool) -> object:
-    """A circuit, or anything in one, as JSON values that are the same in every process."""
+    """Describe a circuit, or anything in one, as JSON values that every process agrees on."""
     if isinstance(value, QuantumCircuit):
         return list(_describe_steps(value, exact))
     if isinstance(value, Operation):
@@ -142,7 +168,8 @@ def _describe(value: object, circuit: QuantumCircuit, exact: bool) -> object:
     if isinstance(value, ClassicalRegister | list | tuple):
         return [_describe(item, circuit, exact) for item in value]
     if isinstance(value, expr.Expr):
-        return [repr(value), [_describe(v.var, circuit, exact) for v in expr.iter_vars(value)]]
+        variables = [_describe(variable.var, circuit, exact) for variable in expr.iter_vars(value)]
+        return [repr(value), variables]
     return str(value)
 
 
@@ -151,27 +178,30 @@ def _describe_steps(circuit: QuantumCircuit, exact: bool) -> Iterator[object]:
     yield circuit.num_qubits, [len(register) for register in circuit.cregs]
     for step in circuit.data:
         if step.is_standard_gate():
-            what: object = (step.name, step.label, [str(value) for value in step.params])
+            operation: object = (step.name, step.label, [str(value) for value in step.params])
         else:
-            what = _describe(step.operation, circuit, exact)
-        yield what, [index[bit] for bit in step.qubits], [index[bit] for bit in step.clbits]
+            operation = _describe(step.operation, circuit, exact)
+        yield operation, [index[bit] for bit in step.qubits], [index[bit] for bit in step.clbits]
 
 
 def _describe_operation(operation: Operation, circuit: QuantumCircuit, exact: bool) -> object:
-    facts = {name: getattr(operation, name, None) for name in (*_DESCRIBING, "params")}
+    attributes = {name: getattr(operation, name, None) for name in _DESCRIBED_ATTRIBUTES}
     if hasattr(operation, "cases_specifier"):
-        facts["cases"] = [values for values, _ in operation.cases_specifier()]
+        attributes["cases"] = [values for values, _ in operation.cases_specifier()]
     # Under a control, a phase is no longer global.
-    if phase := getattr(getattr(facts["base_op"], "definition", None), "global_phase", 0):
-        facts["phase"] = phase
+    base_definition = getattr(attributes["base_op"], "definition", None)
+    if phase := getattr(base_definition, "global_phase", 0):
+        attributes["phase"] = phase
     # A standard gate's name says all, and a wide one is slow to expand. So does a unitary's matrix,
     # whose expansion changes with its last digits.
-    kind = getattr(operation, "base_class", type(operation))
-    if ".standard_gates." not in kind.__module__ and (exact or kind is not UnitaryGate):
-        facts["definition"] = getattr(operation, "definition", None)
-        if facts["definition"] is not None:
+    operation_class = getattr(operation, "base_class", type(operation))
+    is_standard = ".standard_gates." in operation_class.__module__
+    is_rounded_unitary = operation_class is UnitaryGate and not exact
+    if not (is_standard or is_rounded_unitary):
+        attributes["definition"] = getattr(operation, "definition", None)
+        if attributes["definition"] is not None:
             # Unnamed sub-circuits are numbered in the order that the process made them.
-            facts["name"] = type(operation).__name__
+            attributes["name"] = type(operation).__name__
         elif hasattr(operation, "to_dict"):
-            facts["content"] = {k: v for k, v in operation.to_dict().items() if k != "id"}
-    return {name: _describe(value, circuit, exact) for name, value in facts.items()}
+            attributes["content"] = {k: v for k, v in operation.to_dict().items() if k != "id"}
+    return {name: _describe(value, circuit, exact) for name, value in attributes.items()}

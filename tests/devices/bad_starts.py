@@ -27,6 +27,8 @@ class BadStarts(CalibratedNoise):
 
 
 def bad_starts(share):
-    """Within it, a short delay starts this share of every qubit's shots wrongly."""
+    """Return a context in which a short delay starts this share of each qubit's shots in 1."""
     noise = cache(lambda calibration, *_: BadStarts(calibration, share))
-    return mock.patch("qkm_runtime.devices.backends._noise", noise) if share else nullcontext()
+    return (
+        mock.patch("qkm_runtime.devices.backends.shared_noise", noise) if share else nullcontext()
+    )

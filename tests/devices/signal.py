@@ -14,7 +14,7 @@ from qkm_runtime.engine.compiling.layout import build_layout
 
 
 def signal_lost_by_tile(backend, noise):
-    """One minus the slope of the measured chances of the outcomes against the exact ones."""
+    """Return, for each tile, 1 minus the slope of its noisy probabilities against exact ones."""
     shape = Shape("direct", 2, 1, 3)
     circuit, device = template(shape), simulated_device(backend, 1, rough=noise == "rough")
     layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
@@ -23,12 +23,17 @@ def signal_lost_by_tile(backend, noise):
     vectors /= np.linalg.norm(vectors, axis=2, keepdims=True)
     rows = angle_rows(shape, vectors[:, :1], vectors[:, 1:])
 
-    def chances(noise, tile):
+    def centred_probabilities(noise, tile):
         tiles = np.full(len(rows), tile)
         pub = Pub(layout.circuit, layout.circuit_key, layout.tiles, rows, tiles, 1, (0, 0), 0)
-        found = ExactSimulation.of(pub, noise).probabilities(pub, np.arange(len(rows)), fused=True)
+        found = ExactSimulation.for_pub(pub, noise).probabilities(
+            pub, np.arange(len(rows)), fused=True
+        )
         return (found - 1 / found.shape[1]).ravel()
 
-    exact = chances(None, 0)
-    kept = [chances(device.noise, t) @ exact / (exact @ exact) for t in range(len(layout.tiles))]
-    return 1 - np.array(kept)
+    exact = centred_probabilities(None, 0)
+    slopes = [
+        centred_probabilities(device.noise, t) @ exact / (exact @ exact)
+        for t in range(len(layout.tiles))
+    ]
+    return 1 - np.array(slopes)

@@ -1,3 +1,5 @@
+"""The sparse table of counts."""
+
 from collections import Counter
 
 import numpy as np

@@ -91,8 +91,8 @@ def test_the_instance_and_its_usage_are_found_with_no_private_name(ibm, monkeypa
     ibm.open_plan, ibm.own_devices, ibm.usage_limit_seconds = True, [DEVICE], 600
     ibm.add_instance("work", open_plan=False, devices=[DEVICE, "ibm_manila"])
     backend = PublicPart(account.find_backend(DEVICE, None))
-    assert account.instance_of(backend).id == ibm.instance
-    assert usage.UsageReader().of_instance(backend).left == 600
+    assert account.billed_instance(backend).id == ibm.instance
+    assert usage.UsageReader().read_instance_usage(backend).left == 600
     with pytest.raises(ValueError, match="would need a paid one"):
         account.find_backend("ibm_manila", None)
 
@@ -106,9 +106,12 @@ def test_our_count_of_twirled_shots_is_the_clients(count, each):
         sent = options.for_job(given, shots, "tag", None, None).twirling
         numbers = sent.num_randomizations, sent.shots_per_randomization
         rounds, per_round = calculate_twirling_shots(shots, *numbers)
-        assert options.shots_run(given, shots) == rounds * per_round >= shots
-        assert each == "auto" or per_round <= each
-        assert count == "auto" or rounds >= min(count, shots)
+        assert options.shots_run(given, shots) == rounds * per_round
+        assert rounds * per_round >= shots
+        if each != "auto":
+            assert per_round <= each
+        if count != "auto":
+            assert rounds >= min(count, shots)
 
 
 def test_decoupling_twirling_and_tags_pass_through(ibm):

@@ -13,7 +13,8 @@ def test_a_nighthawk_r2s_rehearsal_sends_nothing_and_forecasts_its_bill(ibm):
     model = QKMeans(2, shots=30_000, max_iter=1, random_state=0, backend="ibm_phoenix")
     rehearsed = model.set_params(engine_options=fast(rehearse=True, tiling=False)).fit(RECORDS[1:5])
     forecast = rehearsed.summary()["usage"]
-    assert (rehearsed.summary()["simulated"], rehearsed.run_dir_) == (True, None)
+    assert rehearsed.summary()["simulated"] is True
+    assert rehearsed.run_dir_ is None
     assert {request.method for request in ibm.requests if "experimental" in request.path} == {"GET"}
 
     model.set_params(engine_options=fast(mode="batch", tiling=False)).fit(RECORDS[1:5])
@@ -30,7 +31,8 @@ def test_it_follows_todays_calibration_and_its_folder_never_spends(ibm, fit_comm
     assert "[y/N]" not in result.stderr
     assert "--rehearse" in result.stderr.partition("To repeat")[2]
     summary = qkm_json("resume", run_dir)
-    assert (summary["backend"], summary["simulated"]) == ("ibm_quito", True)
+    assert summary["backend"] == "ibm_quito"
+    assert summary["simulated"] is True
     assert 0 not in summary["circuit"]["layout"][0]
     assert_right(QKMeans.load(run_dir).predict(RECORDS))
     assert qkm("predict", run_dir, fit_command[1]).exit_code == 0

@@ -64,7 +64,8 @@ def test_a_job_runs_and_is_billed(ibm, quito):
     assert states(ibm) == ["Queued"]
     bits = ibm.service().job(job.job_id()).result()[0].data.tile0
     assert [bits.get_counts(row) for row in (0, 1)] == [{"00": 100}, {"11": 100}]
-    assert (ibm.jobs[0].tags, ibm.jobs[0].executions) == (["mine"], 200)
+    assert ibm.jobs[0].tags == ["mine"]
+    assert ibm.jobs[0].executions == 200
     assert job.usage() == ibm.billed_seconds == pytest.approx(JOB_SECONDS)
 
 
@@ -102,7 +103,8 @@ def test_twirling_and_decoupling_keep_the_answer(ibm, quito):
         "dynamical_decoupling": {"enable": True},
     }
     data = submit(quito, tiled([(0, 1), (3, 4)]), [(0, np.pi)], **options).result()[0].data
-    assert (data.tile0.get_counts(), data.tile1.get_counts()) == ({"00": 102}, {"11": 102})
+    assert data.tile0.get_counts() == {"00": 102}
+    assert data.tile1.get_counts() == {"11": 102}
     assert ibm.jobs[0].executions == 102
     assert ibm.jobs[0].options["dynamical_decoupling"]["enable"]
 
@@ -159,7 +161,9 @@ def test_close_lets_jobs_finish_and_cancel_drops_them(ibm, quito):
     kept, dropped = submit(session), submit(batch)
     session.close()
     batch.cancel()
-    assert (kept.status(), dropped.status(), session.status()) == ("DONE", "CANCELLED", "Closed")
+    assert kept.status() == "DONE"
+    assert dropped.status() == "CANCELLED"
+    assert session.status() == "Closed"
     assert session.usage() == ibm.billed_seconds == pytest.approx(30 + 2 * JOB_SECONDS)
 
 
@@ -207,9 +211,11 @@ def test_held_cancelled_and_forgotten_jobs(ibm, quito):
     held, cancelled, forgotten = (submit(quito) for _ in range(3))
     ibm.cancel(cancelled.job_id())
     ibm.forget(forgotten.job_id())
-    assert (held.status(), cancelled.status()) == ("QUEUED", "CANCELLED")
+    assert held.status() == "QUEUED"
+    assert cancelled.status() == "CANCELLED"
     ibm.release()
-    assert (held.status(), held.status()) == ("RUNNING", "DONE")
+    assert held.status() == "RUNNING"
+    assert held.status() == "DONE"
     with pytest.raises(RuntimeInvalidStateError):
         held.cancel()
     with pytest.raises(RuntimeJobNotFound):
@@ -250,7 +256,8 @@ def test_a_refused_or_dropped_submit_is_not_resent(ibm, quito):
     for status, jobs in [(429, 0), (-1, 0), (-1, 1)]:
         with pytest.raises(IBMRuntimeError) as refusal:
             submit(quito)
-        assert (refusal.value.__context__.status_code, len(ibm.jobs)) == (status, jobs)
+        assert refusal.value.__context__.status_code == status
+        assert len(ibm.jobs) == jobs
 
 
 def test_failed_stalled_and_empty_replies(ibm, quito):
@@ -264,7 +271,8 @@ def test_failed_stalled_and_empty_replies(ibm, quito):
         ibm.wait_for(lambda: stall.fired)
         stalled = not status.done()
         ibm.faults.release_stalls()
-    assert (stalled, status.result()) == (True, "DONE")
+    assert stalled is True
+    assert status.result() == "DONE"
     ibm.faults.empty("results")
     assert job.result() is None
     assert job.result() is not None
@@ -281,7 +289,8 @@ def test_random_faults_hit_their_share(ibm, quito):
 CHILD = """
 import socket
 from qiskit_ibm_runtime import QiskitRuntimeService, Session
-assert socket.getaddrinfo.__wrapped__ and socket.socket.connect.__wrapped__
+assert socket.getaddrinfo.__wrapped__
+assert socket.socket.connect.__wrapped__
 Session(QiskitRuntimeService().backend("ibm_quito"))
 """
 

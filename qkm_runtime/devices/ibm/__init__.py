@@ -1,1 +1,1 @@
-"""IBM's devices, through the Qiskit Runtime client."""
+"""Run circuits on IBM's devices, through the Qiskit Runtime client."""

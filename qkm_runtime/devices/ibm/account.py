@@ -1,4 +1,4 @@
-"""Finding an instance and a device, through the user's saved account or IBM's variables."""
+"""Find an instance and a device, through the user's saved account or IBM's variables."""
 
 import contextlib
 from typing import Any
@@ -12,25 +12,42 @@ from qkm_runtime.devices.protocol import Instance
 from qkm_runtime.errors import InputError, suggestion
 
 LEAST_BUSY = "least-busy"
-# Whichever instance the client comes to first.
+# As an instance's name, this means whichever the client comes to first.
 _CLIENTS_CHOICE = "auto"
 # "least-busy" takes a device that costs over this many times a Heron only if no other is online.
-_DEARER = 2
+_MAX_PRICE_RATIO = 2
+# Devices' prices are compared on a job of this many executions.
 _LARGE_JOB = 100_000
-# Added to each queue, so that a few jobs more or less do not outweigh the price.
-_SHORT_QUEUE = 10
+# This is added to each queue, so that a few jobs more or less do not outweigh the price.
+_QUEUE_OFFSET = 10
+_UNREADABLE_LIST = "IBM's list of devices could not be read, or is empty."
+
+
+def list_backends() -> list[tuple[str, int, int]]:
+    """Return the name, the number of qubits and the queue's length of each device."""
+    return [
+        (backend.name, backend.configuration().n_qubits, backend.status().pending_jobs)
+        for backend in QiskitRuntimeService().backends()
+    ]
 
 
 def find_backend(name: str, instance: str | None) -> IBMBackend:
-    """`instance` is a name or a CRN. With None it is the account's default, or else a free one."""
-    service = _service(name, instance)
+    """Look up a device by its name, or choose one for "least-busy".
+
+    `instance` is a name or a CRN. With None it is the account's default, or else a free one.
+
+    Raises:
+        InputError: The account has no such device or instance.
+        TransientError: The look-up failed, or no device is online.
+    """
+    service = _open_service(name, instance)
     try:
         return _least_busy(service) if name == LEAST_BUSY else service.backend(name)
     except QiskitBackendNotFoundError:
         known = [backend.name for backend in service.backends()]
     # The client reports a listing that failed as a backend that does not exist.
     if not known or name in (*known, *_listed_names(service)):
-        raise TransientError("IBM's list of devices could not be read, or is empty.")
+        raise TransientError(_UNREADABLE_LIST)
     if name == LEAST_BUSY:
         raise TransientError(f"None of the account's devices is online: {', '.join(known)}.")
     raise InputError(
@@ -39,92 +56,98 @@ def find_backend(name: str, instance: str | None) -> IBMBackend:
     )
 
 
-def instance_of(backend: IBMBackend) -> Instance:
+def billed_instance(backend: IBMBackend) -> Instance:
+    """Return the instance that gets the bill for a backend's jobs."""
     crn = getattr(backend, "_instance", None) or backend.service.active_instance()
-    known = (_as_instance(listed) for listed in backend.service.instances())
-    return next((each for each in known if each.id == crn), Instance(crn, crn, "unknown", False))
+    for instance in map(_as_instance, backend.service.instances()):
+        if instance.id == crn:
+            return instance
+    return Instance(crn, crn, "unknown", free=False)
 
 
-def _service(backend: str, wanted: str | None) -> QiskitRuntimeService:
-    """A service that is held to one instance, so that no call of the client strays to another."""
-    if wanted and wanted.startswith("crn:"):
-        return QiskitRuntimeService(instance=wanted)
+def _open_service(backend: str, instance: str | None) -> QiskitRuntimeService:
+    """Return a service that is tied to one instance, so that no call strays to another."""
+    if instance and instance.startswith("crn:"):
+        return QiskitRuntimeService(instance=instance)
     service = QiskitRuntimeService()
-    listed = [_as_instance(each) for each in service.instances()]
-    if wanted not in (None, _CLIENTS_CHOICE):
-        named = [each for each in listed if each.name == wanted]
-        if len(named) != 1:
+    available = [_as_instance(entry) for entry in service.instances()]
+    if instance not in (None, _CLIENTS_CHOICE):
+        matches = [candidate for candidate in available if candidate.name == instance]
+        if len(matches) != 1:
+            how_many = "more than one" if matches else "no"
             raise InputError(
-                f"The account has {'more than one' if named else 'no'} instance {wanted!r}. Give "
-                f"a CRN, or the name of one of these: {', '.join(map(str, listed))}."
+                f"The account has {how_many} instance {instance!r}. Give "
+                f"a CRN, or the name of one of these: {', '.join(map(str, available))}."
             )
-        return QiskitRuntimeService(instance=named[0].id)
-    if wanted or len(listed) < 2 or (service.active_account() or {}).get("instance"):
+        return QiskitRuntimeService(instance=matches[0].id)
+    if instance or len(available) < 2 or _account_setting(service, "instance"):
         return service
-    return QiskitRuntimeService(instance=_unasked_choice(service, backend).id)
+    return QiskitRuntimeService(instance=_choose_instance(service, backend).id)
 
 
-def _unasked_choice(service: QiskitRuntimeService, backend: str) -> Instance:
-    """A free instance that has the backend, or the first that the saved preferences allow."""
-    # The client's own list is filtered and ordered by those preferences, and has the devices.
-    groups = getattr(service, "_backend_instance_groups", None)
-    preferred = groups and (service.active_account() or {}).get("plans_preference")
-    if not groups:
-        groups = [
-            each | {"backends": [(b.name, b) for b in service.backends(instance=each["crn"])]}
-            for each in sorted(service.instances(), key=lambda each: not _as_instance(each).free)
+def _choose_instance(service: QiskitRuntimeService, backend: str) -> Instance:
+    """Choose a free instance that has the backend, or the first that saved preferences allow."""
+    # The client's private list is filtered and ordered by those preferences, and has the devices.
+    entries = getattr(service, "_backend_instance_groups", None)
+    has_preference = bool(entries and _account_setting(service, "plans_preference"))
+    if not entries:
+        free_first = sorted(service.instances(), key=lambda entry: not _as_instance(entry).free)
+        entries = [
+            entry | {"backends": [(b.name, b) for b in service.backends(instance=entry["crn"])]}
+            for entry in free_first
         ]
-    if not all(group["backends"] for group in groups if _as_instance(group).free):
-        raise TransientError("IBM's list of devices could not be read, or is empty.")
-    able = [
-        _as_instance(g) for g in groups if backend == LEAST_BUSY or backend in dict(g["backends"])
+    if not all(entry["backends"] for entry in entries if _as_instance(entry).free):
+        raise TransientError(_UNREADABLE_LIST)
+    candidates = [
+        _as_instance(entry)
+        for entry in entries
+        if backend == LEAST_BUSY or backend in dict(entry["backends"])
     ]
-    if able and not (preferred or able[0].free):
+    if not candidates:
+        # The look-up will then fail, and say which devices there are.
+        return _as_instance(entries[0])
+    if not (has_preference or candidates[0].free):
         raise InputError(
             f"The account has no default instance, and {backend} would need a paid one: "
-            f"{', '.join(map(str, able))}. Choose it with --instance, or with "
+            f"{', '.join(map(str, candidates))}. Choose it with --instance, or with "
             "EngineOptions(instance=...)."
         )
-    return (able or [_as_instance(groups[0])])[0]
+    return candidates[0]
 
 
-def _as_instance(listed: dict[str, Any]) -> Instance:
-    free = listed.get("pricing_type") in ("free", "trial")
-    return Instance(listed["crn"], listed["name"], listed.get("plan") or "unknown", free)
+def _account_setting(service: QiskitRuntimeService, name: str) -> Any:
+    return (service.active_account() or {}).get(name)
+
+
+def _as_instance(entry: dict[str, Any]) -> Instance:
+    free = entry.get("pricing_type") in ("free", "trial")
+    return Instance(entry["crn"], entry["name"], entry.get("plan") or "unknown", free)
 
 
 def _least_busy(service: QiskitRuntimeService) -> IBMBackend:
-    """Of the least busy device at each price, the one with the lowest price times wait."""
+    """Find the least busy device at each price, and return the one with the least price × queue."""
     prices = sorted(set(map(_price, service.backends())))
-    offers: list[IBMBackend] = []
     if len(prices) < 2:
         return service.least_busy()
+    candidates: list[IBMBackend] = []
     for price in prices:
-        if offers and price > _DEARER * _price(None):
+        if candidates and price > _MAX_PRICE_RATIO * _price(None):
             break
         with contextlib.suppress(QiskitBackendNotFoundError):
-            offers.append(service.least_busy(filters=lambda b, p=price: _price(b) == p))
+            candidates.append(service.least_busy(filters=lambda b, p=price: _price(b) == p))
     return min(
-        offers or [service.least_busy()],
-        key=lambda backend: _price(backend) * (backend.status().pending_jobs + _SHORT_QUEUE),
+        candidates or [service.least_busy()],
+        key=lambda backend: _price(backend) * (backend.status().pending_jobs + _QUEUE_OFFSET),
     )
 
 
 def _price(backend: IBMBackend | None) -> float:
-    """The seconds of a large job. With no backend, on Heron."""
+    """Return the QPU seconds of a large job on a backend, or with None on a Heron."""
     delay = getattr(backend, "default_rep_delay", None) or HERON_REP_DELAY
     return SECONDS_PER_JOB + _LARGE_JOB * (float(delay) + EXECUTION_OVERHEAD)
 
 
 def _listed_names(service: QiskitRuntimeService) -> list[str]:
-    """`backends()` leaves out a device whose description could not be fetched."""
+    """Return every listed device's name. `backends()` omits one whose description failed."""
     listings = getattr(service, "_backends_info_per_instance", {})
     return [device["name"] for listing in listings.values() for device in listing]
-
-
-def list_backends() -> list[tuple[str, int, int]]:
-    """The name, the qubits and the waiting jobs of each of the account's devices."""
-    return [
-        (backend.name, backend.configuration().n_qubits, backend.status().pending_jobs)
-        for backend in QiskitRuntimeService().backends()
-    ]

@@ -1,4 +1,4 @@
-"""An IBM device behind the device protocol."""
+"""Fulfil the device protocol with one of IBM's devices."""
 
 import contextlib
 import copy
@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.exceptions import (
 )
 from qiskit_ibm_runtime.options_models import SamplerOptions
 
-from qkm_runtime.devices.calibration import Calibration, calibration_of
+from qkm_runtime.devices.calibration import Calibration, read_calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
     DelayRefusedError,
@@ -39,10 +39,10 @@ from qkm_runtime.devices.protocol import (
 )
 from qkm_runtime.utils.arrays import Ints
 
-_CALIBRATION_SECONDS = 1800
-_MAX_COPIES = 20
+_CALIBRATION_MAX_AGE = 1800
+_MAX_SEARCH_RESULTS = 20
 # The client's object for an older job is fetched again if it is needed.
-_JOBS_KEPT = 200
+_MAX_CACHED_JOBS = 200
 _WAITING = ("QUEUED", "INITIALIZING", "VALIDATING", "PENDING")
 # IBM may report these as cancelled, though nobody asked for that.
 _FAULTS_OF_THE_JOB = (TooLargeError, DelayRefusedError)
@@ -54,6 +54,8 @@ T = TypeVar("T")
 def _remote(
     method: Callable[Concatenate["IbmDevice", P], T],
 ) -> Callable[Concatenate["IbmDevice", P], T]:
+    """Make a method call the client through the device's `Transport`."""
+
     @wraps(method)
     def through_transport(self: "IbmDevice", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self.transport.call(lambda: method(self, *args, **kwargs))
@@ -62,7 +64,14 @@ def _remote(
 
 
 class IbmDevice:
-    """A `BilledDevice` that talks to IBM through Qiskit's runtime client."""
+    """A `BilledDevice` that talks to IBM through Qiskit's runtime client.
+
+    Args:
+        backend: The client's object for the device.
+        transport: Runs every call to the client.
+        sampler_options: The run's options, for jobs that bring none of their own.
+        callers_session: A session or a batch that the user opened, and will close.
+    """
 
     simulated = False
     noisy = True
@@ -78,13 +87,14 @@ class IbmDevice:
         self.transport = transport
         self.callers_session: tuple[str, SessionMode] | None = None
         self._backend = backend
-        self._options, self._usage = sampler_options, UsageReader()
+        self._options = sampler_options
+        self._usage = UsageReader()
         self._jobs: dict[str, RuntimeJobV2] = {}
         self._sessions: dict[str, Session] = {}
         self._calibration: Calibration | None = None
         self._calibrated_at = 0.0
         transport.adopt(backend)
-        self.instance = transport.call(lambda: account.instance_of(backend))
+        self.instance = transport.call(lambda: account.billed_instance(backend))
         if callers_session is not None:
             mode: SessionMode = "batch" if isinstance(callers_session, Batch) else "session"
             self.callers_session = (callers_session.session_id, mode)
@@ -92,66 +102,61 @@ class IbmDevice:
 
     @_remote
     def calibration(self) -> Calibration:
+        """Return the calibration, which is fetched again once it is half an hour old."""
         age = time.monotonic() - self._calibrated_at
-        if self._calibration is None or age > _CALIBRATION_SECONDS:
+        if self._calibration is None or age > _CALIBRATION_MAX_AGE:
             # The caller's backend may have cached its target long ago.
             self._backend.refresh()
-            self._calibration = calibration_of(self._backend)
+            self._calibration = read_calibration(self._backend)
             self._calibrated_at = time.monotonic()
         return self._calibration
 
     def check_cost(
         self, n_qubits: int, n_gates: int, rows: int, shots: int, *, dynamic: bool
     ) -> None:
-        """Nothing is simulated here."""
+        """Accept a circuit of any size, since nothing is simulated."""
 
     @property
     def backend(self) -> IBMBackend:
+        """Return the client's object for the device."""
         return self._backend
 
     def shots_run(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
-        return options.shots_run(self._chosen(sampler_options), shots)
-
-    def _chosen(self, given: Mapping[str, Any] | None) -> SamplerOptions:
-        return self._options if given is None else options.checked_options(given)
+        """Return the shots that are run and billed when `shots` are asked for."""
+        return options.shots_run(self._sampler_options(sampler_options), shots)
 
     @_remote
     def submit(
         self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
     ) -> str:
+        """Send one job, with no retry, and return its id."""
         wide_pubs, shots = programs.sampler_pubs(pubs, self._calibration or self.calibration())
         mode = self._backend if session is None else self._session(session)
-        chosen = self._chosen(pubs[0].sampler_options)
-        own = options.for_job(chosen, shots, tag, cap, pubs[0].rep_delay)
-        sampler = Sampler(mode=mode, options=own)
-        return self._keep(sampler.run(wide_pubs, shots=shots))
+        given = self._sampler_options(pubs[0].sampler_options)
+        job_options = options.for_job(given, shots, tag, cap, pubs[0].rep_delay)
+        sampler = Sampler(mode=mode, options=job_options)
+        return self._cache_job(sampler.run(wide_pubs, shots=shots))
 
     @_remote
     def find(self, tag: str) -> list[str]:
+        """Return the ids of the jobs that carry `tag`, oldest first."""
         # A service with several instances would search the one that it used last.
-        found = self._backend.service.jobs(
-            limit=_MAX_COPIES, instance=self.instance.id, job_tags=[tag], descending=False
+        jobs = self._backend.service.jobs(
+            limit=_MAX_SEARCH_RESULTS, instance=self.instance.id, job_tags=[tag], descending=False
         )
-        return [self._keep(job) for job in found if tag in (job.tags or [])]
+        return [self._cache_job(job) for job in jobs if tag in (job.tags or [])]
 
     @_remote
     def status(self, job_id: str) -> JobStatus:
+        """Return a job's current state."""
         job = self._job(job_id)
         state = job.status()
         if state == "ERROR":
             return JobStatus("failed", job_failure(job_id, self._failure_reason(job)))
         # The client passes on a status that it does not know, such as "CANCELLED - RAN TOO LONG".
-        if state.startswith(("CANCEL", "FAIL", "ERROR")) and not state.startswith(
-            ("CANCELLING", "CANCELING")
-        ):
-            # It offers no public way to the reason of a cancelled job.
-            reason = self.transport.redacted(getattr(job, "_reason", None) or "")
-            reason = reason if state == "CANCELLED" else f"{state}. {reason}".strip()
-            error = job_failure(job_id, reason)
-            if not state.startswith("CANCEL") or isinstance(error, _FAULTS_OF_THE_JOB):
-                return JobStatus("failed", error)
-            closed = isinstance(error, SessionClosedError)
-            return JobStatus("cancelled", error if closed else JobCancelledError(reason))
+        is_stopping = state.startswith(("CANCELLING", "CANCELING"))
+        if state.startswith(("CANCEL", "FAIL", "ERROR")) and not is_stopping:
+            return self._stopped_status(job, state)
         if state == "DONE":
             return JobStatus("done")
         if state == "RUNNING":
@@ -160,6 +165,7 @@ class IbmDevice:
 
     @_remote
     def result(self, job_id: str, contents: Sequence[tuple[int, Ints]]) -> list[Counts]:
+        """Download a finished job's result, and return the counts of each `Pub`."""
         result = self._job(job_id).result()
         if result is None:
             raise TransientError(f"IBM sent an empty reply for the result of job {job_id}.")
@@ -167,27 +173,33 @@ class IbmDevice:
 
     @_remote
     def cancel(self, job_id: str) -> None:
+        """Ask for a job to be cancelled. It is no error if the job has already ended."""
         with contextlib.suppress(RuntimeInvalidStateError):
             self._job(job_id).cancel()
 
     def close(self) -> None:
+        """Drop the client's objects for the jobs. The jobs themselves go on."""
         self._jobs.clear()
 
     @_remote
     def bill(self, job_id: str) -> Bill:
+        """Return the charge for a job."""
         usage = self._job(job_id).metrics().get("usage") or {}
         if usage.get("status", "pending") == "pending":
-            # One with no status at all may never get one.
+            # A bill with no status at all may never get one, so it is not waited for.
             return Bill(None, pending="status" in usage)
-        return self._usage.of_work(usage, usage.get("qpu_charge_time_seconds"))
+        return self._usage.read_bill(usage, usage.get("qpu_charge_time_seconds"))
 
     @_remote
     def usage(self) -> InstanceUsage:
-        return self._usage.of_instance(self._backend)
+        """Return the seconds that the instance has used and has left."""
+        return self._usage.read_instance_usage(self._backend)
 
     @_remote
     def open_session(self, mode: SessionMode, max_seconds: int | None) -> str:
-        session = (Session if mode == "session" else Batch)(self._backend, max_time=max_seconds)
+        """Open a session or a batch that lasts up to `max_seconds`, and return its id."""
+        session_class = Session if mode == "session" else Batch
+        session = session_class(self._backend, max_time=max_seconds)
         if not session.session_id:
             raise TransientError("IBM's reply named no session.")
         self._sessions[session.session_id] = session
@@ -195,24 +207,30 @@ class IbmDevice:
 
     @_remote
     def session_status(self, session: str) -> SessionStatus:
+        """Return whether a session has closed, and its bill so far."""
         details = self._session(session).details() or {}
-        bill = self._usage.of_work(details.get("usage"), details.get("usage_time"))
+        bill = self._usage.read_bill(details.get("usage"), details.get("usage_time"))
         return SessionStatus(details.get("state") == "closed", bill.seconds)
 
     @_remote
     def close_session(self, session: str) -> None:
+        """Make a session accept no more jobs. Its queued jobs still run."""
         # The client marks its object as closed even when the call fails.
         copy.copy(self._session(session)).close()
 
-    def _keep(self, job: RuntimeJobV2) -> str:
+    def _sampler_options(self, given: Mapping[str, Any] | None) -> SamplerOptions:
+        return self._options if given is None else options.checked_options(given)
+
+    def _cache_job(self, job: RuntimeJobV2) -> str:
+        """Cache the client's object for a job, and return the job's id."""
         self._jobs.setdefault(job.job_id(), job)
-        for old in list(self._jobs)[:-_JOBS_KEPT]:
-            self._jobs.pop(old, None)
+        for old_id in list(self._jobs)[:-_MAX_CACHED_JOBS]:
+            self._jobs.pop(old_id, None)
         return str(job.job_id())
 
     def _job(self, job_id: str) -> RuntimeJobV2:
         job = self._jobs.get(job_id) or self._backend.service.job(job_id)
-        self._keep(job)
+        self._cache_job(job)
         return job
 
     def _session(self, session: str) -> Session:
@@ -221,11 +239,25 @@ class IbmDevice:
         return self._sessions[session]
 
     def _attach(self, session: str) -> Session:
+        """Return the client's object for a session that an earlier process opened."""
         # The client accepts only the class that matches the session's mode.
-        for kind in (Session, Batch):
+        for session_class in (Session, Batch):
             with contextlib.suppress(IBMInputValueError):
-                return kind.from_id(session, self._backend.service)
+                return session_class.from_id(session, self._backend.service)
         raise SessionClosedError(f"IBM no longer knows session {session}.")
+
+    def _stopped_status(self, job: RuntimeJobV2, state: str) -> JobStatus:
+        """Return the status of a job that was cancelled, or that ended in an unusual state."""
+        # The client offers no public way to the reason of a cancelled job.
+        reason = self.transport.redacted(getattr(job, "_reason", None) or "")
+        if state != "CANCELLED":
+            reason = f"{state}. {reason}".strip()
+        error = job_failure(job.job_id(), reason)
+        if not state.startswith("CANCEL") or isinstance(error, _FAULTS_OF_THE_JOB):
+            return JobStatus("failed", error)
+        if isinstance(error, SessionClosedError):
+            return JobStatus("cancelled", error)
+        return JobStatus("cancelled", JobCancelledError(reason))
 
     def _failure_reason(self, job: RuntimeJobV2) -> str:
         # Only the exception carries the error code in every case.

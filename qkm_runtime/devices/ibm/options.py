@@ -1,4 +1,4 @@
-"""The Sampler options that a user passes through."""
+"""Check the user's options for IBM's Sampler, and complete them for each job."""
 
 import json
 import math
@@ -15,8 +15,9 @@ _MAX_TAG_LENGTH = 86
 
 
 def checked_options(given: Mapping[str, Any]) -> SamplerOptions:
+    """Return the options as IBM's object, or raise `InputError` if they cannot work here."""
     try:
-        # Through JSON, since the journal must be able to hold them.
+        # They go through JSON, because the journal must be able to store them.
         options = SamplerOptions(**json.loads(json.dumps(dict(given))))
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -41,43 +42,57 @@ def checked_options(given: Mapping[str, Any]) -> SamplerOptions:
 def for_job(
     options: SamplerOptions, shots: int, tag: str, cap: int | None, rep_delay: float | None
 ) -> SamplerOptions:
-    """With our tag and delay, and our cap on its QPU seconds unless the user has set one."""
-    copy = deepcopy(options)
+    """Return a copy of the options for one job.
+
+    It has the job's tag and its delay between shots. It also has the `cap` on its QPU seconds,
+    unless the user has set a limit.
+    """
+    job_options = deepcopy(options)
     if not (options.max_execution_time or getattr(options.environment, "max_execution_time", None)):
-        copy.max_execution_time = cap
+        job_options.max_execution_time = cap
     if fixed_shots(options):
-        twirling = copy.twirling
-        twirling.num_randomizations, twirling.shots_per_randomization = _rounds(options, shots)
-    copy.execution.rep_delay = rep_delay
-    copy.environment.job_tags = [*options.environment.job_tags, tag]
-    return copy
+        n_randomizations, shots_each = _split_shots(options, shots)
+        job_options.twirling.num_randomizations = n_randomizations
+        job_options.twirling.shots_per_randomization = shots_each
+    job_options.execution.rep_delay = rep_delay
+    job_options.environment.job_tags = [*options.environment.job_tags, tag]
+    return job_options
 
 
 def fixed_shots(options: SamplerOptions) -> int | None:
-    """What IBM runs, whatever shots it is asked for, if twirling gives both of its numbers."""
-    count, each = options.twirling.num_randomizations, options.twirling.shots_per_randomization
-    return int(count * each) if _twirls(options) and "auto" not in (count, each) else None
+    """Return the shots that twirling sets by giving both of its numbers, or None if it does not.
+
+    IBM runs that many, whatever shots it is asked for.
+    """
+    n_randomizations = options.twirling.num_randomizations
+    shots_each = options.twirling.shots_per_randomization
+    if not _twirls(options) or "auto" in (n_randomizations, shots_each):
+        return None
+    return int(n_randomizations * shots_each)
 
 
 def shots_run(options: SamplerOptions, shots: int) -> int:
-    """Twirling rounds shots up to whole randomisations."""
-    return math.prod(_rounds(options, shots)) if _twirls(options) else shots
+    """Return the shots that IBM runs, since twirling rounds `shots` up to whole randomisations."""
+    return math.prod(_split_shots(options, shots)) if _twirls(options) else shots
 
 
 def _twirls(options: SamplerOptions) -> bool:
     return bool(options.twirling.enable_gates or options.twirling.enable_measure)
 
 
-def _rounds(options: SamplerOptions, shots: int) -> tuple[int, int]:
-    """A job's randomisations, and the shots of each."""
-    count, each = options.twirling.num_randomizations, options.twirling.shots_per_randomization
-    # As the client documents its twirling options. Its own function for this is private.
-    if count == "auto":
-        each = max(64, math.ceil(shots / 32)) if each == "auto" else each
-        return math.ceil(shots / each), each
-    if each != "auto":
+def _split_shots(options: SamplerOptions, shots: int) -> tuple[int, int]:
+    """Return a twirled job's number of randomisations, and the shots of each."""
+    n_randomizations = options.twirling.num_randomizations
+    shots_each = options.twirling.shots_per_randomization
+    # This follows the client's documentation. Its own function for this is private.
+    if n_randomizations == "auto":
+        if shots_each == "auto":
+            shots_each = max(64, math.ceil(shots / 32))
+        return math.ceil(shots / shots_each), shots_each
+    if shots_each != "auto":
         # The client would ignore the job's shots. So twirl at least as finely as was asked, and
         # divide the shots evenly if that can be done, since only then can rows share the job.
-        least = max(min(count, shots), math.ceil(shots / each))
-        count = next((n for n in range(least, 2 * least + 1) if shots % n == 0), least)
-    return count, math.ceil(shots / count)
+        minimum = max(min(n_randomizations, shots), math.ceil(shots / shots_each))
+        divisors = (n for n in range(minimum, 2 * minimum + 1) if shots % n == 0)
+        n_randomizations = next(divisors, minimum)
+    return n_randomizations, math.ceil(shots / n_randomizations)

@@ -1,10 +1,14 @@
-"""From tiled rows to the wide circuits that IBM runs, and from its bits back to rows."""
+"""Convert tiled rows into the wide circuits that IBM runs, and its bits back into rows.
+
+A *wide* circuit spans the whole device, and holds a copy of a narrow circuit on each tile in use.
+Each copy has its own parameters, and classical registers named `t{tile}_{register}`. One row of
+the wide circuit is a *pass*: it runs one narrow row on each of those tiles at once.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -23,54 +27,101 @@ from qkm_runtime.utils.tiles import pass_numbers
 def sampler_pubs(
     pubs: Sequence[Pub], calibration: Calibration
 ) -> tuple[list[tuple[QuantumCircuit, Floats]], int]:
-    """The Sampler's PUBs and their one shot count. A PUB that wants more repeats its rows."""
+    """Return the PUBs for IBM's Sampler, and the one shot count that a job may have.
+
+    A PUB that needs a multiple of those shots repeats its rows.
+    """
     shots = math.gcd(*(pub.shots for pub in pubs))
-    made = []
-    for pub in _stacked(pubs):
-        circuit, rows = _wide_circuit(pub, calibration.target.num_qubits), _wide_rows(pub)
-        _check(circuit, rows, calibration)
-        made.append((circuit, np.repeat(rows, pub.shots // shots, axis=0)))
-    return made, shots
+    wide_pubs = []
+    for pub in _merge_stacks(pubs):
+        circuit = _wide_circuit(pub, calibration.target.num_qubits)
+        rows = _wide_rows(pub)
+        _check_runnable(circuit, rows, calibration)
+        wide_pubs.append((circuit, np.repeat(rows, pub.shots // shots, axis=0)))
+    return wide_pubs, shots
 
 
-def _stacked(pubs: Sequence[Pub]) -> Iterator[Pub]:
+def counts_by_piece(
+    results: Sequence[DataBin], contents: Sequence[tuple[int, Ints]]
+) -> list[Counts]:
+    """Return the counts of each `Pub` that went into `sampler_pubs`, in their order.
+
+    Args:
+        results: The data of each wide PUB.
+        contents: The `stack` and the `tile_of_row` of each `Pub`.
+    """
+    stacks: dict[int, list[int]] = defaultdict(list)
+    for position, (stack, _) in enumerate(contents):
+        stacks[stack].append(position)
+    counts: dict[int, Counts] = {}
+    for data, positions in zip(results, stacks.values(), strict=True):
+        tiles = [contents[position][1] for position in positions]
+        stacked = counts_by_row(data, np.hstack(tiles))
+        first_row = 0
+        for position, tile_of_row in zip(positions, tiles, strict=True):
+            counts[position] = stacked.stretch(first_row, len(tile_of_row))
+            first_row += len(tile_of_row)
+    return [counts[position] for position in range(len(contents))]
+
+
+def counts_by_row(data: DataBin, tile_of_row: Ints) -> Counts:
+    """Return the counts of each narrow row, from the data of one wide PUB."""
+    n_passes = pass_numbers(tile_of_row).max() + 1
+    parts = []
+    for tile in np.unique(tile_of_row):
+        n_registers = sum(name.startswith(f"t{tile}_") for name in data)
+        bits = BitArray.concatenate_bits([data[f"t{tile}_{j}"] for j in range(n_registers)])
+        rows = np.flatnonzero(tile_of_row == tile)
+        # This joins a pass's repeats, and drops the passes in which the tile had no row.
+        shots = bits.array.reshape(n_passes, -1, bits.array.shape[-1])[: len(rows)]
+        parts.append((rows, Counts.from_shots(shots, bits.num_bits)))
+    return Counts.gather(len(tile_of_row), parts)
+
+
+def _merge_stacks(pubs: Sequence[Pub]) -> Iterator[Pub]:
+    """Yield one `Pub` for each stack, with the rows of all its members."""
     stacks: dict[int, list[Pub]] = defaultdict(list)
     for position, pub in enumerate(pubs):
         stacks[position if pub.stack is None else pub.stack].append(pub)
-    for parts in stacks.values():
-        rows, tiles = np.vstack([p.rows for p in parts]), np.hstack([p.tile_of_row for p in parts])
-        yield replace(parts[0], rows=rows, tile_of_row=tiles)
+    for members in stacks.values():
+        rows = np.vstack([member.rows for member in members])
+        tile_of_row = np.hstack([member.tile_of_row for member in members])
+        yield replace(members[0], rows=rows, tile_of_row=tile_of_row)
 
 
 def _wide_circuit(pub: Pub, n_qubits: int) -> QuantumCircuit:
-    used = np.unique(pub.tile_of_row)
-    width = pub.circuit.num_parameters
-    angles = ParameterVector("a", width * len(used))
+    used_tiles = np.unique(pub.tile_of_row)
+    n_angles = pub.circuit.num_parameters
+    angles = ParameterVector("a", n_angles * len(used_tiles))
     wide = QuantumCircuit(n_qubits)
-    for i, tile in enumerate(used):
+    for i, tile in enumerate(used_tiles):
         registers = [
             ClassicalRegister(len(register), f"t{tile}_{j}")
             for j, register in enumerate(pub.circuit.cregs)
         ]
         wide.add_register(*registers)
-        copy = pub.circuit.assign_parameters(angles[i * width : (i + 1) * width])
+        copy = pub.circuit.assign_parameters(angles[i * n_angles : (i + 1) * n_angles])
         bits = [bit for register in registers for bit in register]
         wide.compose(copy, pub.tiles[tile], bits, inplace=True)
     return wide
 
 
 def _wide_rows(pub: Pub) -> Floats:
-    """A tile with fewer rows than the others idles on zeros, and those shots are dropped."""
-    used, column = np.unique(pub.tile_of_row, return_inverse=True)
-    slot = pass_numbers(pub.tile_of_row)
-    depth, width = slot.max() + 1, pub.rows.shape[1]
-    rows = np.zeros((depth, len(used), width))
-    rows[slot, column] = pub.rows
-    return rows.reshape(depth, len(used) * width)
+    """Return the wide circuit's values, with the shape (passes, tiles in use × parameters).
+
+    A tile with fewer rows than the others runs on zeros, and those shots are dropped.
+    """
+    used_tiles, tile_position = np.unique(pub.tile_of_row, return_inverse=True)
+    pass_of_row = pass_numbers(pub.tile_of_row)
+    n_passes = pass_of_row.max() + 1
+    n_angles = pub.rows.shape[1]
+    rows = np.zeros((n_passes, len(used_tiles), n_angles))
+    rows[pass_of_row, tile_position] = pub.rows
+    return rows.reshape(n_passes, len(used_tiles) * n_angles)
 
 
-def _check(circuit: QuantumCircuit, rows: Floats, calibration: Calibration) -> None:
-    """The client checks none of this, and the service only after the queue."""
+def _check_runnable(circuit: QuantumCircuit, rows: Floats, calibration: Calibration) -> None:
+    """Refuse what the client would send, and the service would reject only after the queue."""
     if not np.isfinite(rows).all():
         raise InvalidJobError("A circuit's angles are not all finite. Nothing was submitted.")
     for name, qubits in {(op.name, qubits) for op, qubits in operations(circuit)}:
@@ -79,32 +130,3 @@ def _check(circuit: QuantumCircuit, rows: Floats, calibration: Calibration) -> N
                 f"The device no longer runs {name} on qubits {qubits}. Nothing was submitted; "
                 "resume the run to place the circuit again."
             )
-
-
-def counts_by_piece(
-    results: Sequence[DataBin], contents: Sequence[tuple[int, Ints]]
-) -> list[Counts]:
-    """Takes stacked PUBs apart again. `contents` has each piece's stack and its rows' tiles."""
-    stacks: dict[int, list[int]] = defaultdict(list)
-    for position, (stack, _) in enumerate(contents):
-        stacks[stack].append(position)
-    found: dict[int, Counts] = {}
-    for data, positions in zip(results, stacks.values(), strict=True):
-        tiles = [contents[position][1] for position in positions]
-        stretch, sizes = counts_by_row(data, np.hstack(tiles)).stretch, list(map(len, tiles))
-        found |= dict(
-            zip(positions, map(stretch, accumulate(sizes, initial=0), sizes), strict=True)
-        )
-    return [found[position] for position in range(len(contents))]
-
-
-def counts_by_row(data: DataBin, tile_of_row: Ints) -> Counts:
-    depth = pass_numbers(tile_of_row).max() + 1
-    parts = []
-    for tile in np.unique(tile_of_row):
-        n_registers = sum(name.startswith(f"t{tile}_") for name in data)
-        bits = BitArray.concatenate_bits([data[f"t{tile}_{j}"] for j in range(n_registers)])
-        rows = np.flatnonzero(tile_of_row == tile)
-        shots = bits.array.reshape(depth, -1, bits.array.shape[-1])[: len(rows)]
-        parts.append((rows, Counts.from_shots(shots, bits.num_bits)))
-    return Counts.gather(len(tile_of_row), parts)

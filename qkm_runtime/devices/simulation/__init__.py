@@ -1,1 +1,1 @@
-"""Simulators as devices, with their noise."""
+"""Simulate devices and their noise, one tile at a time."""

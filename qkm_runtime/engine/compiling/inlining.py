@@ -1,32 +1,54 @@
-"""Sub-circuits written out as their gates. The transpiler would go by their names."""
+"""Write sub-circuits, loops and loaded states out as plain gates.
+
+The transpiler goes by an operation's name, so it would take a sub-circuit named "swap" for a swap.
+Writing gates out also exposes their angles, which can then be lifted.
+"""
 
 import copy
+from collections.abc import Callable
 from numbers import Integral
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ControlFlowOp, ForLoopOp, Gate, Operation, Parameter
-from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate, get_standard_gate_name_mapping
-from qiskit.transpiler import Target
+from qiskit.circuit import (
+    AnnotatedOperation,
+    ControlFlowOp,
+    ForLoopOp,
+    Gate,
+    Operation,
+    Parameter,
+    Qubit,
+)
+from qiskit.circuit.library import (
+    Initialize,
+    PauliEvolutionGate,
+    StatePreparation,
+    UGate,
+    UnitaryGate,
+    get_standard_gate_name_mapping,
+)
+from qiskit.synthesis import OneQubitEulerDecomposer
 
-from qkm_runtime.devices.expressions import is_free
+from qkm_runtime.devices.expressions import free_arguments
 from qkm_runtime.devices.placement import operations, rewritten
 
-_STANDARD = get_standard_gate_name_mapping()
-_PLAIN = {"measure", "barrier", "delay", "reset"}
+_STANDARD_GATES = get_standard_gate_name_mapping()
+_LIBRARY_MODULES = ("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer")
+_EULER = OneQubitEulerDecomposer("U")
 # A longer loop stays a loop.
-_MOST_UNROLLED_GATES = 10_000
+_MAX_UNROLLED_GATES = 10_000
 
 
 def inlined(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit without sub-circuits or simple loops. It may be `circuit` itself."""
-    if all(step.is_standard_gate() or is_plain(step.operation) for step in circuit.data):
+    """Return the circuit without sub-circuits or simple loops. This may be `circuit` itself."""
+    if all(step.is_standard_gate() or is_basic(step.operation) for step in circuit.data):
         return circuit
-    return rewritten(circuit, _written_out)
+    return rewritten(circuit, _inline_operation)
 
 
-def is_plain(operation: Operation) -> bool:
-    """Whether it is Qiskit's own measurement, barrier, delay or reset."""
-    return operation.name in _PLAIN and _definition(operation) is None
+def is_basic(operation: Operation) -> bool:
+    """Tell whether an operation is Qiskit's own measurement, barrier, delay or reset."""
+    names = ("measure", "barrier", "delay", "reset")
+    return operation.name in names and _definition(operation) is None
 
 
 def is_users(operation: Operation) -> bool:
@@ -47,12 +69,89 @@ def undefined_until_bound(circuit: QuantumCircuit) -> set[Parameter]:
     return parameters
 
 
+def loads_states(circuit: QuantumCircuit) -> bool:
+    """Tell whether the circuit uses `initialize` or `prepare_state`."""
+    return any(name.startswith(("initialize", "state_prep")) for name in circuit.count_ops())
+
+
+def with_states_written_out(
+    circuit: QuantumCircuit, native: Callable[[Operation], bool], *, starts_at_zero: bool
+) -> QuantumCircuit:
+    """Return the circuit with each loaded state written as rotations and CX gates.
+
+    The amplitudes become angles, so circuits that load different states can share a template. This
+    follows Qiskit's synthesis, so each is the same unitary, even on qubits that are in use. The
+    gates differ between states only where the synthesis leaves out some that are not needed.
+
+    Args:
+        circuit: A circuit without sub-circuits.
+        native: Tells whether the device runs an operation as it is. Such a one is left alone.
+        starts_at_zero: Whether the device resets its qubits before each shot.
+    """
+    result = circuit.copy_empty_like()
+    used: set[Qubit] = set()
+    for step in circuit.data:
+        operation = step.operation
+        if not isinstance(operation, Initialize | StatePreparation) or native(operation):
+            result.append(step)
+        else:
+            if isinstance(operation, Initialize):
+                # A needless reset would rule out checking the tiles, and correcting the counts.
+                for qubit in step.qubits:
+                    if qubit in used or not starts_at_zero:
+                        result.reset(qubit)
+                # Its definition is those resets, and then a `StatePreparation`.
+                operation = operation.definition.data[-1].operation
+            rotations = rewritten(operation.definition, _as_u_and_cx)
+            result.compose(rotations, step.qubits, inplace=True)
+        if step.name != "barrier":
+            used.update(step.qubits)
+    return result
+
+
+def _as_u_and_cx(operation: Operation) -> Operation | QuantumCircuit | None:
+    if operation.num_qubits == 1 and hasattr(operation, "__array__"):
+        return UGate(*_EULER.angles(operation.to_matrix()))
+    if operation.name == "cx":
+        return None
+    return rewritten(operation.definition, _as_u_and_cx)
+
+
+def _inline_operation(operation: Operation) -> Operation | QuantumCircuit | None:
+    """Return what replaces an operation in an inlined circuit, or None if it stays."""
+    if isinstance(operation, ForLoopOp):
+        return _unroll(operation)
+    if isinstance(operation, AnnotatedOperation) and is_users(operation.base_op):
+        # It must stay one gate for its modifiers, so it gets a name that cannot mislead.
+        base = Gate("sub_circuit", operation.base_op.num_qubits, operation.base_op.params)
+        base.definition = inlined(operation.base_op.definition)
+        return AnnotatedOperation(base, operation.modifiers)
+    if is_users(operation) or _hides_angles(operation):
+        return inlined(operation.definition)
+    if _is_only_a_matrix(operation):
+        return UnitaryGate(operation.to_matrix(), label=operation.label)
+    return None
+
+
+def _unroll(loop: ForLoopOp) -> QuantumCircuit | None:
+    """Return a loop's turns one after another, or None if it must stay a loop."""
+    indices, counter, body = loop.params
+    jumps = any(op.name in ("break_loop", "continue_loop") for op, _ in operations(body))
+    # A branch on a register would lose that register on the way out of the body.
+    if jumps or body.has_control_flow_op() or len(indices) * len(body) > _MAX_UNROLLED_GATES:
+        return None
+    unrolled = body.copy_empty_like()
+    for index in indices:
+        turn = body.assign_parameters({counter: index}, strict=False) if counter else body
+        unrolled.compose(inlined(turn), inplace=True)
+    return unrolled
+
+
 def _needed_to_define(operation: Operation) -> set[Parameter]:
     if isinstance(operation, ControlFlowOp):
         return set().union(*map(undefined_until_bound, operation.blocks))
-    free = [value for value in getattr(operation, "params", ()) if is_free(value)]
-    parameters = {parameter for value in free for parameter in value.parameters}
-    if not parameters or is_plain(operation):
+    parameters = {p for argument in free_arguments(operation) for p in argument.parameters}
+    if not parameters or is_basic(operation):
         return set()
     if isinstance(operation, AnnotatedOperation):
         powers = [getattr(modifier, "power", 1) for modifier in operation.modifiers]
@@ -65,14 +164,29 @@ def _needed_to_define(operation: Operation) -> set[Parameter]:
     return parameters if definition is None else undefined_until_bound(definition)
 
 
+def _hides_angles(operation: Operation) -> bool:
+    """Tell whether it is a library's gate whose angles show only in its definition."""
+    if operation.name in _STANDARD_GATES or getattr(operation, "params", None) is None:
+        return False
+    has_angles = isinstance(operation, PauliEvolutionGate) or bool(free_arguments(operation))
+    return has_angles and _definition(operation) is not None
+
+
+def _is_only_a_matrix(operation: Operation) -> bool:
+    """Tell whether a custom gate, which is known to have no definition, gives its matrix."""
+    if not isinstance(operation, Gate) or _is_from_a_library(operation):
+        return False
+    return hasattr(operation, "__array__") and not free_arguments(operation)
+
+
 def _is_from_a_library(operation: Operation) -> bool:
     module = getattr(operation, "base_class", type(operation)).__module__
-    return module.startswith(("qiskit.circuit.library", "qiskit.quantum_info", "qiskit_aer"))
+    return module.startswith(_LIBRARY_MODULES)
 
 
 def _definition(operation: Operation) -> QuantumCircuit | None:
-    """Return an operation's definition, or None if it has none until its parameters are bound."""
-    if not any(map(is_free, getattr(operation, "params", ()))):
+    """Return an operation's definition, or None if it has none, or none until it is bound."""
+    if not free_arguments(operation):
         return getattr(operation, "definition", None)
     if not _is_from_a_library(operation):
         # A failed attempt may leave half a definition cached on the caller's gate.
@@ -82,73 +196,3 @@ def _definition(operation: Operation) -> QuantumCircuit | None:
     except Exception:
         # A gate's own code builds it, and may raise anything for a parameter that has no value.
         return None
-
-
-def _is_only_a_matrix(operation: Operation) -> bool:
-    """Tell whether it is a custom gate that gives its matrix, but no definition."""
-    if not isinstance(operation, Gate) or _is_from_a_library(operation):
-        return False
-    return hasattr(operation, "__array__") and not operation.is_parameterized()
-
-
-def _written_out(operation: Operation) -> Operation | QuantumCircuit | None:
-    if isinstance(operation, ForLoopOp):
-        return _unrolled(operation)
-    if isinstance(operation, AnnotatedOperation) and is_users(operation.base_op):
-        base = Gate("sub_circuit", operation.base_op.num_qubits, operation.base_op.params)
-        base.definition = inlined(operation.base_op.definition)
-        return AnnotatedOperation(base, operation.modifiers)
-    if is_users(operation) or _hides_angles(operation):
-        return inlined(operation.definition)
-    if _is_only_a_matrix(operation):
-        return UnitaryGate(operation.to_matrix(), label=operation.label)
-    return None
-
-
-def _hides_angles(operation: Operation) -> bool:
-    """A library's gate whose angles show only in its definition."""
-    if operation.name in _STANDARD or getattr(operation, "params", None) is None:
-        return False
-    varies = isinstance(operation, PauliEvolutionGate) or any(map(is_free, operation.params))
-    return varies and _definition(operation) is not None
-
-
-def _unrolled(loop: ForLoopOp) -> QuantumCircuit | None:
-    indices, counter, body = loop.params
-    jumps = any(
-        operation.name in ("break_loop", "continue_loop") for operation, _ in operations(body)
-    )
-    # A branch on a register would lose it on the way out of the body.
-    if jumps or body.has_control_flow_op() or len(indices) * len(body) > _MOST_UNROLLED_GATES:
-        return None
-    flat = body.copy_empty_like()
-    for index in indices:
-        turn = body.assign_parameters({counter: index}, strict=False) if counter else body
-        flat.compose(inlined(turn), inplace=True)
-    return flat
-
-
-def without_phases(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    """With each gate of free angles that the target lacks written as rotations, up to a phase.
-
-    Qiskit would add those phases up as symbols, which takes time exponential in their number.
-    """
-
-    def as_rotations(operation: Operation) -> QuantumCircuit | None:
-        name, angles = operation.name, getattr(operation, "params", [])
-        kept = name in target or name in ("rx", "ry", "rz") or name not in _STANDARD
-        if kept or not any(map(is_free, angles)):
-            return None
-        parts = QuantumCircuit(operation.num_qubits)
-        if name == "u":
-            parts.rz(angles[2], 0)
-            parts.ry(angles[0], 0)
-        if name in ("u", "p"):
-            parts.rz(angles[name == "u"], 0)
-        elif operation.definition is not None:
-            parts = without_phases(operation.definition, target)
-        return parts
-
-    plain = rewritten(circuit, as_rotations)
-    plain.global_phase = 0
-    return plain

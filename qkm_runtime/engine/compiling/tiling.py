@@ -1,4 +1,4 @@
-"""Disjoint, well-calibrated patches of a device that can all run one narrow circuit."""
+"""Find the tiles of a device: disjoint, well-calibrated patches that can all run one circuit."""
 
 import math
 from collections import Counter
@@ -18,18 +18,18 @@ from qkm_runtime.devices.placement import (
     operations,
 )
 
-_WIDEST_TILE = 40
+_MAX_TILE_QUBITS = 40
 _MAX_CANDIDATES = 20_000
-_SEARCH_STEPS = 2_000_000
-# A patch is used if it loses up to twice what the best one does, within these margins.
-_LEAST_MARGIN = 0.06
-_MOST_MARGIN = 0.25
+_MAX_SEARCH_STEPS = 2_000_000
+# A patch may have twice the loss of the best one, with the extra loss held within these bounds.
+_MIN_EXTRA_LOSS = 0.06
+_MAX_EXTRA_LOSS = 0.25
 
 
 def tile_losses(
     circuit: QuantumCircuit, tiles: list[Tile], calibration: Calibration
 ) -> list[float]:
-    """Minus the log of the circuit's fidelity on each tile: infinite where it cannot run."""
+    """Return minus the log of the circuit's fidelity on each tile, or infinity where it fails."""
     steps = Counter((operation.name, qubits) for operation, qubits in operations(circuit))
     loss = cache(calibration.loss)
     return [
@@ -41,16 +41,23 @@ def tile_losses(
 def find_tiles(
     circuit: QuantumCircuit, home: Tile, calibration: Calibration, gap: int
 ) -> list[Tile]:
-    """Places for `circuit`, best first. `home` is the transpiler's own choice."""
-    if not calibration.couplers or len(home) > _WIDEST_TILE:
+    """Return disjoint tiles for a circuit, chosen greedily with the best first.
+
+    Args:
+        circuit: A transpiled circuit, on only the qubits that it uses.
+        home: The qubits that the transpiler chose. They are the answer if there is no better one.
+        calibration: The device's calibration.
+        gap: The number of idle qubits to leave between tiles.
+    """
+    if not calibration.couplers or len(home) > _MAX_TILE_QUBITS:
         return [home]
     candidates = sorted({home, *_placements(circuit, calibration)})
     ranked = sorted(zip(tile_losses(circuit, candidates, calibration), candidates, strict=True))
-    best = ranked[0][0]
-    if math.isinf(best):
+    best_loss, _ = ranked[0]
+    if math.isinf(best_loss):
         return [home]
-    worst = best + min(max(best, _LEAST_MARGIN), _MOST_MARGIN)
-    # Dead couplers still join their qubits physically, so they count as nearness.
+    max_loss = best_loss + min(max(best_loss, _MIN_EXTRA_LOSS), _MAX_EXTRA_LOSS)
+    # Dead couplers still join their qubits physically, so they count here too.
     neighbours: dict[int, set[int]] = {q: set() for q in range(calibration.target.num_qubits)}
     for a, b in calibration.couplers:
         neighbours[a].add(b)
@@ -59,7 +66,7 @@ def find_tiles(
     tiles: list[Tile] = []
     taken: set[int] = set()
     for loss, tile in ranked:
-        if loss <= worst and taken.isdisjoint(tile):
+        if loss <= max_loss and taken.isdisjoint(tile):
             tiles.append(tile)
             zone = set(tile)
             for _ in range(gap):
@@ -69,34 +76,44 @@ def find_tiles(
 
 
 def can_move(transpiled: QuantumCircuit) -> bool:
-    return not transpiled.has_control_flow_op() and len(active_qubits(transpiled)) <= _WIDEST_TILE
+    """Tell whether a circuit that the caller transpiled could run on other tiles too."""
+    if transpiled.has_control_flow_op():
+        return False
+    return len(active_qubits(transpiled)) <= _MAX_TILE_QUBITS
 
 
 def off_its_qubits(transpiled: QuantumCircuit) -> tuple[QuantumCircuit, Tile]:
-    """The same gates on just the qubits in use, and those qubits.
+    """Return a transpiled circuit on just the qubits that it uses, and those qubits.
 
-    They are numbered by the bit that they are read into, and the gates sorted by them, so that
-    circuits which the transpiler put in different places come out alike.
+    The qubits are numbered by the bit that they are read into, and the gates are sorted by them,
+    so that circuits which the transpiler put in different places come out alike.
     """
     bit_of = final_measurements(transpiled) or {}
-    home = tuple(sorted(active_qubits(transpiled), key=lambda q: bit_of.get(q, math.inf)))
+    home = tuple(sorted(active_qubits(transpiled), key=lambda qubit: bit_of.get(qubit, math.inf)))
     narrow = narrowed(transpiled, home)
     return dag_to_circuit(circuit_to_dag(narrow)), home
 
 
 def _placements(circuit: QuantumCircuit, calibration: Calibration) -> list[Tile]:
-    shape: rx.PyGraph[int, None] = rx.PyGraph(multigraph=False)
-    shape.add_nodes_from(range(circuit.num_qubits))
-    shape.add_edges_from_no_data(
-        sorted({(q[0], q[1]) for _, q in operations(circuit) if len(q) == 2})
-    )
+    """Return the ways to put the circuit's two-qubit gates on working couplers, up to a limit."""
+    interactions: rx.PyGraph[int, None] = rx.PyGraph(multigraph=False)
+    interactions.add_nodes_from(range(circuit.num_qubits))
+    pairs = {(qubits[0], qubits[1]) for _, qubits in operations(circuit) if len(qubits) == 2}
+    interactions.add_edges_from_no_data(sorted(pairs))
     # Parts that never interact are chained, so that a tile is one patch and the search is small.
-    for first, second in pairwise(sorted(map(sorted, rx.connected_components(shape)))):
-        shape.add_edge(min(first, key=shape.degree), min(second, key=shape.degree), None)
+    components = sorted(map(sorted, rx.connected_components(interactions)))
+    for first, second in pairwise(components):
+        degree = interactions.degree
+        interactions.add_edge(min(first, key=degree), min(second, key=degree), None)
     mappings = rx.vf2_mapping(
-        calibration.live_graph, shape, subgraph=True, induced=False, call_limit=_SEARCH_STEPS
+        calibration.live_graph,
+        interactions,
+        subgraph=True,
+        induced=False,
+        call_limit=_MAX_SEARCH_STEPS,
     )
+    # Each mapping goes from the device's qubits to the circuit's.
     return [
-        tuple(physical for physical, _ in sorted(mapping.items(), key=lambda pair: pair[1]))
+        tuple(device_qubit for device_qubit, _ in sorted(mapping.items(), key=lambda pair: pair[1]))
         for mapping in islice(mappings, _MAX_CANDIDATES)
     ]

@@ -26,7 +26,7 @@ from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation import exact
-from qkm_runtime.devices.simulation.drawing import binomial_quantile, draw
+from qkm_runtime.devices.simulation.device import binomial_quantile, draw_counts
 from qkm_runtime.devices.simulation.exact import ExactSimulation
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
@@ -38,7 +38,7 @@ GATES |= {"rx": (1, 1), "ry": (1, 1), "rz": (1, 1), "p": (1, 1), "u": (1, 3)}
 GATES |= {"rzz": (2, 1), "cry": (2, 1), "cp": (2, 1)}
 
 
-def own_model():
+def custom_model():
     model = NoiseModel(basis_gates=[*GATES])
     model.add_all_qubit_quantum_error(amplitude_damping_error(0.05), ["rx", "u", "measure"])
     model.add_all_qubit_quantum_error(coherent_unitary_error(RXGate(0.2).to_matrix()), ["h", "rz"])
@@ -53,8 +53,10 @@ DEVICES = {
     "cz": lambda: simulated_device("fake_kingston", 1),
     "cz, rough": lambda: simulated_device("fake_kingston", 1, rough=True),
     "ecr": lambda: simulated_device("fake_brisbane", 1),
-    "own model": lambda: simulated_device(own_model(), 1),
-    "own model of a backend": lambda: simulated_device(AerSimulator.from_backend(FakeQuitoV2()), 1),
+    "custom model": lambda: simulated_device(custom_model(), 1),
+    "custom model of a backend": lambda: simulated_device(
+        AerSimulator.from_backend(FakeQuitoV2()), 1
+    ),
 }
 
 
@@ -89,7 +91,7 @@ def pub_of(circuit, device, rng, n_rows):
 def test_blocks_give_aers_probabilities(kind, seed):
     rng, device = np.random.default_rng(seed), device_of(kind)
     pub = pub_of(random_circuit(rng), device, rng, n_rows=4)
-    simulation = ExactSimulation.of(pub, device.noise)
+    simulation = ExactSimulation.for_pub(pub, device.noise)
     fused, aer = (simulation.probabilities(pub, np.arange(4), fused=f) for f in (True, False))
     np.testing.assert_allclose(fused, aer, atol=1e-9, rtol=0)
 
@@ -98,8 +100,8 @@ def test_blocks_are_built_only_for_enough_rows_of_a_narrow_circuit():
     def fuses(n_dims, *requests):
         device = simulated_device("fake_manila", 1.25)
         pub = pub_of(template(Shape("direct", n_dims)), device, np.random.default_rng(0), 1)
-        simulation = ExactSimulation.of(pub, device.noise)
-        return [simulation.fuses(pub.tiles[0], rows) for rows in requests]
+        simulation = ExactSimulation.for_pub(pub, device.noise)
+        return [simulation.should_fuse(pub.tiles[0], rows) for rows in requests]
 
     assert fuses(8, 1, 1, 1000) == [False, False, True]
     assert fuses(16, 10**6) == [False]
@@ -110,7 +112,7 @@ def test_counts_depend_on_neither_the_path_nor_the_packing(monkeypatch, noise):
     circuit = template(Shape("direct", 2, 1, 2))
     rows = np.random.default_rng(0).uniform(-3, 3, (40, circuit.num_parameters))
     fused = sample("fake_guadalupe", circuit, rows, noise=noise)
-    monkeypatch.setattr(exact.ExactSimulation, "fuses", lambda *_: False)
+    monkeypatch.setattr(exact.ExactSimulation, "should_fuse", lambda *_: False)
     assert sample("fake_guadalupe", circuit, rows, noise=noise, max_job_executions=3000) == fused
 
 
@@ -124,10 +126,12 @@ def test_the_quick_quantile_is_scipys(seed, shots):
 
 @pytest.mark.parametrize("n_outcomes", [2, 8, 64])
 def test_drawn_counts_are_multinomial_and_belong_to_their_row(n_outcomes):
-    chances = np.tile(np.random.default_rng(0).dirichlet(np.full(n_outcomes, 9)), (3000, 1))
-    counts = draw(chances, 50, (7, 0), np.arange(3000))
+    probabilities = np.tile(np.random.default_rng(0).dirichlet(np.full(n_outcomes, 9)), (3000, 1))
+    counts = draw_counts(probabilities, 50, (7, 0), np.arange(3000))
     assert (counts.sum(axis=1) == 50).all()
-    assert chisquare(counts.sum(axis=0), 150_000 * chances[0]).pvalue > 1e-3
-    assert counts.var(axis=0) == pytest.approx(50 * chances[0] * (1 - chances[0]), rel=0.2)
+    assert chisquare(counts.sum(axis=0), 150_000 * probabilities[0]).pvalue > 1e-3
+    assert counts.var(axis=0) == pytest.approx(
+        50 * probabilities[0] * (1 - probabilities[0]), rel=0.2
+    )
     some = np.array([2999, 5, 77])
-    np.testing.assert_array_equal(draw(chances[:3], 50, (7, 0), some), counts[some])
+    np.testing.assert_array_equal(draw_counts(probabilities[:3], 50, (7, 0), some), counts[some])

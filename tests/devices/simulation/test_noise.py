@@ -1,3 +1,5 @@
+"""Calibrated and custom noise, against Aer's own."""
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit

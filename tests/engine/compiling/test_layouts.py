@@ -1,3 +1,5 @@
+"""Layouts: their tiles, their names and their caches."""
+
 from itertools import combinations
 
 import pytest
@@ -11,9 +13,9 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.placement import operations
-from qkm_runtime.engine.compiling.cache import DiskCache
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
+from qkm_runtime.engine.compiling.store import DiskCache
 from tests.support import python, rotations, sample, spelling, standardised
 
 SECOND_PROCESS = """
@@ -46,7 +48,8 @@ def test_a_fit_transpiles_once_and_a_second_process_not_at_all(tmp_path):
 
 
 def test_the_cache_is_keyed_on_target_options_and_qiskits_version(tmp_path, monkeypatch):
-    assert [transpilations(tmp_path), transpilations(tmp_path)] == [1, 0]
+    assert transpilations(tmp_path) == 1
+    assert transpilations(tmp_path) == 0
     assert transpilations(tmp_path, "fake_quito") == 1
     assert transpilations(tmp_path, tiling=False) == 1
     monkeypatch.setattr("qiskit.__version__", "99")
@@ -58,7 +61,8 @@ def test_a_damaged_entry_is_rebuilt(tmp_path, damage):
     transpilations(tmp_path)
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
-    assert [transpilations(tmp_path), transpilations(tmp_path)] == [1, 0]
+    assert transpilations(tmp_path) == 1
+    assert transpilations(tmp_path) == 0
 
 
 def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path):
@@ -71,8 +75,9 @@ def test_the_cache_is_bounded_in_size_and_age(tmp_path):
     for key in range(20):
         cache.put(str(key), bytes(200))
     assert 0 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 1000
-    kept = next(tmp_path.iterdir()).stem
-    assert (cache.get(kept, max_age=60), cache.get(kept, max_age=-1)) == (bytes(200), None)
+    key = next(tmp_path.iterdir()).stem
+    assert cache.get(key, max_age=60) == bytes(200)
+    assert cache.get(key, max_age=-1) is None
 
 
 def test_identity_is_structure_and_not_names():
@@ -104,14 +109,16 @@ def test_tiles_are_apart_and_use_only_working_parts(name, gap):
             assert (target[operation.name][tuple(tile[q] for q in qubits)].error or 0) < 0.2
     for first, second in combinations(map(set, layout.tiles), 2):
         assert not first & second
-        assert not gap or not any(first & set(c) and second & set(c) for c in calibration.couplers)
+        if gap:
+            joining = [c for c in calibration.couplers if first & set(c) and second & set(c)]
+            assert joining == []
 
 
-@pytest.mark.parametrize(("tiling", "fewest", "most"), [("auto", 1, 8), (False, 64, 64)])
-def test_tiling_runs_rows_side_by_side_and_returns_them_in_order(tiling, fewest, most):
+@pytest.mark.parametrize(("tiling", "minimum", "maximum"), [("auto", 1, 8), (False, 64, 64)])
+def test_tiling_runs_rows_side_by_side_and_returns_them_in_order(tiling, minimum, maximum):
     events, numbers = [], [n % 8 for n in range(64)]
     found = sample(
         "fake_kingston", rotations(3), spelling(numbers, 3), tiling=tiling, on_event=events.append
     )
     assert [int(max(counts, key=counts.get), 2) for counts in found] == numbers
-    assert fewest <= events[-1]["executions"] / 1024 <= most
+    assert minimum <= events[-1]["executions"] / 1024 <= maximum

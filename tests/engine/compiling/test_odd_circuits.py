@@ -1,5 +1,7 @@
 """Circuits that are easy to get wrong, through `Engine.sample`."""
 
+import math
+
 import anyio
 import numpy as np
 import pandas as pd
@@ -12,11 +14,11 @@ from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 from qkm_runtime import Engine, EngineOptions, QkmError
-from qkm_runtime.devices.simulation.device import SimulatedDevice
+from qkm_runtime.devices.simulation.exact import ExactSimulation
 from tests.support import rotations, sample
 
 
-def commonest(backend, circuit, rows=None, **options):
+def most_frequent(backend, circuit, rows=None, **options):
     return [
         max(counts, key=counts.get)
         for counts in sample(backend, circuit, rows, shots=100, **options)
@@ -47,7 +49,7 @@ def test_a_sub_circuit_runs_its_gates_whatever_its_name(backend, name, where):
         circuit.append(gate.inverse(annotated=True) if where == "inverted" else gate, [0, 1])
     circuit.measure([0, 1], [0, 1])
     backend = "fake_kingston" if (where, backend) == ("in a branch", "fake_manila") else backend
-    assert commonest(backend, circuit) == ["01"]
+    assert most_frequent(backend, circuit) == ["01"]
 
 
 def waiting(length):
@@ -59,13 +61,14 @@ def waiting(length):
 
 
 def test_a_delay_keeps_its_unit_in_the_cache(tmp_path):
-    assert [commonest("aer", waiting(50.5), cache_dir=tmp_path) for _ in "12"] == [["1"], ["1"]]
+    for _ in range(2):
+        assert most_frequent("aer", waiting(50.5), cache_dir=tmp_path) == ["1"]
 
 
 def test_a_delays_length_may_be_a_parameter():
-    assert commonest("fake_manila", waiting(Parameter("t")), [1, 3000, 1]) == ["1", "0", "1"]
+    assert most_frequent("fake_manila", waiting(Parameter("t")), [1, 3000, 1]) == ["1", "0", "1"]
     with pytest.raises(ValueError, match="delay cannot last"):
-        commonest("fake_manila", waiting(Parameter("t")), [-1])
+        most_frequent("fake_manila", waiting(Parameter("t")), [-1])
 
 
 @pytest.mark.parametrize("breaks", [False, True])
@@ -85,12 +88,12 @@ def test_a_sub_circuit_may_hold_the_measurement():
     inner.x(0)
     inner.measure(0, 0)
     circuit.append(inner.to_instruction(), [0], [0])
-    assert commonest("aer", circuit) == ["1"]
+    assert most_frequent("aer", circuit) == ["1"]
 
 
 def test_the_delays_of_a_scheduled_circuit_are_not_use():
     wide = transpile(rotations(1), FakeGuadalupeV2(), scheduling_method="alap", seed_transpiler=0)
-    assert commonest("fake_quito", wide, [np.pi]) == ["1"]
+    assert most_frequent("fake_quito", wide, [np.pi]) == ["1"]
 
 
 @pytest.mark.parametrize("backend", ["aer", "fake_kingston"])
@@ -98,11 +101,11 @@ def test_ibms_mid_circuit_measurement_is_simulated(backend):
     circuit = QuantumCircuit(1, 1)
     circuit.x(0)
     circuit.append(MidCircuitMeasure(), [0], [0])
-    assert commonest(backend, circuit) == ["1"]
+    assert most_frequent(backend, circuit) == ["1"]
 
 
 def test_a_backend_with_no_number_of_qubits_is_an_ideal_one():
-    assert commonest(BasicSimulator(), rotations(2), [np.pi, 0]) == ["01"]
+    assert most_frequent(BasicSimulator(), rotations(2), [np.pi, 0]) == ["01"]
 
 
 def test_the_stabilizer_method_still_runs_fixed_clifford_angles():
@@ -111,7 +114,7 @@ def test_the_stabilizer_method_still_runs_fixed_clifford_angles():
     circuit.rz(np.pi, 0)
     circuit.h(0)
     circuit.measure_all()
-    assert commonest(AerSimulator(method="stabilizer"), circuit) == ["1"]
+    assert most_frequent(AerSimulator(method="stabilizer"), circuit) == ["1"]
 
 
 def test_named_columns_are_bound_by_name():
@@ -120,24 +123,28 @@ def test_named_columns_are_bound_by_name():
     circuit.ry(Parameter("b"), 1)
     circuit.measure_all()
     rows = {"b": [np.pi], "a": [0]}
-    assert (
-        commonest("aer", circuit, pd.DataFrame(rows)) == commonest("aer", circuit, rows) == ["10"]
-    )
-    assert commonest("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["x", "y"])) == ["01"]
+    assert most_frequent("aer", circuit, pd.DataFrame(rows)) == ["10"]
+    assert most_frequent("aer", circuit, rows) == ["10"]
+    assert most_frequent("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["x", "y"])) == ["01"]
     with pytest.warns(UserWarning, match="but not 'b'"):
-        assert commonest("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["a", "x"])) == ["01"]
+        assert most_frequent("aer", circuit, pd.DataFrame([[np.pi, 0]], columns=["a", "x"])) == [
+            "01"
+        ]
     with pytest.raises(ValueError, match="parameter 'a'"):
-        commonest("aer", circuit, {"b": [0]})
+        most_frequent("aer", circuit, {"b": [0]})
 
 
 @pytest.mark.anyio
 async def test_one_callers_bad_circuit_fails_nobody_else(monkeypatch):
-    run, outcomes = SimulatedDevice._run, {}
-    monkeypatch.setattr(
-        SimulatedDevice,
-        "_run",
-        lambda self, pub: run(self, pub) if pub.circuit.num_qubits != 2 else 1 / 0,
-    )
+    probabilities = ExactSimulation.probabilities
+    outcomes = {}
+
+    def fail_on_two_qubits(self, pub, rows, *, fused):
+        if pub.circuit.num_qubits == 2:
+            raise ZeroDivisionError
+        return probabilities(self, pub, rows, fused=fused)
+
+    monkeypatch.setattr(ExactSimulation, "probabilities", fail_on_two_qubits)
 
     async def ask(width):
         try:
@@ -153,13 +160,15 @@ async def test_one_callers_bad_circuit_fails_nobody_else(monkeypatch):
     ):
         for width in (1, 2, 3):
             tasks.start_soon(ask, width)
-    assert (outcomes[1], outcomes[3]) == ({"1": 8}, {"111": 8})
+    assert outcomes[1] == {"1": 8}
+    assert outcomes[3] == {"111": 8}
     assert "could not simulate" in outcomes[2]
 
 
 @pytest.mark.anyio
 async def test_concurrent_bound_circuits_share_a_transpilation_and_the_tiles(tmp_path):
-    events, found = [], {}
+    events = []
+    found = {}
 
     async def ask(number):
         bound = rotations(2).assign_parameters([np.pi * (number & 1), np.pi * (number >> 1 & 1)])
@@ -175,13 +184,15 @@ async def test_concurrent_bound_circuits_share_a_transpilation_and_the_tiles(tmp
             tasks.start_soon(ask, number)
     assert found == {number: number % 4 for number in range(60)}
     (transpiled,) = (event for event in events if event["event"] == "transpiled")
-    assert engine.usage["executions"] == 100 * -(-60 // transpiled["tiles"]) <= 200
+    assert engine.usage["executions"] == 100 * math.ceil(60 / transpiled["tiles"])
+    assert engine.usage["executions"] <= 200
 
 
 @pytest.mark.anyio
-@pytest.mark.parametrize(("shots", "most"), [(500, 500), (100_000, 4000), (100_003, 4000)])
-async def test_a_lone_row_is_spread_over_tiles_where_that_saves_seconds(shots, most):
+@pytest.mark.parametrize(("shots", "maximum"), [(500, 500), (100_000, 4000), (100_003, 4000)])
+async def test_a_lone_row_is_spread_over_tiles_where_that_saves_seconds(shots, maximum):
     async with Engine("fake_kingston", seed=0) as engine:
         counts = (await engine.sample(rotations(2), [np.pi, 0], shots=shots)).get_counts()
-    assert sum(counts.values()) == shots < 1.1 * counts["01"]
-    assert most / 2 < engine.usage["executions"] <= most
+    assert sum(counts.values()) == shots
+    assert shots < 1.1 * counts["01"]
+    assert maximum / 2 < engine.usage["executions"] <= maximum

@@ -1,3 +1,5 @@
+"""The faults that rough noise adds to a calibration."""
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit

@@ -46,10 +46,14 @@ def driven(where, angle=FREQUENCY * TIME):
 
 
 def run_pubs(run_dir, circuit, *values):
-    """Return each value's counts, and the jobs that the folder has had."""
+    """Return each value's counts."""
     with Sampler(run_dir=run_dir, seed=0) as sampler:
         results = sampler.run([(circuit, [value]) for value in values], shots=20).result()
-    return [result.data.c.get_counts() for result in results], sampler.usage["jobs"]
+    return [result.data.c.get_counts() for result in results]
+
+
+def count_jobs(run_dir):
+    return len(query(run_dir, "SELECT * FROM jobs"))
 
 
 @pytest.mark.parametrize(
@@ -57,9 +61,10 @@ def run_pubs(run_dir, circuit, *values):
 )
 def test_values_that_round_alike_get_their_own_counts(tmp_path, where):
     circuit = driven(where)
-    assert run_pubs(tmp_path, circuit, STAYS) == ([{"0": 20}], 1)
-    assert run_pubs(tmp_path, circuit, FLIPS) == ([{"1": 20}], 2)
-    assert run_pubs(tmp_path, circuit, FLIPS, STAYS) == ([{"1": 20}, {"0": 20}], 2)
+    assert run_pubs(tmp_path, circuit, STAYS) == [{"0": 20}]
+    assert run_pubs(tmp_path, circuit, FLIPS) == [{"1": 20}]
+    assert run_pubs(tmp_path, circuit, FLIPS, STAYS) == [{"1": 20}, {"0": 20}]
+    assert count_jobs(tmp_path) == 2
 
 
 def test_engine_sample_tells_them_apart_too(tmp_path):
@@ -83,16 +88,17 @@ def test_a_request_for_a_circuit_that_is_not_lifted_tells_them_apart(tmp_path):
     assert anyio.run(outcomes, STAYS) == [0]
     assert anyio.run(outcomes, FLIPS) == [1]
     assert anyio.run(outcomes, STAYS) == [0]
-    assert len(query(tmp_path, "SELECT * FROM jobs")) == 2
+    assert count_jobs(tmp_path) == 2
 
 
 def test_another_machines_last_digits_are_not_paid_for_again(tmp_path):
     run_pubs(tmp_path, driven("branch"), 0.0, FLIPS)
-    _, jobs = run_pubs(tmp_path, driven("branch"), 1e-23, FLIPS * (1 + 1e-14))
-    assert jobs == 1
+    run_pubs(tmp_path, driven("branch"), 1e-23, FLIPS * (1 + 1e-14))
+    assert count_jobs(tmp_path) == 1
 
 
 def test_a_folder_that_stored_no_values_still_resumes_for_free(tmp_path):
     first = run_pubs(tmp_path, driven("branch"), STAYS, FLIPS)
     query(tmp_path, "DELETE FROM legends WHERE place LIKE 'rows:%'")
     assert run_pubs(tmp_path, driven("branch"), STAYS, FLIPS) == first
+    assert count_jobs(tmp_path) == 1

@@ -11,11 +11,11 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Instruction, Operation, ParameterVector
+from qiskit.circuit import ControlledGate, Gate, Instruction, Operation, ParameterVector
 from qiskit_aer import AerSimulator
 
 from qkm_runtime.devices.errors import InvalidJobError
-from qkm_runtime.devices.expressions import Expressions, is_free
+from qkm_runtime.devices.expressions import Expressions, free_arguments, is_free
 from qkm_runtime.devices.placement import Tile, operations
 from qkm_runtime.devices.simulation.noise import Noise, noise_label
 from qkm_runtime.utils.arrays import Floats, Ints
@@ -141,7 +141,10 @@ def _append_as_native(
     program: QuantumCircuit, step: Operation, qubits: tuple[int, ...], native_gates: set[str]
 ) -> None:
     """Append a step, decomposing any gate that Aer's method lacks, such as a noisy `cry`."""
-    if step.name in native_gates or not isinstance(step, Gate) or step.definition is None:
+    # A controlled gate denies having parameters, so Aer would not bind them and would run it at 0.
+    is_unbindable = isinstance(step, ControlledGate) and bool(free_arguments(step))
+    is_native = step.name in native_gates and not is_unbindable
+    if is_native or not isinstance(step, Gate) or step.definition is None:
         program.append(step, qubits, copy=False)
         return
     for part, positions in operations(step.definition):

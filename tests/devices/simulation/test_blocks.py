@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
-from qiskit.circuit.library import RXGate
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit.library import CPhaseGate, CRYGate, CUGate, MCPhaseGate, RXGate, RYGate
+from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import (
     NoiseModel,
@@ -135,3 +136,27 @@ def test_drawn_counts_are_multinomial_and_belong_to_their_row(n_outcomes):
     )
     some = np.array([2999, 5, 77])
     np.testing.assert_array_equal(draw_counts(probabilities[:3], 50, (7, 0), some), counts[some])
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        CPhaseGate(2.0),
+        CRYGate(2.0),
+        CUGate(1.0, 2.0, 0.5, 1.0),
+        MCPhaseGate(Parameter("t"), 2),
+        RYGate(Parameter("t")).control(2, annotated=False),
+    ],
+    ids=lambda gate: gate.name,
+)
+def test_a_controlled_gate_keeps_its_angle_in_a_circuit_too_wide_for_blocks(gate):
+    circuit = QuantumCircuit(5)
+    circuit.ry(1.3, circuit.qubits)
+    circuit.append(gate, range(gate.num_qubits))
+    circuit.h(circuit.qubits)
+    values = [2.0] * circuit.num_parameters
+    expected = Statevector(circuit.assign_parameters(values)).probabilities()
+    circuit.measure_all()
+    (counts,) = sample(AerSimulator(), circuit, [values], shots=100_000)
+    shares = [counts.get(f"{outcome:05b}", 0) / 100_000 for outcome in range(32)]
+    np.testing.assert_allclose(shares, expected, atol=0.01)

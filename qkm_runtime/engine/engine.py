@@ -1,5 +1,8 @@
 """The public `Engine`, which samples any measured circuit within a journal and a budget."""
 
+# Postponed annotations keep the signatures short in `help()`.
+from __future__ import annotations
+
 import os
 from dataclasses import asdict
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""One self-contained HTML page: no script, and nothing fetched."""
+"""Write a report as one self-contained HTML page, which runs no script and fetches nothing."""
 
 import base64
 from collections.abc import Sequence
@@ -15,7 +15,18 @@ from qkm_runtime.utils.files import write_atomically
 
 @dataclass(frozen=True)
 class Card:
-    """A heading with any of a figure, a table and `code`. The first `left` columns hold words."""
+    """One section of a page: a heading over any of a figure, a block of code and a table.
+
+    Attributes:
+        title: The heading.
+        note: A sentence or two under it.
+        figure: A plot, which is embedded as an image.
+        header: The titles of the table's columns.
+        rows: The table's cells, each shown by its `str`.
+        left: How many of the first columns hold text. The others hold numbers, and align right.
+        wide: Whether the card takes the page's whole width.
+        code: Text to show in a fixed-width font.
+    """
 
     title: str
     note: str = ""
@@ -29,7 +40,10 @@ class Card:
 
 @dataclass(frozen=True)
 class Page:
-    """A report as one HTML file: alerts, headline figures, then cards."""
+    """A report: a title, then a verdict, alerts, headline figures and cards.
+
+    Each of the `headlines` is a large figure and the words under it.
+    """
 
     title: str
     subtitle: str
@@ -39,6 +53,7 @@ class Page:
     verdict: str = ""
 
     def write(self, path: Path) -> Path:
+        """Write the page to an HTML file, and return its path."""
         templates = Environment(
             loader=PackageLoader("qkm_runtime.reports", "."),
             autoescape=True,

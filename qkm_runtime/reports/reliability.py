@@ -1,4 +1,4 @@
-"""Failed measurements: fits that ended with a result whose labels cannot be trusted."""
+"""Recognise and name failed measurements: fits that finished with labels not to be trusted."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any

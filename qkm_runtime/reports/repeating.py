@@ -1,4 +1,4 @@
-"""The command, or the Python call, that repeats a fit."""
+"""Write the command, or the Python call, that repeats a fit."""
 
 import shlex
 from typing import Any
@@ -10,7 +10,8 @@ from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.utils.flag_names import flag_words
 
-_OPTIONS = (
+# The engine's options that can change a fit's result or its cost.
+_RELEVANT_OPTIONS = (
     "mode",
     "tiling",
     "tile_gap",
@@ -25,27 +26,46 @@ _OPTIONS = (
 def to_repeat(
     problem: Problem, notes: Notes, backend: str, options: dict[str, Any], seed: int
 ) -> str:
-    """A command if the command line made the fit, and else Python. Defaults are left out."""
-    defaults, usual = QKMeans().get_params(), EngineOptions()
-    settings = vars(problem.settings) | {"random_state": seed, "backend": backend}
-    settings = {name: value for name, value in settings.items() if value != defaults[name]}
-    if settings.get("max_iter") == usual_max_iter(problem.settings.variant):
-        del settings["max_iter"]
-    k = settings.pop("n_clusters", defaults["n_clusters"])
+    """Return the command that repeats a fit of the command line, or else the Python call.
+
+    Parameters and engine `options` that have their default values are left out.
+    """
+    defaults = QKMeans().get_params()
+    parameters = vars(problem.settings) | {"random_state": seed, "backend": backend}
+    del parameters["n_clusters"]
+    parameters = {name: value for name, value in parameters.items() if value != defaults[name]}
+    if parameters.get("max_iter") == usual_max_iter(problem.settings.variant):
+        del parameters["max_iter"]
+    default_options = EngineOptions()
     options = {
-        n: options[n] for n in _OPTIONS if options.get(n, getattr(usual, n)) != getattr(usual, n)
+        name: options[name]
+        for name in _RELEVANT_OPTIONS
+        if name in options and options[name] != getattr(default_options, name)
     }
-    if (arguments := notes.get("arguments")) is not None:
-        flags = [word for item in (settings | options).items() for word in flag_words(*item)]
-        ks = f"{min(swept)}-{max(swept)}" if (swept := notes.get("sweep")) else str(k)
-        return shlex.join(["qkm", "fit", *arguments, "-k", ks, *flags])
-    given = [str(k), *(f"{name}={_short(value)}" for name, value in settings.items())]
+    k = problem.settings.n_clusters
+    if notes.get("arguments") is not None:
+        return _command(k, parameters | options, notes)
+    return _python_call(k, parameters, options, is_weighted=problem.weights is not None)
+
+
+def _command(k: int, parameters: dict[str, Any], notes: Notes) -> str:
+    swept_ks = notes.get("sweep")
+    ks = f"{min(swept_ks)}-{max(swept_ks)}" if swept_ks else str(k)
+    flags = [word for name, value in parameters.items() for word in flag_words(name, value)]
+    return shlex.join(["qkm", "fit", *notes["arguments"], "-k", ks, *flags])
+
+
+def _python_call(
+    k: int, parameters: dict[str, Any], options: dict[str, Any], *, is_weighted: bool
+) -> str:
+    arguments = [str(k), *(f"{name}={_as_source(value)}" for name, value in parameters.items())]
     if options:
-        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        given.append(f"engine_options=EngineOptions({listed})")
-    weights = ", sample_weight=weights" * (problem.weights is not None)
-    return f"QKMeans({', '.join(given)}).fit(X{weights})"
+        keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        arguments.append(f"engine_options=EngineOptions({keywords})")
+    fit_arguments = "X, sample_weight=weights" if is_weighted else "X"
+    return f"QKMeans({', '.join(arguments)}).fit({fit_arguments})"
 
 
-def _short(value: Any) -> str:
+def _as_source(value: Any) -> str:
+    """Return a value as Python, or "..." for centroids, a function or a custom comparator."""
     return "..." if isinstance(value, list) or value in ("callable", "own") else repr(value)

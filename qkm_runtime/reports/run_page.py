@@ -1,4 +1,4 @@
-"""The report of a run, from its journal alone."""
+"""Build the HTML report of a run, from its journal alone."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -8,14 +8,18 @@ import numpy as np
 
 from qkm_runtime.devices.backends import IDEAL, is_named, is_real
 from qkm_runtime.reports import style, tables
-from qkm_runtime.reports.device_map import draw_tiles
-from qkm_runtime.reports.fit_plots import draw_elbow, plot_convergence, plot_ledger
+from qkm_runtime.reports.fit_plots import (
+    draw_elbow,
+    draw_tiles,
+    draw_timeline,
+    plot_convergence,
+    plot_ledger,
+)
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.profiles import Profiles
 from qkm_runtime.reports.reliability import measurement_failure, with_failure
 from qkm_runtime.reports.repeating import to_repeat
 from qkm_runtime.reports.scatter import plot_clusters
-from qkm_runtime.reports.timeline import draw_timeline
 from qkm_runtime.runs import wording
 from qkm_runtime.runs.circuit import built_in_text
 from qkm_runtime.runs.source import Source
@@ -23,63 +27,80 @@ from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import choose, kept_fit, swept_fits
 
+# How a notice from reading the table begins, if it is a warning.
+_WARNING_PREFIX = "Warning: "
+
 
 def run_page(run: StoredRun) -> Page:
-    fits, cards = run.fits, []
-    summaries = [fit.summary for fit in fits if fit.summary]
-    if run.finished and (swept := swept_fits(run)):
-        choice, fits = choose([fit.summary or {} for fit in swept]), [kept_fit(run)]
-        header, rows = tables.sweep_rows(choice)
-        cards.append(
-            Card("Choosing k", choice["reason"], style.drawn(partial(draw_elbow, choice), 3.2))
-        )
-        cards.append(
-            Card("The fits", header=[header[0], *header[2:]], rows=[[r[0], *r[2:]] for r in rows])
-        )
-    alerts = _fit_alerts(run, fits)
-    if len(summaries) < len(run.fits):
-        alerts.insert(0, f"This run is {run.state} and unfinished. The page shows it so far.")
+    """Build a run's report. It shows each fit, or of a finished sweep over k, the one kept."""
+    sweep = swept_fits(run) if run.finished else []
+    fits = [kept_fit(run)] if sweep else run.fits
     notices = fits[0].notes.get("dataset", {}).get("notices", []) if fits else []
-    alerts += [told.removeprefix("Warning: ") for told in notices if told.startswith("Warning: ")]
-    if read := [[told] for told in notices if not told.startswith("Warning: ")]:
-        cards.insert(0, Card("Rows and columns", rows=read, wide=True))
-    cards += [card for fit in fits for card in _fit_cards(run, fit)]
-    only = fits[0].summary if len(fits) == 1 else None
-    simulated = not is_real(run.backend or "") or run.engine_options.get("rehearse", False)
+
+    cards = []
+    if remarks := [[notice] for notice in notices if not notice.startswith(_WARNING_PREFIX)]:
+        cards.append(Card("Rows and columns", rows=remarks, wide=True))
+    if sweep:
+        cards += _sweep_cards(sweep)
+    for fit in fits:
+        cards += _fit_cards(run, fit)
+    cards += _job_cards(run)
+    if run.provenance:
+        cards.append(_repeat_card(run, run.provenance, fits))
+
+    name = fits[0].notes.get("name", "data") if fits else run.folder.name
+    only_summary = fits[0].summary if len(fits) == 1 else None
     return Page(
-        title=f"Quantum k-means: {fits[0].notes.get('name', 'data') if fits else run.folder.name}",
-        subtitle=f"On {run.device or run.backend}, {_noise(run)}."
-        + " Simulated: no quantum device was used, and QPU seconds are a forecast." * simulated,
-        cards=[*cards, *_run_cards(run, fits)],
-        headlines=_headlines(run, only),
-        alerts=alerts,
-        verdict=only["verdict"] if only else "",
+        title=f"Quantum k-means: {name}",
+        subtitle=_subtitle(run),
+        cards=cards,
+        headlines=_headlines(run, only_summary),
+        alerts=_alerts(run, fits, notices),
+        verdict=only_summary["verdict"] if only_summary else "",
     )
 
 
-def _fit_alerts(run: StoredRun, shown: list[StoredFit]) -> list[str]:
-    """Return the warnings of the fits that are shown, and of any whose measurement failed."""
-    shown_ks = {fit.problem.settings.n_clusters for fit in shown}
+# The top of the page
+
+
+def _subtitle(run: StoredRun) -> str:
+    device = run.device or run.backend
+    if is_real(run.backend or "") and not run.engine_options.get("rehearse"):
+        return f"On {device}, a real device, with its own noise."
+    return (
+        f"On {device}, {_describe_simulated_noise(run)}. "
+        "Simulated: no quantum device was used, and QPU seconds are a forecast."
+    )
+
+
+def _describe_simulated_noise(run: StoredRun) -> str:
+    backend = run.backend or ""
+    kind = run.engine_options.get("noise", "calibrated")
+    scale = run.engine_options.get("noise_scale", 1)
+    if backend == IDEAL or scale == 0:
+        return "with no noise but that of the shots"
+    if is_named(backend) or kind == "rough":
+        noise = f"with {kind} noise"
+    else:
+        noise = "your own simulator, with any noise that you gave it"
+    return noise if scale == 1 else f"{noise}, scaled by {wording.amount(scale)}"
+
+
+def _alerts(run: StoredRun, shown: list[StoredFit], notices: list[str]) -> list[str]:
+    """Collect the warnings of the fits that are shown, of any that failed, and of the table."""
     alerts = []
+    if any(fit.summary is None for fit in run.fits):
+        alerts.append(f"This run is {run.state} and unfinished. The page shows it so far.")
+    shown_ks = {fit.problem.settings.n_clusters for fit in shown}
     for fit in run.fits:
         k = fit.problem.settings.n_clusters
         if fit.summary and (k in shown_ks or measurement_failure(fit.summary)):
             prefix = f"k={k}: " if len(run.fits) > 1 else ""
             alerts += [prefix + message for message in fit.summary["warnings"].values()]
+    for notice in notices:
+        if notice.startswith(_WARNING_PREFIX):
+            alerts.append(notice.removeprefix(_WARNING_PREFIX))
     return alerts
-
-
-def _noise(run: StoredRun) -> str:
-    options, backend = run.engine_options, run.backend or ""
-    scale: float = options.get("noise_scale", 1)
-    if is_real(backend) and not options.get("rehearse"):
-        return "a real device, with its own noise"
-    if backend == IDEAL or scale == 0:
-        return "with no noise but that of the shots"
-    noise = f"with {options.get('noise', 'calibrated')} noise"
-    if not is_named(backend) and options.get("noise") != "rough":
-        noise = "your own simulator, with any noise that you gave it"
-    return noise + f", scaled by {wording.amount(scale)}" * (scale != 1)
 
 
 def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]:
@@ -89,126 +110,165 @@ def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]
     ]
     if summary is None:
         return cost
+    clusters = with_failure(f"clusters of {len(summary['labels']):,} records", summary)
     return [
-        (
-            f"{len(summary['centroids'])}",
-            with_failure(f"clusters of {len(summary['labels']):,} records", summary),
-        ),
+        (str(len(summary["centroids"])), clusters),
         (f"{wording.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
         *cost,
     ]
 
 
+# The cards of the fits
+
+
+def _sweep_cards(sweep: list[StoredFit]) -> list[Card]:
+    choice = choose([fit.summary or {} for fit in sweep])
+    # The second column holds the terminal's bars, which the plot replaces.
+    header, rows = tables.sweep_rows(choice)
+    header, *rows = ([k, *figures] for k, _bars, *figures in [header, *rows])
+    return [
+        Card("Choosing k", choice["reason"], style.drawn(partial(draw_elbow, choice), 3.2)),
+        Card("The fits", header=header, rows=rows),
+    ]
+
+
 def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
-    which = f", k={fit.problem.settings.n_clusters}" if len(run.fits) > 1 else ""
-    so_far = fit.summary or {"iterations": fit.iterations}
-    if fit.summary is not None:
-        yield from _result_cards(fit, which)
+    """Yield one fit's cards. If the run has several fits, each title ends in its k."""
+    suffix = f", k={fit.problem.settings.n_clusters}" if len(run.fits) > 1 else ""
+    summary = fit.summary
+    if summary:
+        source = Source.of(fit.problem, fit.notes)
+        yield _clusters_card(fit, summary, source, suffix)
+        # The verdict of a run's only fit is at the top of the page already.
+        verdict = summary["verdict"] if suffix else ""
+        yield Card(f"Result and cost{suffix}", verdict, rows=wording.result_rows(summary), left=2)
+        yield _profiles_card(fit, summary, source, suffix)
+        yield _centroids_card(summary, source, suffix)
+        yield _circuit_card(fit, summary, suffix)
     if fit.iterations:
+        yield from _iteration_cards(fit, suffix)
+    provenance = run.provenance
+    if summary and provenance and provenance["couplers"]:
+        circuit = summary["circuit"]
         yield Card(
-            f"Convergence{which}",
-            "The sum of squared distances, in the space that was clustered.",
-            style.drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
-        )
-        header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")
-        yield Card(
-            f"Where the samples went{which}",
-            f"This is the ledger. {note}",
-            style.drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if fit.summary else 3.2),
-            header=header,
-            rows=rows,
-        )
-    if fit.summary and (provenance := run.provenance) and provenance["couplers"]:
-        circuit = fit.summary["circuit"]
-        yield Card(
-            f"Tiles on {run.device}{which}",
+            f"Tiles on {run.device}{suffix}",
             f"{circuit['tiles']} patch(es) of {circuit['qubits']} qubits, each running "
             f"{circuit['two_qubit_gates']:,} two-qubit gates.",
-            style.drawn(lambda ax: draw_tiles(provenance, circuit["layout"], ax), 4.2),
+            style.drawn(partial(draw_tiles, provenance, circuit["layout"]), 4.2),
         )
 
 
-def _circuit_card(fit: StoredFit, summary: Summary, which: str) -> Card:
-    built_in = fit.problem.settings.built_in
-    text = built_in_text(fit.problem, summary) if built_in else fit.notes.get("drawing")
-    if text is None:
-        return Card(f"The circuit{which}", "It is too long to draw here. `circuit()` returns it.")
-    note = (
-        "Before transpiling. Its angles load a record and what it is compared with, and the "
-        "measured bits tell how alike they are."
-    )
-    return Card(f"The circuit{which}", note, code=text, wide=True)
-
-
-def _result_cards(fit: StoredFit, which: str) -> Iterator[Card]:
-    source = Source.of(fit.problem, fit.notes)
-    records, summary = fit.problem.records, fit.summary or {}
-    presented, names = source.presented(summary), source.feature_names
-    # Principal axes belong to the space that was clustered. Two features keep their own units.
-    points, shown = (
-        (source.own_units(records), presented) if len(names) <= 2 else (records, summary)
-    )
-    yield Card(
-        f"Clusters{which}",
+def _clusters_card(fit: StoredFit, summary: Summary, source: Source, suffix: str) -> Card:
+    records = fit.problem.records
+    names = source.feature_names
+    # Principal axes belong to the space that was clustered. Two features keep the user's units.
+    if len(names) <= 2:
+        records = source.own_units(records)
+        summary = source.presented(summary)
+    return Card(
+        f"Clusters{suffix}",
         "Rings mark the labels that shot noise or device noise leaves in doubt.",
-        style.drawn(lambda ax: plot_clusters(points, shown, feature_names=names, ax=ax), 4.2),
+        style.drawn(lambda ax: plot_clusters(records, summary, feature_names=names, ax=ax), 4.2),
     )
-    yield Card(
-        f"Result and cost{which}",
-        summary["verdict"] * bool(which),
-        rows=wording.result_rows(summary),
-        left=2,
-    )
-    profiles = Profiles(source, records, np.array(summary["labels"]), fit.problem.weights)
-    yield Card(
-        with_failure(f"What sets each cluster apart{which}", summary),
+
+
+def _profiles_card(fit: StoredFit, summary: Summary, source: Source, suffix: str) -> Card:
+    labels = np.array(summary["labels"])
+    profiles = Profiles(source, fit.problem.records, labels, fit.problem.weights)
+    note = (
         "Means in the input's own units, for the features that differ most. The fullest colour is "
         "two standard deviations from the mean of all records."
-        + f" That leaves out {profiles.n_outliers:,} outlying value(s)."
-        * bool(profiles.n_outliers),
+    )
+    if profiles.n_outliers:
+        note += f" That leaves out {profiles.n_outliers:,} outlying value(s)."
+    return Card(
+        with_failure(f"What sets each cluster apart{suffix}", summary),
+        note,
         profiles.figure(),
         header=["Cluster", "Records", "Its strongest traits"],
         rows=profiles.rows(),
         left=3,
         wide=True,
     )
-    header, rows = tables.centroid_table(presented)
+
+
+def _centroids_card(summary: Summary, source: Source, suffix: str) -> Card:
+    header, rows = tables.centroid_table(source.presented(summary))
+    note = "In the input's own units."
+    if source.preprocessing.categories:
+        note += " A category's figure is its share of the cluster."
+    title = with_failure(f"Centroids{suffix}", summary)
+    return Card(title, note, header=header, rows=rows, wide=True)
+
+
+def _circuit_card(fit: StoredFit, summary: Summary, suffix: str) -> Card:
+    title = f"The circuit{suffix}"
+    is_built_in = fit.problem.settings.built_in
+    drawing = built_in_text(fit.problem, summary) if is_built_in else fit.notes.get("drawing")
+    if drawing is None:
+        return Card(title, "It is too long to draw here. `circuit()` returns it.")
+    note = (
+        "Before transpiling. Its angles load a record and what it is compared with, and the "
+        "measured bits tell how alike they are."
+    )
+    return Card(title, note, code=drawing, wide=True)
+
+
+def _iteration_cards(fit: StoredFit, suffix: str) -> Iterator[Card]:
+    """Yield the plots of convergence and of samples, which an unfinished fit has too."""
+    so_far = fit.summary or {"iterations": fit.iterations}
     yield Card(
-        with_failure(f"Centroids{which}", summary),
-        "In the input's own units."
-        + " A category's figure is its share of the cluster."
-        * bool(source.preprocessing.categories),
+        f"Convergence{suffix}",
+        "The sum of squared distances, in the space that was clustered.",
+        style.drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
+    )
+    header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")
+    yield Card(
+        f"Where the samples went{suffix}",
+        f"This is the ledger. {note}",
+        style.drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if rows else 3.2),
         header=header,
         rows=rows,
-        wide=True,
     )
-    yield _circuit_card(fit, summary, which)
 
 
-def _run_cards(run: StoredRun, fits: list[StoredFit]) -> Iterator[Card]:
-    jobs = [job for job, _ in run.jobs]
-    if jobs:
+# The cards of the whole run
+
+
+def _job_cards(run: StoredRun) -> Iterator[Card]:
+    if run.jobs:
         yield Card(
             "Jobs",
             f"{tables.job_counts(run)}. Times are this machine's clock, not QPU time.",
-            style.drawn(lambda ax: draw_timeline(run.history, ax), 4.2),
+            style.drawn(partial(draw_timeline, run.history), 4.2),
         )
-    troubled = [
-        (i, tables.state_of(job), job.reason) for i, job in enumerate(jobs, start=1) if job.reason
+    without_counts = [
+        (number, tables.job_state(job), job.reason)
+        for number, (job, _) in enumerate(run.jobs, start=1)
+        if job.reason
     ]
-    if troubled:
+    if without_counts:
         header = ["Job", "State", "Reason"]
-        yield Card("Jobs that gave no counts", header=header, rows=troubled, left=3, wide=True)
-    if run.provenance:
-        started = datetime.fromtimestamp(run.provenance["started"], UTC)
-        rows = [
-            ("Started", f"{started:%Y-%m-%d %H:%M} UTC"),
-            ("Backend", run.device),
-            ("Calibrated", run.provenance["calibrated"] or "no calibration"),
-            ("Versions", ", ".join(f"{n} {v}" for n, v in run.provenance["versions"].items())),
-        ]
-        backend, options = run.device or "", run.engine_options
-        lines = (to_repeat(f.problem, f.notes, backend, options, f.problem.seed or 0) for f in fits)
         yield Card(
-            "To repeat this run", rows=rows, left=2, wide=True, code="\n".join(dict.fromkeys(lines))
+            "Jobs that gave no counts", header=header, rows=without_counts, left=3, wide=True
         )
+
+
+def _repeat_card(run: StoredRun, provenance: Summary, fits: list[StoredFit]) -> Card:
+    started = datetime.fromtimestamp(provenance["started"], UTC)
+    versions = ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())
+    rows = [
+        ("Started", f"{started:%Y-%m-%d %H:%M} UTC"),
+        ("Backend", run.device),
+        ("Calibrated", provenance["calibrated"] or "no calibration"),
+        ("Versions", versions),
+    ]
+    lines = [
+        to_repeat(
+            fit.problem, fit.notes, run.device or "", run.engine_options, fit.problem.seed or 0
+        )
+        for fit in fits
+    ]
+    # The fits of a sweep all give the same command.
+    code = "\n".join(dict.fromkeys(lines))
+    return Card("To repeat this run", rows=rows, left=2, wide=True, code=code)

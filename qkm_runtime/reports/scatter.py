@@ -1,5 +1,6 @@
-"""The records of a fit on a plane, by cluster."""
+"""Plot the records of a fit on a plane, coloured by cluster."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -16,19 +17,22 @@ from sklearn.decomposition import PCA
 
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
-from qkm_runtime.reports.fitted import is_model, summary_of
-from qkm_runtime.reports.outliers import outlying
+from qkm_runtime.reports.fit_plots import as_summary, is_model
 from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
-from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.utils.arrays import Bools, Floats
 
 # With more clusters than colours, only the centroids' numbers tell them apart.
 _MORE_COLOURS = (*colormaps["tab20b"](range(20)), *colormaps["tab20c"](range(13)))
 _COLOURS = list(dict.fromkeys(map(to_hex, (*style.COLOURS, *_MORE_COLOURS))))
-_LABEL_SIZE = np.array([6.5, 11])  # in points, of one digit
+_KEY_ROWS = 16
+# The width and height of one digit of a centroid's number, in points.
+_DIGIT_SIZE = np.array([6.5, 11])
+# At most this share of a column's values, at each end, can be outliers.
+_MAX_OUTLIER_SHARE = 0.02
 
 
 def plot_clusters(
@@ -38,77 +42,158 @@ def plot_clusters(
     feature_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The records by cluster, with doubtful ones ringed; above two features, on principal axes.
+    """Plot the records by cluster, with a ring around each label that is in doubt.
 
-    `summary` is a fitted model or its summary. A model that has a run folder needs no records.
-    A few records far from all others are drawn at the edge.
+    More than two features are projected onto their principal axes. A few records that are far from
+    all the others are drawn at the edge.
+
+    Args:
+        X: The records of the fit, with the shape (n_records, n_features). A model that has a run
+            folder can be given here alone.
+        summary: The fitted model, or its summary.
+        feature_names: Names for the axes. The default is a data frame's columns.
+        ax: The axes to draw on. The default is a new figure's.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> from qkm_runtime import QKMeans
+        >>> X = [[0, 0], [0, 1], [5, 5], [5, 6]]
+        >>> model = QKMeans(2, random_state=0).fit(X)
+        >>> ax = plot_clusters(X, model, feature_names=["mass", "size"], ax=Figure().subplots())
+        >>> ax.get_xlabel()
+        'mass'
     """
     if is_model(X):
         X, summary = summary, X
     # A model loaded from a run of `qkm fit` clustered its records standardised.
     scaling = getattr(summary, "_scaling", None)
-    summary = summary_of(summary, "labels")
+    summary = as_summary(summary, "labels")
     if X is None:
-        X, feature_names = _stored_records(summary, feature_names)
-    ax = style.axes(ax)
+        X, stored_names = _stored_records(summary)
+        feature_names = feature_names or stored_names
+    ax = style.styled_axes(ax)
     records = np.asarray(X.toarray() if issparse(X) else X, dtype=float)
-    labels = np.array(summary["labels"])
-    if records.shape != (wanted := (len(labels), len(summary["centroids"][0]))):
-        raise InputError(f"X must be the records of that fit, {wanted}; got {records.shape}.")
+    centroids = np.array(summary["centroids"])
+    fit_shape = (len(summary["labels"]), centroids.shape[1])
+    if records.shape != fit_shape:
+        raise InputError(f"X must be the records of that fit, {fit_shape}; got {records.shape}.")
     if feature_names is None:
         feature_names = [str(name) for name in getattr(X, "columns", [])]
     names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
-    centroids = np.array(summary["centroids"])
     if scaling is not None and len(names) > 2:
-        records, centroids = scaling.into(records), scaling.into(centroids)
-    points, centroids, (x_label, y_label) = _plane(records, centroids, names)
-    inner = points[~outlying(points).any(axis=1)]
-    low, high = inner.min(axis=0), inner.max(axis=0)
-    low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
-    beyond = ((points < low) | (points > high)).any(axis=1)
-    points, centroids = points.clip(low, high), centroids.clip(low, high)
+        records = scaling.into(records)
+        centroids = scaling.into(centroids)
 
-    size = float(np.clip(4000 / len(points), 4, 36))
-    for label in range(len(centroids)):
-        x, y = points[labels == label].T
-        ax.scatter(x, y, s=size, **_look(label), alpha=0.8, lw=0)
-    doubtful = np.array(summary.get("confidence", [1.0] * len(labels))) < DOUBTFUL_BELOW
-    for marked, note, marker, edge in (
-        (doubtful, f"under {DOUBTFUL_BELOW:.0%} confidence", "o", style.INK),
-        (beyond, "beyond the axes", "D", style.RED),
-    ):
-        if marked.any():
-            (x, y), note = points[marked].T, f"{note} ({marked.sum():,})"
-            ax.scatter(x, y, s=size * 3, marker=marker, fc="none", ec=edge, lw=0.7, label=note)
-    x, y = centroids.T
-    cross = 110 if len(centroids) <= 12 else 45
-    ax.scatter(x, y, s=cross, marker="X", c=style.INK, ec="white", lw=0.8, label="centroid")
-    ax.set(xlabel=style.literal(x_label), ylabel=style.literal(y_label))
+    points, centroids, (x_label, y_label) = _project(records, centroids, names)
+    low, high = _view_limits(points)
+    is_beyond_axes = np.asarray(((points < low) | (points > high)).any(axis=1))
+    centroids = centroids.clip(low, high)
+    _draw_records(ax, points.clip(low, high), summary, is_beyond_axes)
+    _draw_centroids(ax, centroids)
+    ax.set(xlabel=style.plain_label(x_label), ylabel=style.plain_label(y_label))
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     style.plain_ticks(ax.xaxis, ax.yaxis)
-    _add_key(ax, len(centroids))
+    _add_colour_key(ax, len(centroids))
     style.legend_above(ax, 3)
-    _number(ax, centroids)
+    # This comes after the legends, since it needs the axes' final size.
+    _number_centroids(ax, centroids)
     style.stamp_failure(ax, measurement_failure(summary))
     return ax
 
 
-def _look(label: int) -> dict[str, Any]:
+def find_outliers(values: Floats) -> Bools:
+    """Mark the few values that lie further from the bulk of their column than the bulk is wide.
+
+    Those would take over a plot's axes or a table's averages. A column whose bulk is one value, as
+    a rare category's is, has none. The result has the shape of `values`.
+    """
+    n_extreme = max(int(_MAX_OUTLIER_SHARE * len(values)), min(len(values) // 10, 3))
+    low, high = np.sort(values, axis=0)[[n_extreme, -1 - n_extreme]]
+    width = np.where(high > low, high - low, np.inf)
+    return np.asarray((values < low - width) | (values > high + width))
+
+
+def _stored_records(summary: Summary) -> tuple[Floats, Sequence[str]]:
+    """Return the fit's records, in the user's units, and their features' names, from its folder."""
+    fits = StoredRun(summary["run_dir"]).fits if summary.get("run_dir") else []
+    for fit in fits:
+        if fit.summary and fit.summary["labels"] == summary["labels"]:
+            source = Source.of(fit.problem, fit.notes)
+            return source.own_units(fit.problem.records), source.feature_names
+    raise InputError(
+        "This model has no run folder with its records, so give them: plot_clusters(X, model)."
+    )
+
+
+def _project(
+    records: Floats, centroids: Floats, names: Sequence[str]
+) -> tuple[Floats, Floats, Sequence[str]]:
+    """Return the records and the centroids in two dimensions, and the names of those."""
+    if records.shape[1] == 1:
+        rows = np.arange(len(records))
+        middle = np.full(len(centroids), rows.mean())
+        return np.c_[records, rows], np.c_[centroids, middle], (names[0], "record")
+    # Outliers would turn the principal axes to themselves.
+    radii = np.linalg.norm(records - np.median(records, axis=0), axis=1)
+    inliers = records[~find_outliers(radii)]
+    if records.shape[1] == 2 or len(inliers) < 2 or not np.ptp(inliers, axis=0).any():
+        return records[:, :2], centroids[:, :2], names[:2]
+    pca = PCA(2, random_state=0).fit(inliers)
+    labels = [
+        f"principal component {number} ({share:.0%} of variance)"
+        for number, share in enumerate(pca.explained_variance_ratio_, start=1)
+    ]
+    return pca.transform(records), pca.transform(centroids), labels
+
+
+def _view_limits(points: Floats) -> tuple[Floats, Floats]:
+    """Return the lower and upper corners of a box around all points but the outliers."""
+    inliers = points[~find_outliers(points).any(axis=1)]
+    margin = 0.04 * np.ptp(inliers, axis=0)
+    return inliers.min(axis=0) - margin, inliers.max(axis=0) + margin
+
+
+def _draw_records(ax: Axes, points: Floats, summary: Summary, is_beyond_axes: Bools) -> None:
+    labels = np.array(summary["labels"])
+    size = float(np.clip(4000 / len(points), 4, 36))
+    for label in range(len(summary["centroids"])):
+        x, y = points[labels == label].T
+        ax.scatter(x, y, s=size, **_cluster_style(label), alpha=0.8, lw=0)
+
+    def outline(chosen: Bools, meaning: str, marker: str, colour: str) -> None:
+        if chosen.any():
+            x, y = points[chosen].T
+            entry = f"{meaning} ({chosen.sum():,})"
+            ax.scatter(x, y, s=size * 3, marker=marker, fc="none", ec=colour, lw=0.7, label=entry)
+
+    # A classical fit's summary has no confidence.
+    confidence = np.array(summary.get("confidence", [1.0] * len(labels)))
+    outline(confidence < DOUBTFUL_BELOW, f"under {DOUBTFUL_BELOW:.0%} confidence", "o", style.INK)
+    outline(is_beyond_axes, "beyond the axes", "D", style.RED)
+
+
+def _draw_centroids(ax: Axes, centroids: Floats) -> None:
+    x, y = centroids.T
+    size = 110 if len(centroids) <= 12 else 45
+    ax.scatter(x, y, s=size, marker="X", c=style.INK, ec="white", lw=0.8, label="centroid")
+
+
+def _cluster_style(label: int) -> dict[str, Any]:
     marker = style.MARKERS[label // len(style.COLOURS) % len(style.MARKERS)]
     return {"color": _COLOURS[label % len(_COLOURS)], "marker": marker}
 
 
-def _add_key(ax: Axes, count: int) -> None:
-    if count > len(_COLOURS):
+def _add_colour_key(ax: Axes, n_clusters: int) -> None:
+    if n_clusters > len(_COLOURS):
         return
-    dots = [Line2D([], [], ls="", **_look(i)) for i in range(count)]
+    dots = [Line2D([], [], ls="", **_cluster_style(label)) for label in range(n_clusters)]
     key = ax.legend(
         dots,
-        map(str, range(count)),
+        map(str, range(n_clusters)),
         title="cluster",
         loc="upper left",
         bbox_to_anchor=(1, 1),
-        ncols=-(-count // 16),
+        ncols=math.ceil(n_clusters / _KEY_ROWS),
         frameon=False,
         fontsize=9,
         title_fontsize=9,
@@ -117,40 +202,54 @@ def _add_key(ax: Axes, count: int) -> None:
         handletextpad=0.4,
         columnspacing=0.8,
     )
-    # As an artist it outlasts the next legend. Clipped, it would be given no room.
+    # As an artist it is not replaced by the next legend. Clipped, it would be given no room.
     ax.add_artist(key).set_clip_on(False)
 
 
-def _number(ax: Axes, centroids: Floats) -> None:
-    """Each centroid's number, at the nearest place inside the axes that hides no other."""
+def _number_centroids(ax: Axes, centroids: Floats) -> None:
+    """Write each centroid's number at the nearest place inside the axes where it hides nothing.
+
+    A number that finds no such place is left out. All lengths here are in points.
+    """
     figure = ax.get_figure(root=True)
     assert figure is not None
     ax.autoscale_view()
-    # A layout takes the whole figure's time, and a grid's later panels are sized like its first.
+    # Laying out the whole figure is slow, and a grid's later panels are sized like its first.
     if ax not in figure.axes[2:]:
         style.lay_out(figure)
-    to_points = 72 / figure.dpi
-    places, (low, high) = ax.transData.transform(centroids) * to_points, ax.bbox.get_points()
-    size = _LABEL_SIZE * [len(str(len(centroids) - 1)), 1] + [2, 0]
-    low, high = low * to_points + size / 2, high * to_points - size / 2
-    turns = np.exp(1j * np.pi * (1 + np.arange(12)) / 6)
-    steps = np.array([radius * turn for radius, turn in product(range(14, 90, 9), turns)])
-    offsets, taken = np.c_[steps.real, steps.imag], np.empty((0, 2))
-    for label, place in enumerate(places):
-        tried = place + offsets
-        clashes = ((tried < low) | (tried > high)).any(axis=1).astype(int)
-        for others, room in ((taken, size), (places, size / 2 + 3)):
-            clashes += (np.abs(tried[:, None] - others) < room).all(axis=2).sum(axis=1)
-        if clashes[best := clashes.argmin()]:
+    points_per_pixel = 72 / figure.dpi
+    crosses = ax.transData.transform(centroids) * points_per_pixel
+    n_digits = len(str(len(centroids) - 1))
+    text_size = _DIGIT_SIZE * [n_digits, 1] + [2, 0]
+    corners = ax.bbox.get_points() * points_per_pixel
+    low = corners[0] + text_size / 2
+    high = corners[1] - text_size / 2
+
+    # The places to try lie on rings around a centroid, nearest ring first.
+    directions = np.exp(1j * np.pi * (1 + np.arange(12)) / 6)
+    rings = np.array([radius * turn for radius, turn in product(range(14, 90, 9), directions)])
+    offsets = np.c_[rings.real, rings.imag]
+
+    texts = np.empty((0, 2))
+    leader_line = {"arrowstyle": "-", "lw": 0.6, "color": style.INK, "shrinkA": 0, "shrinkB": 3}
+    for label, cross in enumerate(crosses):
+        candidates = cross + offsets
+        is_free = (
+            ((candidates >= low) & (candidates <= high)).all(axis=1)
+            & ~_is_near(candidates, texts, text_size)
+            & ~_is_near(candidates, crosses, text_size / 2 + 3)
+        )
+        if not is_free.any():
             continue
-        taken = np.vstack([taken, tried[best]])
-        line = {"arrowstyle": "-", "lw": 0.6, "color": style.INK, "shrinkA": 0, "shrinkB": 3}
+        nearest = is_free.argmax()
+        texts = np.vstack([texts, candidates[nearest]])
+        is_on_first_ring = nearest < len(directions)
         ax.annotate(
             str(label),
             centroids[label],
-            offsets[best],
+            offsets[nearest],
             textcoords="offset points",
-            arrowprops=line if best >= len(turns) else None,
+            arrowprops=None if is_on_first_ring else leader_line,
             ha="center",
             va="center",
             size=9,
@@ -160,30 +259,7 @@ def _number(ax: Axes, centroids: Floats) -> None:
         )
 
 
-def _stored_records(summary: Summary, names: Sequence[str] | None) -> tuple[Floats, Sequence[str]]:
-    fits = StoredRun(summary["run_dir"]).fits if summary.get("run_dir") else []
-    for fit in fits:
-        if fit.summary and fit.summary["labels"] == summary["labels"]:
-            source = Source.of(fit.problem, fit.notes)
-            return source.own_units(fit.problem.records), names or source.feature_names
-    raise InputError(
-        "This model has no run folder with its records, so give them: plot_clusters(X, model)."
-    )
-
-
-def _plane(
-    records: Floats, centroids: Floats, names: Sequence[str]
-) -> tuple[Floats, Floats, Sequence[str]]:
-    if records.shape[1] == 1:
-        rows = np.arange(len(records))
-        middle = np.full(len(centroids), rows.mean())
-        return np.c_[records, rows], np.c_[centroids, middle], (names[0], "record")
-    # Outliers would turn the principal axes to themselves.
-    radii = np.linalg.norm(records - np.median(records, axis=0), axis=1)
-    inner = records[~outlying(radii)]
-    if records.shape[1] == 2 or len(inner) < 2 or not np.ptp(inner, axis=0).any():
-        return records[:, :2], centroids[:, :2], names[:2]
-    pca = PCA(2, random_state=0).fit(inner)
-    shares = enumerate(pca.explained_variance_ratio_, start=1)
-    labels = [f"principal component {i} ({share:.0%} of variance)" for i, share in shares]
-    return pca.transform(records), pca.transform(centroids), labels
+def _is_near(points: Floats, others: Floats, distance: Floats) -> Bools:
+    """Mark the points that have one of `others` within `distance`, both across and up."""
+    is_close = np.all(np.abs(points[:, None] - others) < distance, axis=2)
+    return np.asarray(np.any(is_close, axis=1))

@@ -1,4 +1,8 @@
-"""A study's tidy rows: grouping them over seeds, and their medians."""
+"""Define a study's rows, group them over seeds, and tabulate their medians.
+
+A row describes one run: its *factors*, which are the settings that a study can vary, its seed and
+status, and its *measures*, which are the figures of its result.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -13,119 +17,146 @@ from qkm_runtime.runs.wording import amount
 Row = dict[str, Any]
 
 FACTORS = (
-    *("data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule"),
-    *("shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling"),
-    *("max_iter", "tol", "rep_delay", "tile_gap", "comparator"),
-)
+    "data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule",
+    "shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling",
+    "max_iter", "tol", "rep_delay", "tile_gap", "comparator",
+)  # fmt: skip
 MEASURES = (
-    *("n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs"),
-    *("executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles"),
+    "n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs",
+    "executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles",
     "nearest",
-)
+)  # fmt: skip
 COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell", "stopped", "reliable")
-TITLES = {
-    "agreement": "agreement with the nearest centroid",
-    "sse": "SSE",
-    "qpu_seconds": "QPU seconds (forecast)",
+
+# The measures in the table of medians, with their titles and formats.
+_TABLE_COLUMNS = {
+    "agreement": ("Agreement", ".1%"),
+    "sse": ("SSE", ""),
+    "v_measure": ("V-measure", ".2f"),
+    "qpu_seconds": ("QPU s", ",.1f"),
 }
-_SHOWN = {"agreement": ".1%", "sse": ".5g", "v_measure": ".2f", "qpu_seconds": ",.1f"}
-_MOST_REASONS = 3
-_CONSEQUENCES = {
+# A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
+_SELF_EXPLAINING = ("comparator", "variant", "encoding", "embedding", "backend", "noise")
+_MAX_REASONS = 3
+_FAILURE_ADVICE = {
     SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
     UNRELIABLE: "The column `note` of results.csv says why.",
 }
-_SELF_EXPLAINING = ("comparator", "variant", "encoding", "embedding", "backend", "noise")
 
 
 @dataclass(frozen=True)
 class Group:
-    """The runs of one configuration, one for each seed."""
+    """The runs that share all their factors, one for each seed."""
 
     factors: Row
     runs: list[Row]
 
     def quartiles(self, measure: str) -> tuple[float, float, float] | None:
+        """Return a measure's three quartiles over the runs that have it, or None if none has."""
         values = [run[measure] for run in self.runs if run[measure] is not None]
         if not values:
             return None
         low, middle, high = np.percentile(values, [25, 50, 75]).tolist()
         return low, middle, high
 
-    def measurement_failures(self) -> Counter[str]:
-        """Count the runs whose measurement failed, by the kind of failure."""
-        return Counter(filter(None, map(measurement_failure, self.runs)))
-
     def median(self, measure: str) -> float | None:
+        """Return a measure's median over the runs that have it, or None if none has."""
         quartiles = self.quartiles(measure)
         return quartiles[1] if quartiles else None
 
+    def describe(self, shown: Sequence[str]) -> str:
+        """Return the group's name: its baseline, if it is one, and its values of these factors."""
+        parts = []
+        if self.factors["method"] == "kmeans":
+            parts.append("k-means")
+        elif self.factors["method"] == "delta":
+            parts.append(f"δ-k-means, δ={self.factors['delta']}")
+        for name in shown:
+            value = self.factors[name]
+            if value is None:
+                continue
+            if name in _SELF_EXPLAINING:
+                parts.append(str(value))
+            else:
+                parts.append(f"{name}={value}".removesuffix(".0"))
+        return ", ".join(parts) or "quantum k-means"
 
-def grouped(rows: Sequence[Row]) -> list[Group]:
+
+def group_rows(rows: Sequence[Row]) -> list[Group]:
+    """Group the rows that differ only in their seed, in the order of each group's first row."""
     runs: dict[tuple[Any, ...], list[Row]] = defaultdict(list)
     for row in rows:
         runs[tuple(row[factor] for factor in FACTORS)].append(row)
     return [Group(dict(zip(FACTORS, key, strict=True)), group) for key, group in runs.items()]
 
 
-def varying(rows: Sequence[Row]) -> list[str]:
-    """The factors that take more than one value on some data set."""
-    seen: dict[tuple[str, str], set[Any]] = defaultdict(set)
+def varying_factors(rows: Sequence[Row]) -> list[str]:
+    """Return the factors that take more than one value on some data set.
+
+    `method` and `delta` are left out, since a baseline's name always shows them.
+    """
+    values: dict[tuple[str, str], set[Any]] = defaultdict(set)
     for row in rows:
         for factor in FACTORS:
             if row[factor] is not None and factor not in ("method", "delta"):
-                seen[row["data"], factor].add(row[factor])
-    return [f for f in FACTORS if any(len(v) > 1 for (_, name), v in seen.items() if name == f)]
+                values[row["data"], factor].add(row[factor])
+    varying = {factor for (_, factor), distinct in values.items() if len(distinct) > 1}
+    return [factor for factor in FACTORS if factor in varying]
 
 
-def describe(factors: Row, shown: Sequence[str]) -> str:
-    parts = [
-        str(factors[name])
-        if name in _SELF_EXPLAINING
-        else f"{name}={factors[name]}".removesuffix(".0")
-        for name in shown
-        if factors[name] is not None
-    ]
-    method = {"kmeans": ["k-means"], "delta": [f"δ-k-means, δ={factors['delta']}"]}
-    return ", ".join(method.get(factors["method"], []) + parts) or "quantum k-means"
+def count_measurement_failures(rows: Sequence[Row]) -> Counter[str]:
+    """Count the runs whose measurement failed, by the kind of failure."""
+    return Counter(filter(None, map(measurement_failure, rows)))
 
 
 def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    """Each cell is a median over seeds, ± half the distance between the quartiles."""
-    shown = varying(rows)
-
-    def spread(group: Group, measure: str, form: str) -> str:
-        if (quartiles := group.quartiles(measure)) is None:
-            return "–"
-        low, middle, high = quartiles
-        median, half = f"{middle:{form}}", f"{(high - low) / 2:{form}}".removesuffix("%")
-        if measure == "sse":
-            median, half = amount(middle, 5), amount((high - low) / 2, 2)
-        return median + f"\N{NO-BREAK SPACE}±{half}" * bool(half.strip("0."))
-
-    def name(group: Group) -> str:
-        done = sum(run["status"] == "done" for run in group.runs)
-        total = len(group.runs)
-        remarks = [f"{done} of {total} done"] if done < total else []
-        remarks += [f"{kind} in {n} of {total}" for kind, n in group.measurement_failures().items()]
-        label = f"{group.factors['data']}: {describe(group.factors, shown)}"
-        return f"{label} ({'; '.join(remarks)})" if remarks else label
-
+    """Return the header and the rows of a table with each group's medians over its seeds."""
+    shown = varying_factors(rows)
+    header = ["Runs", *(title for title, _ in _TABLE_COLUMNS.values())]
     body = [
-        [name(group), *(spread(group, measure, form) for measure, form in _SHOWN.items())]
-        for group in grouped(rows)
+        [_table_label(group, shown), *(_format_median(group, name) for name in _TABLE_COLUMNS)]
+        for group in group_rows(rows)
     ]
-    return ["Runs", "Agreement", "SSE", "V-measure", "QPU s"], body
+    return header, body
+
+
+def _table_label(group: Group, shown: Sequence[str]) -> str:
+    """Name a group, with a remark if some of its runs are missing or cannot be trusted."""
+    n_runs = len(group.runs)
+    n_done = sum(run["status"] == "done" for run in group.runs)
+    remarks = [f"{n_done} of {n_runs} done"] if n_done < n_runs else []
+    for kind, count in count_measurement_failures(group.runs).items():
+        remarks.append(f"{kind} in {count} of {n_runs}")
+    label = f"{group.factors['data']}: {group.describe(shown)}"
+    return f"{label} ({'; '.join(remarks)})" if remarks else label
+
+
+def _format_median(group: Group, measure: str) -> str:
+    """Format a median ± half the distance between the quartiles, unless that rounds to zero."""
+    quartiles = group.quartiles(measure)
+    if quartiles is None:
+        return "–"
+    low, middle, high = quartiles
+    if measure == "sse":
+        # Its size depends on the data's units, so it gets significant digits.
+        median = amount(middle, 5)
+        spread = amount((high - low) / 2, 2)
+    else:
+        _, format_spec = _TABLE_COLUMNS[measure]
+        median = format(middle, format_spec)
+        spread = format((high - low) / 2, format_spec).removesuffix("%")
+    return f"{median}\N{NO-BREAK SPACE}±{spread}" if spread.strip("0.") else median
 
 
 def failures(rows: Sequence[Row]) -> list[str]:
     """Return sentences on the runs that failed, and on those whose measurement did."""
     reasons = Counter(row["note"] for row in rows if row["status"] == "failed")
-    lines = [f"{n} run(s) failed: {reason}" for reason, n in reasons.most_common(_MOST_REASONS)]
-    if len(reasons) > _MOST_REASONS:
-        lines.append(f"results.csv has {len(reasons) - _MOST_REASONS} more reason(s) for failure.")
-    for kind, count in Counter(filter(None, map(measurement_failure, rows))).items():
+    lines = [f"{n} run(s) failed: {reason}" for reason, n in reasons.most_common(_MAX_REASONS)]
+    if len(reasons) > _MAX_REASONS:
+        lines.append(f"results.csv has {len(reasons) - _MAX_REASONS} more reason(s) for failure.")
+    for kind, count in count_measurement_failures(rows).items():
         lines.append(
-            f"{count} run(s) ended with {kind}. {_CONSEQUENCES[kind]} The medians that include "
+            f"{count} run(s) ended with {kind}. {_FAILURE_ADVICE[kind]} The medians that include "
             "them are marked."
         )
     return lines

@@ -1,4 +1,4 @@
-"""What all plots share. Nothing here changes matplotlib's global settings."""
+"""Give all plots one look, without changing matplotlib's global settings."""
 
 import io
 import warnings
@@ -18,25 +18,32 @@ from qkm_runtime.utils.files import write_atomically
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A68A6", "#8C6D31")
 MARKERS = ("o", "s", "^", "D", "v")
-INK, GREY, FAINT, RED = "#1c2430", "#8a94a3", "#dde2e9", "#C0392B"
+INK = "#1c2430"
+GREY = "#8a94a3"
+FAINT = "#dde2e9"
+RED = "#C0392B"
 _FAILURE_MARKERS = {SIGNAL_LOST: "X", UNRELIABLE: "s"}
 _DPI = 150
 
 
 def colour(index: int) -> str:
+    """Return the colour of a series. The colours repeat after the last one."""
     return COLOURS[index % len(COLOURS)]
 
 
-def literal(text: str, max_length: int = 48) -> str:
-    """A user's words, which matplotlib would read as a formula between dollar signs."""
+def plain_label(text: str, max_length: int = 48) -> str:
+    """Make a user's text fit to draw: not too long, with no control characters and no formula."""
     text = escape_controls(text)
-    short = text if len(text) <= max_length else text[: max_length - 1] + "…"
-    return short.replace("$", r"\$")
+    if len(text) > max_length:
+        text = text[: max_length - 1] + "…"
+    # matplotlib reads what stands between dollar signs as a formula.
+    return text.replace("$", r"\$")
 
 
-def axes(ax: Axes | None) -> Axes:
+def styled_axes(ax: Axes | None) -> Axes:
+    """Apply our style to the axes, or to those of a new pyplot figure, and return them."""
     if ax is None:
-        # Only here, so that reports never start a window system.
+        # pyplot is imported only here, so that reports never start a window system.
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(layout="constrained")[1]
@@ -46,13 +53,14 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def legend_above(ax: Axes, columns: int) -> None:
+def legend_above(ax: Axes, n_columns: int) -> None:
+    """Put a legend above the axes, if anything on them has a label."""
     if not ax.get_legend_handles_labels()[0]:
         return
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=columns,
+        ncols=n_columns,
         frameon=False,
         fontsize=9,
         borderaxespad=0.2,
@@ -85,7 +93,7 @@ def stamp_failure(ax: Axes, failure: str | None) -> None:
 
 
 def plain_ticks(*axes: Axis) -> None:
-    """Whole amounts, in place of an offset or a power of ten in the corner."""
+    """Write these axes' ticks in full, with no offset or power of ten in the corner."""
     for axis in axes:
         axis.set_major_formatter(lambda value, _: amount(value, 12))
 
@@ -93,37 +101,40 @@ def plain_ticks(*axes: Axis) -> None:
 def lay_out(figure: Figure) -> None:
     """Give the axes the sizes that they will be drawn with."""
     if engine := figure.get_layout_engine():
-        with _any_script():
+        with _ignore_missing_glyphs():
             engine.execute(figure)
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """Make a figure of this size in inches, which pyplot does not know of."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def drawn(draw: Callable[[Axes], object], height: float, width: float = 5.6) -> Figure:
-    """A figure of one plot. The usual width is that of a page's card."""
+    """Make a figure of one plot, and call `draw` with its axes. The default width is a card's."""
     figure = new_figure(width, height)
     draw(figure.subplots())
     return figure
 
 
 def png(figure: Figure) -> bytes:
+    """Render a figure as a PNG image."""
     image = io.BytesIO()
-    with _any_script():
+    with _ignore_missing_glyphs():
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return image.getvalue()
 
 
 def save(figure: Figure, path: Path) -> Path:
+    """Write a figure to a PNG file, making its folder if need be, and return the path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, png(figure))
     return path
 
 
 @contextmanager
-def _any_script() -> Iterator[None]:
-    """A column name in a script that the font lacks is drawn as boxes; the tables have it whole."""
+def _ignore_missing_glyphs() -> Iterator[None]:
+    """Draw letters that the font lacks as boxes, with no warning. The tables show them whole."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

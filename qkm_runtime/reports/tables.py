@@ -1,4 +1,7 @@
-"""Results, plans and runs as tables for the terminal."""
+"""Tabulate a fit's result, a plan and a run's status, for the terminal and for reports.
+
+`qkm status` uses this module, so it must import neither Qiskit nor matplotlib.
+"""
 
 import math
 import time
@@ -17,7 +20,8 @@ from qkm_runtime.runs.wording import (
     seconds_basis,
 )
 
-_FATES = {
+# The ledger counts a fit's samples by what became of them.
+_LEDGER_LABELS = {
     "kept": "used for labels",
     "register": "lost to the register",
     "ancilla": "lost to the ancilla",
@@ -25,21 +29,62 @@ _FATES = {
     "probes": "spent on probes",
     "total": "in all",
 }
+# A plan's rows, by their keys in a variant's figures, and then in its bound, `at_most`.
+_PLAN_LABELS = {
+    "qubits": "Qubits",
+    "two_qubit_gates": "Two-qubit gates",
+    "depth": "Depth",
+    "tiles": "Tiles",
+    "block_size": "Records in a circuit",
+    "circuits": "An iteration: circuits",
+    "shots": "  shots",
+    "jobs": "  jobs",
+    "executions": "  executions",
+    "qpu_seconds": "  QPU seconds",
+}
+_BOUND_LABELS = {
+    "iterations": "At most: iterations",
+    "jobs": "  jobs",
+    "executions": "  executions",
+    "qpu_seconds": "  QPU seconds",
+}
 _RECENT_JOBS = 10
 
 
-def amounts(values: Iterable[float]) -> list[str]:
-    """One column's figures, with the digits that tell them apart and no rounding noise."""
+def format_column(values: Iterable[float]) -> list[str]:
+    """Format a column's numbers with enough digits to tell them apart, and no rounding noise."""
     values = list(values)
-    largest, span = max(map(abs, values)), max(values) - min(values)
-    alike = int(math.log10(largest / span)) if span > 1e-12 * largest else 0
-    return [amount(v if abs(v) > 1e-13 * largest else 0, max(4, alike + 3)) for v in values]
+    largest = max(map(abs, values))
+    span = max(values) - min(values)
+    shared_digits = int(math.log10(largest / span)) if span > 1e-12 * largest else 0
+    digits = max(4, shared_digits + 3)
+    return [amount(value if abs(value) > 1e-13 * largest else 0, digits) for value in values]
+
+
+# A fit's result
+
+
+def summary_parts(summary: Summary) -> list[TextTable | str]:
+    """Return the sentences and tables that the terminal shows for a finished fit."""
+    ledger_header, ledger_rows, ledger_note = ledger_table(summary)
+    ledger_title = "The ledger"
+    if "choice" in summary:
+        # A sweep's cost is that of all its fits, but its ledger is the kept one's.
+        ledger_title += f" of k={len(summary['centroids'])} alone"
+    return [
+        summary["verdict"],
+        "",
+        table("Result", ["", ""], result_rows(summary), left=2),
+        table(with_failure("Centroids", summary), *centroid_table(summary)),
+        table(f"{ledger_title}: where the samples went", ledger_header, ledger_rows),
+        ledger_note,
+    ]
 
 
 def centroid_table(summary: Summary) -> tuple[list[str], list[list[str]]]:
-    """Its header and its rows, with the longer side down the page."""
+    """Return the header and the rows of the centroids' table, with its longer side downwards."""
     sizes: Counter[int] = Counter(summary["labels"])
-    columns = map(amounts, zip(*summary["centroids"], strict=True))
+    columns = map(format_column, zip(*summary["centroids"], strict=True))
     header = ["Cluster", "Records", *summary["columns"]]
     rows = [
         [str(label), f"{sizes[label]:,}", *centroid]
@@ -51,86 +96,85 @@ def centroid_table(summary: Summary) -> tuple[list[str], list[list[str]]]:
 
 
 def ledger_table(summary: Summary) -> tuple[list[str], list[list[str]], str]:
-    """Its header, its rows and a note. It has only the fates that some sample met."""
-    ledger, rates = summary["ledger"], summary["post_selection"]
-    header, base = ["", "Samples", "Share", "With no noise"], "the samples that were not probes"
-    shares = [rates["observed"], rates["theory"]]
+    """Return the header, the rows and the note of the table of where a fit's samples went.
+
+    If post-selection discarded any, the shares stand beside those of a noiseless device.
+    """
+    ledger = summary["ledger"]
     if ledger["kept"] + ledger["probes"] == ledger["total"]:
-        header, base = header[:-1], "all samples"
-        shares = [{name: count / (ledger["total"] or 1) for name, count in ledger.items()}]
+        header = ["", "Samples", "Share"]
+        share_columns = [{name: count / (ledger["total"] or 1) for name, count in ledger.items()}]
+        denominator = "all samples"
+    else:
+        header = ["", "Samples", "Share", "With no noise"]
+        share_columns = [summary["post_selection"]["observed"], summary["post_selection"]["theory"]]
+        denominator = "the samples that were not probes"
     rows = [
-        [fate, f"{ledger[name]:,}", *(figure(share.get(name), ".1%") for share in shares)]
-        for name, fate in _FATES.items()
+        [label, f"{ledger[name]:,}", *(figure(shares.get(name), ".1%") for shares in share_columns)]
+        for name, label in _LEDGER_LABELS.items()
         if ledger[name] or name == "total"
     ]
-    return header, rows, f"A sample is one shot on one tile. Shares are of {base}."
-
-
-def summary_parts(summary: Summary) -> list[TextTable | str]:
-    ledger_header, ledger_rows, ledger_note = ledger_table(summary)
-    # A sweep's cost is that of all its fits, and the rest is the kept one's.
-    whose = f" of k={len(summary['centroids'])} alone" * ("choice" in summary)
-    return [
-        summary["verdict"],
-        "",
-        table("Result", ["", ""], result_rows(summary), left=2),
-        table(with_failure("Centroids", summary), *centroid_table(summary)),
-        table(f"The ledger{whose}: where the samples went", ledger_header, ledger_rows),
-        ledger_note,
-    ]
+    return header, rows, f"A sample is one shot on one tile. Shares are of {denominator}."
 
 
 def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of a sweep over k. The bars draw the SSE, so that its elbow shows."""
-    largest = max(fit["sse"] for fit in choice["fits"]) or 1.0
+    """Return the header and the rows of a sweep over k. Bars draw the SSE, to show its elbow."""
+    fits = choice["fits"]
+    largest_sse = max(fit["sse"] for fit in fits) or 1.0
     # The remark on a failed measurement takes some of the bars' room.
-    bar_width = 12 if any(map(measurement_failure, choice["fits"])) else 24
-    rows = [
-        [
-            with_failure(
-                f"{fit['k']} (kept)" if fit["k"] == choice["kept"] else str(fit["k"]), fit
-            ),
-            "#" * round(bar_width * fit["sse"] / largest),
-            amount(fit["sse"], 5),
-            figure(fit["silhouette"], ".3f"),
-            f"{fit['qpu_seconds']:,.1f}",
-        ]
-        for fit in choice["fits"]
-    ]
+    bar_width = 12 if any(map(measurement_failure, fits)) else 24
+    rows = []
+    for fit in fits:
+        label = f"{fit['k']} (kept)" if fit["k"] == choice["kept"] else str(fit["k"])
+        rows.append(
+            [
+                with_failure(label, fit),
+                "#" * round(bar_width * fit["sse"] / largest_sse),
+                amount(fit["sse"], 5),
+                figure(fit["silhouette"], ".3f"),
+                f"{fit['qpu_seconds']:,.1f}",
+            ]
+        )
     return ["k", "", "SSE", "Silhouette", "QPU seconds"], rows
 
 
-def plan_table(plan: Summary) -> TextTable:
-    lines = (
-        ("Qubits", "qubits"),
-        ("Two-qubit gates", "two_qubit_gates"),
-        ("Depth", "depth"),
-        ("Tiles", "tiles"),
-        ("Records in a circuit", "block_size"),
-        ("An iteration: circuits", "circuits"),
-        ("  shots", "shots"),
-        ("  jobs", "jobs"),
-        ("  executions", "executions"),
-        ("  QPU seconds", "qpu_seconds"),
-        ("At most: iterations", "most_iterations"),
-        ("  jobs", "most_jobs"),
-        ("  executions", "most_executions"),
-        ("  QPU seconds", "most_qpu_seconds"),
-    )
-    columns = [
-        figures | {f"most_{name}": value for name, value in figures.get("at_most", {}).items()}
-        for figures in plan["variants"].values()
-    ]
-    rows = [
-        [label, *(figure(c.get(key), ",.1f" if "seconds" in key else ",") for c in columns)]
-        for label, key in lines
-    ]
-    header = ["", *(name + " *" * (name == plan["variant"]) for name in plan["variants"])]
-    return table(f"Forecast for {plan['backend']} (* the chosen variant)", header, rows)
+# A plan
 
 
-def plan_notes(plan: Summary) -> list[str]:
-    notes = [f"{name}: {v['error']}" for name, v in plan["variants"].items() if "error" in v]
+def plan_parts(plan: Summary) -> list[TextTable | str]:
+    """Return the sentences and the table that the terminal shows for a plan."""
+    return [
+        plan["forecast"],
+        *billing_lines(plan.get("billing")),
+        "",
+        _plan_table(plan),
+        *_plan_notes(plan),
+    ]
+
+
+def _plan_table(plan: Summary) -> TextTable:
+    """Tabulate the variants side by side. One that cannot run has no figures."""
+
+    def make_rows(labels: dict[str, str], columns: list[Summary]) -> list[list[str]]:
+        rows = []
+        for key, label in labels.items():
+            format_spec = ",.1f" if key == "qpu_seconds" else ","
+            rows.append([label, *(figure(column.get(key), format_spec) for column in columns)])
+        return rows
+
+    variants = list(plan["variants"].values())
+    bounds = [variant.get("at_most", {}) for variant in variants]
+    rows = make_rows(_PLAN_LABELS, variants) + make_rows(_BOUND_LABELS, bounds)
+    names = [f"{name} *" if name == plan["variant"] else name for name in plan["variants"]]
+    return table(f"Forecast for {plan['backend']} (* the chosen variant)", ["", *names], rows)
+
+
+def _plan_notes(plan: Summary) -> list[str]:
+    notes = [
+        f"{name}: {variant['error']}"
+        for name, variant in plan["variants"].items()
+        if "error" in variant
+    ]
     if plan["rounds"] > 1:
         notes.append(
             "An iteration's figures are for its first round. Labels in doubt get more rounds, "
@@ -139,56 +183,52 @@ def plan_notes(plan: Summary) -> list[str]:
     return [*notes, "Retried jobs and top-up shots come on top."]
 
 
-def plan_parts(plan: Summary) -> list[TextTable | str]:
-    return [
-        plan["forecast"],
-        *billing_lines(plan.get("billing")),
-        "",
-        plan_table(plan),
-        *plan_notes(plan),
+# A run's status
+
+
+def status_tables(run: RunSnapshot) -> list[TextTable]:
+    """Return the tables of `qkm status`: the run as a whole, and its latest jobs."""
+    overview = [("State", run.state), ("Backend", run.device or run.backend or "–")]
+    if run.instance:
+        overview.append(("Instance", run.instance["name"]))
+    for task, iterations in run.tasks:
+        k = task.settings["identity"]["n_clusters"]
+        overview.append((f"Fit, k={k}", _fit_progress(iterations, task.result)))
+    open_sessions = [session.id for session in run.sessions if not session.ended]
+    overview += [
+        ("Jobs", job_counts(run)),
+        ("QPU seconds", f"{run.usage.qpu_seconds:,.1f} ({seconds_basis(vars(run.usage))})"),
+        ("Budget", figure(run.max_qpu_seconds, "g")),
+        ("Open sessions", ", ".join(open_sessions) or "none"),
     ]
+    header = ["Job", "State", "Created", "Executions", "Seconds"]
+    jobs = [_job_row(job, seconds) for job, seconds in run.jobs[-_RECENT_JOBS:]]
+    return [table("Run", ["", ""], overview, left=2), table("Latest jobs", header, jobs, left=3)]
 
 
-def state_of(job: Job) -> str:
+def job_state(job: Job) -> str:
+    """Return a job's state in the words that users see."""
     return {"intended": "submitting", "unsent": "not sent"}.get(job.state, job.state)
 
 
 def job_counts(run: RunSnapshot) -> str:
-    states = Counter(state_of(job) for job, _ in run.jobs)
-    return ", ".join(f"{n} {state}" for state, n in states.items()) or "none"
+    """Count a run's jobs by state, as in "3 done, 1 failed"."""
+    states = Counter(job_state(job) for job, _ in run.jobs)
+    return ", ".join(f"{count} {state}" for state, count in states.items()) or "none"
 
 
-def status_tables(run: RunSnapshot) -> list[TextTable]:
-    usage = run.usage
-    overview = [
-        ("State", run.state),
-        ("Backend", run.device or run.backend or "–"),
-        *([("Instance", run.instance["name"])] if run.instance else []),
-        *(
-            (f"Fit, k={task.settings['identity']['n_clusters']}", _progress(steps, task.result))
-            for task, steps in run.tasks
-        ),
-        ("Jobs", job_counts(run)),
-        ("QPU seconds", f"{usage.qpu_seconds:,.1f} ({seconds_basis(vars(usage))})"),
-        ("Budget", figure(run.max_qpu_seconds, "g")),
-        ("Open sessions", ", ".join(s.id for s in run.sessions if not s.ended) or "none"),
-    ]
-    jobs = [
-        (job.id or "–", state_of(job), _clock(job.created), f"{job.executions:,}", f"{seconds:.1f}")
-        for job, seconds in run.jobs[-_RECENT_JOBS:]
-    ]
-    header = ["Job", "State", "Created", "Executions", "Seconds"]
-    return [table("Run", ["", ""], overview, left=2), table("Latest jobs", header, jobs, left=3)]
+def _job_row(job: Job, seconds: float) -> list[str]:
+    created = time.strftime("%m-%d %H:%M:%S", time.localtime(job.created))
+    return [job.id or "–", job_state(job), created, f"{job.executions:,}", f"{seconds:.1f}"]
 
 
-def _progress(iterations: list[Summary], summary: Summary | None) -> str:
-    iterations = summary["iterations"] if summary else iterations
-    latest = f", SSE {amount(iterations[-1]['sse'], 5)}" if iterations else ""
-    progress = f"{len(iterations)} iteration(s){latest}"
+def _fit_progress(iterations: list[Summary], summary: Summary | None) -> str:
+    """Say how far a fit has come. `summary` is None until it finishes."""
+    if summary:
+        iterations = summary["iterations"]
+    progress = f"{len(iterations)} iteration(s)"
+    if iterations:
+        progress += f", SSE {amount(iterations[-1]['sse'], 5)}"
     if summary:
         return with_failure(f"finished after {progress}", summary)
     return f"unfinished, {progress}"
-
-
-def _clock(moment: float) -> str:
-    return time.strftime("%m-%d %H:%M:%S", time.localtime(moment))

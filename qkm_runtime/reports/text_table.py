@@ -1,4 +1,4 @@
-"""A table for the terminal that fits its width."""
+"""Print a table so that it fits the terminal's width."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,14 +11,20 @@ from rich.text import Text
 
 from qkm_runtime.utils.escaping import escape_controls
 
-_GAP = 2
+_COLUMN_GAP = 2
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Every cell is plain text, never markup. The first `left` columns hold words.
+    """A table that Rich can print. Its text is never read as markup or as control characters.
 
-    One that is too wide is shown in parts, each with those columns and some of the others.
+    A table that is too wide is printed in parts, each with the text columns and some of the others.
+
+    Attributes:
+        title: The line above the table.
+        header: The columns' titles. If all are empty, there is no header.
+        rows: The text of each cell, row by row.
+        left: How many of the first columns hold text. The others hold numbers, and align right.
     """
 
     title: str
@@ -27,48 +33,52 @@ class TextTable:
     left: int
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Table]:
+        title = self.title
+        for columns in self._split_columns(options.max_width):
+            yield self._rich_table(title, columns, options.max_width)
+            title = ""
+
+    def _split_columns(self, max_width: int) -> list[list[int]]:
+        """Return the indices of the columns in each part of the table."""
         widths = [
-            max(cell_len(escape_controls(cell)) for cell in column) + _GAP
+            max(cell_len(escape_controls(cell)) for cell in column) + _COLUMN_GAP
             for column in zip(self.header, *self.rows, strict=True)
         ]
-        # Long words may be folded into half of the width. Figures never are.
-        room = options.max_width - min(sum(widths[: self.left]), options.max_width // 2)
+        text_columns = list(range(min(self.left, len(widths))))
+        # Long text may be folded into half of the width. Numbers never are.
+        room = max_width - min(sum(widths[: self.left]), max_width // 2)
         parts: list[list[int]] = [[]]
         for column in range(self.left, len(widths)):
-            if parts[-1] and sum(widths[i] for i in [*parts[-1], column]) > room:
+            if parts[-1] and sum(widths[i] for i in parts[-1]) + widths[column] > room:
                 parts.append([])
             parts[-1].append(column)
-        for number, part in enumerate(parts):
-            yield self._part(
-                "" if number else self.title,
-                [*range(min(self.left, len(widths))), *part],
-                options.max_width,
-            )
+        return [text_columns + part for part in parts]
 
-    def _part(self, title: str, columns: list[int], width: int) -> Table:
-        made = Table(
+    def _rich_table(self, title: str, columns: list[int], max_width: int) -> Table:
+        rich_table = Table(
             title=Text(escape_controls(title), style="bold") if title else None,
             title_justify="left",
             box=box.SIMPLE_HEAD,
             show_header=any(self.header),
-            min_width=min(len(title), width),
+            min_width=min(len(title), max_width),
             collapse_padding=True,
             pad_edge=False,
         )
-        for i in columns:
-            words = i < self.left
-            made.add_column(
-                Text(escape_controls(self.header[i])),
-                justify="left" if words else "right",
+        for column in columns:
+            holds_text = column < self.left
+            rich_table.add_column(
+                Text(escape_controls(self.header[column])),
+                justify="left" if holds_text else "right",
                 overflow="fold",
-                no_wrap=not words,
+                no_wrap=not holds_text,
             )
         for row in self.rows:
-            made.add_row(*(Text(escape_controls(row[i])) for i in columns))
-        return made
+            rich_table.add_row(*(Text(escape_controls(row[column])) for column in columns))
+        return rich_table
 
 
 def table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1
 ) -> TextTable:
+    """Make a `TextTable` from rows of any objects, each shown by its `str`."""
     return TextTable(title, header, [list(map(str, row)) for row in rows], left)

@@ -1,4 +1,8 @@
-"""Grids of simulated fits."""
+"""Run studies: grids of simulated fits, whose results are kept in a folder.
+
+`spec` turns a study's description into *cells*, one for each run of the grid. `runner` finds the
+cells that `store` does not hold yet, and `workers` runs them.
+"""
 
 from qkm_runtime.studies.runner import load_study, run_study
 

@@ -1,4 +1,8 @@
-"""One run of a study. A cell carries its data, so that any machine can run it."""
+"""Describe and run one *cell*: a single fit in a study's grid.
+
+A *factor* is a setting that a study can vary, such as `k` or `backend`. A cell has one value of
+each factor and a seed. It carries its data too, so that any machine can run it.
+"""
 
 import warnings
 from dataclasses import dataclass, field
@@ -9,26 +13,23 @@ from threadpoolctl import threadpool_limits
 
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.clustering.space import fingerprint
-from qkm_runtime.engine import EngineOptions, library_versions
-from qkm_runtime.errors import QkmError, QkmWarning
+from qkm_runtime.devices.backends import backend_name, is_real, simulated_device
+from qkm_runtime.engine import EngineOptions, library_versions, noise_name
+from qkm_runtime.errors import InputError, QkmError, QkmWarning
 from qkm_runtime.reports.reliability import is_reliable
 from qkm_runtime.reports.study_rows import COLUMNS, Row
+from qkm_runtime.runs.comparing import comparator_behaviour, comparator_name, own_comparator
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
-from qkm_runtime.studies.own import Own
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, same_values
 
-Outcome = dict[str, Any]
+# The status "done" with a fit's `summary` and library `versions`, or "failed" with a `reason`.
+CellResult = dict[str, Any]
 
-_OPTIONS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
-_LATER_DEFAULTS = {
-    "noise": "calibrated",
-    "rep_delay": "auto",
-    "tile_gap": "auto",
-    "comparator": DEFAULT,
-}
-_PARAMETERS = (
+# The factors that are passed to `EngineOptions`, and those that are passed to `QKMeans`.
+_ENGINE_FACTORS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
+_ESTIMATOR_FACTORS = (
     "variant",
     "encoding",
     "embedding",
@@ -39,11 +40,25 @@ _PARAMETERS = (
     "backend",
     "comparator",
 )
+# The first release lacked these factors. A key leaves them out at these default values, so that
+# the cells of that release are still found.
+_DEFAULTS_LEFT_OUT_OF_KEYS = {
+    "noise": "calibrated",
+    "rep_delay": "auto",
+    "tile_gap": "auto",
+    "comparator": DEFAULT,
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """A study's records, as they are clustered, and their true classes if any."""
+class StudyData:
+    """One data set of a study.
+
+    Attributes:
+        name: Its label in the study's rows.
+        records: The table as it is clustered, with the shape (n_records, n_features).
+        truth: Each record's true class, if those are known.
+    """
 
     name: str
     records: Floats
@@ -51,32 +66,82 @@ class Data:
 
     @cached_property
     def key(self) -> str:
+        """Return a hash of the rounded records and their classes."""
         return digest(fingerprint(self.records), self.truth)
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
-    """`factors` has a value, or None where it does not apply, for each factor and the seed.
+class CustomFactor:
+    """A user's comparator, feature map or simulator, as the value of a factor.
 
-    For a factor in `own`, that is a label. `angles` are those that a custom comparator gave for
-    fixed pairs of records when the cell was made. `name_is_taken` says that another cell of the
-    study has the same rounded hash and other input.
+    Attributes:
+        label: Its name in tables and plots. Stored cells are found by its content instead.
+        value: The user's object.
+    """
+
+    label: str
+    value: Any
+
+    def content_key(self, records: Floats) -> str:
+        """Return a hash of the object's content. A comparator's depends on the records."""
+        comparator = own_comparator(self.value, records.shape[1])
+        return comparator_name(comparator, records) if comparator else self._simulator_key
+
+    def sample_angles(self, records: Floats) -> Floats | None:
+        """Return a comparator's angles for fixed pairs of records, as (n_pairs, n_parameters).
+
+        Return None for a simulator, and for a random function, whose angles prove nothing.
+        """
+        comparator = own_comparator(self.value, records.shape[1])
+        if comparator is None:
+            return None
+        angles = comparator_behaviour(comparator, records)
+        return angles if same_values(angles, comparator_behaviour(comparator, records)) else None
+
+    @cached_property
+    def _simulator_key(self) -> str:
+        name = backend_name(self.value)
+        if is_real(self.value):
+            raise InputError(f"A study runs on simulators, and {name} is a real device.")
+        device = simulated_device(self.value, 1.0)
+        noise = noise_name(device.noise.describe()) if device.noise else None
+        return digest(name, device.calibration().exact_key, noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One fit of a study.
+
+    Attributes:
+        factors: The seed, and each factor's value, which is None where the factor does not apply.
+        data: The records to cluster.
+        custom: The user's objects, by factor. `factors` holds only their labels.
+        angles: A custom comparator's `sample_angles`, from when the study started.
+        key_is_taken: Whether another cell of the study has the same rounded hash but other inputs.
     """
 
     factors: Row
-    data: Data
-    own: dict[str, Own] = field(default_factory=dict)
+    data: StudyData
+    custom: dict[str, CustomFactor] = field(default_factory=dict)
     angles: Floats | None = None
-    name_is_taken: bool = False
+    key_is_taken: bool = False
 
     @cached_property
     def key(self) -> str:
-        # A newer factor is left out at its default, so that stored cells keep their keys.
-        given = {k: v for k, v in self.factors.items() if v not in (None, _LATER_DEFAULTS.get(k))}
-        given |= {name: own.content(self.data.records) for name, own in self.own.items()}
-        if self.name_is_taken:
-            return digest(given, self.data.key, *self.inputs.values())
-        return digest(given, self.data.key)
+        """Return the hash that names the cell's file.
+
+        It rounds the `inputs`, so it finds a stored result but does not prove it to be this cell's.
+        """
+        factors = {
+            name: value
+            for name, value in self.factors.items()
+            if value is not None and value != _DEFAULTS_LEFT_OUT_OF_KEYS.get(name)
+        }
+        for name, custom in self.custom.items():
+            factors[name] = custom.content_key(self.data.records)
+        if self.key_is_taken:
+            return digest(factors, self.data.key, *self.inputs.values())
+        return digest(factors, self.data.key)
 
     @property
     def inputs(self) -> dict[str, Floats]:
@@ -85,19 +150,26 @@ class Cell:
             return {"records": self.data.records}
         return {"records": self.data.records, "angles": self.angles}
 
+    @property
+    def effort(self) -> tuple[bool, bool, int]:
+        """Return a sort key that puts the cells which are likely to take longest last."""
+        is_quantum = self.factors["method"] == "quantum"
+        has_wide_circuits = self.factors["variant"] in ("1:k", "M:k")
+        return is_quantum, has_wide_circuits, self.data.records.size * self.factors["k"]
+
     def has_same_inputs(self, other: "Cell") -> bool:
         """Return whether both cells have the same records and comparator angles."""
         same_records = same_values(self.data.records, other.data.records)
         return same_records and same_values(self.angles, other.angles)
 
     def check_comparator(self) -> None:
-        """Raise unless a custom comparator behaves here as it did when the cell was made.
+        """Raise unless a custom comparator behaves here as it did when the study started.
 
         A function of a module is pickled by name, so a worker imports that module afresh.
         """
         if self.angles is None:
             return
-        if not same_values(self.angles, self.own["comparator"].angles(self.data.records)):
+        if not same_values(self.angles, self.custom["comparator"].sample_angles(self.data.records)):
             raise QkmError(
                 f"The function of the comparator {self.factors['comparator']!r} gives other angles "
                 "in the process that runs it than it gave when the study started. It may read a "
@@ -105,64 +177,64 @@ class Cell:
                 "Bind such values with functools.partial, or run with workers=1."
             )
 
-    @property
-    def effort(self) -> tuple[bool, bool, int]:
-        """A rough sort key for the time that it takes. 1:k and M:k have the widest circuits."""
-        factors = self.factors
-        return (
-            factors["method"] == "quantum",
-            factors["variant"] in ("1:k", "M:k"),
-            self.data.records.size * factors["k"],
-        )
-
     def model(self) -> QKMeans | DeltaKMeans:
-        factors = self.factors
-        shared = {
-            "n_clusters": factors["k"],
-            "max_iter": factors["max_iter"],
-            "tol": factors["tol"],
-            "random_state": factors["seed"],
+        """Return the cell's estimator, unfitted."""
+        parameters = {
+            "n_clusters": self.factors["k"],
+            "max_iter": self.factors["max_iter"],
+            "tol": self.factors["tol"],
+            "random_state": self.factors["seed"],
         }
-        if factors["method"] != "quantum":
-            return DeltaKMeans(delta=factors["delta"] or 0.0, **shared)
-        given = {name: factors[name] for name in _OPTIONS}
-        options = EngineOptions(**{k: v for k, v in given.items() if v is not None})
-        own = {name: factors[name] for name in _PARAMETERS if factors[name] is not None}
-        own |= {name: each.value for name, each in self.own.items()}
-        return QKMeans(**shared, **own, engine_options=options)
+        if self.factors["method"] != "quantum":
+            return DeltaKMeans(delta=self.factors["delta"] or 0.0, **parameters)
+        parameters |= self._applicable(_ESTIMATOR_FACTORS)
+        parameters |= {name: custom.value for name, custom in self.custom.items()}
+        options = EngineOptions(**self._applicable(_ENGINE_FACTORS))
+        return QKMeans(**parameters, engine_options=options)
+
+    def _applicable(self, names: tuple[str, ...]) -> dict[str, Any]:
+        """Return the values of those of the named factors that apply to this cell."""
+        return {name: self.factors[name] for name in names if self.factors[name] is not None}
 
 
-def run_cell(cell: Cell) -> Outcome:
-    """Never raises: a failure is an outcome."""
+def run_cell(cell: Cell) -> CellResult:
+    """Fit the cell's estimator. An exception is returned as a failed result, and never raised."""
     try:
-        # One thread gives the same sums on any machine. The summary keeps our warnings.
+        # One thread gives the same sums on any machine.
         with threadpool_limits(1, "blas"), warnings.catch_warnings():
+            # The summary holds these warnings, and the study's rows show them.
             warnings.simplefilter("ignore", QkmWarning)
             cell.check_comparator()
             summary = cell.model().fit(cell.data.records, cell.data.truth).summary()
     except Exception as error:
-        return failure(error)
+        return failed_result(error)
     return {"status": "done", "summary": summary, "versions": library_versions()}
 
 
-def failure(error: BaseException) -> Outcome:
+def failed_result(error: BaseException) -> CellResult:
+    """Return the result of a cell that failed with this error."""
     reason = str(error) if isinstance(error, QkmError) else f"{type(error).__name__}: {error}"
     return {"status": "failed", "reason": reason}
 
 
-def tidy_row(key: str, factors: Row, outcome: Outcome | None) -> Row:
-    outcome = outcome or {"status": "missing"}
-    summary = outcome.get("summary", {})
-    known = {
+def tidy_row(key: str, factors: Row, result: CellResult | None) -> Row:
+    """Flatten a cell's factors and result into one row, with a value for each of `COLUMNS`.
+
+    `result` is None for a cell that has not been run.
+    """
+    result = result or {"status": "missing"}
+    summary = result.get("summary", {})
+    values = {
         **summary,
         **summary.get("usage", {}),
         **summary.get("circuit", {}),
         **factors,
-        "status": outcome["status"],
-        "note": outcome.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,
+        "status": result["status"],
+        "note": result.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,
         "cell": key,
         "reliable": is_reliable(summary) if summary else None,
     }
     if ledger := summary.get("ledger"):
-        known |= {"samples": ledger["total"], "kept_share": ledger["kept"] / ledger["total"]}
-    return {column: known.get(column) for column in COLUMNS}
+        values["samples"] = ledger["total"]
+        values["kept_share"] = ledger["kept"] / ledger["total"]
+    return {column: values.get(column) for column in COLUMNS}

@@ -1,69 +1,92 @@
-"""Running the cells of a study that its folder does not hold yet."""
+"""Run the cells of a study that its folder does not hold yet."""
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from qkm_runtime.reports.study_rows import Row
 from qkm_runtime.studies.cells import Cell
-from qkm_runtime.studies.spec import Spec, cells_of, read_spec
+from qkm_runtime.studies.spec import expand_spec, read_spec
 from qkm_runtime.studies.store import Store
 from qkm_runtime.studies.workers import run_cells
 from qkm_runtime.utils.checks import check_integer
 
-Progress = Callable[[int, int], object]
+ProgressCallback = Callable[[int, int], object]
 
 
 def run_study(
-    study: Spec | str | os.PathLike[str],
+    study: Mapping[str, Any] | str | os.PathLike[str],
     out: str | os.PathLike[str],
     *,
     workers: int | None = None,
     scheduler: str | None = None,
-    on_progress: Progress | None = None,
+    on_progress: ProgressCallback | None = None,
 ) -> list[Row]:
-    """Run a study's missing cells, and return a tidy row for each of its runs.
+    """Make the runs of a study that its folder lacks, and return a row for each of its runs.
 
     Args:
         study: A TOML file, or a dict with the same keys.
-        out: The study's folder. Cells that are finished there are not run again.
-        workers: Processes on this machine. The default is one for each core.
+        out: The study's folder. Runs that are finished there are not made again.
+        workers: The number of processes on this machine. The default is one for each core.
         scheduler: A Dask scheduler's address, to run there instead.
-        on_progress: Called with the number of cells that have ended, and the number in all.
+        on_progress: Called with the number of runs that have ended, and the number in all.
+
+    Returns:
+        A dict for each run, with the columns of `results.csv`. A run that failed has the `status`
+        "failed", and its reason under `note`.
+
+    Raises:
+        InputError: The description has a mistake, or another study is writing to the folder.
+
+    Example:
+        >>> study = {"data": "blobs3", "k": [2, 3], "seeds": 1, "baselines": []}
+        >>> rows = run_study(study, "my-study", workers=1)
+        >>> [(row["k"], row["status"]) for row in rows]
+        [(2, 'done'), (3, 'done')]
+        >>> load_study("my-study") == rows
+        True
     """
-    store, base = Store(Path(out).expanduser()), Path()
+    store = Store(Path(out).expanduser())
+    data_folder = Path()
     if isinstance(study, str | os.PathLike):
-        base = Path(study).parent
+        data_folder = Path(study).parent
         study = read_spec(study)
-    cells = cells_of(study, base, store.conventions())
-    if workers is not None:
-        check_integer("workers", workers, 1)
-    with store.locked():
-        return complete(store, cells, workers, scheduler, on_progress)
+    cells = expand_spec(study, data_folder, store.conventions())
+    return run_missing_cells(store, cells, workers, scheduler, on_progress)
 
 
 def load_study(out: str | os.PathLike[str]) -> list[Row]:
-    """The rows of a stored study. A run that has not been made has the status "missing"."""
+    """Return the rows of a stored study. A run that has not been made has the status "missing"."""
     return Store(Path(out).expanduser()).rows()
 
 
-def complete(
+def run_missing_cells(
     store: Store,
     cells: Sequence[Cell],
     workers: int | None,
     scheduler: str | None,
-    on_progress: Progress | None,
+    on_progress: ProgressCallback | None,
 ) -> list[Row]:
-    report = on_progress or (lambda done, total: None)
-    store.begin(cells)
-    missing = [cell for cell in cells if not store.is_done(cell.key)]
-    kept = len(cells) - len(missing)
-    report(kept, len(cells))
-    with contextlib.closing(run_cells(missing, workers, scheduler)) as finished:
-        for done, (cell, outcome) in enumerate(finished, start=kept + 1):
-            store.put(cell, outcome)
-            report(done, len(cells))
-    rows = store.rows(cells)
-    store.write_csv(rows)
+    """Make `cells` the store's grid, run those that it lacks, and write and return all the rows.
+
+    Each result is stored as it arrives, so an interruption loses only the cells under way.
+    """
+    if workers is not None:
+        check_integer("workers", workers, 1)
+    report_progress = on_progress or (lambda done, total: None)
+    with store.locked():
+        store.set_grid(cells)
+        missing = [cell for cell in cells if not store.is_done(cell.key)]
+        n_ended = len(cells) - len(missing)
+        report_progress(n_ended, len(cells))
+        # Closing the generator stops the workers, also after an interruption.
+        with contextlib.closing(run_cells(missing, workers, scheduler)) as finished:
+            for cell, result in finished:
+                store.save_result(cell, result)
+                n_ended += 1
+                report_progress(n_ended, len(cells))
+        rows = store.rows(cells)
+        store.save_rows(rows)
     return rows

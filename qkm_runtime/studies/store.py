@@ -1,4 +1,11 @@
-"""A study's folder: a manifest, a JSON file for each finished cell, its inputs, and the CSV."""
+"""Read and write a study's folder.
+
+study.json        the manifest: the format, what "auto" stands for, and each cell's factors
+cells/KEY.json    a cell's factors, the names of its inputs, and its result
+inputs/NAME.npy   records or comparator angles, stored once for all the cells that use them
+results.csv       a row for each cell, derived from the files above
+study.lock        held by the study that is writing to the folder
+"""
 
 import io
 import json
@@ -17,7 +24,7 @@ from qkm_runtime.data.writers import delimited_bytes
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import Conventions, study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row
-from qkm_runtime.studies.cells import Cell, Outcome, tidy_row
+from qkm_runtime.studies.cells import Cell, CellResult, tidy_row
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.files import write_atomically
 from qkm_runtime.utils.hashing import digest, same_values
@@ -33,7 +40,7 @@ _COARSE_RANGE = 1e5
 
 
 class Store:
-    """Reads and writes one study's folder."""
+    """One study's folder. Call the methods that write to it inside `locked`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -67,23 +74,23 @@ class Store:
             lock.release()
 
     def conventions(self) -> Conventions:
-        """What "auto" stood for when the study began."""
+        """Return what "auto" stood for when the study began."""
         if not (self.folder / MANIFEST).exists():
             return Conventions()
         manifest = self.manifest()
         return Conventions(manifest["auto"], manifest["max_iter"])
 
-    def begin(self, cells: Sequence[Cell]) -> None:
+    def set_grid(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid, and delete results of other input under their keys.
 
         Other cells of an earlier grid stay, and may be used again.
         """
         grid = {cell.key: cell.factors for cell in cells}
-        begun = self.conventions()
+        conventions = self.conventions()
         manifest = {
             "format": FORMAT_VERSION,
-            "auto": begun.auto_variant,
-            "max_iter": begun.max_iter,
+            "auto": conventions.auto_variant,
+            "max_iter": conventions.max_iter,
             "cells": grid,
         }
         try:
@@ -92,12 +99,17 @@ class Store:
             # These go first, so that the new grid never lists them, even after a crash.
             for cell in cells:
                 if not self._holds_result_of(cell):
-                    self._path(cell.key).unlink(missing_ok=True)
+                    self._cell_path(cell.key).unlink(missing_ok=True)
             write_atomically(self.folder / MANIFEST, json.dumps(manifest).encode())
         except OSError as error:
             raise InputError(f"The study cannot be written to {self.folder}: {error}.") from error
 
     def manifest(self) -> dict[str, Any]:
+        """Return the content of `study.json`, with whatever an earlier release left out.
+
+        Raises:
+            InputError: It is missing or damaged, or has a newer format.
+        """
         try:
             manifest: dict[str, Any] = json.loads((self.folder / MANIFEST).read_bytes())
             version = int(manifest["format"])
@@ -110,47 +122,55 @@ class Store:
             )
         return study_manifest(manifest)
 
-    def outcome(self, key: str) -> Outcome | None:
-        """A file that is missing or damaged is a cell to run."""
+    def result(self, key: str) -> CellResult | None:
+        """Return a cell's stored result, or None if its file is missing or damaged."""
         try:
-            outcome: Outcome = json.loads(self._path(key).read_bytes())["outcome"]
+            result: CellResult = json.loads(self._cell_path(key).read_bytes())["outcome"]
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        return outcome
+        return result
 
     def is_done(self, key: str) -> bool:
-        return (self.outcome(key) or {}).get("status") == "done"
+        """Return whether a cell has been run and did not fail."""
+        result = self.result(key) or {}
+        return result.get("status") == "done"
 
-    def put(self, cell: Cell, outcome: Outcome) -> None:
+    def save_result(self, cell: Cell, result: CellResult) -> None:
+        """Store a cell's result, together with the inputs that it came from."""
         stored = {
             "format": FORMAT_VERSION,
             "factors": cell.factors,
-            "inputs": {kind: self._put_input(array) for kind, array in cell.inputs.items()},
-            "outcome": outcome,
+            "inputs": {kind: self._save_input(array) for kind, array in cell.inputs.items()},
+            "outcome": result,
         }
-        write_atomically(self._path(cell.key), json.dumps(stored).encode())
+        write_atomically(self._cell_path(cell.key), json.dumps(stored).encode())
 
     def rows(self, cells: Sequence[Cell] | None = None) -> list[Row]:
         """Return a tidy row for each of `cells`, or by default for each cell of the stored grid."""
         grid = self.manifest()["cells"] if cells is None else {c.key: c.factors for c in cells}
-        return [tidy_row(key, factors, self.outcome(key)) for key, factors in grid.items()]
+        return [tidy_row(key, factors, self.result(key)) for key, factors in grid.items()]
 
     def versions(self) -> list[str]:
-        """Each set of library versions that made some of the study's runs."""
-        made_with = ((self.outcome(key) or {}).get("versions") for key in self.manifest()["cells"])
-        return sorted({", ".join(map(" ".join, each.items())) for each in made_with if each})
+        """Return a line of text for each set of library versions that made some of the runs."""
+        lines = set()
+        for key in self.manifest()["cells"]:
+            result = self.result(key) or {}
+            if versions := result.get("versions"):
+                lines.add(", ".join(f"{name} {version}" for name, version in versions.items()))
+        return sorted(lines)
 
-    def write_csv(self, rows: Sequence[Row]) -> None:
-        cells = ([row[column] for column in COLUMNS] for row in rows)
-        write_csv(self.folder / "results.csv", [COLUMNS, *cells])
+    def save_rows(self, rows: Sequence[Row]) -> None:
+        """Write `results.csv`."""
+        body = ([row[column] for column in COLUMNS] for row in rows)
+        write_csv(self.folder / "results.csv", [COLUMNS, *body])
 
-    def _path(self, key: str) -> Path:
+    def _cell_path(self, key: str) -> Path:
         return self.folder / "cells" / f"{key}.json"
 
     def _input_path(self, name: str) -> Path:
         return self.folder / "inputs" / f"{name}.npy"
 
-    def _put_input(self, array: Floats) -> str:
+    def _save_input(self, array: Floats) -> str:
         """Store an array once for all the cells that use it, and return its name."""
         name = digest(array)
         if not self._input_path(name).exists():
@@ -162,15 +182,17 @@ class Store:
     def _holds_result_of(self, cell: Cell) -> bool:
         """Return whether the file under the cell's key is a result for the cell's own input."""
         try:
-            stored = json.loads(self._path(cell.key).read_bytes())
+            stored = json.loads(self._cell_path(cell.key).read_bytes())
             if "inputs" not in stored:
                 return _summary_fits(stored["outcome"]["summary"], cell.data.records)
             names = stored["inputs"]
-            return all(self._is_input(names[kind], array) for kind, array in cell.inputs.items())
+            return all(
+                self._is_stored_input(names[kind], array) for kind, array in cell.inputs.items()
+            )
         except (FileNotFoundError, EOFError, ValueError, LookupError, TypeError):
             return False
 
-    def _is_input(self, name: str, array: Floats) -> bool:
+    def _is_stored_input(self, name: str, array: Floats) -> bool:
         # The name is a hash of every digit, so an equal name spares reading the file.
         return name == digest(array) or same_values(np.load(self._input_path(name)), array)
 
@@ -197,10 +219,12 @@ def _summary_fits(summary: dict[str, Any], records: Floats) -> bool:
 
 
 def _is_hashed_coarsely(column: Floats) -> bool:
+    """Return whether far values make a cell's key blind to changes in this column."""
     gaps = np.diff(np.unique(column))
     return len(gaps) > 0 and bool(gaps.sum() > _COARSE_RANGE * np.median(gaps))
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    filled = (["" if cell is None else cell for cell in row] for row in rows)
-    write_atomically(path, delimited_bytes(filled, ",", "."))
+    """Write rows as a CSV file in one step, with None as an empty field."""
+    fields = (["" if value is None else value for value in row] for row in rows)
+    write_atomically(path, delimited_bytes(fields, ",", "."))

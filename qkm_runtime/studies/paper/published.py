@@ -1,4 +1,4 @@
-"""The figures that the paper prints. None stands where it gives none."""
+"""List the figures that the paper prints, to set beside ours."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ class Scores(NamedTuple):
     delta: float | None = None
 
 
+# Classical k-means, by data set.
 KMEANS = {
     "aniso": Scores(5, None, 714.75, 0.48, 0.54),
     "blobs": Scores(2, None, 63.47, 0.81, 1.00),
@@ -23,6 +24,7 @@ KMEANS = {
     "wine": Scores(5, None, 1085.17, 0.25, 0.79),
 }
 
+# Quantum k-means, by data set and variant.
 QUANTUM = {
     ("aniso", "1:1"): Scores(5, 95.8, 552.52, 0.48, 0.62),
     ("blobs", "1:1"): Scores(2, 100, 63.48, 0.81, 1.00),
@@ -58,8 +60,10 @@ DELTA = {
     ("wine", "M:k"): Scores(5, 78.43, 752.79, 0.24, 0.44, 6.0),
 }
 
+# The numbers of records in an M:k circuit, M1, that the paper tries.
 BLOCK_SIZES = (2, 4, 8, 16, 32, 64, 128, 150)
-# For each data set: its iterations, then one value for each block size.
+# For each data set: its iterations, then its similarity, SSE, silhouette and V-measure, each with
+# one value for each block size.
 _SWEEP = {
     "aniso": (
         5,
@@ -90,6 +94,7 @@ _SWEEP = {
         (0.38, 0.37, 0.37, 0.35, 0.37, 0.35, 0.36, 0.35),
     ),
 }
+# The same figures, by data set and block size.
 SWEEP = {
     (name, block): Scores(n_iter, *values)
     for name, (n_iter, *columns) in _SWEEP.items()

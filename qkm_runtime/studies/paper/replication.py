@@ -1,4 +1,4 @@
-"""Running the paper's experiments, and writing out what they show."""
+"""Run the paper's experiments, and write their tables and figures."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,33 +7,13 @@ from pathlib import Path
 from qkm_runtime.errors import InputError, suggestion
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
-from qkm_runtime.studies.paper import circuit_costs, hardware, pictures, quality
-from qkm_runtime.studies.paper.exhibits import Compared, Experiment, Results
-from qkm_runtime.studies.runner import Progress, complete
-from qkm_runtime.studies.spec import cells_of
+from qkm_runtime.studies.paper import figures, tables
+from qkm_runtime.studies.paper.experiment import Comparison, Experiment, Results
+from qkm_runtime.studies.runner import ProgressCallback, run_missing_cells
+from qkm_runtime.studies.spec import expand_spec
 from qkm_runtime.studies.store import Store, write_csv
-from qkm_runtime.utils.checks import check_integer
 
-SEEDS = 10
-READING = (
-    "A cell reads: ours (the paper's, the difference). Ours are simulated, medians of {} seed(s)."
-)
-
-
-def _experiments(seeds: int, quick: bool) -> dict[str, Experiment]:
-    """By the name of each, which its files take too."""
-    return {
-        "datasets": Experiment([], lambda _: pictures.datasets()),
-        "projection": Experiment([], lambda _: pictures.projection()),
-        "post-selection": circuit_costs.post_selection(quick),
-        "synthetic": quality.synthetic(seeds, quick),
-        "m1": quality.block_sweep(seeds, quick),
-        "confusion": quality.confusion(seeds, quick),
-        "elbow": pictures.elbow(seeds, quick),
-        "real": quality.real(seeds, quick),
-        "circuits": Experiment([], lambda _: circuit_costs.sizes(quick)),
-        "hardware": hardware.hardware(seeds, quick),
-    }
+_SEEDS = 10
 
 
 def replicate(
@@ -41,45 +21,76 @@ def replicate(
     out: Path,
     workers: int | None,
     scheduler: str | None,
-    advance: Progress,
+    on_progress: ProgressCallback,
     *,
     quick: bool,
 ) -> Page:
-    """One experiment, or "all". They share one study, so none repeats another's runs."""
-    seeds = 1 if quick else SEEDS
-    known = _experiments(seeds, quick)
-    if name != "all" and name not in known:
-        raise InputError(
-            f"There is no experiment {name!r}.{suggestion(name, known)} "
-            f"The names are {', '.join(known)} and all."
-        )
-    chosen = known if name == "all" else {name: known[name]}
-    cells = {c.key: c for each in chosen.values() for spec in each.specs for c in cells_of(spec)}
+    """Run one experiment, or "all"; write its page, tables and figures, and return the page.
+
+    The experiments share one study under `out`, so none repeats another's runs. `quick` makes a
+    small version, with one seed. The other arguments are as for `run_study`.
+    """
+    seeds = 1 if quick else _SEEDS
+    experiments = _experiments(seeds, quick)
+    if name != "all":
+        if name not in experiments:
+            raise InputError(
+                f"There is no experiment {name!r}.{suggestion(name, experiments)} "
+                f"The names are {', '.join(experiments)} and all."
+            )
+        experiments = {name: experiments[name]}
+
+    specs = [spec for experiment in experiments.values() for spec in experiment.specs]
+    cells = {cell.key: cell for spec in specs for cell in expand_spec(spec)}
     store = Store(out / "study")
-    if workers is not None:
-        check_integer("workers", workers, 1)
-    with store.locked():
-        complete(store, list(cells.values()), workers, scheduler, advance)
-    cards = [replace(each.present(Results(store)), wide=True) for each in chosen.values()]
-    for key, card in zip(chosen, cards, strict=True):
+    run_missing_cells(store, list(cells.values()), workers, scheduler, on_progress)
+
+    cards = []
+    for file_stem, experiment in experiments.items():
+        card = experiment.make_card(Results(store))
         if card.figure is not None:
-            style.save(card.figure, out / f"{key}.png")
+            style.save(card.figure, out / f"{file_stem}.png")
         if card.rows:
-            write_csv(out / f"{key}.csv", _spread_out(card))
-    page = Page("Poggiali et al., replicated", READING.format(seeds), cards)
+            write_csv(out / f"{file_stem}.csv", _csv_rows(card))
+        cards.append(replace(card, wide=True))
+    subtitle = (
+        "A cell reads: ours (the paper's, the difference). "
+        f"Ours are simulated, medians of {seeds} seed(s)."
+    )
+    page = Page("Poggiali et al., replicated", subtitle, cards)
     page.write(out / f"{name}.html")
     return page
 
 
-def _spread_out(card: Card) -> list[Sequence[object]]:
-    """Each comparison as three columns."""
-    header: list[str] = []
-    for title, *cells in zip(card.header, *card.rows, strict=True):
-        header.append(str(title))
-        if isinstance(cells[0], Compared):
-            header += [f"{title}, paper", f"{title}, difference" + " %" * cells[0].relative]
+def _experiments(seeds: int, quick: bool) -> dict[str, Experiment]:
+    """Return the experiments by name. Their files take the same names."""
+    return {
+        "datasets": Experiment([], lambda _: figures.datasets()),
+        "projection": Experiment([], lambda _: figures.projection()),
+        "post-selection": figures.post_selection(quick),
+        "synthetic": tables.synthetic_quality(seeds, quick),
+        "m1": tables.block_size_sweep(seeds, quick),
+        "confusion": tables.confusion(seeds, quick),
+        "elbow": figures.elbow(seeds, quick),
+        "real": tables.real_quality(seeds, quick),
+        "circuits": Experiment([], lambda _: tables.circuit_sizes(quick)),
+        "hardware": tables.hardware(seeds, quick),
+    }
 
-    def parts(cell: object) -> Sequence[object]:
-        return (cell.ours, cell.paper, cell.difference) if isinstance(cell, Compared) else (cell,)
 
-    return [header, *([part for cell in row for part in parts(cell)] for row in card.rows)]
+def _csv_rows(card: Card) -> list[Sequence[object]]:
+    """Return a card's header and rows, with three columns for each comparison."""
+    header = []
+    for title, entry in zip(card.header, card.rows[0], strict=True):
+        header.append(title)
+        if isinstance(entry, Comparison):
+            unit = " %" if entry.relative else ""
+            header += [f"{title}, paper", f"{title}, difference{unit}"]
+    body = [[field for entry in row for field in _csv_fields(entry)] for row in card.rows]
+    return [header, *body]
+
+
+def _csv_fields(entry: object) -> Sequence[object]:
+    if isinstance(entry, Comparison):
+        return entry.ours, entry.paper, entry.difference
+    return (entry,)

@@ -72,8 +72,10 @@ def test_clusters_are_plotted_from_a_model(model):
 
 
 def test_the_transpiled_circuit_is_the_template_in_the_devices_gates():
-    unfitted, target = QKMeans(backend="fake_quito"), FakeQuitoV2().target
-    template, placed = unfitted.circuit(IRIS), unfitted.circuit(IRIS, transpiled=True)
+    unfitted = QKMeans(backend="fake_quito")
+    target = FakeQuitoV2().target
+    template = unfitted.circuit(IRIS)
+    placed = unfitted.circuit(IRIS, transpiled=True)
     assert not hasattr(unfitted, "n_features_in_")
     for step in placed.data:
         qubits = tuple(placed.find_bit(qubit).index for qubit in step.qubits)

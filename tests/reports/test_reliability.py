@@ -28,11 +28,6 @@ def study(tmp_path_factory):
     return folder, qkm("study", folder / "study.toml", "--out", folder, "--workers", 1)
 
 
-@pytest.fixture
-def ax():
-    return Figure().subplots()
-
-
 def marked(ax, failure):
     (marks,) = (each for each in ax.collections if each.get_label() == failure)
     assert failure in [text.get_text() for text in ax.get_legend().texts]

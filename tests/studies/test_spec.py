@@ -6,6 +6,7 @@ import pytest
 
 from qkm_runtime import QkmError
 from qkm_runtime.studies import run_study
+from qkm_runtime.studies.spec import expand_spec
 
 SMALL = {"data": "blobs3", "seeds": 2, "baselines": []}
 RECORDS = np.random.default_rng(0).normal(size=(12, 2))
@@ -56,3 +57,30 @@ def test_keep_totals_reads_a_last_row_of_sums_as_a_record(tmp_path):
     spec = SMALL | {"data": tmp_path / "sums.csv", "columns": ["a", "b"], "k": 2, "seeds": 1}
     assert run_study(spec, tmp_path)[0]["n_records"] == 5
     assert run_study(spec | {"keep_totals": True}, tmp_path)[0]["n_records"] == 6
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"varient": "1:k"}, "Did you mean 'variant'"),
+        ({"variant": ["1:1", "2:k"]}, "variant must be one of"),
+        ({"data": "irs"}, "Did you mean 'iris'"),
+        ({"backend": "ibm_kingston"}, "runs on simulators"),
+        ({"noise_scale": "high", "backend": "fake_quito"}, "noise_scale must be"),
+        ({"noise_scale": [1, 2]}, "needs a fake backend"),
+        ({"seeds": []}, "empty list"),
+        ({"baselines": ["k-means"]}, "baselines must be one of"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_work(tmp_path, change, message):
+    with pytest.raises(QkmError, match=message):
+        run_study(SMALL | change, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("keys", "variants"),
+    [({}, {"1:2"}), ({"encoding": ["direct", "ffqram"]}, {"1:1"}), ({"paper": True}, {"1:1"})],
+)
+def test_auto_is_one_variant_for_a_whole_study(keys, variants):
+    assert {cell.factors["variant"] for cell in expand_spec(SMALL | keys)} == variants

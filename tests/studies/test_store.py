@@ -146,3 +146,9 @@ def test_a_study_runs_on_a_file_system_without_locks(tmp_path, monkeypatch):
     with pytest.warns(QkmWarning, match="cannot be locked"):
         rows = run_study(SMALL | {"k": 2}, tmp_path)
     assert rows[0]["status"] == "done"
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "study.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(QkmError, match="newer"):
+        run_study(SMALL, tmp_path)

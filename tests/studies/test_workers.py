@@ -1,6 +1,7 @@
 """Cells that run in other processes: a pool on this machine, or a Dask cluster."""
 
 import importlib
+import os
 import subprocess
 import sys
 import threading
@@ -11,6 +12,9 @@ from qiskit.circuit import Parameter
 
 from qkm_runtime import Comparator
 from qkm_runtime.studies import run_study
+from qkm_runtime.studies.cells import Cell
+from qkm_runtime.studies.spec import expand_spec
+from qkm_runtime.studies.workers import run_cells
 
 SMALL = {"data": "blobs3", "seeds": 2, "baselines": []}
 MODULE = """
@@ -47,7 +51,7 @@ def module(tmp_path, monkeypatch):
     """A user's module, which workers can import too."""
     (tmp_path / "users_gain.py").write_text(MODULE)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     yield importlib.import_module("users_gain")
     del sys.modules["users_gain"]
 
@@ -103,3 +107,24 @@ def start_dask_worker(address, env=None):
     command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-dashboard"]
     command += ["--dashboard-address", "127.0.0.1:0"]
     return subprocess.Popen(command, env=env, stderr=subprocess.DEVNULL)
+
+
+def test_wide_circuits_and_many_clusters_count_as_more_effort():
+    grid = {"k": [3, 2], "variant": ["1:k", "1:2"], "seeds": 1, "baselines": ["kmeans"]}
+    cells = sorted(expand_spec(SMALL | grid), key=lambda cell: cell.effort)
+    assert [(cell.factors["variant"], cell.factors["k"]) for cell in cells] == [
+        (variant, k) for variant in (None, "1:2", "1:k") for k in (2, 3)
+    ]
+
+
+class FatalCell(Cell):
+    def model(self):
+        os._exit(1)
+
+
+@pytest.mark.slow
+def test_a_cell_that_kills_its_process_fails_alone():
+    sound, other = expand_spec(SMALL)
+    fatal = FatalCell(other.factors, other.data)
+    statuses = {cell: result["status"] for cell, result in run_cells([sound, fatal], 2, None)}
+    assert statuses == {sound: "done", fatal: "failed"}

@@ -29,9 +29,6 @@ def notify(*parts: RenderableType) -> None:
     _print(Console(stderr=True), parts)
 
 
-tell = notify
-
-
 def warn(*messages: str) -> None:
     """Print the library's warnings to stderr, with flags in place of Python's parameters."""
     notify(*(f"Warning: {use_flag_names(message)}" for message in messages))

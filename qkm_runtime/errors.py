@@ -40,15 +40,15 @@ class BudgetError(RunStoppedError):
     """The next job would take the run past `max_qpu_seconds`.
 
     Attributes:
-        counted: The seconds that already count against the budget. That is more than the usage
-            while bills are missing.
-        enough: A budget, in seconds, that would finish the work, or None if that is not known.
+        counted_seconds: The seconds that already count against the budget. That is more than the
+            usage while bills are missing.
+        budget_needed: A budget, in seconds, that would finish the work, or None if unknown.
     """
 
-    def __init__(self, message: str, counted: float = 0.0) -> None:
+    def __init__(self, message: str, counted_seconds: float = 0.0) -> None:
         super().__init__(message)
-        self.counted = counted
-        self.enough: int | None = None
+        self.counted_seconds = counted_seconds
+        self.budget_needed: int | None = None
 
 
 class CallersSessionClosedError(RunStoppedError):
@@ -68,7 +68,7 @@ class QkmWarning(UserWarning):
     """
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def did_you_mean(word: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known word closest to a misspelt one, or "" if none is.
 
     The sentence starts with a space, so that it can follow a message.

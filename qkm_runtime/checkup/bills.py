@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qkm_runtime.clustering.margins.design import FEWEST_SHOTS
+from qkm_runtime.clustering.margins.design import MIN_ROW_SHOTS
 from qkm_runtime.devices.prices import SECONDS_PER_ROW, session_seconds
 
 Findings = dict[str, Any]
@@ -36,7 +36,7 @@ def measured_row_price(findings: Findings) -> float | None:
 
 def shot_price(setting: Findings, seconds_per_row: float) -> float:
     """Return the seconds of one shot, with its share of the price of a fit's shortest row."""
-    return float(setting["seconds_per_execution"] + seconds_per_row / FEWEST_SHOTS)
+    return float(setting["seconds_per_execution"] + seconds_per_row / MIN_ROW_SHOTS)
 
 
 def describe_bills(findings: Findings, advised: Findings) -> list[str]:

@@ -87,7 +87,7 @@ async def design_jobs(runtime: Runtime) -> CheckupJobs:
             f"{runtime.backend_name} is no device, so there is nothing to check. Name one, or "
             "a fake backend such as fake_kingston."
         )
-    circuit = Canonical.of(_COMPARATOR.circuit)
+    circuit = Canonical.from_circuit(_COMPARATOR.circuit)
     spaced = await runtime.prepare(circuit, _N_PASSES, _MAX_SHOTS)
     touching = await runtime.prepare(circuit, _N_PASSES, _MAX_SHOTS, dense=True)
     layouts_by_gap = {1: spaced}
@@ -104,10 +104,12 @@ async def design_jobs(runtime: Runtime) -> CheckupJobs:
     default_delay = []
     short_delay = []
     for gap, prepared in layouts_by_gap.items():
-        request = _probe_request(runtime, prepared.at(None), shots, seed=gap + 2)
+        request = _probe_request(runtime, prepared.with_delay(None), shots, seed=gap + 2)
         default_delay.append(Setting(calibration.rep_delay, gap, request))
         if calibration.short_delay < calibration.rep_delay:
-            request = _probe_request(runtime, prepared.at(calibration.short_delay), shots, seed=gap)
+            request = _probe_request(
+                runtime, prepared.with_delay(calibration.short_delay), shots, seed=gap
+            )
             short_delay.append(Setting(calibration.short_delay, gap, request))
     return CheckupJobs(default_delay, short_delay, _short_rows_request(runtime, spaced, seed=4))
 

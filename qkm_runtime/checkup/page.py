@@ -15,7 +15,7 @@ from qkm_runtime.checkup.tables import (
     tiles_table,
 )
 from qkm_runtime.reports import style
-from qkm_runtime.reports.device_map import qubit_places
+from qkm_runtime.reports.fit_plots import qubit_positions
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.text_table import TextTable
 from qkm_runtime.runs.wording import seconds_basis
@@ -49,7 +49,7 @@ def checkup_page(findings: Findings) -> Page:
 def draw_contrast_maps(findings: Findings, setting: Findings) -> Figure:
     """Draw a setting's tiles on the device's map, once for each of their three contrasts."""
     couplers = findings["couplers"]
-    positions = qubit_places(findings["qubits"], couplers)
+    positions = qubit_positions(findings["qubits"], couplers)
     tiles = setting["tiles"]
     tile_qubits = [qubit for tile in tiles for qubit in tile["qubits"]]
     tile_edges = [

@@ -8,12 +8,12 @@ from typing import Any
 from qkm_runtime.checkup.bills import SHORT_JOB, Findings
 from qkm_runtime.checkup.findings import draw_conclusions
 from qkm_runtime.checkup.jobs import N_SHORT_ROWS, CheckupJobs, Setting, design_jobs, tile_contrasts
-from qkm_runtime.devices.backends import simulator_of
+from qkm_runtime.devices.backends import simulator_from_calibration
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DelayRefusedError
 from qkm_runtime.devices.prices import session_seconds
-from qkm_runtime.engine import CHECKUP, Request, Runtime, Task, cap_for, gather, mismatch
+from qkm_runtime.engine import CHECKUP, Request, Runtime, Task, cap_for, gather, mismatch_error
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 from qkm_runtime.runs.config import RunConfig
 
@@ -64,7 +64,7 @@ async def run_checkup(config: RunConfig, page: str | None) -> tuple[Findings, Qk
         try:
             measurements, stop = await _measure(runtime)
         except InputError:
-            runtime.tasks.forget_unless_paid()
+            runtime.tasks.clear_journal_if_unpaid()
             raise
         findings = draw_conclusions(measurements)
         if stop is None:
@@ -79,7 +79,7 @@ def _find_or_add_task(runtime: Runtime) -> Task:
     if not runtime.tasks.find(only=CHECKUP):
         identity = {CHECKUP: True}
         if runtime.tasks.find() or runtime.usage().jobs:
-            raise mismatch(runtime.run_dir, {}, identity)
+            raise mismatch_error(runtime.run_dir, {}, identity)
         runtime.tasks.add(CHECKUP, {"identity": identity}, b"")
     (task,) = runtime.tasks.find(only=CHECKUP)
     return task
@@ -106,7 +106,7 @@ async def _measure(runtime: Runtime) -> tuple[Findings, QkmError | None]:
     device = await runtime.device()
     measurements = {
         "backend": device.name,
-        "simulated": not runtime.real,
+        "simulated": not runtime.is_paid,
         **{name: provenance[name] for name in ("calibrated", "qubits", "couplers", "versions")},
         "settings": [
             await _describe_setting(runtime, calibration, setting, counts[setting.request.key])
@@ -115,7 +115,7 @@ async def _measure(runtime: Runtime) -> tuple[Findings, QkmError | None]:
         ],
         "refused_delay": runtime.decisions.get(_REFUSED_DELAY),
         "unchecked": unchecked,
-        "budget_needed": stop.enough if isinstance(stop, BudgetError) else None,
+        "budget_needed": stop.budget_needed if isinstance(stop, BudgetError) else None,
         "jobs": bills,
         "other_seconds": _other_seconds(runtime, bills),
         "bills_estimated": runtime.bills_estimated,
@@ -140,7 +140,9 @@ async def _run_jobs(
             counts |= await _run_job(runtime, name, requests)
         except QkmError as error:
             if isinstance(error, BudgetError):
-                error.enough = await _budget_needed(runtime, remaining, error.counted)
+                error.budget_needed = await _budget_needed(
+                    runtime, remaining, error.counted_seconds
+                )
             if not counts or isinstance(error, InputError):
                 raise
             return counts, list(remaining), error
@@ -199,8 +201,10 @@ async def _predict_contrasts(
     (piece,) = replace(request, shots=_MODEL_SHOTS).missing([])
     predictions = {}
     for noise in ("calibrated", "rough"):
-        simulator = simulator_of(device.name, calibration, 1.0, rough=noise == "rough")
-        job_id = simulator.submit([piece.pub(0)], noise, None)
+        simulator = simulator_from_calibration(
+            device.name, calibration, 1.0, rough=noise == "rough"
+        )
+        job_id = simulator.submit([piece.to_pub(0)], noise, None)
         (counts,) = simulator.result(job_id, [])
         predictions[noise] = tile_contrasts(counts, request.prepared.profile.tiles).tolist()
     return predictions

@@ -3,7 +3,7 @@
 from qkm_runtime.checkup.bills import Findings
 from qkm_runtime.checkup.findings import advised_setting, format_delay, median_contrast
 from qkm_runtime.reports.text_table import TextTable, table
-from qkm_runtime.runs.wording import figure
+from qkm_runtime.runs.wording import format_optional
 
 # The three contrasts that the findings hold for each tile, by key.
 CONTRAST_TITLES = {"contrast": "Measured", "calibrated": "Calibrated", "rough": "Rough"}
@@ -37,7 +37,7 @@ def bills_table(findings: Findings) -> TextTable:
             job["name"].capitalize(),
             f"{job['executions']:,}",
             f"{job['forecast']:.1f}",
-            figure(job["billed"], ".1f"),
+            format_optional(job["billed"], ".1f"),
         ]
         for job in findings["jobs"]
     ]

@@ -129,7 +129,7 @@ class Comparator:
                 f"The comparator's angles gave no table of real numbers: {error!r}"
             ) from error
 
-    def kinds(self, outcomes: Ints) -> Ints:
+    def classify_outcomes(self, outcomes: Ints) -> Ints:
         """Classify outcomes, given as integers, as `MATCH` (0), `MISMATCH` (1) or `DISCARD` (2)."""
         classes = np.full(np.shape(outcomes), MISMATCH, dtype=np.int64)
         classes[np.isin(outcomes, [int(bits, 2) for bits in self.alike])] = MATCH
@@ -141,7 +141,7 @@ class Comparator:
 
         Entry i of the three arrays says that row `rows[i]` gave `outcomes[i]`, `counts[i]` times.
         """
-        totals = np.bincount(3 * rows + self.kinds(outcomes), counts, 3 * n_rows)
+        totals = np.bincount(3 * rows + self.classify_outcomes(outcomes), counts, 3 * n_rows)
         table = totals.astype(np.int64).reshape(n_rows, 3)
         return Tallies(
             pairs=table[:, None, None, :DISCARD],
@@ -176,7 +176,8 @@ class BuiltIn:
 
     Attributes:
         build: Builds the comparator for vectors of so many dimensions.
-        chance: Gives the noiseless probability of a match from the cosine, with which it must rise.
+        match_probability: Gives the noiseless probability of a match from the cosine, with which
+            it must rise.
         widths: The numbers of features, each from 2 to 4, in the slices that 1:2 may cut its
             vectors into.
         build_slice: Builds a cheaper circuit for such a slice, if there is one.
@@ -184,7 +185,7 @@ class BuiltIn:
     """
 
     build: Callable[[int], Comparator]
-    chance: Callable[[Floats], Floats]
+    match_probability: Callable[[Floats], Floats]
     widths: tuple[int, ...] = (2, 4)
     build_slice: Callable[[int], Comparator] | None = None
     indexed: bool = False
@@ -193,7 +194,7 @@ class BuiltIn:
     def is_linear(self) -> bool:
         """Return whether a match has the probability (1 + cosine) / 2, as 1:2 needs."""
         cosine = np.linspace(-1, 1, 9)
-        return np.allclose(self.chance(cosine), (1 + cosine) / 2)
+        return np.allclose(self.match_probability(cosine), (1 + cosine) / 2)
 
 
 def _checked_outcomes(name: str, outcomes: Any, circuit: QuantumCircuit) -> frozenset[str]:

@@ -9,7 +9,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats
 
 
-def by_fidelity(feature_map: QuantumCircuit, n_features: int) -> Comparator:
+def fidelity_comparator(feature_map: QuantumCircuit, n_features: int) -> Comparator:
     """Build a comparator that runs the map for the record, then its inverse for the centroid.
 
     All zeros is a match, and its probability is the fidelity of the two states.

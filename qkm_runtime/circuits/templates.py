@@ -104,7 +104,7 @@ def n_angles(shape: Shape) -> int:
     return 2 * indices * angles_per_vector
 
 
-def rough_cx_count(shape: Shape) -> int:
+def estimate_cx_count(shape: Shape) -> int:
     """Estimate the template's CX gates without building it, which can take minutes."""
     if shape.encoding != "ffqram-literal":
         return n_angles(shape)

@@ -57,9 +57,9 @@ def _show_version(requested: bool) -> None:
 def _read_dataset(flags: ProblemFlags) -> "Dataset":
     # Standard input may be the terminal itself, where a spinner would be in the way.
     with nullcontext() if flags.data == "-" else spinner("Reading the data"):
-        from qkm_runtime.cli.reading import dataset_from
+        from qkm_runtime.cli.reading import dataset_from_flags
 
-        return dataset_from(flags)
+        return dataset_from_flags(flags)
 
 
 def _checked_run_folder(folder: Path) -> Path:

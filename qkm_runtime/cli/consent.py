@@ -12,13 +12,13 @@ from pathlib import Path
 
 from qkm_runtime.checkup.running import quote_checkup
 from qkm_runtime.cli.console import notify, spinner
-from qkm_runtime.cli.inputs import with_options
+from qkm_runtime.cli.inputs import with_engine_options
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports.tables import plan_parts
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.plan import Plan, plan, sentence
+from qkm_runtime.runs.plan import Plan, forecast_sentence, plan
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.wording import billing_lines
@@ -42,7 +42,7 @@ def confirm_fits(config: RunConfig, folder: Path, problems: list[Problem]) -> Ru
     Raises:
         QkmError: The user declined, or nobody answered.
     """
-    earlier_run = StoredRun.if_begun(folder)
+    earlier_run = StoredRun.read_if_begun(folder)
     if earlier_run is not None and all(map(earlier_run.has_finished, problems)):
         return config
     plans = make_plans(problems, replace(_on_same_device(config, earlier_run), run_dir=folder))
@@ -56,13 +56,13 @@ def confirm_fits(config: RunConfig, folder: Path, problems: list[Problem]) -> Ru
 
 def confirm_checkup(config: RunConfig, folder: Path) -> RunConfig:
     """Do as `confirm_fits` does, for a checkup."""
-    earlier_run = StoredRun.if_begun(folder)
+    earlier_run = StoredRun.read_if_begun(folder)
     if earlier_run is not None and earlier_run.finished:
         return config
     quoted_config = _on_same_device(config, earlier_run)
     names_instance = config.options is not None and config.options.instance is not None
     if earlier_run is not None and earlier_run.instance and not names_instance:
-        quoted_config = with_options(quoted_config, instance=earlier_run.instance["id"])
+        quoted_config = with_engine_options(quoted_config, instance=earlier_run.instance["id"])
     with spinner("Planning"):
         quote = run_blocking(partial(quote_checkup, quoted_config))
     notify(
@@ -91,7 +91,7 @@ def describe_plans(problems: list[Problem], plans: list[Plan]) -> list[TextTable
 
 
 def _describe_shared_plans(problems: list[Problem], plans: list[Plan]) -> list[TextTable | str]:
-    forecast = sentence(
+    forecast = forecast_sentence(
         plans[0]["backend"],
         _total(plans, "likely", "qpu_seconds"),
         _total(plans, "at_most", "qpu_seconds"),
@@ -118,7 +118,7 @@ def _describe_shared_plans(problems: list[Problem], plans: list[Plan]) -> list[T
         *billing_lines(billing),
         "The fits share jobs, so together they should take less than this sum.",
         "",
-        table("QPU seconds of each fit alone", header, rows, left=3),
+        table("QPU seconds of each fit alone", header, rows, text_columns=3),
     ]
 
 
@@ -142,7 +142,7 @@ def _confirm_cap(
         notify(f"The cap includes the {spent_seconds:,.0f} seconds that this run has used already.")
     cap = math.ceil(spent_seconds + allowed_seconds)
     _require_yes(f"Run on {quote['backend']}, with a cap of {cap:,} QPU seconds? [y/N] ")
-    config = with_options(config, instance=quote["billing"]["crn"])
+    config = with_engine_options(config, instance=quote["billing"]["crn"])
     return replace(config, planned_device=quote["backend"], max_qpu_seconds=cap)
 
 

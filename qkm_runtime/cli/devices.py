@@ -13,13 +13,13 @@ from qkm_runtime.checkup.tables import bills_table, settings_table
 from qkm_runtime.cli.consent import confirm_checkup
 from qkm_runtime.cli.console import notify, show, show_json, spinner
 from qkm_runtime.cli.exits import advise_resuming
-from qkm_runtime.cli.inputs import with_options
+from qkm_runtime.cli.inputs import with_engine_options
 from qkm_runtime.devices.backends import IDEAL, fake_backends
 from qkm_runtime.devices.simulation.device import MAX_QUBITS
 from qkm_runtime.engine import EngineOptions, list_ibm_devices, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.text_table import table
-from qkm_runtime.runs.config import RunConfig, folder_to_go_on
+from qkm_runtime.runs.config import RunConfig, next_resumable_folder
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.utils.files import write_atomically
 
@@ -30,7 +30,7 @@ def list_backends(*, ibm: bool, as_json: bool) -> None:
     if as_json:
         show_json([{"name": name, "qubits": qubits, "note": note} for name, qubits, note in rows])
         return
-    show(table("Backends", ["Name", "Qubits", ""], rows, left=3))
+    show(table("Backends", ["Name", "Qubits", ""], rows, text_columns=3))
     if not ibm:
         show("Real devices go by 'ibm_NAME' or 'least-busy'; `qkm backends --ibm` lists yours.")
 
@@ -70,8 +70,8 @@ def checkup(
     config = RunConfig(backend, run_dir, budget, EngineOptions(**options))
     runtime = config.runtime()
     _check_page_path(out)
-    if runtime.real:
-        folder = runtime.run_dir or folder_to_go_on(f"{backend}-checkup")
+    if runtime.is_paid:
+        folder = runtime.run_dir or next_resumable_folder(f"{backend}-checkup")
         config = replace(config, run_dir=folder)
         if not yes and budget is None:
             config = confirm_checkup(config, folder)
@@ -89,7 +89,7 @@ def finish_checkup(config: RunConfig, out: Path | None, *, as_json: bool) -> Non
     folder = config.runtime().run_dir
     requested_page = str(out.absolute()) if out else None
     with advise_resuming(folder), progress_display() as on_event:
-        config = with_options(config, on_event=on_event)
+        config = with_engine_options(config, on_event=on_event)
         findings, stop = run_blocking(partial(run_checkup, config, requested_page))
     page = out or (folder or Path()) / f"checkup-{findings['backend']}.html"
     # The findings have been paid for, so they are shown whatever goes wrong with the files.

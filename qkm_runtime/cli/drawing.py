@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit, qasm3, qpy
 
 from qkm_runtime.cli.console import notify
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.cli.inputs import config_from, problems_from
+from qkm_runtime.cli.inputs import config_from_flags, problems_from_flags
 from qkm_runtime.data import Dataset
 from qkm_runtime.devices.backends import IDEAL
 from qkm_runtime.engine import run_blocking
@@ -35,9 +35,11 @@ def show_circuit(
     if flags.n_clusters is None and flags.variant not in ("1:k", "M:k"):
         # The other variants have the same circuit for any k.
         flags = replace(flags, n_clusters="1")
-    problems, _ = problems_from(flags, dataset)
+    problems, _ = problems_from_flags(flags, dataset)
     problem = problems[-1]
-    circuit = run_blocking(partial(circuit_for, problem, config_from(flags), transpiled=transpiled))
+    circuit = run_blocking(
+        partial(circuit_for, problem, config_from_flags(flags), transpiled=transpiled)
+    )
     notify(
         f"The {problem.settings.variant} circuit: {_n_active_qubits(circuit)} qubits, "
         f"{circuit.num_parameters:,} angles that hold the data, and "

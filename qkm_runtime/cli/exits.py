@@ -55,7 +55,7 @@ def advise_resuming(folder: Path | None) -> Iterator[None]:
         if folder is not None:
             command = f"qkm resume {shlex.quote(str(folder))}"
             if isinstance(stop, BudgetError):
-                command += f" --max-qpu-seconds {stop.enough or 'SECONDS'}"
+                command += f" --max-qpu-seconds {stop.budget_needed or 'SECONDS'}"
             stop.add_note(f"To go on: {command}")
         elif isinstance(stop, KeyboardInterrupt | RunStoppedError):
             stop.add_note("This simulated run had no --run-dir, so it cannot be resumed.")

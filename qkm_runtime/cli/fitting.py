@@ -14,14 +14,14 @@ from qkm_runtime.cli.console import notify, show, show_json, spinner, warn
 from qkm_runtime.cli.devices import finish_checkup
 from qkm_runtime.cli.exits import advise_resuming
 from qkm_runtime.cli.flags import ProblemFlags
-from qkm_runtime.cli.inputs import config_from, problems_from, with_options
+from qkm_runtime.cli.inputs import config_from_flags, problems_from_flags, with_engine_options
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import EngineOptions, Task, run_blocking
 from qkm_runtime.errors import InputError
-from qkm_runtime.reports.repeating import to_repeat
+from qkm_runtime.reports.repeating import repeat_command
 from qkm_runtime.reports.tables import summary_parts, sweep_rows
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig
@@ -45,8 +45,8 @@ def fit(
     as_json: bool,
 ) -> None:
     """Cluster a data set. On a real device, choose a folder and ask before spending anything."""
-    config = replace(config_from(flags), run_dir=run_dir, max_qpu_seconds=budget)
-    problems, source = problems_from(flags, dataset)
+    config = replace(config_from_flags(flags), run_dir=run_dir, max_qpu_seconds=budget)
+    problems, source = problems_from_flags(flags, dataset)
     notes = source.as_notes() | {"arguments": data_arguments(flags)}
     if out is not None:
         check_output(out, dataset)
@@ -55,7 +55,7 @@ def fit(
         # With these, a resume can write `--out` even if the input file is gone.
         notes["dataset"] = dataset.to_json()
         notes["out"] = str(out.absolute()) if out else None
-        if config.runtime().real and not yes and budget is None:
+        if config.runtime().is_paid and not yes and budget is None:
             config = confirm_fits(config, folder, problems)
         if run_dir is None:
             notify(f"The run's journal is in {folder}")
@@ -65,8 +65,8 @@ def fit(
 
 def show_plan(flags: ProblemFlags, dataset: Dataset, *, as_json: bool) -> None:
     """Show the forecast of the fit that the flags describe, or of each fit in a sweep."""
-    problems, _ = problems_from(flags, dataset)
-    plans = make_plans(problems, config_from(flags))
+    problems, _ = problems_from_flags(flags, dataset)
+    plans = make_plans(problems, config_from_flags(flags))
     if as_json:
         show_json(plans if len(plans) > 1 else plans[0])
     else:
@@ -96,9 +96,9 @@ def resume(
 
 def resumed_config(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
     """Return the config that a run last had, with the budget and the instance if they are given."""
-    config = RunConfig.of_run(run)
+    config = RunConfig.from_run(run)
     if instance:
-        config = with_options(config, instance=instance)
+        config = with_engine_options(config, instance=instance)
     if budget is not None:
         config = replace(config, max_qpu_seconds=budget)
     return config
@@ -127,7 +127,7 @@ def _stored_dataset(stored_fit: StoredFit) -> Dataset:
     """Return the table that `qkm fit` read, or just the records if a script made the fit."""
     if stored_fit.notes.get("dataset"):
         return Dataset.from_json(stored_fit.notes["dataset"])
-    source = Source.of(stored_fit.problem, stored_fit.notes)
+    source = Source.from_notes(stored_fit.problem, stored_fit.notes)
     return Dataset("data", stored_fit.problem.records, tuple(source.feature_names))
 
 
@@ -158,7 +158,7 @@ def _run_and_report(
     folder = config.folder_for(*problems)
     with advise_resuming(folder):
         summary = _run_fits(problems, notes, config)
-    summary = Source.of(problems[0], notes).presented(summary)
+    summary = Source.from_notes(problems[0], notes).summary_in_table_units(summary)
     # The result has been paid for, so neither the file nor the display may depend on the other.
     try:
         if out is not None:
@@ -176,7 +176,7 @@ def _run_fits(problems: list[Problem], notes: Notes, config: RunConfig) -> Summa
     """Return the summary of a single fit, or of the fit that a sweep keeps."""
     is_sweep = len(problems) > 1
     with progress_display(sweep=is_sweep) as on_event:
-        config = with_options(config, on_event=on_event)
+        config = with_engine_options(config, on_event=on_event)
         if is_sweep:
             return run_blocking(partial(sweep, problems, notes, config))
         return run_blocking(partial(fit_alone, problems[0], notes, config)).summary
@@ -189,7 +189,7 @@ def _show_summary(summary: Summary, *, as_json: bool) -> None:
         return
     if "choice" in summary:
         choice = summary["choice"]
-        show(choice["reason"], "", table("The fits", *sweep_rows(choice), left=2))
+        show(choice["reason"], "", table("The fits", *sweep_rows(choice), text_columns=2))
     show(*summary_parts(summary))
 
 
@@ -207,8 +207,8 @@ def _save_elbow_plot(choice: Summary, path: Path) -> None:
         from qkm_runtime.reports import style
         from qkm_runtime.reports.fit_plots import draw_elbow
 
-        figure = style.drawn(partial(draw_elbow, choice), 3.6, width=6)
-        style.save(figure, path)
+        figure = style.single_plot(partial(draw_elbow, choice), 3.6, width=6)
+        style.save_figure(figure, path)
     notify(f"Wrote {path}")
 
 
@@ -218,4 +218,4 @@ def _command_to_repeat(problem: Problem, notes: Notes, config: RunConfig, summar
     swept = summary["choice"]["fits"] if "choice" in summary else []
     notes = notes | {"sweep": [swept_fit["k"] for swept_fit in swept]}
     options = config.options or EngineOptions()
-    return to_repeat(problem, notes, summary["backend"], vars(options), summary["seed"])
+    return repeat_command(problem, notes, summary["backend"], vars(options), summary["seed"])

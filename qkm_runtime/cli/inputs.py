@@ -9,19 +9,19 @@ import numpy as np
 
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.reading import cluster_counts
-from qkm_runtime.clustering.settings import MEANS_ONE_TO_ONE, Settings
+from qkm_runtime.clustering.settings import PAPER, SELECTS_ONE_TO_ONE, Settings
 from qkm_runtime.data import Dataset
 from qkm_runtime.devices.backends import backend_name
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.estimator import QKMeans, problem_of
+from qkm_runtime.runs.estimator import make_problem
 from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.source import Source
 
 
-def config_from(flags: ProblemFlags) -> RunConfig:
+def config_from_flags(flags: ProblemFlags) -> RunConfig:
     """Return the backend and the engine's options that the flags ask for."""
     try:
         sampler_options = json.loads(flags.sampler_options or "{}")
@@ -41,7 +41,7 @@ def config_from(flags: ProblemFlags) -> RunConfig:
     return RunConfig(backend_name(flags.backend), options=options)
 
 
-def with_options(config: RunConfig, **changes: Any) -> RunConfig:
+def with_engine_options(config: RunConfig, **changes: Any) -> RunConfig:
     """Return a copy of `config` with the given engine options changed."""
     return replace(config, options=replace(config.options or EngineOptions(), **changes))
 
@@ -54,16 +54,17 @@ def _number_or_word(text: str, number_type: type) -> Any:
         return text
 
 
-def problems_from(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem], Source]:
+def problems_from_flags(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem], Source]:
     """Return a problem for each k, and the `Source` that maps results to the input's units."""
     given = {field.name: getattr(flags, field.name) for field in fields(Settings)}
     if flags.shots is not None and flags.shots.isdecimal():
         given["shots"] = int(flags.shots)
-    asks_for_one_to_one = any(given[name] is not None for name in MEANS_ONE_TO_ONE)
+    asks_for_one_to_one = any(given[name] is not None for name in SELECTS_ONE_TO_ONE)
     if flags.variant in (None, "auto") and asks_for_one_to_one:
         given["variant"] = "1:1"
-    make_model = QKMeans.paper if flags.paper else QKMeans
-    model = make_model(**{name: value for name, value in given.items() if value is not None})
+    params = {name: value for name, value in given.items() if value is not None}
+    if flags.paper:
+        params = {"variant": "1:1"} | PAPER | params
 
     if flags.standardize:
         records, mean, scale = dataset.standardized()
@@ -72,7 +73,7 @@ def problems_from(flags: ProblemFlags, dataset: Dataset) -> tuple[list[Problem],
         mean = np.zeros(records.shape[1])
         scale = np.ones(records.shape[1])
     problems = [
-        problem_of(model.set_params(n_clusters=k), records, dataset.truth)
+        make_problem(records, dataset.truth, **(params | {"n_clusters": k}))
         for k in cluster_counts(flags, dataset)
     ]
     if len(problems) > 1 and flags.random_state is None:

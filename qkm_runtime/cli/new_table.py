@@ -15,20 +15,20 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Preprocessing, far_values
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit
-from qkm_runtime.runs.wording import FAR_ADVICE, amount
+from qkm_runtime.runs.wording import FAR_ADVICE, format_number
 from qkm_runtime.utils.arrays import Floats
 
 # How far a value may lie outside the run's range and still count as inside, as a share of it.
 _RANGE_TOLERANCE = 0.05
 
 
-def read_like(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
+def load_new_records(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
     """Load new records for a stored fit, and print the notices and warnings about them.
 
     The run's columns are found by name. `--columns` names others to take their places, in order.
     """
-    source = Source.of(fit.problem, fit.notes)
-    fitted_records = source.own_units(fit.problem.records)
+    source = Source.from_notes(fit.problem, fit.notes)
+    fitted_records = source.to_table_units(fit.problem.records)
     preprocessing = source.preprocessing
     run_columns = tuple(preprocessing.columns) if fit.notes.get("feature_names") else None
     run_input = _run_input(fit)
@@ -94,11 +94,11 @@ def _range_warnings(dataset: Dataset, fitted_records: Floats) -> Iterator[str]:
         low = old.min()
         high = old.max()
         tolerance = _RANGE_TOLERANCE * (high - low) + 1e-9 * np.abs(old).max()
-        run_range = f"from {amount(low)} to {amount(high)} in the run"
+        run_range = f"from {format_number(low)} to {format_number(high)} in the run"
         if np.mean((new < low - tolerance) | (new > high + tolerance)) > 0.5:
             yield (
-                f"Warning: {name!r} runs from {amount(new.min())} to {amount(new.max())} here, "
-                f"but {run_range}. Is it in the same units?"
+                f"Warning: {name!r} runs from {format_number(new.min())} "
+                f"to {format_number(new.max())} here, but {run_range}. Is it in the same units?"
             )
         far_rows = np.flatnonzero(far_values(new, low, high))
         if len(far_rows) and origin is not None:
@@ -106,5 +106,5 @@ def _range_warnings(dataset: Dataset, fitted_records: Floats) -> Iterator[str]:
             numbers = listing([str(origin.record_lines[row]) for row in far_rows])
             yield (
                 f"Warning: {unit} {numbers}: {name!r} has a value as far out as "
-                f"{amount(new[far_rows[0]])}, and ran {run_range}. {FAR_ADVICE}"
+                f"{format_number(new[far_rows[0]])}, and ran {run_range}. {FAR_ADVICE}"
             )

@@ -12,8 +12,8 @@ from qkm_runtime.cli.console import notify, show, show_json, warn
 from qkm_runtime.cli.exits import advise_repeating
 from qkm_runtime.cli.fitting import resumed_config
 from qkm_runtime.cli.flags import FileFlags
-from qkm_runtime.cli.inputs import with_options
-from qkm_runtime.cli.new_table import read_like
+from qkm_runtime.cli.inputs import with_engine_options
+from qkm_runtime.cli.new_table import load_new_records
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.data import Dataset, check_output, write_labelled
@@ -27,7 +27,7 @@ from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.sweep import kept_fit
+from qkm_runtime.runs.sweep import select_fit
 from qkm_runtime.runs.wording import DOUBTFUL_BELOW
 from qkm_runtime.utils.arrays import Floats
 
@@ -49,10 +49,10 @@ def predict(
     On a real device it asks first, unless the run has a budget.
     """
     run = StoredRun(folder)
-    fit = kept_fit(run, n_clusters)
+    fit = select_fit(run, n_clusters)
     if not is_named(run.backend):
         raise InputError(f"The run used a script's own backend, {run.backend}. Use QKMeans.load.")
-    dataset = read_like(fit, file, flags)
+    dataset = load_new_records(fit, file, flags)
     if out is not None:
         check_output(out, dataset)
     summary = fit.summary or {}
@@ -60,11 +60,11 @@ def predict(
         # New records are measured against these centres, however sure their own labels look.
         warn(f"this run's own fit was unreliable. {summary['warnings']['labels']}")
 
-    records = Source.of(fit.problem, fit.notes).clustered(dataset.features)
+    records = Source.from_notes(fit.problem, fit.notes).to_clustered_units(dataset.features)
     frame = Frame.for_settings(fit.problem.records, fit.problem.settings)
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
     config = resumed_config(run, budget, instance)
-    if config.runtime().real and not yes and config.max_qpu_seconds is None:
+    if config.runtime().is_paid and not yes and config.max_qpu_seconds is None:
         config = confirm_fits(config, run.folder, [predictor.as_problem(records)])
     assignment, job_forecasts = _measure_labels(predictor, records, config)
 
@@ -91,7 +91,7 @@ def _measure_labels(
             if event["event"] == "job_submitted":
                 job_forecasts.append(event["forecast"])
 
-        config = with_options(config, on_event=on_event)
+        config = with_engine_options(config, on_event=on_event)
         assignment = run_blocking(partial(predictor.assign, records, config))
     return assignment, job_forecasts
 

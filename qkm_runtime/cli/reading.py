@@ -11,13 +11,13 @@ from qkm_runtime.cli.flags import FileFlags, ProblemFlags
 from qkm_runtime.data import Dataset, ReadOptions, load_dataset
 from qkm_runtime.engine import runs_folder
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.flag_names import flag_words
+from qkm_runtime.utils.flag_names import flag_arguments
 
 _MAX_FITS_IN_A_SWEEP = 50
 _NUMBER_OR_RANGE = re.compile(r"\s*\+?(\d{1,4})\s*(?:(?:-|–|\.\.)\s*(\d{1,4})\s*)?")
 
 
-def dataset_from(flags: ProblemFlags) -> Dataset:
+def dataset_from_flags(flags: ProblemFlags) -> Dataset:
     """Load the data set that the flags name, and print the reader's notices."""
     dataset = load_dataset(flags.data, read_options(flags))
     notify(*dataset.notices)
@@ -57,7 +57,7 @@ def data_arguments(flags: ProblemFlags) -> list[str]:
             continue
         repeats = value if isinstance(value, list) else [value]
         for each in repeats:
-            arguments += flag_words(field.name, each)
+            arguments += flag_arguments(field.name, each)
     return arguments
 
 

@@ -75,7 +75,7 @@ def list_runs(parent: Path | None, *, as_json: bool) -> None:
         return
 
     header = ["Name", "State", "Data", "Begun", "QPU s"]
-    show(table("Runs, newest first", header, map(_table_row, runs), left=4))
+    show(table("Runs, newest first", header, map(_table_row, runs), text_columns=4))
     message = f"They are in {folder}."
     if parent is None:
         message += " Other commands take a run's name."

@@ -10,16 +10,15 @@ from qkm_runtime.checkup.page import checkup_page
 from qkm_runtime.cli.consent import confirm_fits
 from qkm_runtime.cli.console import notify, progress_bar, show, show_json, warn
 from qkm_runtime.cli.exits import advise_repeating
-from qkm_runtime.cli.inputs import with_options
+from qkm_runtime.cli.inputs import with_engine_options
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.run_page import run_page
-from qkm_runtime.reports.study_page import study_page
-from qkm_runtime.reports.study_plots import overview_figure
-from qkm_runtime.reports.study_rows import failures, median_table
+from qkm_runtime.reports.study_report import overview_figure, study_page
+from qkm_runtime.reports.study_rows import failure_messages, median_table
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.progress import progress_display
@@ -31,7 +30,7 @@ from qkm_runtime.studies.paper.demo import (
     demo_cards,
     demo_figure,
     demo_problems,
-    run_together,
+    run_demo_fits,
 )
 from qkm_runtime.studies.paper.replication import replicate
 from qkm_runtime.studies.store import MANIFEST, Store
@@ -44,13 +43,13 @@ def study(
     out = out or file.with_name(f"{file.stem}-results")
     with advise_repeating(), progress_bar("Runs") as on_progress:
         rows = run_study(file, out, workers=workers, scheduler=scheduler, on_progress=on_progress)
-    style.save(overview_figure(rows), out / "study.png")
+    style.save_figure(overview_figure(rows), out / "study.png")
     if as_json:
         show_json(rows)
     else:
         title = "Medians over seeds ± half the quartiles' span (simulated)"
         show(table(title, *median_table(rows)))
-    notify(*failures(rows), f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
+    notify(*failure_messages(rows), f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
     if all(row["status"] == "failed" for row in rows):
         raise QkmError("Every run of the study failed.")
 
@@ -87,12 +86,12 @@ def hw_demo(
             if event["event"] != "iteration":
                 show_event(event)
 
-        config = with_options(config, on_event=on_event)
+        config = with_engine_options(config, on_event=on_event)
         ideal_runs: list[DemoRun] = []
         if backend != IDEAL:
             ideal_config = RunConfig(IDEAL, options=config.options)
-            ideal_runs, _ = run_blocking(partial(run_together, problems, ideal_config))
-        device_runs, usage = run_blocking(partial(run_together, problems, config))
+            ideal_runs, _ = run_blocking(partial(run_demo_fits, problems, ideal_config))
+        device_runs, usage = run_blocking(partial(run_demo_fits, problems, config))
 
     runs = ideal_runs + device_runs
     _show_tables(demo_cards(runs))
@@ -104,7 +103,7 @@ def hw_demo(
         basis += "; our rows are all simulated"
     device = device_runs[-1].summary["backend"]
     show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
-    plot = style.save(demo_figure(runs, len(problems)), out / "clusters.png")
+    plot = style.save_figure(demo_figure(runs, len(problems)), out / "clusters.png")
     notify(f"Wrote {plot}")
 
 
@@ -112,7 +111,7 @@ def _show_tables(cards: Sequence[Card]) -> None:
     for card in cards:
         if not card.rows:
             continue
-        show(table(card.title, card.header, card.rows, left=card.left))
+        show(table(card.title, card.header, card.rows, text_columns=card.text_columns))
         if card.note:
             show(card.note, "")
 

@@ -11,7 +11,7 @@ from qkm_runtime.utils.arrays import Bools, Floats, Ints
 _NOISE_FACTOR = 3.0
 
 
-def start(
+def initial_centroids(
     records: Floats, n_clusters: int, init: Init, seed: int, weights: Floats | None = None
 ) -> Floats:
     """Return the first centroids, in the records' units, with the shape (n_clusters, n_features).
@@ -24,7 +24,7 @@ def start(
         probabilities = None if weights is None else weights / weights.sum()
         rng = np.random.default_rng(seed)
         return records[rng.choice(len(records), n_clusters, replace=False, p=probabilities)]
-    points = Frame.around(records).into(records)
+    points = Frame.around(records).to_points(records)
     _, chosen = kmeans_plusplus(points, n_clusters, sample_weight=weights, random_state=seed)
     return np.take(records, np.asarray(chosen, dtype=np.int64), axis=0)
 
@@ -35,7 +35,9 @@ def pick_at_random(allowed: Bools, rng: np.random.Generator) -> Ints:
     return np.asarray(np.argmax(keys, axis=1))
 
 
-def means(points: Floats, labels: Ints, previous: Floats, weights: Floats | None = None) -> Floats:
+def cluster_means(
+    points: Floats, labels: Ints, previous: Floats, weights: Floats | None = None
+) -> Floats:
     """Return the mean of each cluster's points. An empty cluster keeps its `previous` centroid."""
     sizes = np.bincount(labels, weights, len(previous))[:, None]
     sums = np.zeros_like(previous)
@@ -76,7 +78,7 @@ def within_shot_noise(
     return bool(np.sum((after - before) ** 2) <= _NOISE_FACTOR * expected)
 
 
-def degeneracy(records: Floats, labels: Ints, n_clusters: int) -> str | None:
+def degeneracy_warning(records: Floats, labels: Ints, n_clusters: int) -> str | None:
     """Return a warning's text if some clusters are empty or cannot differ, and otherwise None."""
     n_distinct = len(np.unique(records, axis=0))
     if n_distinct < n_clusters:

@@ -8,14 +8,14 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 from qkm_runtime.clustering import metrics
-from qkm_runtime.clustering.centroids import means, pick_at_random, relative_shift
+from qkm_runtime.clustering.centroids import cluster_means, pick_at_random, relative_shift
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # Far more than k-means needs. It ends a run in which rounding makes labels flip for ever.
 _MAX_ITERATIONS = 1000
 
 
-def against_classical(
+def compare_with_kmeans(
     records: Floats, weights: Floats | None, starts: Sequence[Floats], labels: Ints, sse: float
 ) -> dict[str, float] | None:
     """Compare a fit with the best result of classical k-means from the same starts.
@@ -40,7 +40,9 @@ def against_classical(
         kmeans_labels, centroids = _run_kmeans(records, weights, start)
         # Rounded, since scikit-learn's threads add in any order.
         kmeans_sse = float(f"{metrics.sse(records, centroids, kmeans_labels, weights):.10g}")
-        results.append((kmeans_sse, metrics.rightly_labelled(kmeans_labels, labels) / len(labels)))
+        results.append(
+            (kmeans_sse, metrics.count_correct_labels(kmeans_labels, labels) / len(labels))
+        )
     # Among equal SSEs, the result that shares the most labels counts.
     best_sse, shared_labels = min(results, key=lambda result: (result[0], -result[1]))
 
@@ -76,7 +78,7 @@ def _run_kmeans(records: Floats, weights: Floats | None, start: Floats) -> tuple
     points = points - median
     centroids = centroids - median
     if labels_are_nearest:
-        centroids = means(points, labels, centroids, weights)
+        centroids = cluster_means(points, labels, centroids, weights)
     else:
         # scikit-learn expands ‖x − c‖² about the mean. Beside one very far record, that loses the
         # digits of all the others.
@@ -91,7 +93,7 @@ def _run_plain_kmeans(
     for _ in range(_MAX_ITERATIONS):
         labels = np.argmin(metrics.squared_distances(points, centroids), axis=1)
         previous = centroids
-        centroids = means(points, labels, previous, weights)
+        centroids = cluster_means(points, labels, previous, weights)
         if np.array_equal(previous, centroids):
             break
     return labels, centroids
@@ -111,7 +113,7 @@ def delta_lloyd(
         labels = delta_assign(records, centroids, delta, rng)
         agreements.append(metrics.nearest_share(records, centroids, labels))
         previous = centroids
-        centroids = means(records, labels, previous)
+        centroids = cluster_means(records, labels, previous)
         if relative_shift(previous, centroids) <= tol:
             break
     return labels, centroids, agreements

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qkm_runtime.clustering import centroids, metrics
-from qkm_runtime.clustering.distances.assign import open_distance_strategy
+from qkm_runtime.clustering.distances.strategy import open_distance_strategy
 from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.seeding import measured_start
@@ -48,7 +48,7 @@ class Iteration:
     Attributes:
         number: Counted from 1.
         assignment: The labels.
-        began: The centroids before the move, in the units of the records.
+        previous_centroids: The centroids before the move, in the units of the records.
         centroids: The centroids after it.
         changed: How many labels differ from the iteration before.
         sse: The sum of squared errors, scaled up to all the records if only a sample has labels.
@@ -60,7 +60,7 @@ class Iteration:
 
     number: int
     assignment: Assignment
-    began: Floats
+    previous_centroids: Floats
     centroids: Floats
     changed: int
     sse: float
@@ -100,12 +100,14 @@ async def cluster(start: Start, meter: Meter, on_iteration: Callable[[Iteration]
     labels = last.assignment.labels
     frame = Frame.around(records)
     warnings = {
-        "clusters": centroids.degeneracy(records, labels, start.settings.n_clusters),
+        "clusters": centroids.degeneracy_warning(records, labels, start.settings.n_clusters),
         "labels": last.assignment.caution,
     }
     return Result(
         iterations,
-        nearest=metrics.nearest_share(frame.into(records), frame.into(last.centroids), labels),
+        nearest=metrics.nearest_share(
+            frame.to_points(records), frame.to_points(last.centroids), labels
+        ),
         silhouette=metrics.silhouette(records, labels),
         warnings={kind: message for kind, message in warnings.items() if message},
     )
@@ -116,9 +118,9 @@ async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
     settings = start.settings
     # The strategy works on shifted and scaled records, which are called points here.
     frame = Frame.for_settings(start.records, settings)
-    points = frame.into(start.records)
+    points = frame.to_points(start.records)
     strategy = await open_strategy(meter, settings, points, start.weights, start.seed)
-    before = frame.into(start.centroids)
+    before = frame.to_points(start.centroids)
     if settings.init == "measured":
         chosen = await measured_start(strategy, points, start.weights, len(before), start.seed)
         before = points[chosen]
@@ -128,7 +130,7 @@ async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
         step = await strategy.step(before, number)
         labels = step.assignment.labels
         labelled = labels >= 0
-        after = frame.out_of(step.centroids)
+        after = frame.to_records(step.centroids)
         agreement, similarity = _nearest_shares(
             points[labelled], step.labelled_for, labels[labelled], settings
         )
@@ -138,7 +140,7 @@ async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
         yield Iteration(
             number,
             step.assignment,
-            began=frame.out_of(before),
+            previous_centroids=frame.to_records(before),
             centroids=after,
             changed=int(np.sum(labels[labelled] != previous_labels[labelled])),
             sse=_sse_of_all(start, after, labels),
@@ -170,7 +172,7 @@ async def open_strategy(
             f"Records times clusters is {n_pairs:,}, and the limit is {_MAX_PAIRS:,}. Use fewer "
             "records or clusters."
         )
-    if settings.keeps_margins:
+    if settings.uses_margins:
         return await open_margin_strategy(meter, settings, points, weights, seed)
     return await open_distance_strategy(meter, settings, points, weights, seed)
 
@@ -188,7 +190,7 @@ def _nearest_shares(
 ) -> tuple[float, float]:
     """Return an iteration's `agreement` and `similarity`."""
     agreement = metrics.nearest_share(points, centres, labels)
-    if settings.keeps_margins or settings.built_in is None:
+    if settings.uses_margins or settings.built_in is None:
         return agreement, agreement
     points_on_sphere = embed(points, settings.embedding)
     centres_on_sphere = embed(centres, settings.embedding)

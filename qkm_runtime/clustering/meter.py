@@ -57,9 +57,9 @@ class Pricing:
     round_rules: tuple[float, float] | None = None
     discards: bool = False
 
-    def seconds(self, jobs: float, wide_rows: float, executions: float) -> float:
+    def seconds(self, jobs: float, passes: float, executions: float) -> float:
         """Return the price of so many jobs, passes and executions."""
-        for_shots = wide_rows * self.seconds_per_row + executions * self.seconds_per_execution
+        for_shots = passes * self.seconds_per_row + executions * self.seconds_per_execution
         return jobs * self.seconds_per_job + for_shots
 
 
@@ -72,7 +72,8 @@ class Rows:
         centroids: Unit vectors, with the shape (n_rows, centroids in a circuit, n_dimensions).
         tiles: Shape (n_rows,).
         shots: The shots of every row.
-        design: Named arrays that say what the rows measure. They are stored for `Meter.recall`.
+        design: Named arrays that say what the rows measure. They are stored for
+            `Meter.stored_design`.
     """
 
     records: Floats
@@ -98,7 +99,7 @@ class Meter(Protocol):
     def pricing(self) -> Pricing:
         """Return the present prices, which may have changed with the device's bills."""
 
-    def recall(self) -> Arrays | None:
+    def stored_design(self) -> Arrays | None:
         """Return the design of the rows that an earlier attempt at this run measured next."""
 
     def review_delay(self, contrast: float) -> bool:
@@ -108,7 +109,7 @@ class Meter(Protocol):
             Whether later requests run at another delay.
         """
 
-    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+    def ideal_probabilities(self, records: Floats, centroids: Floats) -> Floats | None:
         """Return a custom comparator's noiseless probabilities of a match, mismatch and discard.
 
         The arguments are as in `Rows`, and the result has the shape (n_rows, 3). It is None if the

@@ -39,7 +39,7 @@ def silhouette(records: Floats, labels: Ints) -> float | None:
     sample = np.random.default_rng(0).permutation(len(records))[:_MAX_SILHOUETTE_RECORDS]
     if not 1 < len(np.unique(labels[sample])) < len(sample):
         return None
-    return float(silhouette_score(Frame.around(records).into(records[sample]), labels[sample]))
+    return float(silhouette_score(Frame.around(records).to_points(records[sample]), labels[sample]))
 
 
 def pair_confusion(reference: Ints, labels: Ints) -> dict[str, float]:
@@ -53,13 +53,13 @@ def pair_confusion(reference: Ints, labels: Ints) -> dict[str, float]:
     return dict(zip(names, shares.tolist(), strict=True))
 
 
-def rightly_labelled(truth: Ints, labels: Ints) -> int:
+def count_correct_labels(truth: Ints, labels: Ints) -> int:
     """Count the records that are in their true class, under the best numbering of the clusters."""
     overlap = contingency_matrix(truth, labels)
     return int(overlap[linear_sum_assignment(overlap, maximize=True)].sum())
 
 
-def against_truth(truth: Ints | None, labels: Ints) -> dict[str, Any]:
+def scores_against_truth(truth: Ints | None, labels: Ints) -> dict[str, Any]:
     """Return a summary's "v_measure" and "pair_confusion", which are None without true classes."""
     if truth is None:
         return {"v_measure": None, "pair_confusion": None}

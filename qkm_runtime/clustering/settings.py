@@ -25,12 +25,12 @@ PAPER_ONLY: dict[str, Any] = {
     "shots": "auto",
 }
 # Setting any of these makes variant="auto" mean 1:1.
-MEANS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
+SELECTS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
 # What `QKMeans.paper` sets.
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
 # What the settings call a custom comparator.
-OWN = "own"
+CUSTOM = "own"
 MAX_CLUSTERS = 256
 # Past this, squared distances overflow.
 LARGEST_VALUE = 1e150
@@ -72,7 +72,7 @@ class Settings:
         return BUILT_IN.get(self.comparator)
 
     @property
-    def keeps_margins(self) -> bool:
+    def uses_margins(self) -> bool:
         """Return whether the variant is 1:2, and not one of the paper's."""
         return self.variant not in PAPER_VARIANTS
 
@@ -99,7 +99,7 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     values["variant"] = _resolve_variant(values)
     values["n_init"] = _resolve_n_init(values)
     if max_iter_is_auto:
-        values["max_iter"] = usual_max_iter(values["variant"])
+        values["max_iter"] = default_max_iter(values["variant"])
 
     settings = Settings(**{name: _to_python(value) for name, value in values.items()})
     if settings.probes is True and not settings.both_branches:
@@ -175,19 +175,19 @@ def auto_variant(comparator: object) -> Variant:
     return "1:2" if built_in and built_in.is_linear else "1:1"
 
 
-def usual_max_iter(variant: str) -> int:
+def default_max_iter(variant: str) -> int:
     """Return what max_iter="auto" stands for in a variant."""
     return _PAPER_VARIANT_MAX_ITER if variant in PAPER_VARIANTS else _MARGINS_MAX_ITER
 
 
-def drawn_seed(random_state: object) -> int | None:
+def draw_seed(random_state: object) -> int | None:
     """Return the seed that `random_state` gives, drawing one if it is a generator."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4))
     return int(random_state) if isinstance(random_state, Integral) else None
 
 
-def global_seed() -> int:
+def draw_global_seed() -> int:
     """Draw a seed from NumPy's global state, so that `numpy.random.seed` repeats a fit."""
     return int.from_bytes(np.random.bytes(4))
 
@@ -210,14 +210,14 @@ def _check_measurement_settings(values: Mapping[str, Any]) -> None:
 
 def _comparator_name(comparator: object) -> str:
     if isinstance(comparator, Comparator | QuantumCircuit):
-        return OWN
+        return CUSTOM
     check_choice("comparator, if not a Comparator or a feature map,", comparator, (*BUILT_IN,))
     return str(comparator)
 
 
 def _resolve_variant(values: Mapping[str, Any]) -> str:
     """Return the variant that runs. "auto" is 1:1 if a setting of the paper's was changed."""
-    changed = [name for name, default in MEANS_ONE_TO_ONE.items() if values[name] != default]
+    changed = [name for name, default in SELECTS_ONE_TO_ONE.items() if values[name] != default]
     if values["variant"] == "auto":
         return "1:1" if changed else auto_variant(values["comparator"])
     paper_only = [name for name in changed if name in PAPER_ONLY]

@@ -52,18 +52,18 @@ class Frame:
     @classmethod
     def for_settings(cls, records: Floats, settings: Settings) -> "Frame":
         """Return the frame in which a fit with these settings measures its records."""
-        if settings.keeps_margins:
+        if settings.uses_margins:
             return cls.around_median(records)
         # The paper's rule and a custom comparator depend on the origin and the units.
         if settings.rule == "paper" or settings.built_in is None:
             return cls(np.zeros(records.shape[1]), 1.0)
         return cls.around(records)
 
-    def into(self, records: Floats) -> Floats:
+    def to_points(self, records: Floats) -> Floats:
         """Shift and scale records to points."""
         return np.asarray((records - self.centre) / self.scale)
 
-    def out_of(self, points: Floats) -> Floats:
+    def to_records(self, points: Floats) -> Floats:
         """Turn points back into the units of the records."""
         return np.asarray(points * self.scale + self.centre)
 
@@ -98,7 +98,7 @@ def embed(points: Floats, embedding: str) -> Floats:
     return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
 
-def loaded(points: Floats, settings: Settings) -> Floats:
+def comparator_input(points: Floats, settings: Settings) -> Floats:
     """Return what the comparator is given: unit vectors if it is built in, and else the points."""
     return embed(points, settings.embedding) if settings.built_in else points
 

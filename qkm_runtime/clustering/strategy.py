@@ -75,7 +75,7 @@ class Cost(NamedTuple):
     """An amount of work: its jobs, the passes in them, and their executions."""
 
     jobs: int
-    wide_rows: int
+    passes: int
     executions: int
 
 
@@ -88,16 +88,16 @@ class Outlook:
         tiles: The tile of each row of that request, probes included.
         shots: The shots of each of those rows.
         rounds: The maximum number of requests in an iteration, on average over the fit.
-        most: A bound on all the iterations together.
-        seeding: A bound on one step of a measured start.
+        max_cost: A bound on all the iterations together.
+        max_seeding_cost: A bound on one step of a measured start.
     """
 
     circuits: int
     tiles: Ints
     shots: int
     rounds: int
-    most: Cost
-    seeding: Cost
+    max_cost: Cost
+    max_seeding_cost: Cost
 
 
 class Strategy(Protocol):

@@ -4,7 +4,7 @@ import numpy as np
 
 from qkm_runtime.data.dataset import Dataset
 from qkm_runtime.data.limits import MAX_ROWS
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, did_you_mean
 
 # The arguments of scikit-learn's generator, for each synthetic set.
 _RECIPES: dict[str, dict[str, object]] = {
@@ -22,7 +22,7 @@ def builtin_dataset(name: str, n_records: int | None = None) -> Dataset:
     """Return a built-in set in its raw units. `n_records` sets the size of a synthetic one."""
     if name not in BUILTIN_NAMES:
         raise InputError(
-            f"There is no built-in data set {name!r}.{suggestion(name, BUILTIN_NAMES)} "
+            f"There is no built-in data set {name!r}.{did_you_mean(name, BUILTIN_NAMES)} "
             f"The names are {', '.join(BUILTIN_NAMES)}."
         )
     if name in _RECIPES:

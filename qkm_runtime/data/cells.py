@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from datetime import datetime, time
 from decimal import Decimal
 
-from qkm_runtime.utils.gap_words import is_missing, is_no_category
+from qkm_runtime.utils.gap_words import is_missing, is_missing_category
 
 # Text files hold only text. Spreadsheets and arrays also hold finite numbers. "" is an empty cell.
 Cell = str | int | float
@@ -154,7 +154,7 @@ def is_qualified_number(cell: Cell) -> bool:
 
 def is_symbol_run(cell: Cell) -> bool:
     """Return whether the cell is like `***` or `---`: a gap among numbers, and otherwise text."""
-    return is_missing(cell) and not is_no_category(str(cell)) and not str(cell).isalpha()
+    return is_missing(cell) and not is_missing_category(str(cell)) and not str(cell).isalpha()
 
 
 def is_zero_padded(text: str) -> bool:

@@ -18,7 +18,7 @@ from qkm_runtime.data.options import ReadOptions, find_columns
 from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Preprocessing
-from qkm_runtime.utils.flag_names import flag_words
+from qkm_runtime.utils.flag_names import flag_arguments
 
 _Flags = dict[str, Any]  # some fields of ReadOptions, by name
 _INHERITED_IF_THEY_FIT = ("sheet", "text_encoding", "decimal", "delimiter", "header", "skip_rows")
@@ -135,5 +135,5 @@ def _numeric_columns(table: Table, options: ReadOptions, fitted: Preprocessing) 
 
 
 def _command_line(flags: _Flags) -> str:
-    words = (word for name, value in flags.items() for word in flag_words(name, value))
+    words = (word for name, value in flags.items() for word in flag_arguments(name, value))
     return " ".join(word if word.startswith("--") else repr(word) for word in words)

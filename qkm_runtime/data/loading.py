@@ -14,7 +14,7 @@ from qkm_runtime.data.formats.binary import decompress
 from qkm_runtime.data.inheritance import RunInput, read_like_run
 from qkm_runtime.data.options import ReadOptions, find_columns
 from qkm_runtime.data.records import to_dataset
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, did_you_mean
 from qkm_runtime.runs.preprocessing import Preprocessing
 
 _DETECT_ALL = ReadOptions()
@@ -85,7 +85,7 @@ def _read_file(path: Path) -> bytes:
         with suppress(OSError):
             candidates += [entry.name for entry in path.parent.iterdir() if entry.is_file()]
         raise InputError(
-            f"there is no such file or built-in set.{suggestion(path.name, candidates)} "
+            f"there is no such file or built-in set.{did_you_mean(path.name, candidates)} "
             f"The built-in sets are {', '.join(BUILTIN_NAMES)}."
         ) from None
     except OSError as error:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from qkm_runtime.data.cells import fold_name, listing, quoted
-from qkm_runtime.errors import InputError, suggestion
-from qkm_runtime.utils.flag_names import flag_words
+from qkm_runtime.errors import InputError, did_you_mean
+from qkm_runtime.utils.flag_names import flag_arguments
 
 _CHARACTER_NAMES = {
     "tab": "\t",
@@ -64,7 +64,7 @@ class ReadOptions:
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name not in allowed and value != field.default:
-                flag = flag_words(field.name, value)[0]
+                flag = flag_arguments(field.name, value)[0]
                 raise InputError(f"{flag} does not apply to {kind}.")
 
 
@@ -84,7 +84,7 @@ def find_name(wanted: str, names: Sequence[str], flag: str, kind: str = "column"
     if wanted.strip() in map(str, range(1, len(names) + 1)):
         return int(wanted) - 1
     raise InputError(
-        f"{flag} names no {kind} {wanted!r}.{suggestion(wanted, map(fold_name, names))} "
+        f"{flag} names no {kind} {wanted!r}.{did_you_mean(wanted, map(fold_name, names))} "
         f"The {kind}s are {listing([quoted(name) for name in names], limit=30)}."
     )
 

@@ -19,7 +19,7 @@ from qkm_runtime.data.values import (
 )
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Column, Preprocessing, gaps
-from qkm_runtime.runs.wording import amount
+from qkm_runtime.runs.wording import format_number
 from qkm_runtime.utils.arrays import Bools
 from qkm_runtime.utils.gap_words import is_missing
 
@@ -205,7 +205,7 @@ def _report_filled_gaps(
     descriptions = []
     for (column, rows), value in zip(column_gaps.items(), fill_values, strict=True):
         if rows.any():
-            shown = quoted(value) if isinstance(value, str) else amount(value, 6)
+            shown = quoted(value) if isinstance(value, str) else format_number(value, 6)
             descriptions.append(f"{rows.sum():,} in {quoted(table.names[column])} with {shown}")
     is_gap = np.column_stack(list(column_gaps.values()))  # (n_rows, n_columns)
     any_filled = np.asarray(is_gap.any(axis=1))

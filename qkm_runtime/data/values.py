@@ -30,7 +30,7 @@ from qkm_runtime.data.table import Table
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.preprocessing import Column
 from qkm_runtime.utils.arrays import Bools, Floats
-from qkm_runtime.utils.gap_words import is_missing, is_no_category
+from qkm_runtime.utils.gap_words import is_missing, is_missing_category
 
 # One column's values under each decimal mark, with NaN where that mark gives no number.
 _Readings = dict[str, Floats]
@@ -205,7 +205,7 @@ def read_categories(table: Table, column: int, known: list[str] | None) -> Colum
     """Return each cell's category, or "" for a gap. `known` are a fitted run's categories."""
     # macOS may write é as two characters, and that is no other category.
     texts = [normalize("NFC", to_text(cell)) for cell in table.columns[column]]
-    gap_words = set(filter(is_no_category, set(texts))) - set(known or ())
+    gap_words = set(filter(is_missing_category, set(texts))) - set(known or ())
     if known is None and "NA" in gap_words:
         others = set(texts) - gap_words
         n_codes = sum(bool(_CAPITAL_CODE.fullmatch(text)) for text in others)

@@ -24,7 +24,7 @@ from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.devices.simulation.noise import CalibratedNoise, ModelNoise
 from qkm_runtime.devices.simulation.rough import RoughNoise
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, did_you_mean
 
 Backend: TypeAlias = str | BackendV2 | Session
 
@@ -52,7 +52,7 @@ def backend_name(backend: object) -> str:
     if not is_named(backend):
         known = [IDEAL, *fake_backends(), LEAST_BUSY]
         raise InputError(
-            f"Unknown backend {backend!r}.{suggestion(backend, known)} Use 'aer', "
+            f"Unknown backend {backend!r}.{did_you_mean(backend, known)} Use 'aer', "
             "a fake backend (`qkm backends` lists them), an 'ibm_...' name or 'least-busy'."
         )
     return backend
@@ -97,7 +97,7 @@ def portable(backend: Backend) -> Backend:
     return _unwrap_session(backend)
 
 
-def own_seed(backend: Backend) -> int | None:
+def simulator_seed(backend: Backend) -> int | None:
     """Return the `seed_simulator` that is set on a custom simulator, if there is one."""
     if isinstance(backend, str) or is_real(backend):
         return None
@@ -182,7 +182,7 @@ def simulated_device(
     return SimulatedDevice(name, calibration, noise, unedited_fake=unedited_fake)
 
 
-def simulator_of(
+def simulator_from_calibration(
     name: str, calibration: Calibration, noise_scale: float, *, rough: bool
 ) -> SimulatedDevice:
     """Return a simulator of a device that is known only by its calibration, for a rehearsal."""

@@ -77,7 +77,7 @@ class Counts:
             np.concatenate([part.counts for _, part in parts]),
         )
 
-    def stretch(self, first: int, size: int) -> "Counts":
+    def slice_rows(self, first: int, size: int) -> "Counts":
         """Return `size` consecutive rows, starting at row `first`, renumbered from 0."""
         order, starts = self._entries_by_row
         entries = order[starts[first] : starts[first + size]]
@@ -90,7 +90,7 @@ class Counts:
             return self
         return Counts.from_shots(self.to_shots(shots, rng), self.n_bits)
 
-    def without(self, rows: Ints) -> "Counts":
+    def without_rows(self, rows: Ints) -> "Counts":
         """Return the table with the given rows emptied. The others keep their numbers."""
         keep = ~np.isin(self.rows, rows)
         return Counts(

@@ -10,13 +10,13 @@ from qkm_runtime.utils.imports import lazy_exports
 if TYPE_CHECKING:
     from qkm_runtime.engine.compiling.canonical import Canonical
     from qkm_runtime.engine.compiling.layout import Prepared, guess_fidelity
-    from qkm_runtime.engine.compiling.lifting import check_circuit, lift, measures
+    from qkm_runtime.engine.compiling.lifting import check_circuit, has_measurement, lift
     from qkm_runtime.engine.engine import Engine
     from qkm_runtime.engine.events import LOGGER_NAME
     from qkm_runtime.engine.jobs.cancel import cancel_run
     from qkm_runtime.engine.jobs.connecting import list_ibm_devices
     from qkm_runtime.engine.journal.damage import DamagedJournalError, damage_error
-    from qkm_runtime.engine.journal.identity import library_versions, mismatch
+    from qkm_runtime.engine.journal.identity import library_versions, mismatch_error
     from qkm_runtime.engine.journal.prices import cap_for
     from qkm_runtime.engine.journal.records import Job
     from qkm_runtime.engine.journal.snapshot import CHECKUP, RunSnapshot, runs_folder
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.sampling.batch import MeasuredRows
     from qkm_runtime.engine.sampling.inputs import PubRows
     from qkm_runtime.engine.sampling.sampling import Sampling
-    from qkm_runtime.engine.signals import follow_signals
+    from qkm_runtime.engine.signals import update_signal_handlers
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
     __getattr__ = lazy_exports(
@@ -38,13 +38,13 @@ else:
         {
             "compiling.canonical": ["Canonical"],
             "compiling.layout": ["Prepared", "guess_fidelity"],
-            "compiling.lifting": ["check_circuit", "lift", "measures"],
+            "compiling.lifting": ["check_circuit", "lift", "has_measurement"],
             "engine": ["Engine"],
             "events": ["LOGGER_NAME"],
             "jobs.cancel": ["cancel_run"],
             "jobs.connecting": ["list_ibm_devices"],
             "journal.damage": ["DamagedJournalError", "damage_error"],
-            "journal.identity": ["library_versions", "mismatch"],
+            "journal.identity": ["library_versions", "mismatch_error"],
             "journal.prices": ["cap_for"],
             "journal.records": ["Job"],
             "journal.snapshot": ["CHECKUP", "RunSnapshot", "runs_folder"],
@@ -58,7 +58,7 @@ else:
             "sampling.batch": ["MeasuredRows"],
             "sampling.inputs": ["PubRows"],
             "sampling.sampling": ["Sampling"],
-            "signals": ["follow_signals"],
+            "signals": ["update_signal_handlers"],
             "threads": ["gather", "run_blocking", "wait_for"],
         },
     )

@@ -105,7 +105,7 @@ async def open_connection(
 
 def check_delay(device: Device, calibration: Calibration, options: EngineOptions) -> None:
     """Raise `InputError` if the user's repetition delay is outside the device's range."""
-    delay = options.own_delay
+    delay = options.custom_delay
     # A simulator accepts any delay that comes through `sampler_options`.
     if delay is None or (device.simulated and options.rep_delay == "auto"):
         return

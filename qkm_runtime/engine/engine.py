@@ -16,8 +16,8 @@ from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine.compiling.canonical import Canonical
-from qkm_runtime.engine.compiling.inlining import is_users
-from qkm_runtime.engine.compiling.lifting import check_circuit, lift, measures
+from qkm_runtime.engine.compiling.inlining import is_custom
+from qkm_runtime.engine.compiling.lifting import check_circuit, has_measurement, lift
 from qkm_runtime.engine.naming import rows_name
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
@@ -119,7 +119,7 @@ class Engine:
         self.runtime.require_open()
         check_integer("shots", shots, 1)
         check_circuit(circuit)
-        if not measures(circuit):
+        if not has_measurement(circuit):
             raise InputError(
                 "The circuit measures nothing. Add measurements, as with measure_all()."
             )
@@ -146,9 +146,9 @@ class Engine:
     ) -> Counts:
         """Make the request that journal format 1 made, so that its paid counts are found."""
         runtime = self.runtime
-        canonical = Canonical.of(circuit, exact=True)
+        canonical = Canonical.from_circuit(circuit, exact=True)
         content = rows_name(canonical.key, rows, groups, shots)
-        with runtime.occurrences.of([content]) as (occurrence,):
+        with runtime.occurrences.reserve([content]) as (occurrence,):
             prepared = await runtime.prepare(canonical, len(rows), shots)
             tiles = assign_tiles(groups, prepared.profile.tiles)
             place = [runtime.run_seed, occurrence]
@@ -164,5 +164,5 @@ def _has_misleading_name(circuit: QuantumCircuit) -> bool:
     return any(
         operation.name in reserved_names or _has_misleading_name(operation.definition)
         for operation, _ in operations(circuit)
-        if is_users(operation)
+        if is_custom(operation)
     )

@@ -32,7 +32,7 @@ class Events:
     _listeners: list[Listener] = field(default_factory=list)
 
     @contextmanager
-    def heard_by(self, listener: Listener) -> Iterator[None]:
+    def subscribe(self, listener: Listener) -> Iterator[None]:
         """Send the events to `listener` as well, for the duration of the block."""
         self._listeners.append(listener)
         try:

@@ -86,7 +86,7 @@ def noise_name(description: object) -> str:
     return digest(json.loads(text, parse_float=lambda number: round(float(number), 12) + 0.0))
 
 
-def seed_of(name: str) -> int:
+def seed_from_name(name: str) -> int:
     """Return the random seed that follows from a name."""
     return int(name[:32], 16)
 
@@ -123,7 +123,7 @@ class Occurrences:
             self._unused[name].append(number)
 
     @contextmanager
-    def of(
+    def reserve(
         self, names: Sequence[str], rows: Sequence[CircuitRows | None] | None = None
     ) -> Iterator[list[int]]:
         """Take a number for each name, given the `rows` that each name was made from.

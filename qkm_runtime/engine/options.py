@@ -104,20 +104,20 @@ class EngineOptions:
     def _check_delay(self, sampler_delay: float | None) -> None:
         if sampler_delay is not None and self.rep_delay not in ("auto", sampler_delay):
             raise InputError("rep_delay is given twice, in sampler_options too, and differs.")
-        if (self.own_delay or 0) >= 1:
+        if (self.custom_delay or 0) >= 1:
             raise InputError(
-                f"rep_delay is in seconds, and {self.own_delay:g} would be billed for every shot. "
-                "For 250 microseconds, give 250e-6."
+                f"rep_delay is in seconds, and {self.custom_delay:g} would be billed for every "
+                "shot. For 250 microseconds, give 250e-6."
             )
 
     @property
-    def own_delay(self) -> float | None:
+    def custom_delay(self) -> float | None:
         """Return the user's delay in seconds, from `rep_delay` or `sampler_options`, or None."""
         sampler_delay = dict(self.sampler_options.get("execution") or {}).get("rep_delay")
         given = sampler_delay if self.rep_delay == "auto" else self.rep_delay
         return None if given is None else float(given)
 
-    def measuring(self, conventions: Conventions) -> dict[str, Any]:
+    def measurement_settings(self, conventions: Conventions) -> dict[str, Any]:
         """Return the options that change what is measured. A resume may change only the others."""
         settings = {
             "tiling": bool(self.tiling),

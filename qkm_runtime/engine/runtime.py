@@ -12,7 +12,7 @@ folder, and gets from the journal whatever it has paid for.
 import itertools
 import os
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -65,7 +65,7 @@ class Runtime:
     even on a real device.
 
     Attributes:
-        real: Whether its jobs go to IBM and are paid for.
+        is_paid: Whether its jobs go to IBM and are paid for.
         seed: The seed that was given, if any.
         run_dir: The journal's folder, or None if the journal is in memory.
         events: Where the run reports what it is doing.
@@ -91,7 +91,7 @@ class Runtime:
         self.backend_name = backends.backend_name(backend)
         self.options = EngineOptions() if options is None else options
         check_engine_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
-        self.real = backends.is_real(backend) and not self.options.rehearse
+        self.is_paid = backends.is_real(backend) and not self.options.rehearse
         self.seed = None if seed is None else int(seed)
         self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
         self.events = Events(self.options.on_event)
@@ -116,7 +116,7 @@ class Runtime:
             self._simulator = backends.simulated_device(
                 self._backend, self.options.noise_scale, rough=self.options.noise == "rough"
             )
-        elif self.real and self.run_dir is None and not self._planning:
+        elif self.is_paid and self.run_dir is None and not self._planning:
             self.run_dir = identity.new_run_dir(self.backend_name)
             self.events.announce_run_dir(self.run_dir)
 
@@ -132,7 +132,9 @@ class Runtime:
             self._workers: TaskGroup = await self._host.start(host_task_group)
             on_failure.pop_all()
 
-        caller = DeviceCaller(self.options, self.events, self._note_retry, simulated=not self.real)
+        caller = DeviceCaller(
+            self.options, self.events, self._note_retry, simulated=not self.is_paid
+        )
         self._run = RunContext(self._journal, caller, self.events, self.options)
         self._connection: Connection | None = None
         self._connecting = anyio.Lock()
@@ -174,7 +176,7 @@ class Runtime:
         This is for a main thread that leaves work to the engine's thread and may not wait for it.
         """
         is_callers_session = hasattr(self._backend, "session_id")
-        if self.real and self.options.mode != "job" and not is_callers_session:
+        if self.is_paid and self.options.mode != "job" and not is_callers_session:
             expect_cleanup(self._journal)
 
     def mark_finished(self, finished: bool) -> None:
@@ -232,10 +234,10 @@ class Runtime:
             InputError: The circuit does not fit the device, or would take too long to simulate.
         """
         connection = await self._connect()
-        async with self.holding():
+        async with self.hold_jobs():
             n_qubits = len(active_qubits(circuit.circuit))
             calibration = await self.check_runnable(n_qubits, circuit.circuit.size(), rows, shots)
-            gap_is_auto = self.options.measuring(self.conventions)["tile_gap"] == "auto"
+            gap_is_auto = self.options.measurement_settings(self.conventions)["tile_gap"] == "auto"
             if dense and gap_is_auto and calibration.has_quiet_neighbours:
                 circuit = replace(circuit, key=digest(circuit.key, "touching"), touching=True)
             key, layout = await connection.layouts.get(circuit, calibration)
@@ -243,13 +245,13 @@ class Runtime:
             layout.circuit.num_qubits, layout.circuit.size(), rows, shots, dynamic=layout.dynamic
         )
 
-        delay = self.options.own_delay
+        delay = self.options.custom_delay
         profile_key = f"profile:{key}"
         may_shorten = probed and delay is None and self.conventions.shortens_delay
         if may_shorten and calibration.short_delay < calibration.rep_delay:
             delay = calibration.short_delay
             profile_key += ":short"
-        prepared = Prepared.of(key, layout, calibration, delay)
+        prepared = Prepared.from_layout(key, layout, calibration, delay)
         # Callers size their requests by the profile, which a later calibration would change.
         profile = self.decisions.once(profile_key, lambda: asdict(prepared.profile))
         return replace(prepared, profile=Profile(**profile))
@@ -274,7 +276,7 @@ class Runtime:
             batch: The name of a batch of sampled rows, which then stands for the rows and tiles in
                 the request's name. Such a request may share passes with other batches.
         """
-        if prepared.rep_delay != self.options.own_delay:
+        if prepared.rep_delay != self.options.custom_delay:
             place = [place, prepared.rep_delay]
         key = request_name(prepared.key, batch or (rows, tiles), shots, place)
         if batch is None:
@@ -302,7 +304,7 @@ class Runtime:
         return Counts.gather(counts.n_rows, [(request.order, counts)])
 
     @asynccontextmanager
-    async def holding(self) -> AsyncIterator[None]:
+    async def hold_jobs(self) -> AsyncIterator[None]:
         """Keep the next job back during the block, since the caller is about to add to it."""
         connection = await self._connect()
         with connection.dispatcher.hold():
@@ -380,23 +382,13 @@ class Runtime:
         """Return the device's map and the jobs, of these requests or of all, as JSON values."""
         return history_of(self._journal, requests)
 
-    # Temporary aliases
-
-    async def remember(self, name: str, decide: Callable[[], Awaitable[Any]]) -> Any:
-        """Do as `Decisions.once_async` does."""
-        return await self.decisions.once_async(name, decide)
-
-    def keep(self, name: str, value: object) -> Any:
-        """Do as `Decisions.once` does."""
-        return self.decisions.once(name, lambda: value)
-
     # Opening and closing
 
     def _claim_journal(self) -> None:
         """Record what identifies a new run, or raise `InputError` if the folder holds another."""
         identity.claim_backend(self._journal, self.backend_name)
         identity.claim_options(self._journal, self.options, self._simulator)
-        default_seed = backends.own_seed(self._backend)
+        default_seed = backends.simulator_seed(self._backend)
         self.run_seed = identity.claim_seed(self._journal, self.seed, default_seed)
         # A call that is refused for differing from a stored task must not lift that task's budget.
         # So where there is one, the settings are stored only when the device is reached.

@@ -1,8 +1,8 @@
 """Closing sessions on SIGHUP and SIGTERM, which would end the process and leave them billing.
 
 Python lets only the main thread set a signal handler, and an engine often runs in another. So a run
-registers a cleanup here, and the main thread calls `follow_signals` while it waits for the run. The
-handlers are in place only while a cleanup is registered.
+registers a cleanup here, and the main thread calls `update_signal_handlers` while it waits for the
+run. The handlers are in place only while a cleanup is registered.
 """
 
 import os
@@ -55,19 +55,19 @@ class _Handler:
 def register_cleanup(run: object, cleanup: Callable[[], None]) -> None:
     """Have `cleanup` called on a signal, in a thread of its own. Any object can name the `run`."""
     _cleanups[run] = cleanup
-    follow_signals()
+    update_signal_handlers()
 
 
 def expect_cleanup(run: object) -> None:
     """Install the handlers now, for a run that may register while the main thread is busy."""
     _cleanups.setdefault(run, lambda: None)
-    follow_signals()
+    update_signal_handlers()
 
 
 def unregister_cleanup(run: object) -> None:
     """Remove the run's cleanup, if it has one."""
     _cleanups.pop(run, None)
-    follow_signals()
+    update_signal_handlers()
 
 
 async def wait_for_handlers() -> None:
@@ -77,7 +77,7 @@ async def wait_for_handlers() -> None:
             await anyio.sleep(0.002)
 
 
-def follow_signals() -> None:
+def update_signal_handlers() -> None:
     """Install the handlers if a run needs them, or else restore the application's own.
 
     Outside the main thread this does nothing.

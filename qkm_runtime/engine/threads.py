@@ -14,7 +14,7 @@ import anyio.from_thread
 import anyio.lowlevel
 from anyio.abc import TaskGroup, TaskStatus
 
-from qkm_runtime.engine.signals import follow_signals
+from qkm_runtime.engine.signals import update_signal_handlers
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: os.environ.update(QISKIT_IN_PARALLEL="TRUE"))
 
 
-async def in_thread(function: Callable[[], T]) -> T:
+async def run_in_thread(function: Callable[[], T]) -> T:
     """Call `function` in a daemon thread, and return its result.
 
     If the caller is cancelled, the thread is abandoned. Unlike one of anyio's workers, it does not
@@ -60,7 +60,7 @@ def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
             wait_for(outcome)
             return outcome.result()
     finally:
-        follow_signals()
+        update_signal_handlers()
 
 
 def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
@@ -71,7 +71,7 @@ def wait_for(outcome: Future[T], timeout: float | None = None) -> None:
         seconds_left = deadline - time.monotonic()
         if seconds_left <= 0:
             return
-        follow_signals()
+        update_signal_handlers()
         wait([outcome], timeout=min(seconds_left, _SIGNAL_CHECK_SECONDS))
 
 

@@ -163,7 +163,7 @@ def draw_tiles(provenance: dict[str, Any], tiles: QubitGroups, ax: Axes | None) 
     """Draw the device that a run's `provenance` describes, with each tile in its own colour."""
     ax = style.styled_axes(ax)
     couplers = provenance["couplers"]
-    positions = qubit_places(provenance["qubits"], couplers)
+    positions = qubit_positions(provenance["qubits"], couplers)
     dot_size = float(np.clip(7000 / provenance["qubits"], 40, 420))
     ax.add_collection(LineCollection(list(positions[couplers]), colors=style.FAINT, zorder=1))
     ax.scatter(positions[:, 0], positions[:, 1], s=dot_size / 2, c=style.FAINT, zorder=2)
@@ -183,7 +183,7 @@ def draw_tiles(provenance: dict[str, Any], tiles: QubitGroups, ax: Axes | None) 
     return ax
 
 
-def qubit_places(n_qubits: int, couplers: QubitGroups) -> Floats:
+def qubit_positions(n_qubits: int, couplers: QubitGroups) -> Floats:
     """Return each qubit's position in a drawing of the device, with the shape (n_qubits, 2).
 
     IBM numbers its large devices row by row, which gives a grid. Others get a spring layout.

@@ -23,7 +23,8 @@ class Card:
         figure: A plot, which is embedded as an image.
         header: The titles of the table's columns.
         rows: The table's cells, each shown by its `str`.
-        left: How many of the first columns hold text. The others hold numbers, and align right.
+        text_columns: How many of the first columns hold text. The others hold numbers, and
+            align right.
         wide: Whether the card takes the page's whole width.
         code: Text to show in a fixed-width font.
     """
@@ -33,7 +34,7 @@ class Card:
     figure: Figure | None = None
     header: Sequence[str] = ()
     rows: Sequence[Sequence[object]] = ()
-    left: int = 1
+    text_columns: int = 1
     wide: bool = False
     code: str = ""
 

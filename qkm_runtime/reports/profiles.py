@@ -70,7 +70,7 @@ class Profiles:
         robust_means = robust_means.clip(np.minimum(means, overall), np.maximum(means, overall))
         self.shifts = (robust_means - overall) / np.where(varies, deviation, np.inf)
 
-        columns = source.own_units([*means, overall]).T
+        columns = source.to_table_units([*means, overall]).T
         texts = [
             [f"{share:.0%}" for share in column] if is_category else format_column(column)
             for column, is_category in zip(columns, self.is_category, strict=True)

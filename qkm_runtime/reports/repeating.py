@@ -3,12 +3,12 @@
 import shlex
 from typing import Any
 
-from qkm_runtime.clustering.settings import usual_max_iter
+from qkm_runtime.clustering.settings import default_max_iter
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
-from qkm_runtime.utils.flag_names import flag_words
+from qkm_runtime.utils.flag_names import flag_arguments
 
 # The engine's options that can change a fit's result or its cost.
 _RELEVANT_OPTIONS = (
@@ -23,7 +23,7 @@ _RELEVANT_OPTIONS = (
 )
 
 
-def to_repeat(
+def repeat_command(
     problem: Problem, notes: Notes, backend: str, options: dict[str, Any], seed: int
 ) -> str:
     """Return the command that repeats a fit of the command line, or else the Python call.
@@ -34,7 +34,7 @@ def to_repeat(
     parameters = vars(problem.settings) | {"random_state": seed, "backend": backend}
     del parameters["n_clusters"]
     parameters = {name: value for name, value in parameters.items() if value != defaults[name]}
-    if parameters.get("max_iter") == usual_max_iter(problem.settings.variant):
+    if parameters.get("max_iter") == default_max_iter(problem.settings.variant):
         del parameters["max_iter"]
     default_options = EngineOptions()
     options = {
@@ -51,7 +51,7 @@ def to_repeat(
 def _command(k: int, parameters: dict[str, Any], notes: Notes) -> str:
     swept_ks = notes.get("sweep")
     ks = f"{min(swept_ks)}-{max(swept_ks)}" if swept_ks else str(k)
-    flags = [word for name, value in parameters.items() for word in flag_words(name, value)]
+    flags = [word for name, value in parameters.items() for word in flag_arguments(name, value)]
     return shlex.join(["qkm", "fit", *notes["arguments"], "-k", ks, *flags])
 
 

@@ -18,14 +18,14 @@ from qkm_runtime.reports.fit_plots import (
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.profiles import Profiles
 from qkm_runtime.reports.reliability import measurement_failure, with_failure
-from qkm_runtime.reports.repeating import to_repeat
+from qkm_runtime.reports.repeating import repeat_command
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs import wording
-from qkm_runtime.runs.circuit import built_in_text
+from qkm_runtime.runs.circuit import draw_built_in_circuit
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.sweep import choose, kept_fit, swept_fits
+from qkm_runtime.runs.sweep import choose_k, select_fit, swept_fits
 
 # How a notice from reading the table begins, if it is a warning.
 _WARNING_PREFIX = "Warning: "
@@ -34,7 +34,7 @@ _WARNING_PREFIX = "Warning: "
 def run_page(run: StoredRun) -> Page:
     """Build a run's report. It shows each fit, or of a finished sweep over k, the one kept."""
     sweep = swept_fits(run) if run.finished else []
-    fits = [kept_fit(run)] if sweep else run.fits
+    fits = [select_fit(run)] if sweep else run.fits
     notices = fits[0].notes.get("dataset", {}).get("notices", []) if fits else []
 
     cards = []
@@ -83,7 +83,7 @@ def _describe_simulated_noise(run: StoredRun) -> str:
         noise = f"with {kind} noise"
     else:
         noise = "your own simulator, with any noise that you gave it"
-    return noise if scale == 1 else f"{noise}, scaled by {wording.amount(scale)}"
+    return noise if scale == 1 else f"{noise}, scaled by {wording.format_number(scale)}"
 
 
 def _alerts(run: StoredRun, shown: list[StoredFit], notices: list[str]) -> list[str]:
@@ -122,12 +122,12 @@ def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]
 
 
 def _sweep_cards(sweep: list[StoredFit]) -> list[Card]:
-    choice = choose([fit.summary or {} for fit in sweep])
+    choice = choose_k([fit.summary or {} for fit in sweep])
     # The second column holds the terminal's bars, which the plot replaces.
     header, rows = tables.sweep_rows(choice)
     header, *rows = ([k, *figures] for k, _bars, *figures in [header, *rows])
     return [
-        Card("Choosing k", choice["reason"], style.drawn(partial(draw_elbow, choice), 3.2)),
+        Card("Choosing k", choice["reason"], style.single_plot(partial(draw_elbow, choice), 3.2)),
         Card("The fits", header=header, rows=rows),
     ]
 
@@ -137,11 +137,13 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
     suffix = f", k={fit.problem.settings.n_clusters}" if len(run.fits) > 1 else ""
     summary = fit.summary
     if summary:
-        source = Source.of(fit.problem, fit.notes)
+        source = Source.from_notes(fit.problem, fit.notes)
         yield _clusters_card(fit, summary, source, suffix)
         # The verdict of a run's only fit is at the top of the page already.
         verdict = summary["verdict"] if suffix else ""
-        yield Card(f"Result and cost{suffix}", verdict, rows=wording.result_rows(summary), left=2)
+        yield Card(
+            f"Result and cost{suffix}", verdict, rows=wording.result_rows(summary), text_columns=2
+        )
         yield _profiles_card(fit, summary, source, suffix)
         yield _centroids_card(summary, source, suffix)
         yield _circuit_card(fit, summary, suffix)
@@ -154,7 +156,7 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
             f"Tiles on {run.device}{suffix}",
             f"{circuit['tiles']} patch(es) of {circuit['qubits']} qubits, each running "
             f"{circuit['two_qubit_gates']:,} two-qubit gates.",
-            style.drawn(partial(draw_tiles, provenance, circuit["layout"]), 4.2),
+            style.single_plot(partial(draw_tiles, provenance, circuit["layout"]), 4.2),
         )
 
 
@@ -163,12 +165,14 @@ def _clusters_card(fit: StoredFit, summary: Summary, source: Source, suffix: str
     names = source.feature_names
     # Principal axes belong to the space that was clustered. Two features keep the user's units.
     if len(names) <= 2:
-        records = source.own_units(records)
-        summary = source.presented(summary)
+        records = source.to_table_units(records)
+        summary = source.summary_in_table_units(summary)
     return Card(
         f"Clusters{suffix}",
         "Rings mark the labels that shot noise or device noise leaves in doubt.",
-        style.drawn(lambda ax: plot_clusters(records, summary, feature_names=names, ax=ax), 4.2),
+        style.single_plot(
+            lambda ax: plot_clusters(records, summary, feature_names=names, ax=ax), 4.2
+        ),
     )
 
 
@@ -187,13 +191,13 @@ def _profiles_card(fit: StoredFit, summary: Summary, source: Source, suffix: str
         profiles.figure(),
         header=["Cluster", "Records", "Its strongest traits"],
         rows=profiles.rows(),
-        left=3,
+        text_columns=3,
         wide=True,
     )
 
 
 def _centroids_card(summary: Summary, source: Source, suffix: str) -> Card:
-    header, rows = tables.centroid_table(source.presented(summary))
+    header, rows = tables.centroid_table(source.summary_in_table_units(summary))
     note = "In the input's own units."
     if source.preprocessing.categories:
         note += " A category's figure is its share of the cluster."
@@ -204,7 +208,9 @@ def _centroids_card(summary: Summary, source: Source, suffix: str) -> Card:
 def _circuit_card(fit: StoredFit, summary: Summary, suffix: str) -> Card:
     title = f"The circuit{suffix}"
     is_built_in = fit.problem.settings.built_in
-    drawing = built_in_text(fit.problem, summary) if is_built_in else fit.notes.get("drawing")
+    drawing = (
+        draw_built_in_circuit(fit.problem, summary) if is_built_in else fit.notes.get("drawing")
+    )
     if drawing is None:
         return Card(title, "It is too long to draw here. `circuit()` returns it.")
     note = (
@@ -220,13 +226,13 @@ def _iteration_cards(fit: StoredFit, suffix: str) -> Iterator[Card]:
     yield Card(
         f"Convergence{suffix}",
         "The sum of squared distances, in the space that was clustered.",
-        style.drawn(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
+        style.single_plot(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
     )
     header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")
     yield Card(
         f"Where the samples went{suffix}",
         f"This is the ledger. {note}",
-        style.drawn(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if rows else 3.2),
+        style.single_plot(lambda ax: plot_ledger(so_far, ax=ax), 2.4 if rows else 3.2),
         header=header,
         rows=rows,
     )
@@ -240,7 +246,7 @@ def _job_cards(run: StoredRun) -> Iterator[Card]:
         yield Card(
             "Jobs",
             f"{tables.job_counts(run)}. Times are this machine's clock, not QPU time.",
-            style.drawn(partial(draw_timeline, run.history), 4.2),
+            style.single_plot(partial(draw_timeline, run.history), 4.2),
         )
     without_counts = [
         (number, tables.job_state(job), job.reason)
@@ -250,7 +256,11 @@ def _job_cards(run: StoredRun) -> Iterator[Card]:
     if without_counts:
         header = ["Job", "State", "Reason"]
         yield Card(
-            "Jobs that gave no counts", header=header, rows=without_counts, left=3, wide=True
+            "Jobs that gave no counts",
+            header=header,
+            rows=without_counts,
+            text_columns=3,
+            wide=True,
         )
 
 
@@ -264,11 +274,11 @@ def _repeat_card(run: StoredRun, provenance: Summary, fits: list[StoredFit]) -> 
         ("Versions", versions),
     ]
     lines = [
-        to_repeat(
+        repeat_command(
             fit.problem, fit.notes, run.device or "", run.engine_options, fit.problem.seed or 0
         )
         for fit in fits
     ]
     # The fits of a sweep all give the same command.
     code = "\n".join(dict.fromkeys(lines))
-    return Card("To repeat this run", rows=rows, left=2, wide=True, code=code)
+    return Card("To repeat this run", rows=rows, text_columns=2, wide=True, code=code)

@@ -81,8 +81,8 @@ def plot_clusters(
         feature_names = [str(name) for name in getattr(X, "columns", [])]
     names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
     if scaling is not None and len(names) > 2:
-        records = scaling.into(records)
-        centroids = scaling.into(centroids)
+        records = scaling.to_points(records)
+        centroids = scaling.to_points(centroids)
 
     points, centroids, (x_label, y_label) = _project(records, centroids, names)
     low, high = _view_limits(points)
@@ -118,8 +118,8 @@ def _stored_records(summary: Summary) -> tuple[Floats, Sequence[str]]:
     fits = StoredRun(summary["run_dir"]).fits if summary.get("run_dir") else []
     for fit in fits:
         if fit.summary and fit.summary["labels"] == summary["labels"]:
-            source = Source.of(fit.problem, fit.notes)
-            return source.own_units(fit.problem.records), source.feature_names
+            source = Source.from_notes(fit.problem, fit.notes)
+            return source.to_table_units(fit.problem.records), source.feature_names
     raise InputError(
         "This model has no run folder with its records, so give them: plot_clusters(X, model)."
     )

@@ -18,7 +18,7 @@ from qkm_runtime.reports.study_rows import (
     Group,
     Row,
     count_measurement_failures,
-    failures,
+    failure_messages,
     group_rows,
     median_table,
     varying_factors,
@@ -104,14 +104,14 @@ def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
         ("Seeds", ", ".join(map(str, sorted({row["seed"] for row in rows})))),
         *(("Versions", line) for line in versions),
     ]
-    cards.append(Card("To repeat this study", rows=facts, left=2, wide=True))
+    cards.append(Card("To repeat this study", rows=facts, text_columns=2, wide=True))
     states = Counter(map(_run_state, rows))
     return Page(
         title=f"Study: {name}",
         subtitle="Simulated: no quantum device was used, and QPU seconds are a forecast. Points "
         "are medians over seeds; bands and bars span the quartiles, and ± is half that span.",
         headlines=[(f"{count:,}", f"runs {state}") for state, count in states.items()],
-        alerts=failures(rows),
+        alerts=failure_messages(rows),
         cards=cards,
     )
 
@@ -133,7 +133,7 @@ def _fixed_factors(rows: Sequence[Row]) -> list[str]:
 
 def _card_figure(rows: Sequence[Row], measure: str) -> Figure:
     height = min(_plot_height(rows, margin=1.2), 60)
-    return style.drawn(lambda ax: plot_study(rows, measure, ax=ax), height)
+    return style.single_plot(lambda ax: plot_study(rows, measure, ax=ax), height)
 
 
 def _plot_height(rows: Sequence[Row], margin: float) -> float:

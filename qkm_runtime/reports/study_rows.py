@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime.reports.reliability import SIGNAL_LOST, UNRELIABLE, measurement_failure
-from qkm_runtime.runs.wording import amount
+from qkm_runtime.runs.wording import format_number
 
 Row = dict[str, Any]
 
@@ -139,8 +139,8 @@ def _format_median(group: Group, measure: str) -> str:
     low, middle, high = quartiles
     if measure == "sse":
         # Its size depends on the data's units, so it gets significant digits.
-        median = amount(middle, 5)
-        spread = amount((high - low) / 2, 2)
+        median = format_number(middle, 5)
+        spread = format_number((high - low) / 2, 2)
     else:
         _, format_spec = _TABLE_COLUMNS[measure]
         median = format(middle, format_spec)
@@ -148,7 +148,7 @@ def _format_median(group: Group, measure: str) -> str:
     return f"{median}\N{NO-BREAK SPACE}±{spread}" if spread.strip("0.") else median
 
 
-def failures(rows: Sequence[Row]) -> list[str]:
+def failure_messages(rows: Sequence[Row]) -> list[str]:
     """Return sentences on the runs that failed, and on those whose measurement did."""
     reasons = Counter(row["note"] for row in rows if row["status"] == "failed")
     lines = [f"{n} run(s) failed: {reason}" for reason, n in reasons.most_common(_MAX_REASONS)]

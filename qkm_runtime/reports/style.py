@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from qkm_runtime.reports.reliability import SIGNAL_LOST, UNRELIABLE
-from qkm_runtime.runs.wording import amount
+from qkm_runtime.runs.wording import format_number
 from qkm_runtime.utils.escaping import escape_controls
 from qkm_runtime.utils.files import write_atomically
 
@@ -95,7 +95,7 @@ def stamp_failure(ax: Axes, failure: str | None) -> None:
 def plain_ticks(*axes: Axis) -> None:
     """Write these axes' ticks in full, with no offset or power of ten in the corner."""
     for axis in axes:
-        axis.set_major_formatter(lambda value, _: amount(value, 12))
+        axis.set_major_formatter(lambda value, _: format_number(value, 12))
 
 
 def lay_out(figure: Figure) -> None:
@@ -110,7 +110,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def drawn(draw: Callable[[Axes], object], height: float, width: float = 5.6) -> Figure:
+def single_plot(draw: Callable[[Axes], object], height: float, width: float = 5.6) -> Figure:
     """Make a figure of one plot, and call `draw` with its axes. The default width is a card's."""
     figure = new_figure(width, height)
     draw(figure.subplots())
@@ -125,7 +125,7 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save_figure(figure: Figure, path: Path) -> Path:
     """Write a figure to a PNG file, making its folder if need be, and return the path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, png(figure))

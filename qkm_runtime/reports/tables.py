@@ -13,9 +13,9 @@ from qkm_runtime.reports.reliability import measurement_failure, with_failure
 from qkm_runtime.reports.text_table import TextTable, table
 from qkm_runtime.runs.wording import (
     Summary,
-    amount,
     billing_lines,
-    figure,
+    format_number,
+    format_optional,
     result_rows,
     seconds_basis,
 )
@@ -58,7 +58,7 @@ def format_column(values: Iterable[float]) -> list[str]:
     span = max(values) - min(values)
     shared_digits = int(math.log10(largest / span)) if span > 1e-12 * largest else 0
     digits = max(4, shared_digits + 3)
-    return [amount(value if abs(value) > 1e-13 * largest else 0, digits) for value in values]
+    return [format_number(value if abs(value) > 1e-13 * largest else 0, digits) for value in values]
 
 
 # A fit's result
@@ -74,7 +74,7 @@ def summary_parts(summary: Summary) -> list[TextTable | str]:
     return [
         summary["verdict"],
         "",
-        table("Result", ["", ""], result_rows(summary), left=2),
+        table("Result", ["", ""], result_rows(summary), text_columns=2),
         table(with_failure("Centroids", summary), *centroid_table(summary)),
         table(f"{ledger_title}: where the samples went", ledger_header, ledger_rows),
         ledger_note,
@@ -110,7 +110,11 @@ def ledger_table(summary: Summary) -> tuple[list[str], list[list[str]], str]:
         share_columns = [summary["post_selection"]["observed"], summary["post_selection"]["theory"]]
         denominator = "the samples that were not probes"
     rows = [
-        [label, f"{ledger[name]:,}", *(figure(shares.get(name), ".1%") for shares in share_columns)]
+        [
+            label,
+            f"{ledger[name]:,}",
+            *(format_optional(shares.get(name), ".1%") for shares in share_columns),
+        ]
         for name, label in _LEDGER_LABELS.items()
         if ledger[name] or name == "total"
     ]
@@ -130,8 +134,8 @@ def sweep_rows(choice: Summary) -> tuple[list[str], list[list[str]]]:
             [
                 with_failure(label, fit),
                 "#" * round(bar_width * fit["sse"] / largest_sse),
-                amount(fit["sse"], 5),
-                figure(fit["silhouette"], ".3f"),
+                format_number(fit["sse"], 5),
+                format_optional(fit["silhouette"], ".3f"),
                 f"{fit['qpu_seconds']:,.1f}",
             ]
         )
@@ -159,7 +163,9 @@ def _plan_table(plan: Summary) -> TextTable:
         rows = []
         for key, label in labels.items():
             format_spec = ",.1f" if key == "qpu_seconds" else ","
-            rows.append([label, *(figure(column.get(key), format_spec) for column in columns)])
+            rows.append(
+                [label, *(format_optional(column.get(key), format_spec) for column in columns)]
+            )
         return rows
 
     variants = list(plan["variants"].values())
@@ -198,12 +204,15 @@ def status_tables(run: RunSnapshot) -> list[TextTable]:
     overview += [
         ("Jobs", job_counts(run)),
         ("QPU seconds", f"{run.usage.qpu_seconds:,.1f} ({seconds_basis(vars(run.usage))})"),
-        ("Budget", figure(run.max_qpu_seconds, "g")),
+        ("Budget", format_optional(run.max_qpu_seconds, "g")),
         ("Open sessions", ", ".join(open_sessions) or "none"),
     ]
     header = ["Job", "State", "Created", "Executions", "Seconds"]
     jobs = [_job_row(job, seconds) for job, seconds in run.jobs[-_RECENT_JOBS:]]
-    return [table("Run", ["", ""], overview, left=2), table("Latest jobs", header, jobs, left=3)]
+    return [
+        table("Run", ["", ""], overview, text_columns=2),
+        table("Latest jobs", header, jobs, text_columns=3),
+    ]
 
 
 def job_state(job: Job) -> str:
@@ -228,7 +237,7 @@ def _fit_progress(iterations: list[Summary], summary: Summary | None) -> str:
         iterations = summary["iterations"]
     progress = f"{len(iterations)} iteration(s)"
     if iterations:
-        progress += f", SSE {amount(iterations[-1]['sse'], 5)}"
+        progress += f", SSE {format_number(iterations[-1]['sse'], 5)}"
     if summary:
         return with_failure(f"finished after {progress}", summary)
     return f"unfinished, {progress}"

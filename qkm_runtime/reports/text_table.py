@@ -24,13 +24,14 @@ class TextTable:
         title: The line above the table.
         header: The columns' titles. If all are empty, there is no header.
         rows: The text of each cell, row by row.
-        left: How many of the first columns hold text. The others hold numbers, and align right.
+        text_columns: How many of the first columns hold text. The others hold numbers, and
+            align right.
     """
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
-    left: int
+    text_columns: int
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Table]:
         title = self.title
@@ -44,15 +45,15 @@ class TextTable:
             max(cell_len(escape_controls(cell)) for cell in column) + _COLUMN_GAP
             for column in zip(self.header, *self.rows, strict=True)
         ]
-        text_columns = list(range(min(self.left, len(widths))))
+        text_indices = list(range(min(self.text_columns, len(widths))))
         # Long text may be folded into half of the width. Numbers never are.
-        room = max_width - min(sum(widths[: self.left]), max_width // 2)
+        room = max_width - min(sum(widths[: self.text_columns]), max_width // 2)
         parts: list[list[int]] = [[]]
-        for column in range(self.left, len(widths)):
+        for column in range(self.text_columns, len(widths)):
             if parts[-1] and sum(widths[i] for i in parts[-1]) + widths[column] > room:
                 parts.append([])
             parts[-1].append(column)
-        return [text_columns + part for part in parts]
+        return [text_indices + part for part in parts]
 
     def _rich_table(self, title: str, columns: list[int], max_width: int) -> Table:
         rich_table = Table(
@@ -65,7 +66,7 @@ class TextTable:
             pad_edge=False,
         )
         for column in columns:
-            holds_text = column < self.left
+            holds_text = column < self.text_columns
             rich_table.add_column(
                 Text(escape_controls(self.header[column])),
                 justify="left" if holds_text else "right",
@@ -78,7 +79,7 @@ class TextTable:
 
 
 def table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, text_columns: int = 1
 ) -> TextTable:
     """Make a `TextTable` from rows of any objects, each shown by its `str`."""
-    return TextTable(title, header, [list(map(str, row)) for row in rows], left)
+    return TextTable(title, header, [list(map(str, row)) for row in rows], text_columns)

@@ -35,7 +35,7 @@ async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) 
 
     If `transpiled`, it is in the device's gates and on the best of its tiles.
     """
-    points = Frame.for_settings(problem.records, problem.settings).into(problem.records)
+    points = Frame.for_settings(problem.records, problem.settings).to_points(problem.records)
     meter_class = EngineMeter if transpiled else _UntranspiledMeter
     async with Runtime(config.backend, options=config.options, planning=True) as runtime:
         meter = meter_class(
@@ -78,7 +78,7 @@ def text_drawing(circuit: QuantumCircuit) -> str | None:
     return str(draw(circuit, "text", fold=130))
 
 
-def built_in_text(problem: Problem, summary: Summary) -> str | None:
+def draw_built_in_circuit(problem: Problem, summary: Summary) -> str | None:
     """Draw the built-in circuit of a finished fit as text, or return None if it is too long."""
     if summary["circuit"]["two_qubit_gates"] > _MAX_GATES_DRAWN:
         return None

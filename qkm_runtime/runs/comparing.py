@@ -12,7 +12,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qkm_runtime.circuits.comparator import Comparator
-from qkm_runtime.circuits.feature_map import by_fidelity
+from qkm_runtime.circuits.feature_map import fidelity_comparator
 from qkm_runtime.devices.expressions import is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine import Canonical, Prepared, check_circuit
@@ -36,9 +36,11 @@ _CHANGED = (
 )
 
 
-def own_comparator(given: Any, n_features: int) -> Comparator | None:
+def as_custom_comparator(given: Any, n_features: int) -> Comparator | None:
     """Return the checked `Comparator` for a user's comparator or feature map, and else None."""
-    comparator = by_fidelity(given, n_features) if isinstance(given, QuantumCircuit) else given
+    comparator = (
+        fidelity_comparator(given, n_features) if isinstance(given, QuantumCircuit) else given
+    )
     if not isinstance(comparator, Comparator):
         return None
     check_circuit(comparator.circuit)
@@ -48,14 +50,14 @@ def own_comparator(given: Any, n_features: int) -> Comparator | None:
     return comparator
 
 
-def comparator_name(comparator: Comparator, records: Floats) -> str:
+def hash_comparator(comparator: Comparator, records: Floats) -> str:
     """Hash a comparator's circuit, its outcomes and the angles that it gives for these records."""
     angles = _angles_of_test_pairs(comparator, records)
     return digest(*_circuit_and_outcomes(comparator), rounded(angles))
 
 
 def comparator_behaviour(comparator: Comparator, records: Floats) -> Floats:
-    """Return a sample of the angles behind `comparator_name`, as (n_pairs, n_parameters).
+    """Return a sample of the angles behind `hash_comparator`, as (n_pairs, n_parameters).
 
     The hash rounds angles to 1e-7, which hides a change to tiny ones that the circuit scales up.
     Compare two of these samples with `same_values` to tell such comparators apart.
@@ -110,7 +112,7 @@ class ComparatorSnapshot:
 
 def _circuit_and_outcomes(comparator: Comparator) -> tuple[str, object]:
     outcomes = sorted(comparator.alike), sorted(comparator.discard)
-    return Canonical.of(comparator.circuit).key, outcomes
+    return Canonical.from_circuit(comparator.circuit).key, outcomes
 
 
 def _angles_of_test_pairs(comparator: Comparator, records: Floats) -> Floats:
@@ -141,7 +143,7 @@ def noiseless_probabilities(
     if simulated is None:
         return None
     outcomes, probabilities = simulated
-    kind_of_outcome = np.eye(3)[comparator.kinds(outcomes)]
+    kind_of_outcome = np.eye(3)[comparator.classify_outcomes(outcomes)]
     return np.asarray(probabilities @ kind_of_outcome).clip(0, 1)
 
 

@@ -35,7 +35,7 @@ class RunConfig:
     planned_device: str | None = None
 
     @classmethod
-    def of_run(cls, run: StoredRun) -> Self:
+    def from_run(cls, run: StoredRun) -> Self:
         """Return the config that a stored run last had. Its backend must be one with a name."""
         options = EngineOptions(**run.engine_options)
         if run.instance:
@@ -65,12 +65,12 @@ class RunConfig:
         so that repeating the call resumes the run.
         """
         runtime = self.runtime()
-        if runtime.run_dir is not None or not runtime.real:
+        if runtime.run_dir is not None or not runtime.is_paid:
             return runtime.run_dir
         # An earlier release may have begun this call, in a folder of another name.
         for conventions in EARLIER.values():
             folder = _default_folder(runtime, problems, conventions)
-            run = StoredRun.if_begun(folder)
+            run = StoredRun.read_if_begun(folder)
             if run and run.conventions == conventions:
                 return folder
         return _default_folder(runtime, problems, Conventions())
@@ -80,11 +80,11 @@ def _default_folder(
     runtime: Runtime, problems: Sequence[Problem], conventions: Conventions
 ) -> Path:
     identities = [problem.with_conventions(conventions).identity for problem in problems]
-    call_hash = digest(*identities, runtime.options.measuring(conventions))[:10]
-    return folder_to_go_on(f"{runtime.backend_name}-{call_hash}", problems)
+    call_hash = digest(*identities, runtime.options.measurement_settings(conventions))[:10]
+    return next_resumable_folder(f"{runtime.backend_name}-{call_hash}", problems)
 
 
-def folder_to_go_on(name: str, problems: Sequence[Problem] = ()) -> Path:
+def next_resumable_folder(name: str, problems: Sequence[Problem] = ()) -> Path:
     """Return the first of the default folders NAME-1, NAME-2, ... that is new or can be resumed.
 
     A folder can be resumed if its run is stopped and unfinished, and is not of other input that
@@ -96,7 +96,7 @@ def folder_to_go_on(name: str, problems: Sequence[Problem] = ()) -> Path:
 
 def _is_new_or_resumable(folder: Path, problems: Sequence[Problem]) -> bool:
     try:
-        run = StoredRun.if_begun(folder)
+        run = StoredRun.read_if_begun(folder)
     except DamagedJournalError:
         # It may hold paid jobs, which a new folder would pay for again.
         raise

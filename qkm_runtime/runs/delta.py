@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
-from qkm_runtime.clustering.settings import checked_loop_settings, drawn_seed, global_seed
+from qkm_runtime.clustering.settings import checked_loop_settings, draw_global_seed, draw_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
@@ -89,12 +89,12 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError("DeltaKMeans runs no circuit, so it has no init='measured'.")
         records = validation.checked_records(self, X, reset=True)
         validation.check_fittable(records, self.n_clusters, init)
-        seed = drawn_seed(self.random_state)
-        self._seed = global_seed() if seed is None else seed
+        seed = draw_seed(self.random_state)
+        self._seed = draw_global_seed() if seed is None else seed
 
         given_starts = validation.call_init(self.init, records, self.n_clusters, 1, self._seed)
         if given_starts is None:
-            start = centroids.start(records, self.n_clusters, init, self._seed)
+            start = centroids.initial_centroids(records, self.n_clusters, init, self._seed)
         else:
             start = given_starts[0]
         labels, centres, agreements = delta_lloyd(
@@ -109,9 +109,9 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             "silhouette": metrics.silhouette(records, labels),
             "agreement": float(np.mean(agreements)),
             "similarity": float(np.mean(agreements)),
-            **metrics.against_truth(validation.true_classes(y, len(records)), labels),
+            **metrics.scores_against_truth(validation.true_classes(y, len(records)), labels),
         }
-        message = centroids.degeneracy(records, labels, self.n_clusters)
+        message = centroids.degeneracy_warning(records, labels, self.n_clusters)
         if message:
             warnings.warn(message, DegenerateClustersWarning, stacklevel=2)
         return self

@@ -45,7 +45,7 @@ class _DryMeter:
         self, real_meter: EngineMeter, start: Start, scale: float, contrast: float, seed: int
     ) -> None:
         self.jobs = 0
-        self.wide_rows = 0
+        self.passes = 0
         self.executions = 0
         self._real_meter = real_meter
         self._built_in = start.settings.built_in
@@ -64,20 +64,20 @@ class _DryMeter:
     def pricing(self) -> Pricing:
         return self._pricing
 
-    def recall(self) -> None:
+    def stored_design(self) -> None:
         return None
 
     def review_delay(self, contrast: float) -> bool:
         return False
 
-    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
-        return self._real_meter.ideal_chances(records, centroids)
+    def ideal_probabilities(self, records: Floats, centroids: Floats) -> Floats | None:
+        return self._real_meter.ideal_probabilities(records, centroids)
 
     async def measure(self, rows: Rows) -> Tallies:
-        wide_rows = int(np.bincount(rows.tiles).max())
+        passes = int(np.bincount(rows.tiles).max())
         self.jobs += 1
-        self.wide_rows += wide_rows
-        self.executions += wide_rows * rows.shots
+        self.passes += passes
+        self.executions += passes * rows.shots
 
         keep_rate, match_rate = self._noiseless_rates(rows)
         kept = self._rng.binomial(rows.shots, keep_rate, match_rate.shape)
@@ -90,10 +90,10 @@ class _DryMeter:
         """Return each pair's probability that a shot is kept for it, and that this one matches."""
         if self._built_in:
             cosines = np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)
-            return self._pricing.shape.pair_rate, self._built_in.chance(cosines)
+            return self._pricing.shape.pair_rate, self._built_in.match_probability(cosines)
         if self.jobs == 1:
             self._real_meter.check_can_match(rows)
-        probabilities = self.ideal_chances(rows.records, rows.centroids)
+        probabilities = self.ideal_probabilities(rows.records, rows.centroids)
         if probabilities is None:
             raise NotSimulatedError
         # A row of a custom comparator holds one record and one centroid.
@@ -136,7 +136,7 @@ async def _dry_run(
     n_iterations = 0
     async for _ in iterate(sample, meter):
         n_iterations += 1
-    return n_iterations, meter.jobs, round(meter.wide_rows * scale), round(meter.executions * scale)
+    return n_iterations, meter.jobs, round(meter.passes * scale), round(meter.executions * scale)
 
 
 def _sample_of(start: Start) -> Start:
@@ -157,6 +157,6 @@ def _sample_of(start: Start) -> Start:
 
 def _n_measured(start: Start) -> int:
     """Count the records that need measuring: 1:2 measures a repeated record once."""
-    if start.settings.keeps_margins:
+    if start.settings.uses_margins:
         return len(np.unique(start.records, axis=0))
     return len(start.records)

@@ -26,7 +26,7 @@ from sklearn.utils import Tags
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.metrics import sse
-from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, drawn_seed
+from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, draw_seed
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
@@ -35,7 +35,7 @@ from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.circuit import circuit_for, text_drawing
-from qkm_runtime.runs.comparing import ComparatorSnapshot, own_comparator
+from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.fit import FitResult, fit_alone, fit_shared
 from qkm_runtime.runs.new_records import new_features, warn_if_far
@@ -47,7 +47,7 @@ from qkm_runtime.runs.progress import Event, progress_display
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.sweep import kept_fit
+from qkm_runtime.runs.sweep import select_fit
 from qkm_runtime.runs.wording import PlanDict, SummaryDict
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.checks import check_choice, check_number
@@ -218,12 +218,12 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             QkmError: The folder holds no such finished fit.
         """
         run = StoredRun(run_dir)
-        fit = kept_fit(run, n_clusters)
+        fit = select_fit(run, n_clusters)
         params = vars(fit.problem.settings).copy()
         if fit.problem.given_starts is not None:
             params["init"] = fit.problem.given_starts[0]
         if is_named(run.backend):
-            config = RunConfig.of_run(run)
+            config = RunConfig.from_run(run)
             params["backend"] = config.backend
             params["run_dir"] = config.run_dir
             params["max_qpu_seconds"] = config.max_qpu_seconds
@@ -235,16 +235,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             )
             warnings.warn(message, QkmWarning, stacklevel=2)
 
-        source = Source.of(fit.problem, fit.notes)
+        source = Source.from_notes(fit.problem, fit.notes)
         is_from_command_line = "mean" in fit.notes
         summary = (fit.summary or {}) | {"run_dir": str(run.folder)}
         if is_from_command_line:
-            summary = source.presented(summary)
+            summary = source.summary_in_table_units(summary)
         model = cls(**params)
         model._set_result(fit.problem, FitResult(summary, run.history))
 
         model._scaling = Frame(source.mean, source.scale)
-        model._range = source.own_units(_range_of(fit.problem.records))
+        model._range = source.to_table_units(_range_of(fit.problem.records))
         model.n_features_in_ = len(source.preprocessing.columns)
         if is_from_command_line:
             model._preprocessing = source.preprocessing
@@ -270,7 +270,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 costs nothing.
             RunStoppedError: A budget, a quota or an outage stopped the run. It can be resumed.
         """
-        problem = problem_of(self, X, y, sample_weight)
+        problem = problem_for_estimator(self, X, y, sample_weight)
         with self._config_with_progress() as config:
             result = run_blocking(partial(fit_alone, problem, self._notes(problem), config))
         self._set_result(problem, result)
@@ -289,7 +289,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         Fits on one open `engine` share its backend, journal, budget and jobs. `predict` and
         `transform` still measure on this estimator's `backend`.
         """
-        problem = problem_of(self, X, y, sample_weight)
+        problem = problem_for_estimator(self, X, y, sample_weight)
         notes = self._notes(problem)
         if engine is None:
             with self._config_with_progress() as config:
@@ -370,7 +370,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         """
         check_choice("method", method, ("fit", "predict", "transform"))
         if method == "fit":
-            problem = problem_of(self._unfitted_copy(), X, None, sample_weight)
+            problem = problem_for_estimator(self._unfitted_copy(), X, None, sample_weight)
         else:
             records = self._new_records(X)
             problem = self._predictor().as_problem(records, method)
@@ -383,7 +383,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         It needs no fit and submits nothing. With `transpiled`, the circuit is in the device's
         gates, and on the best of the patches of qubits that the fit would use.
         """
-        problem = problem_of(self._unfitted_copy(), X)
+        problem = problem_for_estimator(self._unfitted_copy(), X)
         return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
 
     def set_params(self, **params: Any) -> Self:
@@ -427,7 +427,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 if event.get("n_clusters", self.n_clusters) == self.n_clusters:
                     show(event)
 
-            with runtime.events.heard_by(on_event):
+            with runtime.events.subscribe(on_event):
                 yield
 
     def _checked_runtime(self, engine: Engine) -> Runtime:
@@ -497,7 +497,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         records = new_features(self, X, self._preprocessing)
         names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
         warn_if_far(records, self._range, names)
-        return np.asarray(self._scaling.into(records))
+        return np.asarray(self._scaling.to_points(records))
 
     def _warn_of_other_backend(self) -> None:
         """Warn if the fit ran on a shared engine, and new records go to the default backend."""
@@ -510,7 +510,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             warnings.warn(message, QkmWarning, stacklevel=3)
 
     def _predictor(self) -> Predictor:
-        centres = self._scaling.into(self.cluster_centers_)
+        centres = self._scaling.to_points(self.cluster_centers_)
         return Predictor(self._summary, centres, self._frame, self._checked_comparator())
 
     def _checked_comparator(self) -> Comparator | None:
@@ -521,7 +521,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 self._comparator_snapshot.check(self._custom_comparator)
             return self._custom_comparator
 
-        comparator = own_comparator(self.comparator, stored.records.shape[1])
+        comparator = as_custom_comparator(self.comparator, stored.records.shape[1])
         if comparator is not None:
             given = stored.with_comparator(comparator)
             if given.comparator_hash != stored.comparator_hash or given.differing_input(stored):
@@ -587,7 +587,7 @@ def _range_of(records: Floats) -> Floats:
     return np.array([records.min(axis=0), records.max(axis=0)])
 
 
-def problem_of(
+def problem_for_estimator(
     model: QKMeans, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
 ) -> Problem:
     """Check an estimator's parameters and the data, and return them as a fit's problem.
@@ -600,7 +600,7 @@ def problem_of(
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
-    seed = drawn_seed(model.random_state)
+    seed = draw_seed(model.random_state)
     problem = Problem(
         settings,
         records,
@@ -613,7 +613,7 @@ def problem_of(
         auto_settings=tuple(name for name in ("variant", "max_iter") if params[name] == "auto"),
         float_type=validation.float_type(X),
     )
-    comparator = own_comparator(model.comparator, records.shape[1])
+    comparator = as_custom_comparator(model.comparator, records.shape[1])
     return problem if comparator is None else problem.with_comparator(comparator)
 
 
@@ -624,4 +624,4 @@ def make_problem(
 
     The parameters that are left out have the estimator's defaults.
     """
-    return problem_of(QKMeans(**params), X, y, sample_weight)
+    return problem_for_estimator(QKMeans(**params), X, y, sample_weight)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qkm_runtime.clustering.lloyd import Iteration, Start, cluster
-from qkm_runtime.clustering.metrics import against_truth
+from qkm_runtime.clustering.metrics import scores_against_truth
 from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
@@ -59,7 +59,7 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitRes
             summary = await _find_or_run(problem, notes, runtime, None, usage_of_folder)
         except InputError:
             # The corrected call should find the folder free.
-            runtime.tasks.forget_unless_paid()
+            runtime.tasks.clear_journal_if_unpaid()
             raise
         return FitResult(summary, runtime.history())
 
@@ -96,7 +96,7 @@ async def _find_or_run(
         summary = fit.summary or await _run_fit(fit, runtime, share, get_usage)
         summary = with_verdict(summary, fit.problem)
     # This call's true classes may not be those that the result was stored with.
-    scores = against_truth(problem.truth, np.array(summary["labels"]))
+    scores = scores_against_truth(problem.truth, np.array(summary["labels"]))
     run_dir = None if runtime.run_dir is None else str(runtime.run_dir)
     return summary | scores | {"run_dir": run_dir}
 
@@ -119,9 +119,9 @@ async def _run_fit(
     # The usage comes first, since IBM's figures for each iteration arrive with the bill.
     usage = await get_usage([key for start in starts for key in start.meter.request_keys])
     summary = {"usage": usage, **fit_summary(problem, starts)}
-    initial_centroids = [start.result.iterations[0].began for start in starts]
+    initial_centroids = [start.result.iterations[0].previous_centroids for start in starts]
     summary = with_verdict(summary, problem, initial_centroids)
-    summary |= against_truth(problem.truth, np.array(summary["labels"]))
+    summary |= scores_against_truth(problem.truth, np.array(summary["labels"]))
     runtime.tasks.finish(fit.id, summary)
     return summary
 

@@ -19,7 +19,7 @@ from qkm_runtime.circuits.catalogue import comparator_for
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.circuits.reversal import reversal_warning
 from qkm_runtime.circuits.tallies import Tallies
-from qkm_runtime.circuits.templates import n_angles, rough_cx_count
+from qkm_runtime.circuits.templates import estimate_cx_count, n_angles
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
 from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW
@@ -84,12 +84,12 @@ class DelayTrial:
 
     def __init__(self, runtime: Runtime, short: Prepared) -> None:
         self.short = short
-        self.default = short.at(None)
+        self.default = short.with_delay(None)
         self._runtime = runtime
         self._break_even = math.sqrt(short.price / self.default.price)
         self._short_contrast: float | None = None
         # There is nothing to try if the delay was not shortened, or the user chose it.
-        self._is_decided = short.rep_delay == runtime.options.own_delay
+        self._is_decided = short.rep_delay == runtime.options.custom_delay
 
     def review(self, contrast: float) -> DelayChoice:
         """Choose the delay of the next job, given the contrast of the last one."""
@@ -182,7 +182,7 @@ class EngineMeter:
         self.device = device.name
         self._noisy = device.noisy
         self.prepared = await self.runtime.prepare(
-            Canonical.of(self.comparator.circuit),
+            Canonical.from_circuit(self.comparator.circuit),
             work.rows,
             work.shots,
             dense=work.dense,
@@ -227,7 +227,7 @@ class EngineMeter:
             tallies = replace(tallies, discard_rate=rate)
         return tallies
 
-    def recall(self) -> Arrays | None:
+    def stored_design(self) -> Arrays | None:
         """Return the design of the request that an earlier attempt at this run made next."""
         return self.runtime.decisions.get_arrays(self._next_decision_key())
 
@@ -260,7 +260,7 @@ class EngineMeter:
             self.prepared = self._delay_trial.short
         return choice is not DelayChoice.KEEP
 
-    def ideal_chances(self, records: Floats, centroids: Floats) -> Floats | None:
+    def ideal_probabilities(self, records: Floats, centroids: Floats) -> Floats | None:
         """Simulate a custom comparator's probabilities of a match, a mismatch and a discard.
 
         The arguments are shaped as in `Rows`. The result has the shape (n_rows, 3), and is None if
@@ -273,7 +273,7 @@ class EngineMeter:
         """Refuse a custom comparator that can match neither a sample of rows, nor equal pairs."""
         sample = _sample_of_rows(len(rows.tiles))
         records = rows.records[sample]
-        probabilities = self.ideal_chances(
+        probabilities = self.ideal_probabilities(
             np.vstack([records, records]), np.vstack([rows.centroids[sample], records])
         )
         if probabilities is not None:
@@ -282,7 +282,7 @@ class EngineMeter:
     def _warn_if_reversed(self) -> None:
         if not self._is_custom or self._records_to_check is None:
             return
-        self.reversal = reversal_warning(self.ideal_chances, self._records_to_check)
+        self.reversal = reversal_warning(self.ideal_probabilities, self._records_to_check)
         if self.reversal:
             warnings.warn(self.reversal, UnreliableLabelsWarning, stacklevel=1)
 
@@ -331,7 +331,7 @@ class EngineMeter:
     def _update_prices(self) -> None:
         """Take the prices that the bills show. They shape the next request, so they are stored."""
         runtime = self.runtime
-        if runtime.real and runtime.conventions.follows_prices:
+        if runtime.is_paid and runtime.conventions.follows_prices:
             self._price_factors = runtime.decisions.once(
                 f"prices:{self._next_decision_key()}",
                 lambda: [runtime.prices.job, runtime.prices.execution],
@@ -364,7 +364,7 @@ class EngineMeter:
     async def _check_and_estimate_fidelity(self, work: Workload) -> float:
         """Estimate a circuit's fidelity without building it, or raise if it is past a limit."""
         _check_size(work)
-        n_gates = rough_cx_count(work.shape)
+        n_gates = estimate_cx_count(work.shape)
         calibration = await self.runtime.check_runnable(
             work.shape.n_qubits, 2 * n_gates, work.rows, work.shots
         )
@@ -379,7 +379,7 @@ def _sample_of_rows(n_rows: int) -> Ints:
 def _check_size(work: Workload) -> None:
     """Refuse work that would take too long to build, on any device."""
     shape = work.shape
-    n_gates = rough_cx_count(shape)
+    n_gates = estimate_cx_count(shape)
     if n_gates > _MAX_CX_GATES or n_angles(shape) * work.rows > _MAX_ANGLES:
         raise InputError(
             f"An assignment needs {work.rows:,} circuit(s) of {shape.n_qubits} qubits, "

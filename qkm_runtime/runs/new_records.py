@@ -13,9 +13,9 @@ from sklearn.base import BaseEstimator
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.preprocessing import Column, Preprocessing, far_values, gaps
-from qkm_runtime.runs.wording import FAR_ADVICE, amount
+from qkm_runtime.runs.wording import FAR_ADVICE, format_number
 from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.gap_words import is_missing, is_no_category
+from qkm_runtime.utils.gap_words import is_missing, is_missing_category
 
 # The stack level of the user's call of `predict`, as seen from this module's public functions.
 _USER_STACK_LEVEL = 4
@@ -69,8 +69,8 @@ def warn_if_far(records: Floats, fitted_range: Floats | None, names: Any) -> Non
     name = column if names is None else repr(names[column])
     low, high = fitted_range[:, column]
     message = (
-        f"X has {amount(records[row, column])} in row {row}, column {name}, where the fit saw "
-        f"{amount(low)} to {amount(high)}."
+        f"X has {format_number(records[row, column])} in row {row}, column {name}, "
+        f"where the fit saw {format_number(low)} to {format_number(high)}."
     )
     if len(far) > 1:
         message += f" {len(far) - 1:,} more value(s) are as far out."
@@ -120,7 +120,7 @@ def _read_category(value: object, known: list[str]) -> str:
     if isinstance(value, float | np.floating):
         text = text.removesuffix(".0")
     text = normalize("NFC", text.strip())
-    return "" if is_no_category(text) and text not in known else text
+    return "" if is_missing_category(text) and text not in known else text
 
 
 def _is_gap(value: object) -> bool:
@@ -135,7 +135,7 @@ def _gap_warnings(columns: list[Column], preprocessing: Preprocessing) -> Iterat
         if not len(rows):
             continue
         fill = preprocessing.fill[name]
-        fill_text = repr(fill) if isinstance(fill, str) else amount(fill, 6)
+        fill_text = repr(fill) if isinstance(fill, str) else format_number(fill, 6)
         description = f"{len(rows):,} in {name!r} with {fill_text}, first in row {rows[0]}"
         advice = _pandas_advice(preprocessing, name)
         if advice:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import VARIANTS, Settings
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Outlook
@@ -41,7 +41,7 @@ async def plan(
         method: "fit", "predict" or "transform".
     """
     folder = config.folder_for(problem)
-    run = StoredRun.if_begun(folder) if folder else None
+    run = StoredRun.read_if_begun(folder) if folder else None
     options = config.options or EngineOptions()
     if run:
         problem = run.resolve(problem)
@@ -69,7 +69,7 @@ async def plan(
     for name in ("iterations", "jobs", "executions"):
         likely[name] = round(likely[name])
 
-    forecast = sentence(
+    forecast = forecast_sentence(
         meter.device, likely["qpu_seconds"], at_most["qpu_seconds"], f"this {method}"
     )
     if meter.reversal:
@@ -83,7 +83,7 @@ async def plan(
     }
 
 
-def sentence(device: str, likely: float, at_most: float, what: str = "this fit") -> str:
+def forecast_sentence(device: str, likely: float, at_most: float, what: str = "this fit") -> str:
     """Put the likely QPU seconds and their bound into the sentence that opens a plan."""
     return (
         f"On {device} {what} will likely take about {likely:,.0f} QPU seconds, which is "
@@ -105,9 +105,9 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
         records_to_check=problem.records,
     )
     start = problem.with_settings(n_init=1).starts()[0]
-    points = frame.into(problem.records)
+    points = frame.to_points(problem.records)
     strategy = await open_strategy(meter, settings, points, problem.weights, start.seed)
-    outlook = strategy.outlook(frame.into(start.centroids))
+    outlook = strategy.outlook(frame.to_points(start.centroids))
 
     first_round = Forecast(0, 0, 0.0)
     if len(outlook.tiles):
@@ -150,16 +150,18 @@ def _bound(meter: EngineMeter, settings: Settings, outlook: Outlook, first_round
     if not first_round.jobs:
         return _cost(meter, settings.max_iter, 0, 0, 0)
     seeding_steps = settings.n_clusters if settings.init == "measured" else 0
-    jobs, wide_rows, executions = (
+    jobs, passes, executions = (
         for_iterations + seeding_steps * for_seeding
-        for for_iterations, for_seeding in zip(outlook.most, outlook.seeding, strict=True)
+        for for_iterations, for_seeding in zip(
+            outlook.max_cost, outlook.max_seeding_cost, strict=True
+        )
     )
     # A large request takes several jobs.
     extra_for_executions = math.ceil(executions / meter.runtime.options.max_job_executions) - 1
     extra_for_first_rounds = (first_round.jobs - 1) * settings.max_iter
     jobs += max(extra_for_executions, extra_for_first_rounds)
     n_init = settings.n_init
-    return _cost(meter, settings.max_iter, n_init * jobs, n_init * wide_rows, n_init * executions)
+    return _cost(meter, settings.max_iter, n_init * jobs, n_init * passes, n_init * executions)
 
 
 async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
@@ -167,9 +169,9 @@ async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
     settings = problem.settings
     frame = Frame.for_settings(problem.records, settings)
     # The problem's last records are the centres.
-    points = frame.into(problem.records[: -settings.n_clusters])
+    points = frame.to_points(problem.records[: -settings.n_clusters])
     strategy = await open_margin_strategy(meter, settings, points, None, 0)
-    return _cost(meter, 1, *strategy.distances(frame.into(np.array(settings.init))).cost())
+    return _cost(meter, 1, *strategy.distances(frame.to_points(np.array(settings.init))).cost())
 
 
 async def _likely_cost(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
@@ -178,15 +180,15 @@ async def _likely_cost(problem: Problem, meter: EngineMeter, at_most: Plan) -> P
         runs = await dry_run_costs(problem, meter, _likely_contrast(meter))
     except NotSimulatedError:
         return dict(at_most)
-    iterations, jobs, wide_rows, executions = runs.mean(axis=0).tolist()
+    iterations, jobs, passes, executions = runs.mean(axis=0).tolist()
     n_init = problem.settings.n_init
     if n_init > 1:
         # Starts share their jobs, so the longest one sets their number.
         jobs = float(np.quantile(runs[:, 1], n_init / (n_init + 1)))
-        wide_rows *= n_init
+        passes *= n_init
         executions *= n_init
     jobs = max(jobs, executions / meter.runtime.options.max_job_executions)
-    likely = _cost(meter, iterations, jobs, wide_rows, executions)
+    likely = _cost(meter, iterations, jobs, passes, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}
 
 
@@ -196,18 +198,18 @@ def _likely_contrast(meter: EngineMeter) -> float:
         return 1.0
     runtime = meter.runtime
     noise_factor = runtime.options.noise_scale
-    if runtime.real or runtime.options.noise == "rough":
+    if runtime.is_paid or runtime.options.noise == "rough":
         # A real device, like rough noise, loses about twice what its calibration says.
         noise_factor *= 2
     return float(meter.prepared.profile.fidelity**noise_factor)
 
 
 def _cost(
-    meter: EngineMeter, iterations: float, jobs: float, wide_rows: float, executions: float
+    meter: EngineMeter, iterations: float, jobs: float, passes: float, executions: float
 ) -> Plan:
     return {
         "iterations": iterations,
         "jobs": jobs,
         "executions": executions,
-        "qpu_seconds": meter.pricing().seconds(jobs, wide_rows, executions),
+        "qpu_seconds": meter.pricing().seconds(jobs, passes, executions),
     }

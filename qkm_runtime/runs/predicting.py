@@ -7,7 +7,7 @@ import numpy as np
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.lloyd import open_strategy
-from qkm_runtime.clustering.margins.assign import open_margin_strategy
+from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
@@ -47,18 +47,18 @@ class Predictor:
         """Measure each record's label, in the way that the fit did."""
         settings = self._settings_for("predict")
         validation.check_embeddable(records, settings.embedding)
-        points = self.frame.into(records)
+        points = self.frame.to_points(records)
         async with config.open(self._folder(config)) as runtime:
             await runtime.device()
             meter, seed = self._meter_and_seed(runtime, "predict", points, settings)
             strategy = await open_strategy(meter, settings, points, None, seed)
-            return await strategy.assign(self.frame.into(self.centres))
+            return await strategy.assign(self.frame.to_points(self.centres))
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
         """Measure the distance from each record to each centre, as (n_records, n_clusters)."""
         settings = self._settings_for("transform")
-        points = self.frame.into(records)
-        centres = self.frame.into(self.centres)
+        points = self.frame.to_points(records)
+        centres = self.frame.to_points(self.centres)
         async with config.open(self._folder(config)) as runtime:
             meter, seed = self._meter_and_seed(runtime, "transform", points, settings)
             strategy = await open_margin_strategy(meter, settings, points, None, seed)
@@ -93,10 +93,10 @@ class Predictor:
         The hash of the input is the seed too, so that calls on other records draw apart.
         """
         place = [method, self.summary["seed"]]
-        centres = self.frame.into(self.centres)
+        centres = self.frame.to_points(self.centres)
         input_hash = digest(place, fingerprint(points), rounded(centres))
         # Only 1:2 recalls its requests by their order, whatever circuit it has now.
-        circuit = digest(settings.comparator, settings.probes) if settings.keeps_margins else ""
+        circuit = digest(settings.comparator, settings.probes) if settings.uses_margins else ""
 
         name = f"{method}/{input_hash}"
         collision = 0
@@ -115,7 +115,7 @@ class Predictor:
 
     def _folder(self, config: RunConfig) -> Folder:
         """Choose one folder for all of a model's paid predictions, so that they share a budget."""
-        if not config.runtime().real:
+        if not config.runtime().is_paid:
             return None
         if config.run_dir is not None:
             return config.run_dir

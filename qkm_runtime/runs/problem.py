@@ -15,13 +15,13 @@ from qkm_runtime.clustering.settings import (
     Settings,
     Variant,
     check_comparator,
-    usual_max_iter,
+    default_max_iter,
 )
 from qkm_runtime.clustering.space import fingerprint
-from qkm_runtime.engine import mismatch
+from qkm_runtime.engine import mismatch_error
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
-from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, comparator_name
+from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, hash_comparator
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest, same_values
 
@@ -116,7 +116,7 @@ class Problem:
         return replace(
             self,
             custom_comparator=comparator,
-            comparator_hash=comparator_name(comparator, records),
+            comparator_hash=hash_comparator(comparator, records),
             comparator_angles=comparator_behaviour(comparator, records),
             comparator_snapshot=ComparatorSnapshot.take(comparator, records, records[:3]),
         )
@@ -134,7 +134,7 @@ class Problem:
         changes: dict[str, Any] = {}
         if "max_iter" in self.auto_settings:
             changes["max_iter"] = conventions.max_iter
-        if "variant" in self.auto_settings and self.settings.keeps_margins:
+        if "variant" in self.auto_settings and self.settings.uses_margins:
             changes["variant"] = conventions.auto_variant
         return self.with_settings(**changes)
 
@@ -145,10 +145,10 @@ class Problem:
             InputError: The comparator has no circuit for that variant.
         """
         problem = self.with_settings(variant=variant)
-        if problem.settings.keeps_margins:
+        if problem.settings.uses_margins:
             problem = problem.with_settings(**PAPER_ONLY)
         if "max_iter" in self.auto_settings:
-            problem = problem.with_settings(max_iter=usual_max_iter(variant))
+            problem = problem.with_settings(max_iter=default_max_iter(variant))
         check_comparator(problem.settings)
         return problem
 
@@ -164,7 +164,7 @@ class Problem:
         for number in range(settings.n_init):
             seed = int(digest(first_seed, number)[:8], 16) if number else first_seed
             if self.given_starts is None:
-                initial = centroids.start(
+                initial = centroids.initial_centroids(
                     self.records, settings.n_clusters, settings.init, seed, self.weights
                 )
             else:
@@ -193,4 +193,4 @@ def require_comparator(settings: Settings, custom: Comparator | None) -> BuiltIn
 
 def other_fit_error(folder: Path | None, stored: Identity, given: Identity) -> InputError:
     """Return the error for a folder that holds a fit of another identity."""
-    return mismatch(folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | given)
+    return mismatch_error(folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | given)

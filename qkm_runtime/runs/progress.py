@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from qkm_runtime.engine import LOGGER_NAME
-from qkm_runtime.runs.wording import amount
+from qkm_runtime.runs.wording import format_number
 
 Event = dict[str, Any]
 Hook = Callable[[Event], None]
@@ -126,7 +126,7 @@ class _Display:
             line += f" of k={event['n_clusters']}"
         if event["starts"] > 1:
             line += f", start {event['start'] + 1}"
-        line += f": SSE {amount(event['sse'], 5)}, "
+        line += f": SSE {format_number(event['sse'], 5)}, "
         if event["iteration"] > 1:
             line += f"{event['changed']:,} label(s) changed, "
         return f"{line}{self._seconds_text()} so far"

@@ -33,7 +33,7 @@ class Source:
     filled: list[int]
 
     @classmethod
-    def of(cls, problem: Problem, notes: Notes) -> Self:
+    def from_notes(cls, problem: Problem, notes: Notes) -> Self:
         """Read the source from a fit's notes. A fit from Python has records as they came."""
         n_features = problem.records.shape[1]
         names = notes.get("feature_names") or [f"feature {i}" for i in range(n_features)]
@@ -57,15 +57,15 @@ class Source:
             "filled": self.filled,
         }
 
-    def own_units(self, values: ArrayLike) -> Floats:
+    def to_table_units(self, values: ArrayLike) -> Floats:
         """Convert values from the units that were clustered to those of the table."""
         return np.asarray(np.asarray(values) * self.scale + self.mean)
 
-    def clustered(self, values: ArrayLike) -> Floats:
+    def to_clustered_units(self, values: ArrayLike) -> Floats:
         """Convert values from the table's units to those that were clustered."""
         return np.asarray((np.asarray(values) - self.mean) / self.scale)
 
-    def presented(self, summary: Summary) -> Summary:
+    def summary_in_table_units(self, summary: Summary) -> Summary:
         """Return a summary with its centroids in the table's units, and with their `columns`."""
         result = self._with_centroids_converted(summary)
         result["iterations"] = [
@@ -77,4 +77,4 @@ class Source:
         return result
 
     def _with_centroids_converted(self, summary: Summary) -> Summary:
-        return summary | {"centroids": self.own_units(summary["centroids"]).tolist()}
+        return summary | {"centroids": self.to_table_units(summary["centroids"]).tolist()}

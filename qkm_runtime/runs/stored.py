@@ -17,9 +17,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkm_runtime.clustering.settings import Settings, global_seed
+from qkm_runtime.clustering.settings import Settings, draw_global_seed
 from qkm_runtime.clustering.space import fingerprint
-from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatch
+from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatch_error
 from qkm_runtime.legacy import fit_notes
 from qkm_runtime.runs.problem import Identity, Problem, other_fit_error
 from qkm_runtime.runs.summary import Summary, with_verdict
@@ -103,7 +103,7 @@ def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem)
     alike = [task for task in tasks if task.settings["identity"] == problem.identity]
     if alike:
         name = str(problem.differing_input(_read_problem(alike[0], folder)))
-        raise mismatch(folder, {name: "stored"}, {name: "given"})
+        raise mismatch_error(folder, {name: "stored"}, {name: "given"})
     raise other_fit_error(folder, tasks[0].settings["identity"], problem.identity)
 
 
@@ -116,7 +116,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
     its own.
     """
     name, collision = _name_for(runtime, problem)
-    with runtime.occurrences.of([name]) as (occurrence,):
+    with runtime.occurrences.reserve([name]) as (occurrence,):
         task_id = _task_id(problem, name, occurrence)
         existing = runtime.tasks.find(only=task_id)
         if existing:
@@ -158,7 +158,7 @@ def _is_fit_of(task: Task, problem: Problem, folder: Path | None) -> bool:
 
 def _add_task(runtime: Runtime, task_id: str, problem: Problem, notes: Notes) -> Task:
     if runtime.seed is None:
-        drawn_seed = global_seed()
+        drawn_seed = draw_global_seed()
     else:
         drawn_seed = int(digest(task_id, runtime.seed)[:8], 16)
     settings: dict[str, Any] = {

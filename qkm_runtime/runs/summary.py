@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qkm_runtime.clustering.classical import against_classical
+from qkm_runtime.clustering.classical import compare_with_kmeans
 from qkm_runtime.clustering.lloyd import Iteration, Result
 from qkm_runtime.clustering.metrics import squared_distances
-from qkm_runtime.clustering.space import Frame, loaded
+from qkm_runtime.clustering.space import Frame, comparator_input
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
@@ -93,7 +93,7 @@ def fit_summary(problem: Problem, starts: list[FinishedStart]) -> Summary:
             for iteration, keys in zip(result.iterations, keys_by_iteration, strict=True)
         ],
         "backend": meter.device,
-        "simulated": not meter.runtime.real,
+        "simulated": not meter.runtime.is_paid,
         "settings": asdict(problem.settings),
         "seed": problem.seed,
         "circuit": circuit_summary(meter) | {"layout": layout},
@@ -127,7 +127,7 @@ def with_verdict(
     if initial_centroids is None or problem.settings.init != "measured":
         initial_centroids = [start.centroids for start in problem.starts()]
     labels = np.array(summary["labels"])
-    classical = against_classical(
+    classical = compare_with_kmeans(
         problem.records, problem.weights, initial_centroids, labels, summary["sse"]
     )
     summary = summary | {"classical": classical}
@@ -143,18 +143,20 @@ def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -
     """Compare the last labels with the comparator's noiseless choice, and that with k-means'."""
     settings = problem.settings
     # The paper's variants measure their labels before they move the centroids.
-    centroids = last.centroids if settings.keeps_margins else last.began
+    centroids = last.centroids if settings.uses_margins else last.previous_centroids
     sample = np.random.default_rng(0).permutation(len(problem.records))
     if settings.built_in is None:
         sample = sample[: max(1, _SIMULATED_PAIRS // len(centroids))]
     frame = Frame.for_settings(problem.records, settings)
-    points = frame.into(problem.records[sample])
-    centroids = frame.into(centroids)
+    points = frame.to_points(problem.records[sample])
+    centroids = frame.to_points(centroids)
 
     distances = squared_distances(points, centroids)
     scores: Floats | None = distances
     if settings.rule == "paper":
-        scores = squared_distances(loaded(points, settings), loaded(centroids, settings))
+        scores = squared_distances(
+            comparator_input(points, settings), comparator_input(centroids, settings)
+        )
     elif settings.built_in is None:
         scores = _noiseless_mismatch_rates(meter, points, centroids)
     if scores is None:
@@ -178,7 +180,7 @@ def _noiseless_mismatch_rates(
     """Simulate the share of kept shots that do not match, as (n_points, n_centroids)."""
     paired_points = np.repeat(points, len(centroids), axis=0)
     paired_centroids = np.tile(centroids, (len(points), 1))
-    probabilities = meter.ideal_chances(paired_points[:, None], paired_centroids[:, None])
+    probabilities = meter.ideal_probabilities(paired_points[:, None], paired_centroids[:, None])
     if probabilities is None:
         return None
     kept = np.maximum(probabilities[:, :2].sum(axis=1), 1e-300)

@@ -17,7 +17,7 @@ from qkm_runtime.runs.wording import SIGNAL_LOST
 async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) -> Summary:
     """Fit problems that differ only in k, and return the summary of the one that is kept.
 
-    Its usage is the whole folder's, and "choice" holds the result of `choose`.
+    Its usage is the whole folder's, and "choice" holds the result of `choose_k`.
 
     Raises:
         InputError: The folder holds a fit that differs from these in more than k.
@@ -30,10 +30,10 @@ async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) ->
             results = await gather(fits)
         except InputError:
             # The corrected call should find the folder free.
-            runtime.tasks.forget_unless_paid()
+            runtime.tasks.clear_journal_if_unpaid()
             raise
     summary_by_k = {len(result.summary["centroids"]): result.summary for result in results}
-    choice = choose(list(summary_by_k.values()))
+    choice = choose_k(list(summary_by_k.values()))
     return summary_by_k[choice["kept"]] | {"usage": asdict(runtime.usage()), "choice": choice}
 
 
@@ -44,7 +44,7 @@ def _check_only_k_differs(runtime: Runtime, problem: Problem) -> None:
         check_same_fit(runtime.run_dir, [task], same_k)
 
 
-def choose(summaries: Sequence[Summary]) -> Summary:
+def choose_k(summaries: Sequence[Summary]) -> Summary:
     """Choose the k with the highest silhouette. A fit that lost its signal is the last resort.
 
     Returns:
@@ -98,7 +98,7 @@ def swept_fits(run: StoredRun) -> list[StoredFit]:
     return [fit for fit in run.fits if fit.problem.settings.n_clusters in swept_ks]
 
 
-def kept_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
+def select_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
     """Return the run's fit with `n_clusters`, or else its only one or the one that its sweep kept.
 
     Raises:
@@ -110,7 +110,7 @@ def kept_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
         summaries = [fit.summary for fit in swept if fit.summary is not None]
         if len(summaries) < len(swept):
             raise unfinished
-        n_clusters = choose(summaries)["kept"]
+        n_clusters = choose_k(summaries)["kept"]
 
     if not run.fits:
         raise InputError(f"{run.folder} holds no fit.")

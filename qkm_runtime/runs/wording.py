@@ -49,12 +49,12 @@ def _compare_sse(measured: float, classical: float) -> str:
     return f"an SSE {abs(measured / classical - 1):.1%} {side} that of"
 
 
-def figure(value: float | None, form: str) -> str:
+def format_optional(value: float | None, form: str) -> str:
     """Format a number by the specification `form`, or give a dash for None."""
     return "–" if value is None else format(value, form)
 
 
-def amount(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """Write a number as people do: all of its whole part, and `digits` significant digits at least.
 
     Zeros that end a fraction are dropped, and a tiny or a vast number gets an exponent.
@@ -106,18 +106,21 @@ def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
 
 
 def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
-    rows = [("Iterations", f"{summary['n_iter']}"), ("SSE", amount(summary["sse"], 5))]
+    rows = [("Iterations", f"{summary['n_iter']}"), ("SSE", format_number(summary["sse"], 5))]
     if summary.get("classical"):
-        rows.append(("SSE of classical k-means", amount(summary["classical"]["sse"], 5)))
-    rows.append(("Silhouette", figure(summary["silhouette"], ".3f")))
+        rows.append(("SSE of classical k-means", format_number(summary["classical"]["sse"], 5)))
+    rows.append(("Silhouette", format_optional(summary["silhouette"], ".3f")))
     if summary["v_measure"] is not None:
         rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))
     rows.append(("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"))
     if _is_custom(summary):
         comparator = summary["comparator"]
         rows += [
-            ("Labels that noise changed", figure(comparator["changed_by_noise"], ".1%")),
-            ("Noiseless choices unlike k-means'", figure(comparator["unlike_kmeans"], ".1%")),
+            ("Labels that noise changed", format_optional(comparator["changed_by_noise"], ".1%")),
+            (
+                "Noiseless choices unlike k-means'",
+                format_optional(comparator["unlike_kmeans"], ".1%"),
+            ),
         ]
     n_doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
     rows.append((f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{n_doubtful:,}"))

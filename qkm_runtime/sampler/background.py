@@ -18,7 +18,7 @@ from qiskit.providers import BackendV2
 
 from qkm_runtime.devices.errors import JobCancelledError
 from qkm_runtime.devices.ibm.device import IbmDevice
-from qkm_runtime.engine import Runtime, Sampling, follow_signals, wait_for
+from qkm_runtime.engine import Runtime, Sampling, update_signal_handlers, wait_for
 from qkm_runtime.errors import InputError, QkmError, RunStoppedError
 from qkm_runtime.sampler.pubs import SamplerCall
 
@@ -134,7 +134,7 @@ class BackgroundEngine:
             self._portal = None
             atexit.unregister(self._close_at_exit)
             self._exit_stack.__exit__(None if error is None else type(error), error, None)
-        follow_signals()
+        update_signal_handlers()
 
     async def _run(self, call: SamplerCall, request_keys: list[str]) -> PrimitiveResult:
         """Run one call, in a scope that closing the engine cancels."""
@@ -217,7 +217,7 @@ class BackgroundEngine:
             self._was_interrupted = True
         try:
             if not self.is_inherited:
-                self._report_unread_calls(send=self.runtime.real and not crashed)
+                self._report_unread_calls(send=self.runtime.is_paid and not crashed)
         finally:
             self.close()
 
@@ -235,7 +235,7 @@ class BackgroundEngine:
         timeout = _EXIT_TIMEOUTS * runtime.options.call_timeout if send else 0
         n_unsent = self.wait_until_sent(timeout)
         message = f"Python is exiting before {n_unread} Sampler call(s) were read. "
-        if runtime.real:
+        if runtime.is_paid:
             message += (
                 f"What IBM has goes on; {n_unsent} not sent in full. For the results, run "
                 f"the script again with run_dir={str(runtime.run_dir)!r} and call result()."

@@ -12,7 +12,7 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qkm_runtime.devices.counts import Bytes
-from qkm_runtime.engine import MeasuredRows, PubRows, Sampling, check_circuit, lift, measures
+from qkm_runtime.engine import MeasuredRows, PubRows, Sampling, check_circuit, has_measurement, lift
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Ints
 
@@ -113,7 +113,7 @@ def _lift_pubs(pubs: list[SamplerPub]) -> tuple[list[PubRows], list[int]]:
     for numbers in numbers_by_circuit.values():
         with_rows = {number: pubs[number] for number in numbers if pubs[number].size}
         circuit = pubs[numbers[0]].circuit
-        if with_rows and circuit.cregs and measures(circuit):
+        if with_rows and circuit.cregs and has_measurement(circuit):
             for number, rows in _lift_together(with_rows):
                 pub_numbers.append(number)
                 all_rows.append(rows)

@@ -126,7 +126,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         # Through `shared.backend` the job holds the run, so the engine does not close under it.
         job = SamplerJob(shared.engine, call, shared.backend)
         shared.jobs.add(job)
-        if self.mode is not None and runtime.real and not shared.in_with_block:
+        if self.mode is not None and runtime.is_paid and not shared.in_with_block:
             shared.engine.wait_until_sent()
         return job
 

@@ -18,7 +18,7 @@ from qkm_runtime.engine import EngineOptions, library_versions, noise_name
 from qkm_runtime.errors import InputError, QkmError, QkmWarning
 from qkm_runtime.reports.reliability import is_reliable
 from qkm_runtime.reports.study_rows import COLUMNS, Row
-from qkm_runtime.runs.comparing import comparator_behaviour, comparator_name, own_comparator
+from qkm_runtime.runs.comparing import as_custom_comparator, comparator_behaviour, hash_comparator
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.utils.arrays import Floats
@@ -84,15 +84,15 @@ class CustomFactor:
 
     def content_key(self, records: Floats) -> str:
         """Return a hash of the object's content. A comparator's depends on the records."""
-        comparator = own_comparator(self.value, records.shape[1])
-        return comparator_name(comparator, records) if comparator else self._simulator_key
+        comparator = as_custom_comparator(self.value, records.shape[1])
+        return hash_comparator(comparator, records) if comparator else self._simulator_key
 
     def sample_angles(self, records: Floats) -> Floats | None:
         """Return a comparator's angles for fixed pairs of records, as (n_pairs, n_parameters).
 
         Return None for a simulator, and for a random function, whose angles prove nothing.
         """
-        comparator = own_comparator(self.value, records.shape[1])
+        comparator = as_custom_comparator(self.value, records.shape[1])
         if comparator is None:
             return None
         angles = comparator_behaviour(comparator, records)

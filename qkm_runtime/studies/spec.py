@@ -21,14 +21,14 @@ from qiskit_aer import AerSimulator
 
 from qkm_runtime.circuits.catalogue import BUILT_IN
 from qkm_runtime.clustering.settings import (
-    MEANS_ONE_TO_ONE,
     PAPER,
     PAPER_ONLY,
     PAPER_VARIANTS,
+    SELECTS_ONE_TO_ONE,
     auto_variant,
     checked_loop_settings,
     checked_settings,
-    usual_max_iter,
+    default_max_iter,
 )
 from qkm_runtime.data import (
     BUILTIN_NAMES,
@@ -38,7 +38,7 @@ from qkm_runtime.data import (
     load_dataset,
 )
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
-from qkm_runtime.errors import InputError, QkmWarning, suggestion
+from qkm_runtime.errors import InputError, QkmWarning, did_you_mean
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
@@ -159,7 +159,7 @@ def _check_keys(spec: Spec) -> None:
     known = [*_STUDY_KEYS, *_FILE_KEYS, *_METHOD_DEFAULTS]
     for key in spec:
         if key not in known:
-            hint = " Did you mean 'k'?" if "cluster" in key else suggestion(key, known)
+            hint = " Did you mean 'k'?" if "cluster" in key else did_you_mean(key, known)
             raise InputError(
                 f"The study has an unknown key {key!r}.{hint} The keys are {', '.join(known)}."
             )
@@ -239,21 +239,21 @@ def _methods(spec: Spec, conventions: Conventions) -> Iterator[Row]:
                 )
 
     # One of the paper's settings makes "auto" 1:1 for the whole grid, so that its runs compare.
-    has_paper_setting = spec.get("paper") or any(name in spec for name in MEANS_ONE_TO_ONE)
+    has_paper_setting = spec.get("paper") or any(name in spec for name in SELECTS_ONE_TO_ONE)
     auto_is_one_to_one = has_paper_setting or conventions.auto_variant == "1:1"
-    largest_default_max_iter = 0
+    largest_auto_max_iter = 0
     for values in itertools.product(*axes.values()):
         factors = dict(zip(axes, values, strict=True))
         if factors["variant"] == "auto":
             comparators_variant = auto_variant(factors["comparator"])
             factors["variant"] = "1:1" if auto_is_one_to_one else comparators_variant
-        default_max_iter = conventions.max_iter or usual_max_iter(factors["variant"])
-        largest_default_max_iter = max(largest_default_max_iter, default_max_iter)
+        auto_max_iter = conventions.max_iter or default_max_iter(factors["variant"])
+        largest_auto_max_iter = max(largest_auto_max_iter, auto_max_iter)
         if factors["max_iter"] == "auto":
-            factors["max_iter"] = default_max_iter
+            factors["max_iter"] = auto_max_iter
         yield _quantum_method(factors)
 
-    max_iters = [largest_default_max_iter if n == "auto" else n for n in axes["max_iter"]]
+    max_iters = [largest_auto_max_iter if n == "auto" else n for n in axes["max_iter"]]
     yield from _baselines(spec, max_iters, axes["tol"])
 
 
@@ -397,7 +397,7 @@ def _from_file(name: str, data_folder: Path, options: ReadOptions) -> Dataset:
     except OSError:  # The name is too long to be a file's.
         exists = False
     if not exists:
-        hint = suggestion(name, BUILTIN_NAMES) or f" {_WHAT_DATA_TAKES}."
+        hint = did_you_mean(name, BUILTIN_NAMES) or f" {_WHAT_DATA_TAKES}."
         raise InputError(
             f"The study's data {name!r} is no built-in set, and there is no file {path}.{hint}"
         )

@@ -20,7 +20,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from qkm_runtime.clustering.metrics import sse
-from qkm_runtime.data.writers import delimited_bytes
+from qkm_runtime.data.output import delimited_bytes
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import Conventions, study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row

@@ -18,7 +18,7 @@ from qkm_runtime.utils.imports import import_lasting
 FinishedCell = tuple[Cell, CellResult]
 
 # Each worker has a core to itself, so its libraries get one thread.
-_ONE_THREAD = dict.fromkeys(
+ONE_THREAD_ENV = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
 )
 # A worker whose parent was killed exits once it has been idle for this long.
@@ -65,7 +65,7 @@ def _run_in_pool(waiting: deque[Cell], n_workers: int) -> Generator[FinishedCell
         n_workers,
         timeout=_IDLE_SECONDS,
         initializer=partial(import_lasting, run_cell.__module__),
-        env=_ONE_THREAD,
+        env=ONE_THREAD_ENV,
     )
     running: dict[Future[CellResult], Cell] = {}
     try:

@@ -59,7 +59,7 @@ def flag_name(parameter: str) -> str:
     return _IRREGULAR_FLAGS.get(parameter, "--" + parameter.replace("_", "-"))
 
 
-def flag_words(parameter: str, value: object) -> list[str]:
+def flag_arguments(parameter: str, value: object) -> list[str]:
     """Return the words of a command line that give the parameter this value."""
     flag = flag_name(parameter)
     if value is True:

@@ -17,7 +17,7 @@ def is_missing(cell: object) -> bool:
     return text in _GAP_WORDS or text == "none" or not text.strip(_FILLER_SYMBOLS)
 
 
-def is_no_category(text: str) -> bool:
+def is_missing_category(text: str) -> bool:
     """Return whether the text is a gap in a column of categories.
 
     Fewer cells are gaps there, since `None` and a rating of `***` are categories.

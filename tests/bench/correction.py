@@ -15,7 +15,7 @@ from sklearn.preprocessing import minmax_scale
 from qkm_runtime import EngineOptions, Sampler
 from qkm_runtime.devices.backends import simulated_device
 from tests.bench.targets import Figure
-from tests.engine.kernel import exact_kernel, kernel_on
+from tests.sampler.kernel import exact_kernel, kernel_on
 from tests.support import rotations
 
 WINE = minmax_scale(load_wine().data)[::9]

@@ -10,7 +10,7 @@ from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qkm_runtime import EngineOptions, Sampler
 from tests.bench.speed import timed
 from tests.bench.targets import Figure
-from tests.engine.kernel import (
+from tests.sampler.kernel import (
     FEATURE_MAP,
     IRIS,
     SPECIES,

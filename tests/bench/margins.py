@@ -11,7 +11,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
 from qkm_runtime.clustering.metrics import squared_distances
-from qkm_runtime.studies.workers import _ONE_THREAD
+from qkm_runtime.studies.workers import ONE_THREAD_ENV
 from tests.bench.data import PUBLIC, TUNED_ON, at_hand, records_and_k
 from tests.bench.speed import peak_megabytes
 from tests.bench.targets import Figure
@@ -63,7 +63,7 @@ def measure(name, seed, backend="fake_kingston", comparator="hadamard", bad=0, *
 def runs(name, seeds=None, **conditions):
     seeds = range(seeds or (10 if name in SMALL else 3))
     # A process's peak memory never falls, so each set gets new workers.
-    with ProcessPoolExecutor(env=_ONE_THREAD) as pool:
+    with ProcessPoolExecutor(env=ONE_THREAD_ENV) as pool:
         return list(pool.map(partial(measure, name, **conditions), seeds))
 
 

@@ -10,7 +10,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.datasets import load_iris, make_blobs
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
-from qkm_runtime.clustering.metrics import rightly_labelled, squared_distances
+from qkm_runtime.clustering.metrics import count_correct_labels, squared_distances
 from qkm_runtime.data import standardize
 from tests.bench.targets import Figure
 from tests.support import standardised
@@ -46,7 +46,7 @@ def measure(name, seed, tiling="auto", noise="calibrated", **params):
         "agreement": summary["agreement"],
         "excess": model.inertia_ / reference.inertia_ - 1,
         "fewer": len(records) * k * 1024 / (summary["ledger"]["total"] / model.n_iter_),
-        "right": rightly_labelled(np.array(truth), model.labels_),
+        "right": count_correct_labels(np.array(truth), model.labels_),
         "sure": sure.sum(),
         "sure and right": nearest[sure].sum(),
         "n_iter": model.n_iter_,

@@ -19,9 +19,8 @@ from qiskit_ibm_runtime import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qkm_runtime import QKMeans
-from qkm_runtime.circuits.angles import angle_rows
 from qkm_runtime.circuits.shape import Shape
-from qkm_runtime.circuits.templates import template
+from qkm_runtime.circuits.templates import angle_rows, template
 from qkm_runtime.clustering.space import embed
 from tests.bench.targets import Figure
 from tests.support import standardised

@@ -22,7 +22,7 @@ from qkm_runtime import (
     RunStoppedError,
     UnreliableLabelsWarning,
 )
-from qkm_runtime.runs.comparing import comparator_name
+from qkm_runtime.runs.comparing import hash_comparator
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.studies import run_study
 from tests.circuits.helpers import CENTRES, RECORDS, TRUTH, custom, turning
@@ -79,7 +79,7 @@ def test_functions_that_differ_only_for_far_pairs_of_sorted_records_have_two_nam
     line = np.linspace(0, 10, 60)[:, None] * [1, 1]
     line = np.r_[line[::2], line[::-2]]
     clipped = Comparator(turning(), lambda x, c: np.clip(x - c, -9.9, 9.9))
-    assert comparator_name(custom(), line) != comparator_name(clipped, line)
+    assert hash_comparator(custom(), line) != hash_comparator(clipped, line)
 
 
 def test_a_centroid_whose_shots_are_all_discarded_loses():

@@ -7,7 +7,7 @@ from qkm_runtime import QKMeans
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import cluster
 from qkm_runtime.clustering.meter import Pricing
-from qkm_runtime.runs.estimator import problem_of
+from qkm_runtime.runs.estimator import problem_for_estimator
 
 
 class FakeMeter:
@@ -23,7 +23,7 @@ class FakeMeter:
     def pricing(self):
         return Pricing(self.shape, self.tiles, 2.0, 0.35e-3, noisy=self.response is not None)
 
-    def recall(self):
+    def stored_design(self):
         return None
 
     def review_delay(self, contrast):
@@ -58,5 +58,5 @@ class BilledMeter(FakeMeter):
 
 
 def fit_on(meter, records, watch=lambda iteration: None, seed=0, **params):
-    (start,) = problem_of(QKMeans(random_state=seed, **params), records).starts()
+    (start,) = problem_for_estimator(QKMeans(random_state=seed, **params), records).starts()
     return anyio.run(cluster, start, meter, watch)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_noise
+from qkm_runtime.clustering.centroids import cluster_means, relative_shift, within_shot_noise
 
 
 def test_an_empty_cluster_keeps_its_centroid():
     points = np.array([[0.0], [2], [10]])
     previous = np.array([[0.0], [7], [9]])
-    assert means(points, np.array([0, 0, 2]), previous).tolist() == [[1], [7], [10]]
+    assert cluster_means(points, np.array([0, 0, 2]), previous).tolist() == [[1], [7], [10]]
 
 
 def test_the_stopping_measure_is_relative():

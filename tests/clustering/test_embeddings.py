@@ -41,5 +41,7 @@ def test_the_frame_removes_origin_and_units(seed, exponent, shift):
     records = np.random.default_rng(seed).normal(size=(20, 3))
     moved = (records + shift) * 10.0**exponent
     frame = Frame.around(moved)
-    np.testing.assert_allclose(frame.into(moved), Frame.around(records).into(records), atol=1e-9)
-    np.testing.assert_allclose(frame.out_of(frame.into(moved)), moved)
+    np.testing.assert_allclose(
+        frame.to_points(moved), Frame.around(records).to_points(records), atol=1e-9
+    )
+    np.testing.assert_allclose(frame.to_records(frame.to_points(moved)), moved)

@@ -16,7 +16,7 @@ def test_metrics_on_a_case_small_enough_to_count():
     truth = np.array([1, 1, 0, 0])
     assert metrics.sse(points, centroids, labels) == 17
     assert metrics.nearest_share(points, centroids, labels) == 0.75
-    assert metrics.rightly_labelled(truth, labels) == 3
+    assert metrics.count_correct_labels(truth, labels) == 3
     assert metrics.pair_confusion(truth, labels) == pytest.approx(
         {"apart_in_both": 2 / 6, "joined": 2 / 6, "split": 1 / 6, "together_in_both": 1 / 6}
     )

@@ -3,9 +3,8 @@
 import numpy as np
 
 from qkm_runtime import EngineOptions
-from qkm_runtime.circuits.angles import angle_rows
 from qkm_runtime.circuits.shape import Shape
-from qkm_runtime.circuits.templates import template
+from qkm_runtime.circuits.templates import angle_rows, template
 from qkm_runtime.devices.backends import simulated_device
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.exact import ExactSimulation
@@ -17,7 +16,9 @@ def signal_lost_by_tile(backend, noise):
     """Return, for each tile, 1 minus the slope of its noisy probabilities against exact ones."""
     shape = Shape("direct", 2, 1, 3)
     circuit, device = template(shape), simulated_device(backend, 1, rough=noise == "rough")
-    layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
+    layout = build_layout(
+        Canonical.from_circuit(circuit), device, device.calibration(), EngineOptions()
+    )
     assert 10 <= layout.profile.two_qubit_gates <= 20
     vectors = np.random.default_rng(0).normal(size=(60, 4, 2))
     vectors /= np.linalg.norm(vectors, axis=2, keepdims=True)

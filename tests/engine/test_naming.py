@@ -81,7 +81,7 @@ def test_a_request_for_a_circuit_that_is_not_lifted_tells_them_apart(tmp_path):
 
     async def outcomes(value):
         async with Runtime("aer", tmp_path) as runtime:
-            prepared = await runtime.prepare(Canonical.of(driven("plain")), 1, 20)
+            prepared = await runtime.prepare(Canonical.from_circuit(driven("plain")), 1, 20)
             request = runtime.request(prepared, np.array([[value]]), np.array([0]), 20, "place")
             return (await runtime.measure(request)).values().tolist()
 

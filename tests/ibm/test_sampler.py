@@ -11,8 +11,8 @@ from qiskit_ibm_runtime import Batch, QiskitRuntimeService, Session
 
 from qkm_runtime import QkmError, QkmWarning, Sampler
 from qkm_runtime.engine.sampling import tile_check
-from tests.engine.kernel import IRIS, exact_kernel, kernel_on
 from tests.ibm.helpers import DEVICE, PATIENCE, EventLog, assert_nothing_open, fast
+from tests.sampler.kernel import IRIS, exact_kernel, kernel_on
 from tests.sampler.test_scripts import as_ibms_guides_do
 from tests.support import rotations, spelling
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from qkm_runtime import reports
 from qkm_runtime.devices.backends import simulated_device
-from qkm_runtime.reports.fit_plots import qubit_places
+from qkm_runtime.reports.fit_plots import qubit_positions
 
 
 def test_the_plots_draw_the_runs_own_figures(model):
@@ -28,5 +28,5 @@ def test_the_map_shows_each_tile(model, ax):
 @pytest.mark.parametrize("name", ["fake_kingston", "fake_torino", "fake_brisbane", "fake_miami"])
 def test_large_devices_are_drawn_on_their_grid(name):
     calibration = simulated_device(name, 0).calibration()
-    places = qubit_places(calibration.target.num_qubits, calibration.couplers)
+    places = qubit_positions(calibration.target.num_qubits, calibration.couplers)
     assert {np.abs(places[a] - places[b]).sum() for a, b in calibration.couplers} == {1}

@@ -29,7 +29,7 @@ from qkm_runtime import (
     RunStoppedError,
     UnreliableLabelsWarning,
 )
-from qkm_runtime.runs.estimator import make_problem, problem_of
+from qkm_runtime.runs.estimator import make_problem, problem_for_estimator
 from tests.support import python, rotations, same_partition, standardised
 
 BLOBS, TRUTH = standardised("blobs", 60)
@@ -83,7 +83,7 @@ def test_a_pickle_with_the_earlier_attribute_names_keeps_its_comparator(tmp_path
 def test_a_problem_can_be_made_from_parameters_alone():
     problem = make_problem(BLOBS, TRUTH, n_clusters=4, shots=64)
     assert problem.settings.variant == "1:1"
-    assert problem.identity == problem_of(QKMeans(4, shots=64), BLOBS).identity
+    assert problem.identity == problem_for_estimator(QKMeans(4, shots=64), BLOBS).identity
 
 
 def test_the_summary_is_json_and_its_parts_add_up():

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qkm_runtime import Engine, EngineOptions, QKMeans, QkmError, RunStoppedError
-from qkm_runtime.runs.estimator import problem_of
+from qkm_runtime.runs.estimator import problem_for_estimator
 from qkm_runtime.runs.stored import StoredRun
 from tests.support import qkm, query
 
@@ -77,8 +77,8 @@ def test_a_folder_refuses_starts_that_a_far_start_hides(tmp_path):
 
 def test_a_finished_run_does_not_vouch_for_other_records(tmp_path):
     model(run_dir=tmp_path).fit(TABLE)
-    assert StoredRun(tmp_path).has_finished(problem_of(model(), TABLE))
-    assert not StoredRun(tmp_path).has_finished(problem_of(model(), TABLE[ORDER]))
+    assert StoredRun(tmp_path).has_finished(problem_for_estimator(model(), TABLE))
+    assert not StoredRun(tmp_path).has_finished(problem_for_estimator(model(), TABLE[ORDER]))
 
 
 def test_a_sweep_refuses_other_records(tmp_path):

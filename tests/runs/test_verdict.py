@@ -8,8 +8,8 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
 from qkm_runtime import QKMeans
-from qkm_runtime.clustering.classical import against_classical
-from qkm_runtime.runs.estimator import problem_of
+from qkm_runtime.clustering.classical import compare_with_kmeans
+from qkm_runtime.runs.estimator import problem_for_estimator
 
 pytestmark = pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
 BLOBS = make_blobs(90, centers=3, cluster_std=2.5, random_state=1)[0]
@@ -21,7 +21,7 @@ def to_its_end(records, start, weights=None):
 
 
 def check_verdict(model, records, weights=None):
-    starts = problem_of(model, records, None, weights).starts()
+    starts = problem_for_estimator(model, records, None, weights).starts()
     theirs = min(to_its_end(records, start.centroids, weights).inertia_ for start in starts)
     summary = model.fit(records, sample_weight=weights).summary()
     ours, said = summary["sse"], summary["verdict"]
@@ -79,5 +79,5 @@ def test_neither_tiny_units_nor_a_huge_outlier_hide_a_gap(unit, far):
     records = np.vstack([BLOBS, [far, 0]]) * unit
     poor = np.r_[np.arange(90) % 3, 3]
     theirs = to_its_end(BLOBS, BLOBS[:3]).inertia_ * unit**2
-    found = against_classical(records, None, [records[[0, 1, 2, 90]]], poor, 2 * theirs)
+    found = compare_with_kmeans(records, None, [records[[0, 1, 2, 90]]], poor, 2 * theirs)
     assert found["sse"] / theirs == pytest.approx(1)

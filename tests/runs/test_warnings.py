@@ -9,7 +9,7 @@ import pytest
 
 from qkm_runtime import Engine, QKMeans, QkmWarning, UnreliableLabelsWarning
 from qkm_runtime.runs import fit
-from qkm_runtime.runs.sweep import choose
+from qkm_runtime.runs.sweep import choose_k
 
 _NOISE = np.random.default_rng(0).normal(0, 0.2, (12, 2))
 RECORDS = np.repeat([[1.0, 1.0], [5.0, 5.0]], 6, axis=0) + _NOISE
@@ -83,17 +83,17 @@ def summary_for(k, silhouette, stopped="tol", **warnings):
 
 
 def test_a_sweep_does_not_keep_a_fit_that_lost_its_signal():
-    choice = choose([summary_for(2, 0.9, "signal lost"), summary_for(3, 0.4)])
+    choice = choose_k([summary_for(2, 0.9, "signal lost"), summary_for(3, 0.4)])
     assert choice["kept"] == 3
     assert "no signal for k=2" in choice["reason"]
     assert [each["stopped"] for each in choice["fits"]] == ["signal lost", "tol"]
 
 
 def test_a_sweep_with_no_signal_says_that_its_choice_means_nothing():
-    choice = choose([summary_for(2, 0.1, "signal lost"), summary_for(3, 0.2, "signal lost")])
+    choice = choose_k([summary_for(2, 0.1, "signal lost"), summary_for(3, 0.2, "signal lost")])
     assert "means nothing" in choice["reason"]
 
 
 def test_a_sweep_says_if_the_labels_that_it_keeps_are_unreliable():
-    choice = choose([summary_for(2, 0.9, labels="Low confidence."), summary_for(3, 0.4)])
+    choice = choose_k([summary_for(2, 0.9, labels="Low confidence."), summary_for(3, 0.4)])
     assert "unreliable" in choice["reason"]

@@ -9,7 +9,7 @@ from qiskit_machine_learning.algorithms import QSVC
 from sklearn.base import clone
 
 from qkm_runtime import QKMeans, QkmError, QkmWarning, RunStoppedError, Sampler
-from tests.engine.kernel import IRIS, SPECIES, classifier_on
+from tests.sampler.kernel import IRIS, SPECIES, classifier_on
 from tests.support import qkm_json, rotations
 
 COIN = (rotations(1), [np.pi / 2])

@@ -20,7 +20,7 @@ from scipy.stats import chi2_contingency
 
 from qkm_runtime import EngineOptions, QkmError, RunStoppedError, Sampler
 from qkm_runtime.engine import Runtime
-from tests.engine.kernel import IRIS, exact_kernel, kernel_on
+from tests.sampler.kernel import IRIS, exact_kernel, kernel_on
 from tests.support import rotations, spelling
 
 COIN = (rotations(1), [np.pi / 2])

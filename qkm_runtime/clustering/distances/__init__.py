@@ -16,7 +16,7 @@ holds. Custom comparators run as 1:1. In each iteration, a label is decided like
 5. Further rounds measure the pairs that have too few usable shots, and then the labels that are
    still in doubt, for as long as that is worth its QPU seconds (`shots`).
 
-`assign` runs these steps, on the circuit that `circuit_choice` picks.
+`strategy` runs these steps, on the circuit that `circuit_choice` picks.
 
 There are two exceptions to step 4. The paper's own rule for 1:k and M:k is a vote: a record takes
 the centroid that it matched most often. And a custom comparator has no known relation to distance,

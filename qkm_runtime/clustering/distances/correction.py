@@ -50,7 +50,7 @@ class MismatchCurve:
         if built_in is None or built_in.is_linear:
             return cls()
         p = np.linspace(0, 1, 4097)
-        mismatch = 1 - built_in.chance(1 - 2 * p)
+        mismatch = 1 - built_in.match_probability(1 - 2 * p)
         floor = float(mismatch[0])
         span = float(mismatch[-1] - mismatch[0])
         q = (mismatch - floor) / span

@@ -186,7 +186,7 @@ class ShotPolicy:
         """Return a fit's first round and bounds on its cost, for (n_records, n_clusters)."""
         every_pair = np.ones(size, dtype=bool)
         first = self.first_round(every_pair)
-        wide_rows = first.executions // first.shots
+        passes = first.executions // first.shots
         rounds = 1 if self.fixed_shots else _MAX_ROUNDS
         n_sampled, n_candidates = seeding_size(*size)
         seeding_pairs = np.zeros(size, dtype=bool)
@@ -197,14 +197,14 @@ class ShotPolicy:
         # Twice, since the sampled records may crowd on some tiles.
         seeding_executions = 2 * costliest.first_round(seeding_pairs).executions
         if self.min_kept_share == 1:
-            seeding = Cost(1, wide_rows, min(seeding_executions, executions))
+            seeding = Cost(1, passes, min(seeding_executions, executions))
         else:
             # With heavy discards, top-ups are the rule.
             rounds += MAX_TOP_UPS
             executions += MAX_TOP_UPS * costliest.first_round(every_pair).executions
             jobs = 1 + MAX_TOP_UPS
-            seeding = Cost(jobs, jobs * wide_rows, jobs * seeding_executions)
-        bound = Cost(max_iter * rounds, max_iter * rounds * wide_rows, max_iter * executions)
+            seeding = Cost(jobs, jobs * passes, jobs * seeding_executions)
+        bound = Cost(max_iter * rounds, max_iter * rounds * passes, max_iter * executions)
         return Outlook(len(first.records), first.all_tiles, first.shots, rounds, bound, seeding)
 
     @property

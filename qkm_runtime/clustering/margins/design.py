@@ -11,7 +11,7 @@ from qkm_runtime.utils.arrays import Floats, Ints
 
 # The shots of one row.
 # Tuned: shorter rows save nothing measurable, and a reading of so few shots is far from normal.
-MIN_ROW_SHOTS = FEWEST_SHOTS = 16
+MIN_ROW_SHOTS = 16
 # Derived: a row's coherent error is about 0.02, and shot noise is still three times that here.
 MAX_ROW_SHOTS = 256
 # What `Design.question` holds for a probe row.

@@ -180,7 +180,7 @@ class InnerProducts:
 
         It may already be paid for, so callers measure it before any design of their own.
         """
-        stored = self._meter.recall()
+        stored = self._meter.stored_design()
         if stored is None:
             return None
         return Design(**{field.name: stored[field.name] for field in fields(Design)})

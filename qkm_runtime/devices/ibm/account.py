@@ -9,7 +9,7 @@ from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
 from qkm_runtime.devices.errors import TransientError
 from qkm_runtime.devices.prices import EXECUTION_OVERHEAD, HERON_REP_DELAY, SECONDS_PER_JOB
 from qkm_runtime.devices.protocol import Instance
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, did_you_mean
 
 LEAST_BUSY = "least-busy"
 # As an instance's name, this means whichever the client comes to first.
@@ -51,7 +51,7 @@ def find_backend(name: str, instance: str | None) -> IBMBackend:
     if name == LEAST_BUSY:
         raise TransientError(f"None of the account's devices is online: {', '.join(known)}.")
     raise InputError(
-        f"The account has no backend {name!r}.{suggestion(name, known)} "
+        f"The account has no backend {name!r}.{did_you_mean(name, known)} "
         f"Its devices: {', '.join(sorted(known))}."
     )
 

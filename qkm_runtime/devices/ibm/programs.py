@@ -59,7 +59,7 @@ def counts_by_piece(
         stacked = counts_by_row(data, np.hstack(tiles))
         first_row = 0
         for position, tile_of_row in zip(positions, tiles, strict=True):
-            counts[position] = stacked.stretch(first_row, len(tile_of_row))
+            counts[position] = stacked.slice_rows(first_row, len(tile_of_row))
             first_row += len(tile_of_row)
     return [counts[position] for position in range(len(contents))]
 

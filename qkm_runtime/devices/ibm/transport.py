@@ -20,7 +20,7 @@ _CONNECT_SECONDS = 5.0
 # The reply to a POST may take this many times the usual timeout.
 _POST_TIMEOUT_FACTOR = 4
 # An upload is given the time that it would take at half a megabit a second.
-SLOWEST_BYTES_A_SECOND = 62_500
+MIN_UPLOAD_BYTES_PER_SECOND = 62_500
 
 
 @dataclass
@@ -104,6 +104,6 @@ class _SendOnce(HTTPAdapter):
         size = len(request.body) if isinstance(request.body, str | bytes) else 0
         call.upload_bytes = max(call.upload_bytes, size)
         # In `requests` the first timeout covers sending the whole body, and not just connecting.
-        upload_seconds = size / SLOWEST_BYTES_A_SECOND
+        upload_seconds = size / MIN_UPLOAD_BYTES_PER_SECOND
         options["timeout"] = (_CONNECT_SECONDS + upload_seconds, timeout + upload_seconds)
         return super().send(request, *args, **options)

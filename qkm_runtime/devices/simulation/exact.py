@@ -14,7 +14,12 @@ from qkm_runtime.devices.placement import Tile, final_measurements
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.devices.simulation.blocks import Blocks, count_rotations
 from qkm_runtime.devices.simulation.noise import Noise
-from qkm_runtime.devices.simulation.template import Template, aer_program, misread, run_programs
+from qkm_runtime.devices.simulation.template import (
+    Template,
+    aer_program,
+    apply_readout_errors,
+    run_programs,
+)
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # At five qubits a block is 8 MB, and a row costs about what it does in Aer.
@@ -127,7 +132,7 @@ class ExactSimulation:
         if self._noise is not None:
             for i, tile in enumerate(tiles):
                 readouts = [self._noise.readout(tile[q], pub.seed[0]) for q in self.template.bit_of]
-                by_tile[i] = misread(by_tile[i], readouts)
+                by_tile[i] = apply_readout_errors(by_tile[i], readouts)
         return np.concatenate(by_tile)
 
     @cached_property

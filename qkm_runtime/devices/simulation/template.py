@@ -84,7 +84,7 @@ class Template:
         return values
 
 
-def misread(probabilities: Floats, readouts: Sequence[Floats | None]) -> Floats:
+def apply_readout_errors(probabilities: Floats, readouts: Sequence[Floats | None]) -> Floats:
     """Apply readout errors to outcome probabilities with the shape (rows, outcomes).
 
     `readouts` has a 2 × 2 matrix for each bit, lowest first, or None for a perfect one. Its entry

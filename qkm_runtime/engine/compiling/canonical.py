@@ -41,7 +41,7 @@ class Canonical:
     home: Tile | None = None
 
     @classmethod
-    def of(cls, circuit: QuantumCircuit, *, exact: bool = False) -> "Canonical":
+    def from_circuit(cls, circuit: QuantumCircuit, *, exact: bool = False) -> "Canonical":
         """Put a circuit in standard form and name it. With `exact`, matrices are not rounded.
 
         Raises:
@@ -85,7 +85,7 @@ class Canonical:
         """Return the same circuit, marked to keep its gates but to run on any tile like `home`."""
         return replace(self, key=digest(self.key, "movable"), pinned=True, home=home)
 
-    def bound(self, fixed: Bools, angles: Floats) -> "Canonical":
+    def with_fixed_angles(self, fixed: Bools, angles: Floats) -> "Canonical":
         """Return the circuit with the `angles` that are `fixed` written in as numbers.
 
         Both arrays have an entry for each parameter. The others stay parameters.
@@ -95,7 +95,7 @@ class Canonical:
             angle if is_fixed else next(new_parameters)
             for angle, is_fixed in zip(angles, fixed, strict=True)
         ]
-        circuit = Canonical.of(with_parameters(self.circuit, values)).circuit
+        circuit = Canonical.from_circuit(with_parameters(self.circuit, values)).circuit
         return Canonical(circuit, digest(self.key, fixed, rounded(angles[fixed])))
 
     @cached_property

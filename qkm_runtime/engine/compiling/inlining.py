@@ -51,7 +51,7 @@ def is_basic(operation: Operation) -> bool:
     return operation.name in names and _definition(operation) is None
 
 
-def is_users(operation: Operation) -> bool:
+def is_custom(operation: Operation) -> bool:
     """Tell whether an operation is a sub-circuit, or a custom gate with a definition."""
     return not _is_from_a_library(operation) and _definition(operation) is not None
 
@@ -121,12 +121,12 @@ def _inline_operation(operation: Operation) -> Operation | QuantumCircuit | None
     """Return what replaces an operation in an inlined circuit, or None if it stays."""
     if isinstance(operation, ForLoopOp):
         return _unroll(operation)
-    if isinstance(operation, AnnotatedOperation) and is_users(operation.base_op):
+    if isinstance(operation, AnnotatedOperation) and is_custom(operation.base_op):
         # It must stay one gate for its modifiers, so it gets a name that cannot mislead.
         base = Gate("sub_circuit", operation.base_op.num_qubits, operation.base_op.params)
         base.definition = inlined(operation.base_op.definition)
         return AnnotatedOperation(base, operation.modifiers)
-    if is_users(operation) or _hides_angles(operation):
+    if is_custom(operation) or _hides_angles(operation):
         return inlined(operation.definition)
     if _is_only_a_matrix(operation):
         return UnitaryGate(operation.to_matrix(), label=operation.label)

@@ -165,15 +165,15 @@ class Prepared:
     sampler_options: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(
+    def from_layout(
         cls, key: str, layout: Layout, calibration: Calibration, rep_delay: float | None
     ) -> Self:
         """Prepare a layout to run under this name, with `rep_delay` seconds between shots."""
         busy_seconds = _busy_seconds(layout.circuit, layout.tiles, calibration)
         prepared = cls(key, layout, layout.profile, None, calibration.rep_delay, busy_seconds)
-        return prepared.at(rep_delay)
+        return prepared.with_delay(rep_delay)
 
-    def at(self, rep_delay: float | None) -> Self:
+    def with_delay(self, rep_delay: float | None) -> Self:
         """Return the same circuit with another pause between its shots, and the price of that."""
         delayed = replace(self, rep_delay=rep_delay)
         return replace(delayed, profile=replace(self.profile, seconds_per_execution=delayed.price))

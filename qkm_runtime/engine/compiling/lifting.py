@@ -77,7 +77,7 @@ def check_circuit(circuit: object) -> None:
         )
 
 
-def measures(circuit: QuantumCircuit) -> bool:
+def has_measurement(circuit: QuantumCircuit) -> bool:
     """Tell whether the circuit measures anything, in a branch or a sub-circuit too."""
     if any(step.clbits and not step.is_control_flow() for step in reversed(circuit.data)):
         return True
@@ -126,7 +126,7 @@ def relift(circuit: QuantumCircuit) -> Relifted:
     return Relifted(part.template, source, constants)
 
 
-def lifting_pays(
+def is_worth_lifting(
     template: Canonical,
     variants: Sequence[tuple[Bools, Floats]],
     n_circuits: int,
@@ -159,7 +159,7 @@ def lifting_pays(
     stride = math.ceil(len(variants) / _MAX_TRIED_VARIANTS)
     allowed_ratio = 2 - 1 / n_circuits
     return any(
-        shared_gates <= count_gates(template.bound(fixed, angles)) * allowed_ratio
+        shared_gates <= count_gates(template.with_fixed_angles(fixed, angles)) * allowed_ratio
         for fixed, angles in variants[::stride]
     )
 
@@ -245,7 +245,9 @@ def _outline(circuit: QuantumCircuit) -> object | None:
 
 def _cached_template(circuit: QuantumCircuit, outline: object | None) -> Canonical:
     """Return the circuit's template. Building one is slow, so those with an outline are cached."""
-    template = _templates_by_outline.get(outline) or Canonical.of(_build_template(circuit))
+    template = _templates_by_outline.get(outline) or Canonical.from_circuit(
+        _build_template(circuit)
+    )
     if len(_templates_by_outline) > _MAX_CACHED_TEMPLATES:
         _templates_by_outline.clear()
     if outline is not None:

@@ -19,7 +19,7 @@ from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Layout, build_layout
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.journal.damage import damage_error
-from qkm_runtime.engine.threads import in_thread
+from qkm_runtime.engine.threads import run_in_thread
 from qkm_runtime.utils.files import write_atomically
 from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.version import __version__
@@ -74,7 +74,7 @@ class LayoutStore:
             # Another circuit's layout is not ours to replace.
             if usable or not layout.matches(circuit):
                 return layout
-        layout, stored, built = await in_thread(
+        layout, stored, built = await run_in_thread(
             lambda: self._from_disk_or_built(name, circuit, calibration)
         )
         self._journal.put_layout(name, stored)

@@ -82,7 +82,7 @@ def can_move(transpiled: QuantumCircuit) -> bool:
     return len(active_qubits(transpiled)) <= _MAX_TILE_QUBITS
 
 
-def off_its_qubits(transpiled: QuantumCircuit) -> tuple[QuantumCircuit, Tile]:
+def detach_from_device(transpiled: QuantumCircuit) -> tuple[QuantumCircuit, Tile]:
     """Return a transpiled circuit on just the qubits that it uses, and those qubits.
 
     The qubits are numbered by the bit that they are read into, and the gates are sorted by them,

@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from functools import partial
 
-from qkm_runtime.devices.backends import Backend, real_device, simulator_of
+from qkm_runtime.devices.backends import Backend, real_device, simulator_from_calibration
 from qkm_runtime.devices.ibm.account import list_backends
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import BilledDevice
@@ -60,7 +60,7 @@ async def rehearsal_device(backend: Backend, run: RunContext) -> SimulatedDevice
     message = f"Rehearsing {device.name} on its calibration of today. Nothing is submitted."
     run.events.emit("rehearsal", message=message)
     rough = options.noise == "rough"
-    return simulator_of(device.name, calibration, options.noise_scale, rough=rough)
+    return simulator_from_calibration(device.name, calibration, options.noise_scale, rough=rough)
 
 
 async def list_ibm_devices() -> list[tuple[str, int, int]]:

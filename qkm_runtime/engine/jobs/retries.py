@@ -19,7 +19,7 @@ from tenacity.wait import wait_base
 from qkm_runtime.devices.errors import DeviceError, TransientError, UnreadableReplyError
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.options import EngineOptions
-from qkm_runtime.engine.threads import in_thread
+from qkm_runtime.engine.threads import run_in_thread
 from qkm_runtime.errors import RunStoppedError
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ class DeviceCaller:
         timeouts = _LARGE_CALL_DEADLINE if large else _DEADLINE
         deadline = self._options.call_timeout * timeouts + extra_seconds
         with anyio.move_on_after(None if self._simulated else deadline):
-            return await in_thread(function)
+            return await run_in_thread(function)
         raise TransientError(f"IBM did not answer within {deadline:g} seconds.")
 
     def retry_loop(self, action: str, tries: int = OUTAGE_TRIES) -> AsyncRetrying:

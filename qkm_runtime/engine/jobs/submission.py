@@ -12,7 +12,7 @@ import anyio
 from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt, stop_after_delay
 
 from qkm_runtime.devices.errors import DeviceError, JobCancelledError, TransientError, UploadError
-from qkm_runtime.devices.ibm.transport import SLOWEST_BYTES_A_SECOND
+from qkm_runtime.devices.ibm.transport import MIN_UPLOAD_BYTES_PER_SECOND
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.retries import OutageError
@@ -50,7 +50,7 @@ class Submitter:
         cap = self._journal.prices.cap(job.forecast)
         send = partial(self._device.submit, pubs, job.tag, job.session, cap)
         upload_bytes = _BASE64_GROWTH * sum(pub.rows.nbytes for pub in pubs)
-        upload_seconds = upload_bytes / SLOWEST_BYTES_A_SECOND
+        upload_seconds = upload_bytes / MIN_UPLOAD_BYTES_PER_SECOND
         n_lost = 0
 
         async def attempt() -> str:

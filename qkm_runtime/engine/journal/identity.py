@@ -42,7 +42,7 @@ def claim_backend(journal: Journal, backend: str) -> None:
     stored = journal.decisions.once("backend", lambda: backend)
     # A run that began on "least-busy" may go on under the name of the device that it got.
     if backend not in (stored, journal.fact("device")):
-        raise mismatch(journal.folder, {"backend": stored}, {"backend": backend})
+        raise mismatch_error(journal.folder, {"backend": stored}, {"backend": backend})
 
 
 def claim_options(
@@ -50,7 +50,9 @@ def claim_options(
 ) -> None:
     """Record the options and noise that shape a new run's counts, or raise if it has others."""
     noise = simulator.describe_noise() if simulator and journal.folder else None
-    current = options.measuring(journal.conventions) | {"noise model": noise and noise_name(noise)}
+    current = options.measurement_settings(journal.conventions) | {
+        "noise model": noise and noise_name(noise)
+    }
     stored = journal.decisions.once("count_settings", lambda: current)
     if stored == current:
         return
@@ -61,7 +63,7 @@ def claim_options(
     }:
         journal.put_fact("count_settings", current)
         return
-    raise mismatch(journal.folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | current)
+    raise mismatch_error(journal.folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | current)
 
 
 def claim_seed(journal: Journal, seed: int | None, default: int | None) -> int:
@@ -74,11 +76,13 @@ def claim_seed(journal: Journal, seed: int | None, default: int | None) -> int:
         "seed", lambda: secrets.randbits(63) if preferred is None else preferred
     )
     if seed not in (None, stored):
-        raise mismatch(journal.folder, {"seed": stored}, {"seed": seed})
+        raise mismatch_error(journal.folder, {"seed": stored}, {"seed": seed})
     return stored
 
 
-def mismatch(folder: Path | None, stored: dict[str, Any], current: dict[str, Any]) -> InputError:
+def mismatch_error(
+    folder: Path | None, stored: dict[str, Any], current: dict[str, Any]
+) -> InputError:
     """Return the error for a folder that holds another run, naming a setting that differs."""
     if (CHECKUP in stored) != (CHECKUP in current):
         content = "a checkup" if CHECKUP in stored else "another run"

@@ -82,7 +82,7 @@ class RunSnapshot:
         return "finished" if self.finished else "stopped"
 
     @classmethod
-    def if_begun(cls, folder: Path) -> Self | None:
+    def read_if_begun(cls, folder: Path) -> Self | None:
         """Read the run in `folder`, or return None if no run has begun there."""
         file = folder / FILE_NAME
         return cls(folder) if file.is_file() and file.stat().st_size else None

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qkm_runtime.engine.journal.database import Database
-from qkm_runtime.engine.journal.decisions import Decisions
-from qkm_runtime.utils.arrays import Arrays
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Tasks:
         with self._database.transaction() as connection:
             connection.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)", rows)
 
-    def forget_unless_paid(self) -> None:
+    def clear_journal_if_unpaid(self) -> None:
         """Empty the whole journal if it has no job, so that the folder can take other settings."""
         if self._database.read("SELECT 1 FROM jobs"):
             return
@@ -105,24 +103,3 @@ class Tasks:
         with self._database.transaction() as connection:
             for (table,) in tables:
                 connection.execute(f"DELETE FROM {table}")
-
-    # Temporary aliases
-
-    seats = batch_slices
-    has_seats = has_batch
-    put_seats = put_batch_slices
-
-    def design(self, place: str) -> Arrays | None:
-        """Do as `Decisions.get_arrays` does."""
-        return Decisions(self._database).get_arrays(place)
-
-    def put_design(self, place: str, request: None, arrays: Arrays) -> None:
-        """Do as `Decisions.arrays_once` does."""
-        Decisions(self._database).arrays_once(place, lambda: arrays)
-
-    def kept(self, place: str, **arrays: Any) -> Arrays:
-        """Do as `Decisions.arrays_once` does."""
-        return Decisions(self._database).arrays_once(place, lambda: arrays)
-
-
-Seat = BatchSlice

@@ -18,7 +18,7 @@ import numpy as np
 from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.engine.compiling.layout import Layout, Prepared
 from qkm_runtime.engine.journal.records import PieceRecord
-from qkm_runtime.engine.naming import seed_of
+from qkm_runtime.engine.naming import seed_from_name
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.tiles import pass_numbers
 
@@ -147,12 +147,9 @@ class Piece:
             rows=self.request.rows[self.start : self.stop, list(layout.columns)],
             tile_of_row=self.tile_of_row,
             shots=self.shots,
-            seed=(seed_of(self.request.key), self.first_shot),
+            seed=(seed_from_name(self.request.key), self.first_shot),
             first_row=self.start,
             stack=pub_index,
             rep_delay=self.request.prepared.rep_delay,
             sampler_options=self.request.prepared.sampler_options,
         )
-
-    # Temporary alias
-    pub = to_pub

@@ -10,7 +10,7 @@ import numpy as np
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import qubit_behind_each_bit
 from qkm_runtime.engine.compiling.layout import Prepared, Profile
-from qkm_runtime.engine.naming import rows_name, seed_of
+from qkm_runtime.engine.naming import rows_name, seed_from_name
 from qkm_runtime.engine.queue.packing import MAX_REPEATS
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
@@ -183,7 +183,7 @@ class Batch:
             return
         self.tiles[spoilt] = new_tiles
         parts = [
-            (np.arange(len(self.tiles)), self.copy_counts.without(spoilt)),
+            (np.arange(len(self.tiles)), self.copy_counts.without_rows(spoilt)),
             (spoilt, new_counts),
         ]
         self.copy_counts = Counts.gather(len(self.tiles), parts)
@@ -195,9 +195,9 @@ class Batch:
 
     def extract(self, pub_name: str, start: int, n_rows: int) -> MeasuredRows:
         """Return the result of the member that has this name, and `n_rows` from `start` on."""
-        rng = np.random.default_rng(seed_of(pub_name))
-        counts = self.counts.stretch(start, n_rows).trimmed(self.shots, rng)
-        corrected = None if self.corrected is None else self.corrected.stretch(start, n_rows)
+        rng = np.random.default_rng(seed_from_name(pub_name))
+        counts = self.counts.slice_rows(start, n_rows).trimmed(self.shots, rng)
+        corrected = None if self.corrected is None else self.corrected.slice_rows(start, n_rows)
         tiles = self.tiles.reshape(-1, self.n_copies)[start : start + n_rows]
         warnings = list(self.warnings)
         if len(self.uncorrected_tiles) and np.isin(tiles, self.uncorrected_tiles).any():
@@ -254,7 +254,7 @@ class Batch:
         ]
         # A circuit that was placed again, after a qubit died, may have fewer tiles than before.
         qubits = np.array(table, np.int64)[np.arange(self.prepared.profile.tiles) % len(table)]
-        if not self._runtime.real:
+        if not self._runtime.is_paid:
             return qubits
         # A resume may place it again too, and must report the qubits that were measured.
         decisions = self._runtime.decisions

@@ -11,10 +11,10 @@ from qiskit.circuit import Operation
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.engine.compiling.canonical import Canonical
+from qkm_runtime.engine.compiling.inlining import loads_states, with_states_written_out
 from qkm_runtime.engine.compiling.layout import Prepared
 from qkm_runtime.engine.compiling.lifting import Relifted, relift
-from qkm_runtime.engine.compiling.states import loads_states, with_states_written_out
-from qkm_runtime.engine.compiling.tiling import can_move, off_its_qubits
+from qkm_runtime.engine.compiling.tiling import can_move, detach_from_device
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
@@ -48,7 +48,7 @@ class PubRows:
 
     def bind_fixed_angles(self) -> Self:
         """Return a copy with the caller's numbers back in the circuit, for the transpiler."""
-        template = self.template.bound(self.fixed, self.angles[0])
+        template = self.template.with_fixed_angles(self.fixed, self.angles[0])
         free = ~self.fixed
         return replace(self, template=template, angles=self.angles[:, free], fixed=self.fixed[free])
 
@@ -102,13 +102,13 @@ class CallOptions:
         """Return the prepared circuit with this call's repetition delay and Sampler options."""
         if not self.overrides_run:
             return prepared
-        delayed = prepared.at(self.engine_options.own_delay)
+        delayed = prepared.with_delay(self.engine_options.custom_delay)
         return replace(delayed, sampler_options=self.engine_options.sampler_options)
 
 
 def use_exact_matrix_names(pubs: Sequence[PubRows]) -> list[PubRows]:
     """Name templates by their unrounded matrices, as journal formats 1 and 2 did."""
-    rename = cache(lambda template: Canonical.of(template.circuit, exact=True))
+    rename = cache(lambda template: Canonical.from_circuit(template.circuit, exact=True))
     return [replace(pub, template=rename(pub.template)) for pub in pubs]
 
 
@@ -137,7 +137,7 @@ def make_movable(template: Canonical) -> Relifted | None:
     """Return a transpiled template that may run on any qubits that fit, or None if it cannot."""
     if not can_move(template.circuit):
         return None
-    narrow, original_qubits = off_its_qubits(template.circuit)
+    narrow, original_qubits = detach_from_device(template.circuit)
     rewritten = relift(narrow)
     return replace(rewritten, template=rewritten.template.movable_from(original_qubits))
 
@@ -149,7 +149,7 @@ async def lift_loaded_states(
     loading = {pub.template for pub in pubs if loads_states(pub.template.circuit)}
     if not loading:
         return list(pubs)
-    async with runtime.holding():
+    async with runtime.hold_jobs():
         calibration = await runtime.calibration()
 
     def is_native(operation: Operation) -> bool:

@@ -22,8 +22,7 @@ import numpy as np
 
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import final_measurements
-from qkm_runtime.devices.simulation.aer_programs import aer_program, run_programs
-from qkm_runtime.devices.simulation.template import Template
+from qkm_runtime.devices.simulation.template import Template, aer_program, run_programs
 from qkm_runtime.engine.compiling.layout import Layout
 from qkm_runtime.utils.arrays import Floats, Ints
 

@@ -21,9 +21,9 @@ from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.devices.prices import SECONDS_PER_JOB
-from qkm_runtime.devices.simulation.template import misread
+from qkm_runtime.devices.simulation.template import apply_readout_errors
 from qkm_runtime.engine.compiling.layout import Layout, Prepared
-from qkm_runtime.engine.naming import seed_of
+from qkm_runtime.engine.naming import seed_from_name
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.sampling.batch import Batch
@@ -184,7 +184,7 @@ class Correction:
     def apply_to(self, batch: Batch) -> None:
         """Give a measured batch its corrected counts, and a warning if they are worse than raw."""
         n_rows = len(batch.angles)
-        rounding_offsets = np.random.default_rng(seed_of(batch.name)).random(n_rows)
+        rounding_offsets = np.random.default_rng(seed_from_name(batch.name)).random(n_rows)
         n_outcomes = 2 ** len(self.bits)
         # The integer that the circuit's classical bits spell in each outcome.
         outcome_values = _bit_table(len(self.bits)) @ (1 << np.array(self.bits))
@@ -230,7 +230,9 @@ class Correction:
             # Undoing readout on the scores gives the same mean as undoing it on the frequencies,
             # and the right variance too.
             transposed = self._inverse_readout.swapaxes(2, 3)
-            scores = np.array([misread(group.scores, list(matrices)) for matrices in transposed])
+            scores = np.array(
+                [apply_readout_errors(group.scores, list(matrices)) for matrices in transposed]
+            )
             contrast, variance = group.estimate_contrast(frequencies, request.shots, scores)
             is_clear = has_signal(contrast, variance, _STANDARD_ERRORS)
             self._contrasts.append((positions, np.where(is_clear, np.minimum(contrast, 1), 1)))
@@ -240,7 +242,7 @@ class Correction:
         """Return some rows' corrected distributions, up to a factor, as (rows, outcomes)."""
         first_copy = first * batch.n_copies
         n_copies = n_rows * batch.n_copies
-        table = outcome_frequencies(batch.copy_counts.stretch(first_copy, n_copies), self.bits)
+        table = outcome_frequencies(batch.copy_counts.slice_rows(first_copy, n_copies), self.bits)
         tiles = batch.tiles[first_copy : first_copy + n_copies]
         for tile in np.unique(tiles):
             table[tiles == tile] = self._undo_noise(table[tiles == tile], tile)
@@ -253,7 +255,7 @@ class Correction:
 
     def _undo_noise(self, frequencies: Floats, tile: int) -> Floats:
         """Invert the model for rows from one tile. The result may have negative entries."""
-        estimates = misread(frequencies, list(self._inverse_readout[tile]))
+        estimates = apply_readout_errors(frequencies, list(self._inverse_readout[tile]))
         for positions, contrast in self._contrasts:
             uniform = randomize_bits(estimates, positions)
             estimates = (estimates - uniform) / contrast[tile] + uniform
@@ -273,7 +275,9 @@ class Correction:
             return False
 
         def errors(counts: Counts) -> Floats:
-            frequencies = [outcome_frequencies(counts.stretch(row, 1), self.bits) for row in rows]
+            frequencies = [
+                outcome_frequencies(counts.slice_rows(row, 1), self.bits) for row in rows
+            ]
             return np.vstack(frequencies) - exact.probabilities
 
         return _is_worse(errors(corrected), errors(batch.counts), batch.shots)
@@ -324,7 +328,9 @@ def _prepare_readout(
     circuit.measure(circuit.qubits, circuit.clbits)
     tiles = tuple(tuple(tile[qubit] for qubit in qubits) for tile in prepared.layout.tiles)
     layout = Layout(circuit, digest(prepared.layout.circuit_key, flip), (), tiles, prepared.profile)
-    readout = Prepared.of(digest(prepared.key, flip), layout, calibration, prepared.rep_delay)
+    readout = Prepared.from_layout(
+        digest(prepared.key, flip), layout, calibration, prepared.rep_delay
+    )
     return replace(readout, sampler_options=prepared.sampler_options)
 
 

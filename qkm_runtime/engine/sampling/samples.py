@@ -27,7 +27,7 @@ class Samples:
     def get_counts(self, row: int = 0) -> dict[str, int]:
         """Return one row's shots by bit string, with classical bit 0 on the right and no spaces."""
         # Indexing a range allows a negative row, and raises IndexError as a list would.
-        counts = self._counts.stretch(range(len(self))[row], 1)
+        counts = self._counts.slice_rows(range(len(self))[row], 1)
         totals: Counter[str] = Counter()
         for outcome, count in zip(counts.outcomes, counts.counts.tolist(), strict=True):
             totals[f"{int.from_bytes(outcome.tobytes()):0{counts.n_bits}b}"] += count

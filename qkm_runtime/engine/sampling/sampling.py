@@ -14,7 +14,7 @@ import numpy as np
 from qkm_runtime.devices.prices import SECONDS_PER_JOB
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Profile
-from qkm_runtime.engine.compiling.lifting import lifting_pays
+from qkm_runtime.engine.compiling.lifting import is_worth_lifting
 from qkm_runtime.engine.connection import check_delay
 from qkm_runtime.engine.journal.tasks import BatchSlice
 from qkm_runtime.engine.naming import rows_name
@@ -31,7 +31,7 @@ from qkm_runtime.engine.sampling.inputs import (
 )
 from qkm_runtime.engine.sampling.mitigation import Correction, Mitigator
 from qkm_runtime.engine.sampling.tile_check import TileChecker
-from qkm_runtime.engine.threads import gather, in_thread
+from qkm_runtime.engine.threads import gather, run_in_thread
 from qkm_runtime.utils.hashing import digest
 
 # Tiles are checked again after this many executions of a circuit, which is about five minutes.
@@ -90,7 +90,7 @@ class Sampling:
         pubs = await self._adapt(pubs, options)
         with self._register(pubs, options) as names:
             # The next job is held back until all of this call's circuits are transpiled.
-            async with self._batching_lock, self.runtime.holding():
+            async with self._batching_lock, self.runtime.hold_jobs():
                 batches, locations = await self._make_batches(pubs, names, options)
             await gather(
                 [
@@ -136,7 +136,7 @@ class Sampling:
         if not runtime.conventions.rounds_matrices:
             pubs = use_exact_matrix_names(pubs)
         if self._transpiled != "again":
-            async with runtime.holding():
+            async with runtime.hold_jobs():
                 calibration = await runtime.calibration()
             pubs = pin_transpiled(pubs, calibration, relocate=self._transpiled == "relocate")
         if runtime.conventions.lifts_states:
@@ -161,7 +161,7 @@ class Sampling:
         added = Counter(pub.template.key for pub in pubs)
         self._pubs_by_template += added
         try:
-            with self.runtime.occurrences.of(contents, rows) as occurrences:
+            with self.runtime.occurrences.reserve(contents, rows) as occurrences:
                 yield [
                     digest(content, options.seed, occurrence, "order")
                     for content, occurrence in zip(contents, occurrences, strict=True)
@@ -241,8 +241,8 @@ class Sampling:
                 continue
             n_circuits = self._pubs_by_template[template.key]
             calibration = await self.runtime.calibration()
-            if await in_thread(
-                partial(lifting_pays, template, variants, n_circuits, device, calibration)
+            if await run_in_thread(
+                partial(is_worth_lifting, template, variants, n_circuits, device, calibration)
             ):
                 self._templates_worth_sharing.add(template)
             else:

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 
-from qkm_runtime.clustering.metrics import rightly_labelled
+from qkm_runtime.clustering.metrics import count_correct_labels
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.engine import gather
 from qkm_runtime.reports import style
@@ -16,7 +16,7 @@ from qkm_runtime.reports.reliability import failure_notes
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs import wording
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.estimator import QKMeans, problem_of
+from qkm_runtime.runs.estimator import QKMeans, problem_for_estimator
 from qkm_runtime.runs.fit import fit_shared
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.summary import Summary
@@ -48,7 +48,7 @@ class DemoRun:
     def correct_labels(self) -> str:
         """Return how many of the records are in their true class, as text such as "15/16"."""
         labels = np.array(self.summary["labels"])
-        return f"{rightly_labelled(np.asarray(self.problem.truth), labels)}/{len(labels)}"
+        return f"{count_correct_labels(np.asarray(self.problem.truth), labels)}/{len(labels)}"
 
 
 def demo_problems(seed: int) -> list[Problem]:
@@ -61,10 +61,12 @@ def demo_problems(seed: int) -> list[Problem]:
     for variant in ("1:1", "1:2"):
         models.append(QKMeans(2, variant=variant, max_iter=5, random_state=seed))
     records = standardize(dataset.features)[0]
-    return [problem_of(model, records, dataset.truth) for model in models]
+    return [problem_for_estimator(model, records, dataset.truth) for model in models]
 
 
-async def run_together(problems: list[Problem], config: RunConfig) -> tuple[list[DemoRun], Summary]:
+async def run_demo_fits(
+    problems: list[Problem], config: RunConfig
+) -> tuple[list[DemoRun], Summary]:
     """Run the fits on one engine, so that they share jobs; return them and their total usage."""
     async with config.open(config.run_dir) as runtime:
         fits = [partial(fit_shared, problem, {"name": _DATA}, runtime) for problem in problems]
@@ -88,7 +90,7 @@ def demo_cards(runs: list[DemoRun]) -> list[Card]:
         "\n".join(quality_notes),
         header=("Circuit", "Backend", "2q", "Ite", "Sim %", "SSE", "Sil", "VM", "Right"),
         rows=_quality_rows(runs),
-        left=2,
+        text_columns=2,
     )
     samples = Card(
         "Where the samples went",
@@ -96,7 +98,7 @@ def demo_cards(runs: list[DemoRun]) -> list[Card]:
         "padding; and, of all samples, spent on probes.",
         header=("Circuit", "Backend", "Samples", "Kept", "Theory", "Reg", "Anc", "Pad", "Probe"),
         rows=[_samples_row(run) for run in runs],
-        left=2,
+        text_columns=2,
     )
     return [quality, samples]
 
@@ -138,11 +140,11 @@ def _quality_rows(runs: list[DemoRun]) -> list[list[object]]:
 
 def _format_scores(scores: published.Scores) -> list[str]:
     return [
-        wording.figure(scores.n_iter, "g"),
-        wording.figure(scores.similarity, ".1f"),
-        wording.figure(scores.sse, ".2f"),
-        wording.figure(scores.silhouette, ".2f"),
-        wording.figure(scores.v_measure, ".2f"),
+        wording.format_optional(scores.n_iter, "g"),
+        wording.format_optional(scores.similarity, ".1f"),
+        wording.format_optional(scores.sse, ".2f"),
+        wording.format_optional(scores.silhouette, ".2f"),
+        wording.format_optional(scores.v_measure, ".2f"),
     ]
 
 

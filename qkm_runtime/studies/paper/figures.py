@@ -93,7 +93,7 @@ def elbow(seeds: int, quick: bool) -> Experiment:
             tidy_row(cell.key, cell.factors, {"status": "done", "summary": summary})
             for cell, summary in results.runs(spec)
         ]
-        figure = style.drawn(lambda ax: plot_study(rows, "sse", ax=ax), 4, width=8)
+        figure = style.single_plot(lambda ax: plot_study(rows, "sse", ax=ax), 4, width=8)
         note = "Medians and quartiles. The paper prints no values; its curves bend at k=3."
         return Card("The elbow on iris", note, figure=figure)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from qkm_runtime.errors import InputError, suggestion
+from qkm_runtime.errors import InputError, did_you_mean
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.studies.paper import figures, tables
@@ -35,7 +35,7 @@ def replicate(
     if name != "all":
         if name not in experiments:
             raise InputError(
-                f"There is no experiment {name!r}.{suggestion(name, experiments)} "
+                f"There is no experiment {name!r}.{did_you_mean(name, experiments)} "
                 f"The names are {', '.join(experiments)} and all."
             )
         experiments = {name: experiments[name]}
@@ -49,7 +49,7 @@ def replicate(
     for file_stem, experiment in experiments.items():
         card = experiment.make_card(Results(store))
         if card.figure is not None:
-            style.save(card.figure, out / f"{file_stem}.png")
+            style.save_figure(card.figure, out / f"{file_stem}.png")
         if card.rows:
             write_csv(out / f"{file_stem}.csv", _csv_rows(card))
         cards.append(replace(card, wide=True))

@@ -85,7 +85,9 @@ def _against_baselines(
     def make_card(results: Results) -> Card:
         rows = [row for name in data_names for row in _quality_rows(results, spec, name, variants)]
         note = "Each δ is the one whose median similarity matches that of the row above."
-        return Card(title, note, header=("Data", "Method", "δ", *SCORE_HEADER), rows=rows, left=2)
+        return Card(
+            title, note, header=("Data", "Method", "δ", *SCORE_HEADER), rows=rows, text_columns=2
+        )
 
     return Experiment([spec], make_card)
 
@@ -120,7 +122,9 @@ def _matching_delta(cells: Sequence[Cell], similarity: float) -> float:
     if similarity >= 1:
         return 0.0
     starts = [
-        centroids.start(cell.data.records, cell.factors["k"], "k-means++", cell.factors["seed"])
+        centroids.initial_centroids(
+            cell.data.records, cell.factors["k"], "k-means++", cell.factors["seed"]
+        )
         for cell in cells
     ]
 
@@ -166,7 +170,7 @@ def block_size_sweep(seeds: int, quick: bool) -> Experiment:
             summaries = results.summaries(spec, data=name, block_size=size)
             rows.append([name, size, *compare_scores(summaries, published.SWEEP[name, size])])
         title = f"M:k on {_M_TO_K_RECORDS} records, by the records in a circuit"
-        return Card(title, header=("Data", "M1", *SCORE_HEADER), rows=rows, left=2)
+        return Card(title, header=("Data", "M1", *SCORE_HEADER), rows=rows, text_columns=2)
 
     return Experiment([spec], make_card)
 
@@ -215,7 +219,7 @@ def circuit_sizes(quick: bool) -> Card:
         "rotations use work qubits and count as one gate each; ours use none, and Qiskit "
         "expands them as it builds them."
     )
-    return Card("Circuit sizes for iris, k=3", note, header=header, rows=rows, left=2)
+    return Card("Circuit sizes for iris, k=3", note, header=header, rows=rows, text_columns=2)
 
 
 def _size_row(variant: str, encoding: Encoding) -> list[object]:
@@ -272,7 +276,7 @@ def hardware(seeds: int, quick: bool) -> Experiment:
             *failure_notes(named_runs),
         ]
         figure = _hardware_figure(results, spec)
-        return Card("Blobs3 under noise", " ".join(notes), figure, header, rows, left=3)
+        return Card("Blobs3 under noise", " ".join(notes), figure, header, rows, text_columns=3)
 
     return Experiment([spec], make_card)
 

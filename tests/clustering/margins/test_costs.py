@@ -41,13 +41,13 @@ def test_a_fit_stops_by_its_rule_and_within_its_bound_at_any_price(seconds_per_e
     assert last.stopped == "tol"
     assert result.nearest >= 0.985
     assert last.sse < 1.005 * KMeans(3, init=last.centroids).fit(records).inertia_
-    assert within(meter.spent(), strategy_on(meter, records).outlook(records[:3]).most)
+    assert within(meter.spent(), strategy_on(meter, records).outlook(records[:3]).max_cost)
 
 
 def test_allowing_more_iterations_than_small_data_can_use_leaves_its_bound():
     iris = standardised("iris")[0]
     few, many = (
-        strategy_on(BilledMeter(), iris, max_iter=n).outlook(iris[:3]).most for n in (20, 300)
+        strategy_on(BilledMeter(), iris, max_iter=n).outlook(iris[:3]).max_cost for n in (20, 300)
     )
     assert few == many
     assert many.jobs < 80
@@ -83,7 +83,7 @@ def test_a_labelling_that_no_shots_can_settle_ends_within_its_bound():
     # The first two centres have the same second feature, so only the others could tell them apart.
     points, meter = np.array([[0.1, -999_999_999, 0.1]]), BilledMeter()
     strategy = strategy_on(meter, points)
-    bound = strategy_on(meter, points, max_iter=1).outlook(CENTRES).most
+    bound = strategy_on(meter, points, max_iter=1).outlook(CENTRES).max_cost
     assert anyio.run(strategy.assign, CENTRES).labels[0] in (0, 1)
     assert within(meter.spent(), bound)
     assert bound.jobs < 15

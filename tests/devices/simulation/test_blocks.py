@@ -80,7 +80,9 @@ def random_circuit(rng):
 
 
 def pub_of(circuit, device, rng, n_rows):
-    layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
+    layout = build_layout(
+        Canonical.from_circuit(circuit), device, device.calibration(), EngineOptions()
+    )
     rows = rng.uniform(-4, 4, (n_rows, len(layout.columns)))
     tiles = np.sort(rng.choice(rng.integers(len(layout.tiles), size=2), n_rows))
     return Pub(layout.circuit, layout.circuit_key, layout.tiles, rows, tiles, 10, (1, 0), 0)

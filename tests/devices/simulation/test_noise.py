@@ -54,7 +54,9 @@ def p_value(ours, theirs):
 def test_cut_down_noise_agrees_with_aers_full_model(circuit, own):
     full = AerSimulator.from_backend(FakeQuitoV2())
     device = simulated_device(full if own else "fake_quito", 1.0)
-    layout = build_layout(Canonical.of(circuit), device, device.calibration(), EngineOptions())
+    layout = build_layout(
+        Canonical.from_circuit(circuit), device, device.calibration(), EngineOptions()
+    )
     row = np.random.default_rng(0).uniform(-1, 1, (1, len(layout.columns)))
     pub = Pub(layout.circuit, layout.circuit_key, layout.tiles, row, np.array([0]), SHOTS, (1,), 0)
     (counts,) = device.result(device.submit([pub], "job", None), [])

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qkm_runtime import Sampler
 from qkm_runtime.devices.backends import simulated_device
-from qkm_runtime.engine.compiling.lifting import lift, lifting_pays
+from qkm_runtime.engine.compiling.lifting import is_worth_lifting, lift
 from tests.engine.small_circuits import noisy, plain_aer, shares
 
 
@@ -43,7 +43,7 @@ def test_no_number_of_circuits_makes_many_more_gates_pay():
     (part,) = lift(controlled_turns(), np.zeros((1, 0)))
     device = simulated_device("fake_manila", 1)
     variants = [(part.fixed, part.angles[0])]
-    assert not lifting_pays(part.template, variants, 10_000, device, device.calibration())
+    assert not is_worth_lifting(part.template, variants, 10_000, device, device.calibration())
 
 
 @pytest.mark.parametrize("backend", ["aer", noisy(depolarizing_error(1e-9, 2), "cx")], ids=str)

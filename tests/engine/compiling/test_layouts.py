@@ -90,7 +90,7 @@ def test_identity_is_structure_and_not_names():
         circuit.measure([0, 1], [0, 1])
         with circuit.if_test((circuit.clbits[bit], 1)):
             circuit.x(0)
-        return Canonical.of(circuit).key
+        return Canonical.from_circuit(circuit).key
 
     assert key() == key(name="other")
     assert len({key(), key(factor=2), key(qubit=1), key(unitary=1), key(bit=1)}) == 5
@@ -101,7 +101,7 @@ def test_identity_is_structure_and_not_names():
 def test_tiles_are_apart_and_use_only_working_parts(name, gap):
     device = simulated_device(name, 1.0)
     calibration, target = device.calibration(), device.calibration().target
-    circuit = Canonical.of(template(Shape("direct", 4)))
+    circuit = Canonical.from_circuit(template(Shape("direct", 4)))
     layout = build_layout(circuit, device, calibration, EngineOptions(tile_gap=gap))
     assert len(layout.tiles) >= target.num_qubits // 14
     for tile in layout.tiles:

@@ -82,7 +82,7 @@ def test_a_circuit_that_must_serve_every_value_refuses_such_a_gate():
     circuit = QuantumCircuit(1)
     circuit.append(ROTATIONS["hamiltonian"], [0])
     with pytest.raises(InputError, match="HamiltonianGate"):
-        Canonical.of(circuit)
+        Canonical.from_circuit(circuit)
 
 
 def noisy(channel, qubits):
@@ -164,5 +164,5 @@ def test_naming_a_circuit_leaves_a_sub_circuit_in_its_branch_unbound():
     with circuit.if_test((0, 0)):
         circuit.append(wrapped(RXGate(ANGLE)), [0])
     circuit.measure(0, 0)
-    Canonical.of(circuit)
+    Canonical.from_circuit(circuit)
     assert shares("aer", circuit, "1", [[0], [np.pi]]) == [0, 1]

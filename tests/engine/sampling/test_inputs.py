@@ -9,7 +9,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from qiskit_machine_learning.circuit.library import raw_feature_vector
 
 from qkm_runtime import EngineOptions, Sampler
-from tests.engine.kernel import IRIS, swap_test
+from tests.sampler.kernel import IRIS, swap_test
 from tests.support import rotations, spelling
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qkm_runtime.circuits.reversal import reversal_warning
 from qkm_runtime.circuits.tallies import Tallies, expected_ledger
-from qkm_runtime.clustering.centroids import means, relative_shift, within_shot_noise
+from qkm_runtime.clustering.centroids import cluster_means, relative_shift, within_shot_noise
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
 from qkm_runtime.clustering.distances.correction import MismatchCurve, read_probes, silent_tiles
 from qkm_runtime.clustering.distances.evidence import Decision, Evidence
@@ -15,7 +15,7 @@ from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.clustering.distances.shots import MAX_TOP_UPS, ShotPolicy, min_kept_share
 from qkm_runtime.clustering.meter import Meter, Pricing
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.space import loaded, score_terms
+from qkm_runtime.clustering.space import comparator_input, score_terms
 from qkm_runtime.clustering.strategy import (
     NO_DISTANCES,
     Assignment,
@@ -74,7 +74,7 @@ class DistanceStrategy:
         self._settings = settings
         self._points = points
         self._weights = weights
-        self._vectors = loaded(points, settings)
+        self._vectors = comparator_input(points, settings)
         self._curve = MismatchCurve.for_comparator(settings.built_in)
         self._rng = np.random.default_rng(int(digest(seed), 16))
         self._size = (len(points), settings.n_clusters)
@@ -93,7 +93,7 @@ class DistanceStrategy:
     async def step(self, centroids: Floats, number: int) -> Step:
         """Run iteration `number`: label the records, and move each centroid to its mean."""
         decision = await self._decide(centroids)
-        new_centroids = means(self._points, decision.labels, centroids, self._weights)
+        new_centroids = cluster_means(self._points, decision.labels, centroids, self._weights)
         stopped = self._reason_to_stop(decision, centroids, new_centroids, number)
         return Step(self._assignment(decision), centroids, new_centroids, stopped)
 
@@ -223,7 +223,7 @@ class DistanceStrategy:
         rng = np.random.default_rng(0)
         records, first, second = rng.choice(self._points, (3, _SIMULATED_PAIRS, 1))
         # A centroid lies among the records, and seldom on one.
-        probabilities = self._meter.ideal_chances(records, (first + second) / 2)
+        probabilities = self._meter.ideal_probabilities(records, (first + second) / 2)
         kept_shares = None if probabilities is None else probabilities[:, :2].sum(axis=1)
         return replace(policy, min_kept_share=min_kept_share(kept_shares))
 
@@ -259,7 +259,7 @@ class DistanceStrategy:
         """Run one round, add its counts to `evidence`, and update the policy and the spending."""
         shape = self._pricing.shape
         both_branches = self._settings.both_branches
-        rows = round_.rows(self._vectors, loaded(centroids, self._settings))
+        rows = round_.rows(self._vectors, comparator_input(centroids, self._settings))
         tallies = await self._meter.measure(rows)
         self._replaying = tallies.from_earlier_release
 
@@ -311,7 +311,7 @@ class DistanceStrategy:
     def _reversal_warning(self) -> str | None:
         if self._settings.built_in:
             return None
-        return reversal_warning(self._meter.ideal_chances, self._points)
+        return reversal_warning(self._meter.ideal_probabilities, self._points)
 
     def _reason_to_distrust(self, decision: Decision) -> str | None:
         """Return a sentence on why these labels should not be trusted, or None."""

@@ -201,9 +201,7 @@ async def _predict_contrasts(
     (piece,) = replace(request, shots=_MODEL_SHOTS).missing([])
     predictions = {}
     for noise in ("calibrated", "rough"):
-        simulator = simulator_from_calibration(
-            device.name, calibration, 1.0, rough=noise == "rough"
-        )
+        simulator = simulator_from_calibration(device.name, calibration, 1.0, noise=noise)
         job_id = simulator.submit([piece.to_pub(0)], noise, None)
         (counts,) = simulator.result(job_id, [])
         predictions[noise] = tile_contrasts(counts, request.prepared.profile.tiles).tolist()

@@ -113,7 +113,9 @@ class ProblemFlags(FileFlags):
     tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True
     tile_gap: Annotated[str, _device("Idle qubits between two patches, or auto.")] = "auto"
     rep_delay: Annotated[str, _device("Seconds between shots, such as 250e-6, or auto.")] = "auto"
-    noise: Annotated[str, _device("calibrated, or rough like a real device.")] = "calibrated"
+    noise: Annotated[
+        str, _device("calibrated; rough, like a real device; or only readout, gate or relaxation.")
+    ] = "calibrated"
     noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None
 

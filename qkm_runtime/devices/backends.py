@@ -22,13 +22,16 @@ from qkm_runtime.devices.ibm.device import IbmDevice
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.simulation.device import SimulatedDevice
-from qkm_runtime.devices.simulation.noise import CalibratedNoise, ModelNoise
+from qkm_runtime.devices.simulation.noise import CalibratedNoise, ModelNoise, SingleSourceNoise
 from qkm_runtime.devices.simulation.rough import RoughNoise
 from qkm_runtime.errors import InputError, did_you_mean
 
 Backend: TypeAlias = str | BackendV2 | Session
 
 IDEAL = "aer"
+# What a fake backend can simulate: its listed errors, more than those, or one source of them.
+NOISE_SOURCES = ("readout", "gate", "relaxation")
+NOISE_KINDS = ("calibrated", "rough", *NOISE_SOURCES)
 _IDEAL_GATES = (
     *("id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "rx", "ry", "rz", "p", "u"),
     *("cx", "cz", "ccx", "mcx", "measure", "reset", "delay", "break_loop", "continue_loop"),
@@ -149,45 +152,45 @@ def real_device(
 
 
 def simulated_device(
-    backend: Backend, noise_scale: float, *, rough: bool = False
+    backend: Backend, noise_scale: float, *, noise: str = "calibrated"
 ) -> SimulatedDevice:
     """Return a simulator of a backend that is not a real device.
 
     Args:
         backend: "aer", a fake backend, a custom `AerSimulator`, or any other `BackendV2`.
         noise_scale: Multiplies the calibrated errors. With 0 there is no noise.
-        rough: Add the faults that a calibration leaves out.
+        noise: One of `NOISE_KINDS`.
 
     Raises:
-        InputError: The backend has no calibrated errors to scale or to make rough.
+        InputError: The backend has no calibrated errors to scale or to change.
     """
     backend = _unwrap_session(backend)
     if isinstance(backend, AerSimulator):
-        if rough:
+        if noise != "calibrated":
             raise InputError(
-                "noise='rough' applies to a fake backend's calibration, not to your own simulator. "
-                "Name a fake backend, or leave noise at 'calibrated'."
+                f"noise={noise!r} applies to a fake backend's calibration, not to your own "
+                "simulator. Name a fake backend, or leave noise at 'calibrated'."
             )
         return _custom_simulator(backend, noise_scale)
     name = backend_name(backend)
     # A backend with no number of qubits, such as Qiskit's BasicSimulator, lists no noise either.
     is_ideal = backend == IDEAL if isinstance(backend, str) else not backend.target.num_qubits
     if is_ideal:
-        if rough or noise_scale not in (0, 1):
+        if noise != "calibrated" or noise_scale not in (0, 1):
             raise InputError(f"{name} lists no errors to change. Use one such as fake_kingston.")
         return SimulatedDevice(name, _ideal_calibration(), None)
     calibration = _fake_calibration(name) if isinstance(backend, str) else _snapshot(backend)
-    noise = shared_noise(calibration, noise_scale, name, rough) if noise_scale else None
+    errors = shared_noise(calibration, noise_scale, name, noise) if noise_scale else None
     unedited_fake = name in fake_backends() and calibration == _fake_calibration(name)
-    return SimulatedDevice(name, calibration, noise, unedited_fake=unedited_fake)
+    return SimulatedDevice(name, calibration, errors, unedited_fake=unedited_fake)
 
 
 def simulator_from_calibration(
-    name: str, calibration: Calibration, noise_scale: float, *, rough: bool
+    name: str, calibration: Calibration, noise_scale: float, *, noise: str
 ) -> SimulatedDevice:
     """Return a simulator of a device that is known only by its calibration, for a rehearsal."""
-    noise = shared_noise(calibration, noise_scale, name, rough) if noise_scale else None
-    return SimulatedDevice(name, calibration, noise)
+    errors = shared_noise(calibration, noise_scale, name, noise) if noise_scale else None
+    return SimulatedDevice(name, calibration, errors)
 
 
 def _unwrap_session(backend: Backend) -> Any:
@@ -225,9 +228,13 @@ def _custom_simulator(simulator: AerSimulator, noise_scale: float) -> SimulatedD
 
 
 @lru_cache(maxsize=16)
-def shared_noise(calibration: Calibration, scale: float, name: str, rough: bool) -> CalibratedNoise:
+def shared_noise(calibration: Calibration, scale: float, name: str, kind: str) -> CalibratedNoise:
     """Return one object for each kind of noise, so that fits in a process share its matrices."""
-    return RoughNoise(calibration, scale, name) if rough else CalibratedNoise(calibration, scale)
+    if kind == "rough":
+        return RoughNoise(calibration, scale, name)
+    if kind in NOISE_SOURCES:
+        return SingleSourceNoise(calibration, scale, kind)
+    return CalibratedNoise(calibration, scale)
 
 
 @lru_cache(maxsize=16)

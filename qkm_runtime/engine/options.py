@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
-from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_real
+from qkm_runtime.devices.backends import IDEAL, NOISE_KINDS, Backend, backend_name, is_real
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
@@ -30,7 +30,8 @@ class EngineOptions:
             devices.
         rep_delay: The pause between shots, in seconds, which is most of their price. "auto" is the
             device's default, but shorter for the 1:2 variant with probes.
-        noise: A fake backend's noise: as "calibrated", or "rough" as on a real device.
+        noise: A fake backend's noise: as "calibrated", "rough" as on a real device, or only the
+            calibration's "readout", "gate" or "relaxation" errors.
         noise_scale: A factor on a fake backend's gate and readout errors.
         rehearse: Whether to simulate a real device on today's calibration, and submit nothing.
         sampler_options: Options for IBM's `Sampler`, as a nested dict. Simulators use only a delay.
@@ -64,7 +65,7 @@ class EngineOptions:
     tiling: Literal["auto"] | bool = "auto"
     tile_gap: Literal["auto"] | int = "auto"
     rep_delay: Literal["auto"] | float = "auto"
-    noise: Literal["calibrated", "rough"] = "calibrated"
+    noise: Literal["calibrated", "rough", "readout", "gate", "relaxation"] = "calibrated"
     noise_scale: float = 1.0
     rehearse: bool = False
     sampler_options: Mapping[str, Any] = field(default_factory=dict)
@@ -80,7 +81,7 @@ class EngineOptions:
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("auto", "session", "batch", "job"))
         check_choice("tiling", self.tiling, ("auto", True, False))
-        check_choice("noise", self.noise, ("calibrated", "rough"))
+        check_choice("noise", self.noise, NOISE_KINDS)
         check_choice("rehearse", self.rehearse, (True, False))
         if not _is_auto(self.tile_gap):
             check_integer("tile_gap, if not 'auto',", self.tile_gap, 0)

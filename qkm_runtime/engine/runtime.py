@@ -114,7 +114,7 @@ class Runtime:
         self._simulator = None
         if not backends.is_real(self._backend):
             self._simulator = backends.simulated_device(
-                self._backend, self.options.noise_scale, rough=self.options.noise == "rough"
+                self._backend, self.options.noise_scale, noise=self.options.noise
             )
         elif self.is_paid and self.run_dir is None and not self._planning:
             self.run_dir = identity.new_run_dir(self.backend_name)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from qkm_runtime.devices.backends import IDEAL, is_named, is_real
+from qkm_runtime.devices.backends import IDEAL, NOISE_SOURCES, is_named, is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.fit_plots import (
     draw_elbow,
@@ -79,7 +79,9 @@ def _describe_simulated_noise(run: StoredRun) -> str:
     scale = run.engine_options.get("noise_scale", 1)
     if backend == IDEAL or scale == 0:
         return "with no noise but that of the shots"
-    if is_named(backend) or kind == "rough":
+    if kind in NOISE_SOURCES:
+        noise = f"with {kind} errors alone"
+    elif is_named(backend) or kind == "rough":
         noise = f"with {kind} noise"
     else:
         noise = "your own simulator, with any noise that you gave it"

@@ -102,7 +102,7 @@ def tile_check():
         wrongly = sum(any(tile != bad for tile in run) for run in runs)
         kept = Figure(sum(bad not in run for run in runs), "d", most=0) if bad else ""
         rows.append([name, Figure(wrongly, "d", most=2), kept])
-    stale = simulated_device("fake_kingston", 1, rough=True).noise._stale_gate
+    stale = simulated_device("fake_kingston", 1, noise="rough").noise._stale_gate
     circuit = real_amplitudes(3).measure_all(inplace=False)
     runs = [dropped("fake_kingston", seed, circuit, "rough") for seed in range(RUNS)]
     wrongly = sum(any(not stale[tile].any() for tile in run) for run in runs)

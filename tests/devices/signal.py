@@ -15,7 +15,7 @@ from qkm_runtime.engine.compiling.layout import build_layout
 def signal_lost_by_tile(backend, noise):
     """Return, for each tile, 1 minus the slope of its noisy probabilities against exact ones."""
     shape = Shape("direct", 2, 1, 3)
-    circuit, device = template(shape), simulated_device(backend, 1, rough=noise == "rough")
+    circuit, device = template(shape), simulated_device(backend, 1, noise=noise)
     layout = build_layout(
         Canonical.from_circuit(circuit), device, device.calibration(), EngineOptions()
     )

@@ -75,7 +75,7 @@ def test_only_1_to_2_on_tunable_couplers_lets_its_tiles_touch(backend, flags, to
 
 
 def test_rough_noise_charges_for_a_short_delay_and_for_touching_tiles():
-    noise = simulated_device("fake_kingston", 1, rough=True).noise
+    noise = simulated_device("fake_kingston", 1, noise="rough").noise
 
     def bad_start(noise, qubit):
         return noise.with_passes(rotations(1), (qubit,)).data[0].operation.params[1][0, 1] ** 2

@@ -131,6 +131,44 @@ class CalibratedNoise(Noise):
         return QubitProperties(t1=t1 / self._scale, t2=min(t2, 2 * t1) / self._scale)
 
 
+class SingleSourceNoise(CalibratedNoise):
+    """One source of a calibration's errors, as `NoiseModel.from_backend` has it with the rest off.
+
+    Args:
+        calibration: The listed errors.
+        scale: Multiplies the source's error rates.
+        source: "readout"; "gate", which is depolarising at each gate's whole listed error; or
+            "relaxation", which is the decay by T1 and T2 during gates and delays.
+    """
+
+    def __init__(self, calibration: Calibration, scale: float, source: str) -> None:
+        super().__init__(calibration, scale)
+        self._source = source
+
+    def describe(self) -> object:
+        """Return the calibration's hash, the scale and the source."""
+        return f"{super().describe()}*{self._source}"
+
+    def readout(self, qubit: int, moment: int) -> Floats | None:
+        """Return the calibrated readout matrix, if readout is the source."""
+        return super().readout(qubit, moment) if self._source == "readout" else None
+
+    def with_passes(self, circuit: QuantumCircuit, tile: Tile) -> QuantumCircuit:
+        """Return the circuit with relaxation during its delays, if relaxation is the source."""
+        return super().with_passes(circuit, tile) if self._source == "relaxation" else circuit
+
+    def _scaled_properties(self, name: str, qubits: Qubits) -> InstructionProperties | None:
+        properties = super()._scaled_properties(name, qubits)
+        if properties is None:
+            return None
+        if self._source == "gate" and properties.error:
+            # A gate that takes no time does not relax.
+            return InstructionProperties(duration=0.0, error=properties.error)
+        if self._source == "relaxation" and properties.duration:
+            return InstructionProperties(duration=properties.duration, error=0.0)
+        return None
+
+
 class ModelNoise(Noise):
     """A custom `NoiseModel`. Aer has no public look-up, so this reads its private tables."""
 

@@ -59,8 +59,9 @@ async def rehearsal_device(backend: Backend, run: RunContext) -> SimulatedDevice
     calibration = await run.calibration(device)
     message = f"Rehearsing {device.name} on its calibration of today. Nothing is submitted."
     run.events.emit("rehearsal", message=message)
-    rough = options.noise == "rough"
-    return simulator_from_calibration(device.name, calibration, options.noise_scale, rough=rough)
+    return simulator_from_calibration(
+        device.name, calibration, options.noise_scale, noise=options.noise
+    )
 
 
 async def list_ibm_devices() -> list[tuple[str, int, int]]:

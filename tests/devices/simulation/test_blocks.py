@@ -52,7 +52,7 @@ def custom_model():
 DEVICES = {
     "ideal": lambda: simulated_device("aer", 1),
     "cz": lambda: simulated_device("fake_kingston", 1),
-    "cz, rough": lambda: simulated_device("fake_kingston", 1, rough=True),
+    "cz, rough": lambda: simulated_device("fake_kingston", 1, noise="rough"),
     "ecr": lambda: simulated_device("fake_brisbane", 1),
     "custom model": lambda: simulated_device(custom_model(), 1),
     "custom model of a backend": lambda: simulated_device(

@@ -16,6 +16,7 @@ from qkm_runtime.circuits.templates import template
 from qkm_runtime.devices.backends import fake_backends, simulated_device
 from qkm_runtime.devices.placement import widened
 from qkm_runtime.devices.protocol import Pub
+from qkm_runtime.devices.simulation.noise import ModelNoise
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import build_layout
 from qkm_runtime.engine.options import EngineOptions
@@ -86,6 +87,42 @@ def test_a_gates_matrix_is_aers_own_channel(name, scale):
             np.testing.assert_allclose(channel, SuperOp(error).data, atol=1e-7)
             compared += 1
     assert compared >= 5
+
+
+@pytest.mark.parametrize("source", ["readout", "gate", "relaxation"])
+def test_one_source_is_aers_model_with_the_others_off(source):
+    model = NoiseModel.from_backend(
+        FakeQuitoV2(),
+        readout_error=source == "readout",
+        gate_error=source == "gate",
+        thermal_relaxation=source == "relaxation",
+    )
+    aers = ModelNoise(model, 5)
+    ours = simulated_device("fake_quito", 1, noise=source).noise
+    for gate, qubits in [("sx", (0,)), ("rz", (1,)), ("cx", (3, 4)), ("reset", (2,))]:
+        identity = SuperOp(np.eye(4 ** len(qubits)))
+        expected = SuperOp(aers.error(gate, qubits) or identity).data
+        channel = ours.channel(gate, qubits)
+        np.testing.assert_allclose(identity if channel is None else channel, expected, atol=1e-9)
+        error = SuperOp(ours.error(gate, qubits) or identity).data
+        np.testing.assert_allclose(error, expected, atol=1e-9)
+    assert ours.readout(0, 0) == pytest.approx(aers.readout(0, 0))
+
+
+@pytest.mark.parametrize("source", ["readout", "gate", "relaxation"])
+def test_noise_scale_multiplies_one_source(source):
+    def wrong(scale):
+        options = {"shots": 10**6, "noise": source, "noise_scale": scale}
+        (counts,) = sample("fake_manila", rotations(1), [[np.pi]], **options)
+        return counts["0"]
+
+    assert wrong(12) == pytest.approx(3 * wrong(4), rel=0.15)
+
+
+@pytest.mark.parametrize(("source", "decays"), [("gate", False), ("relaxation", True)])
+def test_only_relaxation_acts_during_a_delay(source, decays):
+    (counts,) = sample("fake_quito", with_delay(), shots=2000, noise=source)
+    assert (counts["11"] < 1800) == decays
 
 
 def test_a_users_noise_model_is_honoured():

@@ -23,7 +23,7 @@ def test_a_circuit_loses_about_twice_the_signal_and_a_few_tiles_far_more():
 
 
 def waiting(circuit, tile=(0, 1, 2)):
-    rough = simulated_device("fake_manila", 1, rough=True).noise.with_passes(circuit, tile)
+    rough = simulated_device("fake_manila", 1, noise="rough").noise.with_passes(circuit, tile)
     steps = rough.data[len(tile) :]
     return [(step.name, *(rough.find_bit(q).index for q in step.qubits)) for step in steps], steps
 
@@ -42,7 +42,7 @@ def test_a_qubit_relaxes_and_feels_its_neighbour_while_others_work():
 
 
 def test_a_gates_matrix_is_the_error_that_shot_by_shot_runs_get():
-    noise = simulated_device("fake_manila", 1, rough=True).noise
+    noise = simulated_device("fake_manila", 1, noise="rough").noise
     for gate in (("sx", (1,)), ("cx", (2, 1))):
         np.testing.assert_allclose(
             noise.channel(*gate), SuperOp(noise.error(*gate)).data, atol=1e-7

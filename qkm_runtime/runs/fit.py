@@ -19,7 +19,14 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes, StoredFit, check_same_fit, checkpoint, stored_identities
+from qkm_runtime.runs.stored import (
+    Notes,
+    StoredFit,
+    check_same_fit,
+    checkpoint,
+    stored_identities,
+    with_stored_digits,
+)
 from qkm_runtime.runs.summary import (
     FinishedStart,
     Summary,
@@ -54,7 +61,9 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitRes
         identities = stored_identities(runtime)
         if identities:
             problem = problem.with_conventions(runtime.conventions, identities)
-        check_same_fit(runtime.run_dir, runtime.tasks.find(), problem)
+        tasks = runtime.tasks.find()
+        problem = with_stored_digits(runtime.run_dir, tasks, problem)
+        check_same_fit(runtime.run_dir, tasks, problem)
         try:
             summary = await _find_or_run(problem, notes, runtime, None, usage_of_folder)
         except InputError:
@@ -78,6 +87,7 @@ async def fit_shared(
         return asdict(runtime.usage(request_keys))
 
     problem = problem.with_conventions(runtime.conventions, stored_identities(runtime))
+    problem = with_stored_digits(runtime.run_dir, runtime.tasks.find(), problem)
     share = None if budget is None else BudgetShare(budget)
     summary = await _find_or_run(problem, notes, runtime, share, usage_of_requests)
     # A result from the journal made no requests, and gets the history of the whole run.

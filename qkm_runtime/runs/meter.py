@@ -28,7 +28,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.comparing import check_can_match, noiseless_probabilities
 from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 from qkm_runtime.utils.contrast import MIN_CONTRAST
-from qkm_runtime.utils.hashing import digest, same_values
+from qkm_runtime.utils.hashing import digest, same_angles
 
 _MAX_CX_GATES = 250_000
 _MAX_ANGLES = 100_000_000
@@ -305,7 +305,7 @@ class EngineMeter:
         n_taken = 0
         while True:
             stored = decisions.arrays_once(f"angles:{key}", lambda: {"angles": angles})
-            if same_values(stored["angles"], angles):
+            if same_angles(stored["angles"], angles):
                 return key
             n_taken += 1
             key = f"{name}-angles{n_taken}"

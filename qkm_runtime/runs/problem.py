@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.clustering import centroids
@@ -23,7 +25,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, hash_comparator
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.hashing import digest, same_values
+from qkm_runtime.utils.hashing import digest, same_angles, same_values
 
 Identity = dict[str, Any]
 """A fit's settings and the hashes of its arrays. The journal finds the fit by this."""
@@ -106,9 +108,24 @@ class Problem:
         if "starts" in self.identity and not same_values(stored.given_starts, self.given_starts):
             return "starts"
         has_angles = stored.comparator_angles is not None
-        if has_angles and not same_values(stored.comparator_angles, self.comparator_angles):
+        if has_angles and not same_angles(stored.comparator_angles, self.comparator_angles):
             return "comparator content"
         return None
+
+    def with_arrays_of(self, stored: "Problem") -> Self | None:
+        """Return this problem with the very arrays of `stored`, or None if it has other ones.
+
+        Last digits can change a hash, and the pairs by which a comparator is recognised.
+        """
+        same_records = same_values(stored.records, self.records)
+        if not (same_records and same_values(stored.weights, self.weights)):
+            return None
+        problem = replace(self, records=stored.records, weights=stored.weights)
+        if same_values(stored.given_starts, self.given_starts):
+            problem = replace(problem, given_starts=stored.given_starts)
+        if self.custom_comparator is None or np.array_equal(stored.records, self.records):
+            return problem
+        return problem.with_comparator(self.custom_comparator)
 
     def with_comparator(self, comparator: Comparator) -> Self:
         """Return this problem with a custom comparator, and with what identifies that."""

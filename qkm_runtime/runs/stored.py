@@ -29,6 +29,8 @@ from qkm_runtime.utils.hashing import digest
 _SETTING_NAMES = {field.name for field in fields(Settings)}
 # The arrays of a problem that a task holds as lists, among its settings.
 _ARRAY_NAMES = ("truth", "weights", "given_starts", "comparator_angles")
+# The parts of an identity that are hashes of arrays.
+_HASH_NAMES = ("data", "sample_weight", "starts", "comparator content")
 
 Notes = dict[str, Any]
 """JSON values that a caller stores beside a fit, such as the names of its columns."""
@@ -74,9 +76,11 @@ class StoredRun(RunSnapshot):
         return fits
 
     def resolve(self, problem: Problem) -> Problem:
-        """Return `problem` with its "auto" settings as they are meant in this run."""
-        identities = [task.settings["identity"] for task, _ in self.tasks]
-        return problem.with_conventions(self.conventions, identities)
+        """Return `problem` with its "auto" settings and its last digits as this run has them."""
+        tasks = [task for task, _ in self.tasks]
+        identities = [task.settings["identity"] for task in tasks]
+        problem = problem.with_conventions(self.conventions, identities)
+        return with_stored_digits(self.folder, tasks, problem)
 
     def has_finished(self, problem: Problem) -> bool:
         """Return whether the run holds the result of this very problem."""
@@ -94,6 +98,19 @@ class StoredRun(RunSnapshot):
 def stored_identities(runtime: Runtime) -> list[Identity]:
     """Return the identities of the fits in an engine's journal."""
     return [task.settings["identity"] for task in runtime.tasks.find()]
+
+
+def with_stored_digits(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> Problem:
+    """Give `problem` the arrays of a task that differs from it only in their last digits."""
+    if folder is None or any(_is_fit_of(task, problem, folder) for task in tasks):
+        return problem
+    no_hashes = dict.fromkeys(_HASH_NAMES)
+    for task in tasks:
+        if task.settings["identity"] | no_hashes == problem.identity | no_hashes:
+            candidate = problem.with_arrays_of(_read_problem(task, folder))
+            if candidate is not None and _is_fit_of(task, candidate, folder):
+                return candidate
+    return problem
 
 
 def check_same_fit(folder: Path | None, tasks: Sequence[Task], problem: Problem) -> None:

@@ -9,7 +9,14 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_shared
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun, check_same_fit, stored_identities
+from qkm_runtime.runs.stored import (
+    Notes,
+    StoredFit,
+    StoredRun,
+    check_same_fit,
+    stored_identities,
+    with_stored_digits,
+)
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.wording import SIGNAL_LOST
 
@@ -41,6 +48,7 @@ def _check_only_k_differs(runtime: Runtime, problem: Problem) -> None:
     problem = problem.with_conventions(runtime.conventions, stored_identities(runtime))
     for task in runtime.tasks.find():
         same_k = problem.with_settings(n_clusters=task.settings["identity"]["n_clusters"])
+        same_k = with_stored_digits(runtime.run_dir, [task], same_k)
         check_same_fit(runtime.run_dir, [task], same_k)
 
 

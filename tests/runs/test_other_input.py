@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 
-from qkm_runtime import Engine, EngineOptions, QKMeans, QkmError, RunStoppedError
+from qkm_runtime import Comparator, Engine, EngineOptions, QKMeans, QkmError, RunStoppedError
 from qkm_runtime.runs.estimator import problem_for_estimator
 from qkm_runtime.runs.stored import StoredRun
 from tests.support import qkm, query
@@ -58,6 +60,64 @@ def test_a_folder_still_accepts_another_machines_last_digits(tmp_path):
     first = model(run_dir=tmp_path).fit(TABLE)
     again = model(run_dir=tmp_path).fit(np.nextafter(TABLE, np.inf))
     assert again.summary() == first.summary()
+
+
+@pytest.mark.parametrize(("far", "change"), [(FAR, 0.005), (1e12, 5), (9.97e36, 1000)])
+def test_a_folder_refuses_a_change_to_zeros_beside_a_far_value(tmp_path, far, change):
+    records = np.c_[BLOBS[:, 0] * change / 20, far * np.eye(12)[0]]
+    model(run_dir=tmp_path).fit(records)
+    records[1:6, 1] = change
+    with pytest.raises(QkmError, match="different data"):
+        model(run_dir=tmp_path).fit(records)
+
+
+def rotations(angles):
+    circuit = QuantumCircuit(2)
+    for qubit, parameter in enumerate(ParameterVector("p", 2)):
+        circuit.ry(parameter, qubit)
+    circuit.measure_all()
+    return Comparator(circuit, angles)
+
+
+def scaled_on_machine(seed):
+    """Standardise a table of repeated values, with noise in its last digits."""
+    levels = np.c_[np.arange(24) % 3 / 10 + 0.1, np.arange(24) % 4 + 5.0]
+    noisy = levels * (1 + np.random.default_rng(seed).integers(-2, 3, (24, 2)) * 2.2e-16)
+    return (noisy - noisy.mean(axis=0)) / noisy.std(axis=0)
+
+
+@pytest.mark.parametrize("is_custom", [False, True])
+def test_split_repeated_values_resume_a_fit(tmp_path, is_custom):
+    params = {"comparator": rotations(lambda x, c: 0.4 * (x - c))} if is_custom else {}
+    first = model(run_dir=tmp_path, **params).fit(scaled_on_machine(0))
+    for seed in range(1, 5):
+        again = model(run_dir=tmp_path, **params).fit(scaled_on_machine(seed))
+        assert again.summary() == first.summary()
+
+
+def test_last_digits_that_change_the_hash_pay_for_nothing_again(tmp_path):
+    # 1/256 of the range lies just between two of the hash's steps.
+    records = np.array([[0.0], [1], [2], [100], [101], [255], [256]])
+    below, above = records.copy(), records.copy()
+    below[1] -= 1e-15
+    above[1] += 1e-15
+    _, paid = fit_on_one_engine([(below, None)], tmp_path)
+    _, jobs = fit_on_one_engine([(above, None)], tmp_path)
+    assert jobs == paid
+
+
+def test_a_function_with_other_rounding_resumes_a_stopped_fit(ibm, tmp_path):
+    def fit(angles, folder, **params):
+        device = on_device(run_dir=tmp_path / folder, comparator=rotations(angles), shots=64)
+        return model(**device, **params).fit(scaled_on_machine(0))
+
+    with pytest.raises(RunStoppedError):
+        fit(lambda x, c: 0.4 * (x - c), "run", max_qpu_seconds=0.001)
+    fit(lambda x, c: 0.4 * x - 0.4 * c, "run", max_qpu_seconds=1000)
+    paid = len(ibm.jobs)
+    query(tmp_path / "run", "UPDATE tasks SET result = NULL")
+    fit(lambda x, c: 0.4 * (x - c), "run", max_qpu_seconds=1000)
+    assert len(ibm.jobs) == paid
 
 
 def test_a_folder_refuses_weights_that_a_far_weight_hides(tmp_path):

@@ -29,7 +29,7 @@ _CODE_NAME = re.compile(
     r"|gtin|isbn|ssn) ?\d*|code (postal|insee|commune)|c[oó]digo( .*)?"
 )
 _SAVED_INDEX_NAME = re.compile(r"unnamed 0( \d+)?|index level \d+|level 0|row ?names?")
-# With this name, they are keys if they all differ.
+# With this name, they are keys if they all differ and look like the numbers of rows.
 _INDEX_NAME = re.compile(r"#|index|idx|key|(row|line|record|serial) ?(no|nr|num|number)?")
 # With this name, they are keys if they count the rows.
 _COUNTER_NAME = re.compile(
@@ -73,7 +73,8 @@ def classify_column(table: Table, column: int) -> Verdict:
         return "doubtful"
     verdict = _classify_cells(cells, name, is_first=column == 0)
     if verdict is None:
-        return None
+        is_named_like_key = _INDEX_NAME.fullmatch(name) or _REFERENCE_NAME.fullmatch(name)
+        return "doubtful" if is_named_like_key and _are_distinct_whole_numbers(cells) else None
     if not _REFERENCE_NAME.fullmatch(name):
         if _MEASURED_NUMBER_NAME.fullmatch(name):
             return "doubtful"
@@ -114,6 +115,8 @@ def _is_key_by_name(table: Table, column: int, name: str) -> bool:
         return column == 0 and len(cells) >= _MIN_ROWS_FOR_A_PATTERN and are_row_numbers(cells)
     if name.startswith("id ") and _QUANTITY_WORD.search(name):
         return False  # such as "ID (mm)", an inner diameter
+    if name == "id" and "od" in map(_name_as_words, table.header):
+        return False  # an inner diameter beside the outer one
     values = (value for value in map(to_any_number, cells) if value is not None)
     if _ID_NAME.fullmatch(name) or _SAVED_INDEX_NAME.fullmatch(name):
         return all(value.is_integer() for value in values)
@@ -124,8 +127,23 @@ def _is_key_by_name(table: Table, column: int, name: str) -> bool:
         # pandas leaves the name of its index blank, at the start of the header.
         return len(list(whole_numbers)) + sum(map(is_missing, cells)) == len(cells)
     if _INDEX_NAME.fullmatch(name):
-        return len(set(whole_numbers)) == len(cells)
+        return _are_distinct_whole_numbers(cells) and _look_like_positions(list(whole_numbers))
     return bool(_COUNTER_NAME.fullmatch(name)) and are_row_numbers(cells)
+
+
+def _are_distinct_whole_numbers(cells: Row) -> bool:
+    """Return whether every cell is a whole number, and no two are equal."""
+    values = {value for value in map(to_any_number, cells) if value is not None}
+    return len(values) == len(cells) and all(value.is_integer() for value in values)
+
+
+def _look_like_positions(values: list[float]) -> bool:
+    """Return whether distinct whole numbers could number a table's rows, or a selection of them."""
+    span = max(values) - min(values) + 1
+    mean_gap = span / len(values)
+    is_dense_from_zero = mean_gap <= 5 and 0 <= min(values) <= 2 * mean_gap
+    rises_from_zero = values[0] in (0, 1) and values == sorted(values)
+    return span == len(values) or is_dense_from_zero or rises_from_zero
 
 
 def _is_binary(cells: Row) -> bool:
@@ -167,12 +185,13 @@ def _classify_numerals(
     serial = dense and span <= 1.1 * n and not is_time
     # Where it starts tells a count from a sweep in steps of one, such as 400 to 700.
     starts_like_count = (lowest <= 1 or lowest % 100 == 1) and (n >= 20 or lowest > 1000)
-    long_or_rising = fixed_length >= 5 or (distinct and (rising or fixed_length >= 4))
+    # A few counts of five or six digits have one length by accident too easily.
+    long_code = fixed_length >= (5 if n >= _MIN_ROWS_FOR_A_PATTERN else 7)
     # Bar codes and cards share their first digits, as amounts of that size do not.
     shares_prefix = distinct and fixed_length >= 12 and span < lowest / 10_000 and not is_time
     signs_of_a_key = (
         padded and (fixed_length >= 4 or distinct or is_reference or has_letters),
-        is_reference and (has_letters or dense or long_or_rising),
+        is_reference and (has_letters or dense or long_code),
         is_first and dense and has_letters,
         is_first and serial and starts_like_count,
         (is_first or name) and serial and lowest >= 10_000,

@@ -166,8 +166,10 @@ def _warn_of_possible_thousands(
     """Warn of columns in which every decimal mark could as well separate thousands.
 
     Another column's evidence settles it, unless this one also has whole numbers, as 870 beside
-    116.250. Tables that were pasted together do mix the two conventions.
+    116.250. Tables that were pasted together do mix the two conventions. Commas between the cells
+    settle it in the same way, since they go with a decimal point.
     """
+    has_evidence = bool(proven_marks) or table.delimiter == ","
     doubtful = []
     for column, mark in marks.items():
         values = readings[column][mark]
@@ -175,7 +177,7 @@ def _warn_of_possible_thousands(
         is_proven = _readable_only_with(readings[column], mark).any()
         may_be_larger = (np.abs(values) < np.abs(other_values)).any()
         has_whole_numbers = ((values == other_values) & (values != 0)).any()
-        if may_be_larger and not is_proven and (has_whole_numbers or not proven_marks):
+        if may_be_larger and not is_proven and (has_whole_numbers or not has_evidence):
             doubtful.append(column)
     if not doubtful:
         return

@@ -76,6 +76,42 @@ def test_a_measurement_with_a_name_like_a_key_is_a_feature(load, name, values):
     assert load(with_column(name, values)).features[:, 0].tolist() == list(values)
 
 
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("seat_number", [50, 72, 100, 120, 150, 180, 220, 290, 350, 410]),
+        ("room_number", [12, 140, 35, 80]),
+        ("transaction_number", [18400, 21250, 19900, 86300, 91750]),
+        ("order_number", [1200 + n * 3571 % 8000 for n in range(15)]),
+        ("index", [104, 98, 121, 87, 93]),
+        ("Index", [100, 102, 105, 111, 118]),
+        ("line", [486, 656, 434, 410]),
+    ],
+)
+def test_a_name_alone_keeps_the_column_with_a_warning(load, name, values):
+    dataset = load(with_column(name, values))
+    assert dataset.features[:, 0].tolist() == values
+    assert f"Warning: {name!r} may be a key or a code" in notices(dataset)
+
+
+def test_an_inner_diameter_beside_the_outer_one_is_a_feature(load):
+    assert load("OD,ID\n25,21\n32,27\n50,44\n").feature_names == ("OD", "ID")
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("index", [2, 0, 3, 1]),
+        ("index", [0, 2, 3, 9]),
+        ("row", [41, 42, 43, 44]),
+        ("seat_number", range(11, 31)),
+        ("transaction_number", [40018400, 73021250, 11019900]),
+    ],
+)
+def test_counters_and_long_codes_are_still_left_out(load, name, values):
+    assert load(with_column(name, values)).feature_names == ("x",)
+
+
 @pytest.mark.parametrize("name", ["ward_code", "postcode", "plot_id", "invoice_no"])
 def test_a_code_with_a_point_gets_a_warning(load, name):
     dataset = load(with_column(name, [21, 22, 22.1, 64]))
@@ -86,7 +122,7 @@ def test_a_code_with_a_point_gets_a_warning(load, name):
     "text",
     [
         "town,people\np,204.500\nq,730\nr,18.020\n",
-        "town,people\np,204.500\nq,18.020\n",
+        "town\tpeople\np\t204.500\nq\t18.020\n",
         "town,people,rate\np,204.500,0.5\nq,730,1.25\n",
         "town;people;rate\np;204,500;0,5\nq;730;1,25\n",
     ],
@@ -94,6 +130,11 @@ def test_a_code_with_a_point_gets_a_warning(load, name):
 def test_a_mark_that_may_separate_thousands_gets_a_warning(load, text):
     assert "Warning: read values like '204" in notices(load(text))
     assert "give --decimal" in notices(load(text))
+
+
+@pytest.mark.parametrize("text", ["x,y\n1.234,2.345\n5.678,6.789\n", "n,y\n1,20.500\n7,113.250\n"])
+def test_three_decimals_between_commas_get_no_warning(load, text):
+    assert "Warning" not in notices(load(text))
 
 
 def test_the_decimal_flag_settles_thousands(load):

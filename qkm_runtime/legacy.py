@@ -22,6 +22,9 @@ MIGRATIONS = {
         );
         CREATE INDEX samples_by_batch ON samples (batch);
     """,
+    3: """
+        ALTER TABLE pieces ADD COLUMN layout TEXT;
+    """,
 }
 # What an older pickle of `QKMeans` may lack.
 ESTIMATOR_DEFAULTS = {

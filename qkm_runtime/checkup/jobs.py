@@ -12,7 +12,7 @@ from qkm_runtime.circuits.hadamard import build_slice
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine import Canonical, Forecast, Prepared, Request, Runtime
 from qkm_runtime.errors import InputError
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 from qkm_runtime.utils.contrast import count_probes, estimate_contrast
 
 _N_DIMENSIONS = 4
@@ -124,7 +124,7 @@ def tile_contrasts(counts: Counts, n_tiles: int) -> Floats:
 
 def _probe_request(runtime: Runtime, prepared: Prepared, shots: int, seed: int) -> Request:
     rows, tiles = _probe_rows(prepared.profile.tiles, _N_PASSES, seed)
-    return runtime.request(prepared, rows, tiles, shots, "checkup")
+    return _request(runtime, prepared, rows, tiles, shots, prepared.profile.tiles)
 
 
 def _short_rows_request(runtime: Runtime, prepared: Prepared, seed: int) -> Request:
@@ -134,7 +134,15 @@ def _short_rows_request(runtime: Runtime, prepared: Prepared, seed: int) -> Requ
     n_repeats = N_SHORT_ROWS // 2
     rows = np.tile(rows, (n_repeats, 1))
     tiles = np.tile(tiles, n_repeats)
-    return runtime.request(prepared, rows, tiles, 1, "checkup")
+    return _request(runtime, prepared, rows, tiles, 1, n_tiles)
+
+
+def _request(
+    runtime: Runtime, prepared: Prepared, rows: Floats, tiles: Ints, shots: int, n_tiles: int
+) -> Request:
+    _, signs = _tiles_and_signs(len(rows), n_tiles)
+    legend: Arrays = {"purpose": np.array("probe"), "sign": signs}
+    return runtime.request(prepared, rows, tiles, shots, "checkup", legend=legend)
 
 
 def _probe_rows(n_tiles: int, n_passes: int, seed: int) -> tuple[Floats, Ints]:

@@ -26,6 +26,7 @@ from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import active_qubits
 from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.archive import describe_request
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Prepared, Profile
 from qkm_runtime.engine.connection import Connection, open_connection
@@ -264,6 +265,8 @@ class Runtime:
         shots: int,
         place: object,
         batch: str | None = None,
+        *,
+        legend: Arrays | None = None,
     ) -> Request:
         """Return a request, named so that the same call after a resume finds its counts.
 
@@ -275,6 +278,7 @@ class Runtime:
             place: Any JSON value that tells this request from others with equal content.
             batch: The name of a batch of sampled rows, which then stands for the rows and tiles in
                 the request's name. Such a request may share passes with other batches.
+            legend: Named arrays that say what the rows measure, for an export.
         """
         if prepared.rep_delay != self.options.custom_delay:
             place = [place, prepared.rep_delay]
@@ -286,7 +290,7 @@ class Runtime:
             key = f"{key}-{next(self._request_numbers)}"
         order = pass_by_pass(tiles)
         return Request(
-            key, prepared, rows[order], tiles[order], shots, order, stackable=bool(batch)
+            key, prepared, rows[order], tiles[order], shots, order, bool(batch), legend=legend
         )
 
     async def measure(self, request: Request) -> Counts:
@@ -300,6 +304,7 @@ class Runtime:
         if self._may_announce_resume and self._journal.coverage(request.key):
             self._may_announce_resume = False
             self.events.announce_resume(self.run_dir, "Counts that were measured before")
+        describe_request(self._journal, request)
         counts = await connection.dispatcher.collect(request)
         return Counts.gather(counts.n_rows, [(request.order, counts)])
 

@@ -103,6 +103,9 @@ class Predictor:
         while not _claim_name(runtime, name, points, centres, circuit):
             collision += 1
             name = f"{method}/{input_hash}-{collision}"
+        # An export turns the stored points back into records with these.
+        origin = {**vars(self.frame), "seed": np.array(str(self.summary["seed"]))}
+        runtime.decisions.arrays_once(f"frame:{name}", lambda: origin)
         meter = EngineMeter(
             runtime,
             require_comparator(settings, self.custom_comparator),

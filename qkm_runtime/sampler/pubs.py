@@ -55,7 +55,7 @@ class SamplerCall:
         self._builders = [_ResultBuilder(pub, mitigate=mitigate) for pub in pubs]
         self._error: InputError | None = None
         try:
-            self._rows, self._pub_numbers = _lift_pubs(pubs)
+            self._rows = _lift_pubs(pubs)
         except InputError as error:
             self._error = error
 
@@ -67,8 +67,8 @@ class SamplerCall:
         self.warnings.extend(sorted({each.warning for each in measured if each.warning}))
 
         parts_by_pub: list[list[tuple[Ints, MeasuredRows]]] = [[] for _ in self._builders]
-        for number, rows, result in zip(self._pub_numbers, self._rows, measured, strict=True):
-            parts_by_pub[number].append((rows.positions, result))
+        for rows, result in zip(self._rows, measured, strict=True):
+            parts_by_pub[rows.pub_number].append((rows.positions, result))
         # The qubits of an ideal simulator with no coupling map are all alike.
         device = await sampling.runtime.device()
         report_qubits = device.noisy or bool((await sampling.runtime.calibration()).couplers)
@@ -98,8 +98,8 @@ class SamplerCall:
         return plan
 
 
-def _lift_pubs(pubs: list[SamplerPub]) -> tuple[list[PubRows], list[int]]:
-    """Return the PUBs as rows of templates, and the number of the PUB that each belongs to.
+def _lift_pubs(pubs: list[SamplerPub]) -> list[PubRows]:
+    """Return the PUBs as rows of templates.
 
     PUBs with the same circuit object and shots are lifted together, which is far quicker. A PUB
     with no rows or no measurements gives nothing to run.
@@ -109,19 +109,16 @@ def _lift_pubs(pubs: list[SamplerPub]) -> tuple[list[PubRows], list[int]]:
         numbers_by_circuit[id(pub.circuit), pub.shots].append(number)
 
     all_rows: list[PubRows] = []
-    pub_numbers: list[int] = []
     for numbers in numbers_by_circuit.values():
         with_rows = {number: pubs[number] for number in numbers if pubs[number].size}
         circuit = pubs[numbers[0]].circuit
         if with_rows and circuit.cregs and has_measurement(circuit):
-            for number, rows in _lift_together(with_rows):
-                pub_numbers.append(number)
-                all_rows.append(rows)
-    return all_rows, pub_numbers
+            all_rows.extend(_lift_together(with_rows))
+    return all_rows
 
 
-def _lift_together(pubs: dict[int, SamplerPub]) -> Iterator[tuple[int, PubRows]]:
-    """Lift numbered PUBs that share a circuit and shots, and yield each one's number and rows."""
+def _lift_together(pubs: dict[int, SamplerPub]) -> Iterator[PubRows]:
+    """Lift numbered PUBs that share a circuit and shots, and yield each one's rows."""
     first = next(iter(pubs.values()))
     parameters = list(first.circuit.parameters)
     values = np.vstack(
@@ -144,15 +141,15 @@ def _lift_together(pubs: dict[int, SamplerPub]) -> Iterator[tuple[int, PubRows]]
         )
         for number, start, size in zip(numbers.tolist(), starts, sizes, strict=True):
             selected = slice(start, start + size)
-            rows = PubRows(
+            yield PubRows(
                 template=part.template,
                 angles=part.angles[selected],
                 fixed=part.fixed,
                 positions=position_in_pub[part.rows[selected]],
                 groups=np.arange(size),
                 shots=first.shots,
+                pub_number=number,
             )
-            yield number, rows
 
 
 class _ResultBuilder:

@@ -54,7 +54,7 @@ def test_the_call_that_began_a_run_of_format_1_goes_on_as_1_to_1(stored):
     assert model.fit(RECORDS).summary()["settings"]["variant"] == "1:1"
     assert job_ids(folder)[0] == paid
     assert len(job_ids(folder)) == 2
-    assert query(folder, "PRAGMA user_version") == [(3,)]
+    assert query(folder, "PRAGMA user_version") == [(4,)]
     assert same_partition(model.predict(RECORDS), TRUTH)
 
 
@@ -74,6 +74,7 @@ def test_a_real_run_of_format_1_is_found_in_its_default_folder(ibm, monkeypatch)
     query(folder, "DROP TABLE legends")
     query(folder, "DROP TABLE samples")
     query(folder, "ALTER TABLE pieces DROP COLUMN pub")
+    query(folder, "ALTER TABLE pieces DROP COLUMN layout")
     query(folder, "PRAGMA user_version = 1")
     assert fit().run_dir_ == str(folder)
     assert len(ibm.jobs) == 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.meter import Rows
-from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.arrays import Arrays, Bools, Floats, Ints
 from qkm_runtime.utils.tiles import assign_tiles
 
 # On each tile, the probes of each sign get at least this many useful shots, and this share of its
@@ -63,6 +63,15 @@ class Round:
     def pair_index(self) -> tuple[Ints, Ints]:
         """Return an index into a table (n_records, n_clusters), for each pair of each data row."""
         return self.records[:, :, None], self.centroids[:, None, :]
+
+    def legend(self) -> Arrays:
+        """Return the arrays from which an export tells what each row measured."""
+        return {
+            "row_records": self.records,
+            "row_centroids": self.centroids,
+            "probe_centroid": self.probes.centroid,
+            "probe_sign": self.probes.sign,
+        }
 
     def rows(self, records: Floats, centroids: Floats) -> Rows:
         """Return the vectors that every row loads, given those of all records and centroids."""

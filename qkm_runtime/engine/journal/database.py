@@ -22,7 +22,7 @@ from qkm_runtime.engine.journal.locking import has_writer, lock_folder, no_locks
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.legacy import MIGRATIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The fact that holds the format in which a migrated run began.
 FIRST_FORMAT_FACT = "begun_in_format"
 _APPLICATION_ID = 0x716B6D72
@@ -109,6 +109,15 @@ class Database:
         """Store a checksum of what the open transaction wrote, so that damage to it will show."""
         if self.folder is not None:
             store_checksum(self._connection, kind, key)
+
+    def check_counts(self) -> None:
+        """Raise if the counts or the circuits are damaged, which opening for reading leaves out."""
+        if self.folder is None or has_writer(self.folder):
+            return
+        with self.lock, self._translate_errors():
+            damage = find_damage(self._connection, self.folder, to_resume=True)
+        if damage is not None:
+            raise damage_error(self.folder, damage)
 
     def fact(self, name: str) -> Any:
         """Return the JSON value that is stored under `name`, or None."""

@@ -66,6 +66,22 @@ class Decisions:
         self._put_arrays(key, design, request_key)
         return request_key
 
+    def describe_request(self, request_key: str, descriptions: dict[str, Arrays]) -> None:
+        """Store named arrays that describe a request, under each key that has none yet.
+
+        Only an export reads them. They are mostly angles, which are not worth compressing.
+        """
+        if self._database.folder is None:
+            return
+        with self._database.transaction() as connection:
+            for key, arrays in descriptions.items():
+                if connection.execute("SELECT 1 FROM legends WHERE place = ?", (key,)).fetchone():
+                    continue
+                buffer = io.BytesIO()
+                np.savez(buffer, allow_pickle=False, **arrays)
+                row = (key, request_key, buffer.getvalue())
+                connection.execute("INSERT INTO legends VALUES (?, ?, ?)", row)
+
     def get_arrays(self, key: str) -> Arrays | None:
         """Return the named arrays decided for `key`, or None."""
         rows = self._database.read("SELECT arrays FROM legends WHERE place = ?", key)

@@ -73,9 +73,21 @@ class Journal:
         rows = self._database.read("SELECT layout FROM layouts WHERE circuit = ?", circuit)
         return rows[0][0] if rows else None
 
+    def has_layout(self, circuit: str) -> bool:
+        """Return whether a layout is stored for the circuit with this key."""
+        return bool(self._database.read("SELECT 1 FROM layouts WHERE circuit = ?", circuit))
+
     def put_layout(self, circuit: str, layout: bytes) -> None:
-        """Store the layout of the circuit with this key, in place of any earlier one."""
+        """Store the layout of the circuit with this key.
+
+        An earlier one is kept under another name, since counts may have been measured with it.
+        """
+        keep_earlier = (
+            "INSERT INTO layouts SELECT circuit || '/' || (SELECT count(*) FROM layouts), layout "
+            "FROM layouts WHERE circuit = ? AND layout != ?"
+        )
         with self._database.transaction() as connection:
+            connection.execute(keep_earlier, (circuit, layout))
             connection.execute("REPLACE INTO layouts VALUES (?, ?)", (circuit, layout))
             self._database.add_checksum("layout", circuit)
 
@@ -122,8 +134,8 @@ class Journal:
         """Store a job that is about to be sent, together with the pieces that it carries."""
         insert = (
             "INSERT INTO pieces "
-            "(job, position, request, start, stop, shots, executions, pub, tiles) "
-            "VALUES (:job, :position, :request, :start, :stop, :shots, :executions, :pub, :tiles)"
+            "(job, position, request, start, stop, shots, executions, pub, tiles, layout) VALUES "
+            "(:job, :position, :request, :start, :stop, :shots, :executions, :pub, :tiles, :layout)"
         )
         with self._changing_job(job.tag, job) as connection:
             for position, piece in enumerate(pieces):
@@ -170,11 +182,13 @@ class Journal:
     def pieces(self, tag: str) -> list[PieceRecord]:
         """Return the pieces of a job, in the order in which they were added."""
         rows = self._database.read(
-            "SELECT request, start, stop, shots, executions, pub, tiles FROM pieces "
+            "SELECT request, start, stop, shots, executions, pub, tiles, layout FROM pieces "
             "WHERE job = ? ORDER BY position",
             tag,
         )
-        return [PieceRecord._make([*row, _unpack_tiles(tiles)]) for *row, tiles in rows]
+        return [
+            PieceRecord._make([*row, unpack_tiles(tiles), layout]) for *row, tiles, layout in rows
+        ]
 
     def requests_in(self, tag: str) -> set[str]:
         """Return the keys of the requests that a job carries a part of."""
@@ -231,7 +245,8 @@ class Journal:
         return self._database.read(f"{query} WHERE {_REQUEST_IN_LIST}", json.dumps(requests))
 
 
-def _unpack_tiles(stored: bytes) -> Ints:
+def unpack_tiles(stored: bytes) -> Ints:
+    """Return the tile of each row of a piece, from the bytes that the journal holds."""
     return np.frombuffer(stored, dtype=_TILE_DTYPE).astype(np.int64)
 
 

@@ -75,7 +75,8 @@ class PieceRecord(NamedTuple):
     """Rows `start` to `stop` of a request, in a job.
 
     The position of its `pub` in the job and the tile of each row say where its counts lie in the
-    job's result, so that another process can decode them.
+    job's result, so that another process can decode them. `layout` is the `circuit_key` of the
+    transpilation that it was sent with, or None if an earlier release sent it.
     """
 
     request: str
@@ -85,6 +86,7 @@ class PieceRecord(NamedTuple):
     executions: int
     pub: int
     tile_of_row: Ints
+    layout: str | None = None
 
 
 class Coverage(NamedTuple):

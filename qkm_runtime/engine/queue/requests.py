@@ -19,7 +19,7 @@ from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.engine.compiling.layout import Layout, Prepared
 from qkm_runtime.engine.journal.records import PieceRecord
 from qkm_runtime.engine.naming import seed_from_name
-from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.arrays import Arrays, Bools, Floats, Ints
 from qkm_runtime.utils.tiles import pass_numbers
 
 
@@ -36,6 +36,8 @@ class Request:
         order: Row i here is the caller's row `order[i]`.
         stackable: Whether its rows may share passes with those of other stackable requests.
         wanted: Which rows to send, in the caller's order. None means all of them.
+        legend: Named arrays in which the caller says what the rows measure, for an export. Callers
+            that may make the very same request tell themselves apart by an array named `work`.
     """
 
     key: str
@@ -46,6 +48,7 @@ class Request:
     order: Ints
     stackable: bool = False
     wanted: Bools | None = None
+    legend: Arrays | None = None
 
     @property
     def layout(self) -> Layout:
@@ -135,6 +138,7 @@ class Piece:
             executions=executions,
             pub=pub_index,
             tile_of_row=self.tile_of_row,
+            layout=self.request.layout.circuit_key,
         )
 
     def to_pub(self, pub_index: int) -> Pub:

@@ -16,7 +16,7 @@ from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.sampling.inputs import CallOptions, PubRows
 from qkm_runtime.errors import CallersSessionClosedError
-from qkm_runtime.utils.arrays import Ints
+from qkm_runtime.utils.arrays import Arrays, Ints
 from qkm_runtime.utils.hashing import digest
 from qkm_runtime.utils.tiles import assign_tiles
 
@@ -67,6 +67,7 @@ class Batch:
         prepared: The members' template, transpiled.
         options: The options of the call.
         name: The name that the journal has for the batch, or None for a new one.
+        call: A name for the call that the members belong to, by which an export groups batches.
 
     Attributes:
         angles: Shape (rows, parameters), with zeros for the rows of absent members.
@@ -94,6 +95,7 @@ class Batch:
         prepared: Prepared,
         options: CallOptions,
         name: str | None,
+        call: str,
     ) -> None:
         first, _ = members[0]
         self._runtime = runtime
@@ -105,11 +107,16 @@ class Batch:
         self.angles = np.zeros((n_rows, len(first.fixed)))
         self.groups = np.arange(n_rows)
         self.wanted = np.zeros(n_rows, dtype=bool)
+        self._call = call
+        self._pub_of_row = np.full(n_rows, -1)
+        self._position_in_pub = np.full(n_rows, -1)
         for pub, start in members:
             rows = slice(start, start + len(pub.angles))
             self.angles[rows] = pub.angles
             self.groups[rows] = start + pub.groups
             self.wanted[rows] = True
+            self._pub_of_row[rows] = pub.pub_number
+            self._position_in_pub[rows] = pub.positions
         self.name = name or self._make_name()
 
         round_up = runtime.conventions.spreads_in_steps
@@ -174,6 +181,8 @@ class Batch:
         slots = assign_tiles(np.arange(len(rows)), len(sound_tiles))
         new_tiles, _ = self._decide_tiles(name, sound_tiles[slots], period=0)
         request = self._make_request(name, rows, new_tiles)
+        replaced = {"replaces": np.array(self.request.key), "replaced_rows": spoilt}
+        request = replace(request, legend=(request.legend or {}) | replaced)
         request_keys.append(request.key)
         try:
             new_counts = await self._runtime.measure(request)
@@ -243,7 +252,13 @@ class Batch:
     def _make_request(self, name: str, rows: Ints, tiles: Ints) -> Request:
         angles = self.angles[rows]
         request = self._runtime.request(self.prepared, angles, tiles, self.copy_shots, [], name)
-        return replace(request, wanted=self.wanted[rows])
+        legend: Arrays = {
+            "purpose": np.array("sample"),
+            "call": np.array(self._call),
+            "pub": self._pub_of_row[rows],
+            "pub_row": self._position_in_pub[rows],
+        }
+        return replace(request, wanted=self.wanted[rows], legend=legend)
 
     def _find_qubits(self) -> Ints:
         """Return the device's qubit behind each classical bit, or −1, as (tiles, bits)."""

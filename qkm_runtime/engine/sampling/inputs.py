@@ -37,6 +37,7 @@ class PubRows:
         positions: Each row's index among all the rows of the PUB.
         groups: A number for each row. Rows with the same number share a tile.
         shots: The shots of each row.
+        pub_number: The PUB's position in its call.
     """
 
     template: Canonical
@@ -45,6 +46,7 @@ class PubRows:
     positions: Ints
     groups: Ints
     shots: int
+    pub_number: int = 0
 
     def bind_fixed_angles(self) -> Self:
         """Return a copy with the caller's numbers back in the circuit, for the transpiler."""

@@ -128,13 +128,14 @@ class Mitigator:
 
         tiles = np.arange(batch.prepared.profile.tiles)
         no_angles = np.zeros((len(tiles), 0))
+        request = partial(runtime.request, legend={"purpose": np.array("mitigation")})
         requests = []
         for flip in (False, True):
             readout = _prepare_readout(batch.prepared, list(bit_of_qubit), calibration, flip=flip)
-            requests.append(runtime.request(readout, no_angles, tiles, readout_shots, [], place))
+            requests.append(request(readout, no_angles, tiles, readout_shots, [], place))
         if known is not None:
             angles, tiles = known.repeat_on_tiles(len(tiles))
-            requests.append(runtime.request(batch.prepared, angles, tiles, known_shots, [], place))
+            requests.append(request(batch.prepared, angles, tiles, known_shots, [], place))
         self._pending[key] = Correction(name, list(bit_of_qubit.values()), requests, known)
         return self._pending[key]
 

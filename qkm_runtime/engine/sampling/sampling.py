@@ -196,6 +196,7 @@ class Sampling:
             batch_name = None if earlier is None else earlier.batch
             members_by_batch[pub.template, pub.shots, batch_name].append(index)
 
+        call = digest(names)
         batches: dict[Batch, Correction | None] = {}
         locations: dict[int, tuple[Batch, int]] = {}
         for (template, shots, batch_name), indices in members_by_batch.items():
@@ -207,7 +208,7 @@ class Sampling:
             start_of = dict(zip(indices, starts, strict=True))
             members = [(pubs[i], start) for i, start in start_of.items()]
             prepared = await runtime.prepare(template, n_rows, shots)
-            batch = Batch(runtime, members, n_rows, prepared, options, batch_name)
+            batch = Batch(runtime, members, n_rows, prepared, options, batch_name, call)
             runtime.tasks.put_batch_slices(
                 {names[i]: BatchSlice(batch.name, start_of[i], n_rows, lifted[i]) for i in indices}
             )

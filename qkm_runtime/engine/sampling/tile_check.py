@@ -125,7 +125,8 @@ class TileChecker:
 
     def _make_request(self, batch: Batch, known: KnownAnswers, shots: int, name: str) -> Request:
         angles, tiles = known.repeat_on_tiles(batch.prepared.profile.tiles)
-        return self._runtime.request(batch.prepared, angles, tiles, shots, [], name)
+        legend = {"purpose": np.array("tile check")}
+        return self._runtime.request(batch.prepared, angles, tiles, shots, [], name, legend=legend)
 
     def _announce_dropped(self, prepared: Prepared, tile: int) -> None:
         tiles = prepared.layout.tiles

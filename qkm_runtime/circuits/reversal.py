@@ -19,7 +19,9 @@ _TIE = 1e-9
 
 
 def reversal_warning(
-    simulate: Callable[[Floats, Floats], Floats | None], records: Floats
+    simulate: Callable[[Floats, Floats], Floats | None],
+    records: Floats,
+    distance: Callable[[Floats, Floats, Floats], Floats] | None = None,
 ) -> str | None:
     """Return a warning's text if the comparator prefers far centroids to near ones.
 
@@ -32,6 +34,7 @@ def reversal_warning(
             noiseless probabilities of a match, a mismatch and a discard, of shape (n_rows, 3), or
             None if the circuit cannot be simulated.
         records: The data, of shape (n_records, n_features).
+        distance: `Comparator.distances`, if that chooses the centroid and not the rate of matches.
     """
     rng = np.random.default_rng(0)
     sample = np.unique(records[rng.permutation(len(records))[: 8 * _N_TRIALS]], axis=0)
@@ -45,19 +48,28 @@ def reversal_warning(
     nearest = candidates[np.arange(_N_TRIALS), distances.argmin(axis=1)]
     farthest = candidates[np.arange(_N_TRIALS), distances.argmax(axis=1)]
 
-    probabilities = simulate(
-        np.vstack([trial_records] * 3)[:, None],
-        np.vstack([trial_records, nearest, farthest])[:, None],
-    )
+    left = np.vstack([trial_records] * 3)
+    right = np.vstack([trial_records, nearest, farthest])
+    probabilities = simulate(left[:, None], right[:, None])
     if probabilities is None:
         return None
     kept = probabilities[:, :2].sum(axis=1)
     match_rates = probabilities[:, 0] / np.maximum(kept, _TIE)
-    with_itself, with_nearest, with_farthest = match_rates.reshape(3, _N_TRIALS)
+    if distance is None:
+        likeness = match_rates
+    else:
+        values = distance(match_rates.clip(_TIE, 1 - _TIE), left, right)
+        likeness = -values / (np.abs(values).max() or 1)
+    with_itself, with_nearest, with_farthest = likeness.reshape(3, _N_TRIALS)
     if not _usually_lower(with_itself, with_farthest):
         return None
     if _usually_lower(with_farthest, with_nearest):
         return None
+    if distance is not None:
+        return (
+            "The comparator's distance is larger for nearer centroids, so records will go to far "
+            "ones. The least distance wins: check its sign, and the outcomes that alike names."
+        )
     return (
         "The comparator matches less often for nearer centroids, so records will go to far ones. "
         f"With no noise, a record matches itself in {with_itself.mean():.1%} of the kept shots, "

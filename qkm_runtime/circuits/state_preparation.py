@@ -13,8 +13,10 @@ which is never negative, so squaring it loses nothing.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterVector, Qubit
 
@@ -100,6 +102,68 @@ def state_angles(amplitudes: Floats) -> Floats:
     """
     tables = tree_tables(amplitudes)
     return np.hstack([multiplexer_angles(table, fresh_target=True) for table in tables])
+
+
+@dataclass(frozen=True)
+class StateLoader:
+    """Gates that load any state on qubits in |0>, and that are the same for every state.
+
+    The state's qubits come first, and any controls after them.
+
+    Attributes:
+        n_qubits: The state's qubits.
+        has_phases: Whether the amplitudes may be complex, which takes more gates.
+        control_values: What each control must be for the state to be loaded.
+    """
+
+    n_qubits: int
+    has_phases: bool = False
+    control_values: tuple[int, ...] = ()
+
+    @property
+    def n_angles(self) -> int:
+        """Return the number of angles that the gates take."""
+        return int(self.angles(np.ones((1, 2**self.n_qubits))).shape[1])
+
+    def circuit(self, angles: Sequence[Parameter]) -> QuantumCircuit:
+        """Return the gates, with these `n_angles` parameters."""
+        remaining = iter(angles)
+        circuit = QuantumCircuit(self.n_qubits + len(self.control_values))
+        qubits = circuit.qubits
+        # Where a control is off, the gates must cancel, so no CX can be left out.
+        fresh = not self.control_values
+        for bit in reversed(range(self.n_qubits)):
+            controls = qubits[bit + 1 :]
+            append_multiplexer(circuit, remaining, controls, qubits[bit], fresh_target=fresh)
+        if self.has_phases:
+            for bit, qubit in enumerate(qubits):
+                # These two turn the multiplexer's RY gates into RZ, and leave its CX gates alone.
+                circuit.sxdg(qubit)
+                append_multiplexer(circuit, remaining, qubits[bit + 1 :], qubit)
+                circuit.sx(qubit)
+        return circuit
+
+    def angles(self, amplitudes: NDArray[np.inexact]) -> Floats:
+        """Return the angles, as (n_rows, n_angles), for states of the shape (n_rows, 2^n)."""
+        # Adding 0 turns −0 into 0, which would otherwise have another angle.
+        amplitudes = amplitudes + 0
+        real = np.abs(amplitudes) if self.has_phases else amplitudes.real
+        columns = [
+            multiplexer_angles(self._controlled(table), fresh_target=not self.control_values)
+            for table in tree_tables(real.astype(np.float64))
+        ]
+        if self.has_phases:
+            phases = self._controlled(np.angle(amplitudes))
+            while phases.shape[1] > 1:
+                columns.append(multiplexer_angles(phases[:, 1::2] - phases[:, 0::2]))
+                phases = (phases[:, 0::2] + phases[:, 1::2]) / 2
+        return np.hstack(columns)
+
+    def _controlled(self, table: Floats) -> Floats:
+        """Extend a table to the controls, with zeros for all their other values."""
+        extended = np.zeros((len(table), 2 ** len(self.control_values), table.shape[1]))
+        extended[:, sum(value << bit for bit, value in enumerate(self.control_values))] = table
+        return extended.reshape(len(table), -1)
 
 
 def extended_overlap(cosine: Floats) -> Floats:

@@ -56,12 +56,15 @@ class Tallies:
 
     Attributes:
         pairs: The shots that were kept, with the shape (n_rows, records in a row, centroids in a
-            row, 2). The last axis is the ancilla: 0 for a match, and 1 for a mismatch.
+            row, 2). The last axis is the ancilla: 0 for a match, and 1 for a mismatch. Where
+            outcomes have weights, a shot is a match in part, and these sums are not whole numbers.
         register: The shots of each row that post-selection discarded.
         padding: The shots of each row whose index register named no record or no centroid.
         discard_rate: The share of shots that a custom comparator would discard with no noise.
         from_earlier_release: Whether the request was paid for by a release that added no rounds
             for discarded shots or dead tiles. Its next request may be paid for too.
+        partial_matches: Where outcomes have weights, each row's Σ m (1 − m) over its kept shots,
+            for a shot that is the share m of a match. Such shots vary less than whole matches do.
     """
 
     pairs: Ints
@@ -69,6 +72,7 @@ class Tallies:
     padding: Ints
     discard_rate: float = 0.0
     from_earlier_release: bool = False
+    partial_matches: Floats | None = None
 
     def ledger(self, n_data_rows: int, *, both_branches: bool) -> Ledger:
         """Return the ledger of these shots.
@@ -77,8 +81,10 @@ class Tallies:
             n_data_rows: The rows that hold data. Those after them are probes.
             both_branches: Whether shots with an ancilla of 1 are kept too.
         """
-        row_shots = self.pairs.sum(axis=(1, 2, 3)) + self.register + self.padding
-        zeros, ones = self.pairs[:n_data_rows].sum(axis=(0, 1, 2)).tolist()
+        kept_shots = np.rint(self.pairs.sum(axis=(1, 2, 3))).astype(np.int64)
+        row_shots = kept_shots + self.register + self.padding
+        zeros = round(self.pairs[:n_data_rows, ..., 0].sum().item())
+        ones = int(kept_shots[:n_data_rows].sum()) - zeros
         return Ledger(
             total=int(row_shots.sum()),
             kept=zeros + ones if both_branches else zeros,

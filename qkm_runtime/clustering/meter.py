@@ -5,7 +5,7 @@ row at a time, beside the other tiles. A *pass* runs one row on every tile at on
 *execution* is one shot of a pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -46,6 +46,7 @@ class Pricing:
         seconds_per_row: The charge for loading the angles of one pass.
         round_rules: An earlier release's values for the constants that size the paper's rounds.
         discards: Whether the circuit is a custom comparator that discards some outcomes.
+        distance: `Comparator.distances`, if the circuit is a custom comparator that has a distance.
     """
 
     shape: Shape
@@ -56,6 +57,7 @@ class Pricing:
     seconds_per_row: float = 0.0
     round_rules: tuple[float, float] | None = None
     discards: bool = False
+    distance: Callable[[Floats, Floats, Floats], Floats] | None = None
 
     def seconds(self, jobs: float, passes: float, executions: float) -> float:
         """Return the price of so many jobs, passes and executions."""

@@ -9,6 +9,7 @@ from qkm_runtime.utils.imports import lazy_exports
 
 if TYPE_CHECKING:
     from qkm_runtime.engine.compiling.canonical import Canonical
+    from qkm_runtime.engine.compiling.inlining import inlined
     from qkm_runtime.engine.compiling.layout import Prepared, guess_fidelity
     from qkm_runtime.engine.compiling.lifting import check_circuit, has_measurement, lift
     from qkm_runtime.engine.engine import Engine
@@ -37,6 +38,7 @@ else:
         __name__,
         {
             "compiling.canonical": ["Canonical"],
+            "compiling.inlining": ["inlined"],
             "compiling.layout": ["Prepared", "guess_fidelity"],
             "compiling.lifting": ["check_circuit", "lift", "has_measurement"],
             "engine": ["Engine"],

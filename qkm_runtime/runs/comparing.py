@@ -1,8 +1,8 @@
 """A custom comparator in a fit: how it is recognised, and what it would do with no noise.
 
-A comparator is recognised by its behaviour: its circuit, and the angles that its function gives
-for fixed pairs of records. The function's code would not do, since it may read closures, globals
-and mutable objects. Nothing here decides a label.
+A comparator is recognised by its behaviour: its circuit, the weights of its outcomes, and the
+angles and distances that its functions give for fixed pairs of records. The functions' code would
+not do, since it may read closures, globals and mutable objects. Nothing here decides a label.
 """
 
 from dataclasses import dataclass
@@ -13,16 +13,24 @@ from qiskit import QuantumCircuit
 
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.circuits.feature_map import fidelity_comparator
+from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.devices.expressions import is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine import Canonical, Prepared, check_circuit
 from qkm_runtime.errors import InputError
+from qkm_runtime.runs.circuit_function import CircuitTemplate, with_template
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, rounded, same_values
 
 # Limits on each kind of test pair. Stored hashes depend on them.
 _MAX_TEST_PAIRS = 2000
 _MAX_TEST_VALUES = 100_000
+# A circuit function is called for one pair at a time, so it gets fewer pairs of each kind, and
+# then up to this many records once each.
+_FUNCTION_TEST_PAIRS = 24
+_FUNCTION_TEST_RECORDS = 1000
+# A distance is tried at these rates of matches, and at one more that differs from pair to pair.
+_TEST_RATES = (1e-6, 0.5, 1 - 1e-6)
 # About this many angles are stored with a fit, and a snapshot draws this many records.
 _STORED_ANGLES = 10_000
 _SNAPSHOT_RECORDS = 256
@@ -31,41 +39,55 @@ _NEGLIGIBLE = 1e-9
 
 _CHANGED = (
     "The comparator has changed since the fit began: its circuit, or a variable, an object or a "
-    "helper that its function reads. Restore that, or fit again. To keep a variable's value with "
+    "helper that a function reads. Restore that, or fit again. To keep a variable's value with "
     "the function, bind it, as in `lambda x, c, gain=gain: ...`."
 )
 
 
-def as_custom_comparator(given: Any, n_features: int) -> Comparator | None:
-    """Return the checked `Comparator` for a user's comparator or feature map, and else None."""
+def as_custom_comparator(given: Any, records: Floats) -> Comparator | None:
+    """Return a user's comparator or feature map as a checked `Comparator`, and else None.
+
+    It has a circuit with parameters. For a circuit function, that is its template for `records`.
+    """
+    if isinstance(records, int):
+        records = np.eye(records)
     comparator = (
-        fidelity_comparator(given, n_features) if isinstance(given, QuantumCircuit) else given
+        fidelity_comparator(given, records.shape[1]) if isinstance(given, QuantumCircuit) else given
     )
     if not isinstance(comparator, Comparator):
         return None
+    if comparator.function is not None:
+        comparator = with_template(comparator, *_test_pairs(records, one_at_a_time=True))
     check_circuit(comparator.circuit)
     delays = [op for op, _ in operations(comparator.circuit) if op.name == "delay"]
     if any(is_free(delay.params[0]) for delay in delays):
         raise InputError("A comparator's delay needs a fixed length: only angles can vary by row.")
+    if comparator.distance is not None:
+        _check_distance(comparator, *_test_pairs(records, one_at_a_time=True))
     return comparator
 
 
 def hash_comparator(comparator: Comparator, records: Floats) -> str:
-    """Hash a comparator's circuit, its outcomes and the angles that it gives for these records."""
-    angles = _angles_of_test_pairs(comparator, records)
-    return digest(*_circuit_and_outcomes(comparator), rounded(angles))
+    """Hash a comparator's circuit, its outcomes, and its angles and distances for these records."""
+    pairs = _test_pairs(records, one_at_a_time=_builds_circuits(comparator))
+    angles = comparator.angle_rows(*(side[:, None] for side in pairs))
+    parts = [*_circuit_and_outcomes(comparator), rounded(angles)]
+    if comparator.distance is not None:
+        parts.append(fingerprint(_test_distances(comparator, *pairs)))
+    return digest(*parts)
 
 
 def comparator_behaviour(comparator: Comparator, records: Floats) -> Floats:
-    """Return a sample of the angles behind `hash_comparator`, as (n_pairs, n_parameters).
+    """Return a sample of the values behind `hash_comparator`, with a row for each pair.
 
     The hash rounds angles to 1e-7, which hides a change to tiny ones that the circuit scales up.
     Compare two of these samples with `same_values` to tell such comparators apart.
     """
-    angles = _angles_of_test_pairs(comparator, records)
-    n_rows = max(_STORED_ANGLES // max(angles.shape[1], 1), 10)
-    rows = np.random.default_rng(0).permutation(len(angles))[:n_rows]
-    return angles[np.sort(rows)]
+    pairs = _test_pairs(records, one_at_a_time=_builds_circuits(comparator))
+    values = _behaviour_for(comparator, *pairs)
+    n_rows = max(_STORED_ANGLES // max(values.shape[1], 1), 10)
+    rows = np.random.default_rng(0).permutation(len(values))[:n_rows]
+    return values[np.sort(rows)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +98,7 @@ class ComparatorSnapshot:
         circuit: A hash of the comparator's circuit and outcomes.
         records: Some of the fit's records, with the shape (n_pairs, n_features).
         centroids: The centroid that each was paired with.
-        angles: The angles of each pair, or None if the function gives others on every call.
+        angles: The angles and any distances of each pair, or None if they differ on every call.
     """
 
     circuit: str
@@ -94,8 +116,8 @@ class ComparatorSnapshot:
         sample = records[np.concatenate([drawn, extremes])]
         partners = np.resize(centroids, sample.shape)
 
-        angles = comparator.angle_rows(sample[:, None], partners[:, None])
-        repeats = same_values(angles, comparator.angle_rows(sample[:, None], partners[:, None]))
+        angles = _behaviour_for(comparator, sample, partners)
+        repeats = same_values(angles, _behaviour_for(comparator, sample, partners))
         circuit = digest(*_circuit_and_outcomes(comparator))
         return cls(circuit, sample, partners, angles if repeats else None)
 
@@ -105,20 +127,80 @@ class ComparatorSnapshot:
             raise InputError(_CHANGED)
         if self.angles is None:
             return
-        angles = comparator.angle_rows(self.records[:, None], self.centroids[:, None])
+        angles = _behaviour_for(comparator, self.records, self.centroids)
         if not same_values(self.angles, angles):
             raise InputError(_CHANGED)
 
 
+def _builds_circuits(comparator: Comparator) -> bool:
+    return isinstance(comparator.angles, CircuitTemplate)
+
+
 def _circuit_and_outcomes(comparator: Comparator) -> tuple[str, object]:
-    outcomes = sorted(comparator.alike), sorted(comparator.discard)
+    """Describe the circuit by its hash, and the reading by its sets or by its weights."""
+    outcomes: object
+    if comparator.has_plain_outcomes:
+        outcomes = sorted(comparator.alike), sorted(comparator.discard)
+    else:
+        weights = [f"{weight + 0:.12g}" for weight in comparator.trial_weights()]
+        # A sample of a wide circuit's outcomes may miss those that are listed.
+        listed = [
+            dict.fromkeys(named, 1) if isinstance(named, frozenset) else named
+            for named in (comparator.alike, comparator.discard)
+            if not callable(named)
+        ]
+        outcomes = weights, listed
     return Canonical.from_circuit(comparator.circuit).key, outcomes
 
 
-def _angles_of_test_pairs(comparator: Comparator, records: Floats) -> Floats:
+def _behaviour_for(comparator: Comparator, records: Floats, centroids: Floats) -> Floats:
+    """Return all that the comparator's functions give for these pairs, with a row for each.
+
+    The angles come first, and then any distances. If functions make the circuit or read it, the
+    last column is a checksum of those, so that comparing the rows compares them too.
+    """
+    columns = [comparator.angle_rows(records[:, None], centroids[:, None])]
+    if comparator.distance is not None:
+        columns.append(_test_distances(comparator, records, centroids))
+    if _builds_circuits(comparator) or not comparator.has_plain_outcomes:
+        checksum = int(digest(*_circuit_and_outcomes(comparator))[:10], 16)
+        columns.append(np.full((len(records), 1), float(checksum)))
+    return np.hstack(columns)
+
+
+def _test_distances(comparator: Comparator, records: Floats, centroids: Floats) -> Floats:
+    """Return each pair's distance at a few rates of matches, as (n_pairs, n_rates)."""
+    rates = [np.full(len(records), rate) for rate in _TEST_RATES]
+    rates.append(np.random.default_rng(0).uniform(_TEST_RATES[0], _TEST_RATES[-1], len(records)))
+    return np.column_stack([comparator.distances(each, records, centroids) for each in rates])
+
+
+def _check_distance(comparator: Comparator, records: Floats, centroids: Floats) -> None:
+    """Refuse a distance that ignores the scores, or that mixes up the pairs that it is given."""
+    values = _test_distances(comparator, records, centroids)
+    if not np.ptp(values, axis=1).any():
+        raise InputError(
+            "The comparator's distance does not depend on the score, so the labels would not come "
+            "from anything that is measured."
+        )
+    rates = np.linspace(0.05, 0.95, len(records))
+    together = comparator.distances(rates, records, centroids)
+    parts = np.array_split(np.arange(len(records)), 3)
+    apart = [comparator.distances(rates[part], records[part], centroids[part]) for part in parts]
+    if not np.allclose(together, np.concatenate(apart), rtol=1e-6, atol=1e-9 * np.ptp(together)):
+        raise InputError(
+            "The comparator's distance for a pair depends on the other pairs in the call, or is "
+            "random. It gets many pairs at once, one in each row, so take sums and norms with "
+            "axis=1."
+        )
+
+
+def _test_pairs(records: Floats, *, one_at_a_time: bool) -> tuple[Floats, Floats]:
     """Pair records with themselves, random others, midpoints and each feature's extremes."""
     n_records, n_features = records.shape
     size = min(n_records**2, _MAX_TEST_VALUES // n_features, _MAX_TEST_PAIRS)
+    if one_at_a_time:
+        size = min(size, max(_FUNCTION_TEST_PAIRS, 2 * n_features))
     rng = np.random.default_rng(0)
     sample = records[np.resize(rng.permutation(n_records), size)]
     others = records[rng.integers(n_records, size=size)]
@@ -129,7 +211,11 @@ def _angles_of_test_pairs(comparator: Comparator, records: Floats) -> Floats:
 
     left = np.vstack([sample, sample, sample, sample, extremes])
     right = np.vstack([sample, others, midpoints, extremes, opposite_extremes])
-    return comparator.angle_rows(left[:, None], right[:, None])
+    if one_at_a_time:
+        each_once = records[rng.permutation(n_records)[:_FUNCTION_TEST_RECORDS]]
+        left = np.vstack([left, each_once])
+        right = np.vstack([right, np.roll(each_once, 1, axis=0)])
+    return left, right
 
 
 def noiseless_probabilities(
@@ -143,8 +229,7 @@ def noiseless_probabilities(
     if simulated is None:
         return None
     outcomes, probabilities = simulated
-    kind_of_outcome = np.eye(3)[comparator.classify_outcomes(outcomes)]
-    return np.asarray(probabilities @ kind_of_outcome).clip(0, 1)
+    return np.asarray(probabilities @ comparator.outcome_shares(outcomes)).clip(0, 1)
 
 
 def check_can_match(probabilities: Floats) -> None:

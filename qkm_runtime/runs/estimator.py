@@ -521,7 +521,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 self._comparator_snapshot.check(self._custom_comparator)
             return self._custom_comparator
 
-        comparator = as_custom_comparator(self.comparator, stored.records.shape[1])
+        comparator = as_custom_comparator(self.comparator, stored.records)
         if comparator is not None:
             given = stored.with_comparator(comparator)
             if given.comparator_hash != stored.comparator_hash or given.differing_input(stored):
@@ -613,7 +613,7 @@ def problem_for_estimator(
         auto_settings=tuple(name for name in ("variant", "max_iter") if params[name] == "auto"),
         float_type=validation.float_type(X),
     )
-    comparator = as_custom_comparator(model.comparator, records.shape[1])
+    comparator = as_custom_comparator(model.comparator, records)
     return problem if comparator is None else problem.with_comparator(comparator)
 
 

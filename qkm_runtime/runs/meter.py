@@ -245,6 +245,7 @@ class EngineMeter:
             seconds_per_row=execution_factor * SECONDS_PER_ROW,
             round_rules=conventions.round_rules,
             discards=self._is_custom and bool(self.comparator.discard),
+            distance=self.comparator.distances if self.comparator.distance else None,
         )
 
     def review_delay(self, contrast: float) -> bool:
@@ -282,7 +283,8 @@ class EngineMeter:
     def _warn_if_reversed(self) -> None:
         if not self._is_custom or self._records_to_check is None:
             return
-        self.reversal = reversal_warning(self.ideal_probabilities, self._records_to_check)
+        distance = self.pricing().distance
+        self.reversal = reversal_warning(self.ideal_probabilities, self._records_to_check, distance)
         if self.reversal:
             warnings.warn(self.reversal, UnreliableLabelsWarning, stacklevel=1)
 

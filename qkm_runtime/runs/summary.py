@@ -158,7 +158,7 @@ def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -
             comparator_input(points, settings), comparator_input(centroids, settings)
         )
     elif settings.built_in is None:
-        scores = _noiseless_mismatch_rates(meter, points, centroids)
+        scores = _noiseless_scores(meter, points, centroids)
     if scores is None:
         return {"name": settings.comparator, "changed_by_noise": None, "unlike_kmeans": None}
 
@@ -174,10 +174,8 @@ def _comparator_summary(problem: Problem, meter: EngineMeter, last: Iteration) -
     }
 
 
-def _noiseless_mismatch_rates(
-    meter: EngineMeter, points: Floats, centroids: Floats
-) -> Floats | None:
-    """Simulate the share of kept shots that do not match, as (n_points, n_centroids)."""
+def _noiseless_scores(meter: EngineMeter, points: Floats, centroids: Floats) -> Floats | None:
+    """Simulate a custom comparator's distances or mismatch rates, as (n_points, n_centroids)."""
     paired_points = np.repeat(points, len(centroids), axis=0)
     paired_centroids = np.tile(centroids, (len(points), 1))
     probabilities = meter.ideal_probabilities(paired_points[:, None], paired_centroids[:, None])
@@ -186,4 +184,8 @@ def _noiseless_mismatch_rates(
     kept = np.maximum(probabilities[:, :2].sum(axis=1), 1e-300)
     # Rounded, so that the simulation's last digits break no tie.
     rates = (1 - probabilities[:, 0].round(12) / kept).round(10)
+    if meter.comparator.distance is not None:
+        match_rates = (1 - rates).clip(1e-10, 1 - 1e-10)
+        rates = meter.comparator.distances(match_rates, paired_points, paired_centroids)
+        rates = np.where(kept > 1e-12, rates, np.inf)
     return np.asarray(rates.reshape(len(points), len(centroids)))

@@ -36,7 +36,7 @@ def test_a_built_in_circuit_reads_what_it_says(name, n_dims, seed, opposite):
     probabilities = Statevector(bound.remove_final_measurements(inplace=False)).probabilities(
         measured
     )
-    alike = probabilities[comparator.classify_outcomes(np.arange(len(probabilities))) == 0].sum()
+    alike = probabilities @ comparator.outcome_shares(np.arange(len(probabilities)))[:, 0]
     assert alike == pytest.approx(built_in.match_probability(x @ c), abs=1e-9)
     curve = MismatchCurve.for_comparator(built_in)
     p, _ = curve.to_p(np.array([(1 - alike - curve.floor) / curve.span]), np.array([1e-6]))

@@ -8,11 +8,16 @@ from qkm_runtime import Comparator, QkmError
 from tests.support import rotations
 
 
-@pytest.mark.parametrize("name", ["alike", "discard"])
 @pytest.mark.parametrize("weight", [-1, 0, 0.5, 2, False, None, "1", np.nan])
-def test_an_outcome_with_a_weight_is_refused(name, weight):
+def test_a_discarded_outcome_with_a_weight_is_refused(weight):
     with pytest.raises(QkmError, match="cannot have weights"):
-        Comparator(rotations(2), np.subtract, **{name: {"01": 1, "11": weight}})
+        Comparator(rotations(2), np.subtract, discard={"01": 1, "11": weight})
+
+
+@pytest.mark.parametrize("weight", [None, "1", np.nan, np.inf, 1j])
+def test_a_weight_that_is_no_finite_number_is_refused(weight):
+    with pytest.raises(QkmError, match="finite real number"):
+        Comparator(rotations(2), np.subtract, {"01": 1, "11": weight})
 
 
 @pytest.mark.parametrize("one", [1, 1.0, True, np.int64(1), np.True_])
@@ -20,9 +25,18 @@ def test_a_dict_of_ones_is_a_set(one):
     assert Comparator(rotations(2), np.subtract, {"00": one, "11": one}).alike == {"00", "11"}
 
 
-def test_a_function_is_refused_as_the_outcomes():
-    with pytest.raises(QkmError, match="cannot be a function"):
-        Comparator(rotations(2), np.subtract, lambda bits: bits == "00")
+@pytest.mark.parametrize(
+    ("alike", "message"),
+    [
+        (lambda bits: bits[0] == 0, "same weight"),
+        (lambda bits: bits & 1, "failed for the outcome"),
+        (lambda bits: None, "finite real number"),
+        ({"00": 0}, "same weight"),
+    ],
+)
+def test_a_reading_that_cannot_work_is_refused(alike, message):
+    with pytest.raises(QkmError, match=message):
+        Comparator(rotations(2), np.subtract, alike)
 
 
 def test_registers_in_the_wrong_order_are_refused():

@@ -20,5 +20,6 @@ holds. Custom comparators run as 1:1. In each iteration, a label is decided like
 
 There are two exceptions to step 4. The paper's own rule for 1:k and M:k is a vote: a record takes
 the centroid that it matched most often. And a custom comparator has no known relation to distance,
-so its score is simply its share of mismatches among the shots that it keeps.
+so its score is simply its share of mismatches among the shots that it keeps, or what its own
+`distance` makes of that share.
 """

@@ -124,7 +124,7 @@ def read_probes(round_: Round, probe_pairs: Ints, curve: MismatchCurve) -> Noise
     )
 
 
-def silent_tiles(round_: Round, data_pairs: Ints) -> Ints:
+def silent_tiles(round_: Round, data_pairs: Ints, partial_matches: Floats | None = None) -> Ints:
     """Return the tiles that read every centroid alike, while the other tiles tell them apart.
 
     This finds a dead tile where there are no probes. A record's signal is Pearson's χ² for its
@@ -135,12 +135,16 @@ def silent_tiles(round_: Round, data_pairs: Ints) -> Ints:
     Args:
         round_: A first round. A later one holds the records in doubt, which have little signal.
         data_pairs: The counts of its data rows, laid out as `Tallies.pairs`.
+        partial_matches: As in `Tallies`.
     """
     n_records = round_.records.max() + 1
     counts = np.zeros((n_records, round_.centroids.max() + 1, 2))
     np.add.at(counts, round_.pair_index, data_pairs)
     tile_of_record = np.zeros(n_records, dtype=np.int64)
     tile_of_record[round_.records] = round_.tiles[:, None]
+    partial = np.zeros(n_records)
+    if partial_matches is not None:
+        np.add.at(partial, round_.records[:, 0], partial_matches)
 
     met_several_centroids = np.count_nonzero(counts.sum(axis=2), axis=1) > 1
     tiles, position, sizes = np.unique(
@@ -148,7 +152,9 @@ def silent_tiles(round_: Round, data_pairs: Ints) -> Ints:
     )
     if len(tiles) < 2:
         return tiles[:0]
-    record_signal, record_variance = _signal_by_record(counts[met_several_centroids])
+    record_signal, record_variance = _signal_by_record(
+        counts[met_several_centroids], partial[met_several_centroids]
+    )
     signal = np.bincount(position, record_signal) / sizes
     margin = _STANDARD_ERRORS * np.sqrt(np.bincount(position, record_variance)) / sizes
     typical = np.quantile(signal, 0.5, method="higher")
@@ -157,12 +163,15 @@ def silent_tiles(round_: Round, data_pairs: Ints) -> Ints:
     return np.asarray(tiles[silent & (sizes >= _MIN_RECORDS_TO_JUDGE) & (signal < typical)])
 
 
-def _signal_by_record(counts: Floats) -> tuple[Floats, Floats]:
+def _signal_by_record(counts: Floats, partial_matches: Floats) -> tuple[Floats, Floats]:
     """Return each record's signal, and its variance on a dead tile, from counts (records, k, 2)."""
     pair_shots = counts.sum(axis=2)
     record_shots = pair_shots.sum(axis=1)
     pooled_rates = counts.sum(axis=1) / record_shots[:, None]
     expected = pair_shots[:, :, None] * pooled_rates[:, None, :]
     chi_square = np.sum((counts - expected) ** 2 / np.maximum(expected, 1e-12), axis=(1, 2))
+    # Shots that are matches in part vary less, and χ² is measured against their true variance.
+    whole_variance = np.maximum(record_shots * pooled_rates.prod(axis=1), 1e-12)
+    chi_square /= np.maximum(1 - partial_matches / whole_variance, 1e-9)
     freedom = np.count_nonzero(pair_shots, axis=1) - 1
     return (chi_square - freedom) / record_shots, 2 * freedom / record_shots**2

@@ -1,5 +1,6 @@
 """What has been measured of each record against each centroid, and the labels that follow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,9 @@ _INCONCLUSIVE_SHOTS = 32
 _SURELY_SOME_SHOTS = 8
 # Derived: a pair that should keep 16 shots has fewer than this once in 10,000 times.
 _MIN_KEPT_SHOTS = 4
+
+PairDistance = Callable[[Floats], Floats]
+"""A custom comparator's distance, from the rate of matches. Both are (n_records, n_clusters)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,8 @@ class Evidence:
         q = Σ (m − f n) c / Σ w        variance = r (1 − r) / Σ w,  r = (Σ m + 1) / (Σ n + 2)
 
     The + 1 and + 2 are Laplace's rule, which keeps the variance above zero. The comparator's curve
-    then turns q into p = d²/4. For the paper's circuits the two are equal.
+    then turns q into p = d²/4. For the paper's circuits the two are equal. Where outcomes have
+    weights, the variance is less by the mean of `Tallies.partial_matches`.
 
     Args:
         n_records: The rows of every table.
@@ -77,20 +82,28 @@ class Evidence:
         self._curve = curve
         self._both_branches = both_branches
         self._custom = custom
-        # The six tables are views of one array, so that `forget` clears them together.
-        self._sums = np.zeros((6, n_records, n_clusters))
+        # The tables are views of one array, so that `forget` clears them together.
+        self._sums = np.zeros((7, n_records, n_clusters))
         self.samples = self._sums[0]
         self._matches = self._sums[1]
         self._mismatches = self._sums[2]
         self._weight = self._sums[3]
         self._weighted_q = self._sums[4]
         self._weighted_bias = self._sums[5]
+        self._partial_matches = self._sums[6]
 
     def forget(self, centroids: Bools | None = None) -> None:
         """Drop what is known about the centroids that are marked, or about all of them."""
         self._sums[:, :, slice(None) if centroids is None else centroids] = 0
 
-    def add(self, round_: Round, pairs: Ints, correction: NoiseCorrection, samples: float) -> None:
+    def add(
+        self,
+        round_: Round,
+        pairs: Ints,
+        correction: NoiseCorrection,
+        samples: float,
+        partial_matches: Floats | None = None,
+    ) -> None:
         """Add a round's counts to the sums. Rows on a tile with no signal count for nothing.
 
         Args:
@@ -98,6 +111,7 @@ class Evidence:
             pairs: The counts of its data rows, laid out as `Tallies.pairs`.
             correction: The noise on the tile of each of those rows.
             samples: The shots that each pair in a row was due.
+            partial_matches: As in `Tallies`.
         """
         floor = correction.floor[:, None, None]
         contrast = correction.contrast[:, None, None]
@@ -113,8 +127,16 @@ class Evidence:
         np.add.at(self._weight, index, weight)
         np.add.at(self._weighted_q, index, (mismatches - floor * kept_shots) * contrast)
         np.add.at(self._weighted_bias, index, weight * correction.bias_variance[:, None, None])
+        if partial_matches is not None:
+            np.add.at(self._partial_matches, index, partial_matches[:, None, None])
 
-    def decide(self, offset: Floats, slope: Floats, rng: np.random.Generator) -> Decision:
+    def decide(
+        self,
+        offset: Floats,
+        slope: Floats,
+        rng: np.random.Generator,
+        distance: PairDistance | None = None,
+    ) -> Decision:
         """Give each record the centroid with the lowest score, and say how sure that is.
 
         Scores are taken as independent and normal. So a rival is truly better with the probability
@@ -125,8 +147,9 @@ class Evidence:
             offset: As for `scores`.
             slope: As for `scores`.
             rng: Breaks ties.
+            distance: As for `scores`.
         """
-        score, variance, bias_variance = self.scores(offset, slope)
+        score, variance, bias_variance = self.scores(offset, slope, distance)
         labels = pick_at_random(score == score.min(axis=1, keepdims=True), rng)
 
         unmeasured = self._unmeasured_records()
@@ -141,15 +164,24 @@ class Evidence:
         if self._both_branches:
             # A wrong label costs about as much as the scores that hid it are uncertain.
             added_sse = np.sum(rivals * _gap_error(variance, labels))
-            sse = np.maximum(score.min(axis=1), 0).sum() + 1e-12
+            least = score.min(axis=1)
+            # A custom distance may be negative throughout, and may have any units.
+            sse = (
+                np.maximum(least, 0).sum() + 1e-12
+                if distance is None
+                else np.abs(least).sum() + 1e-300
+            )
             expected_loss = max(expected_loss, float(added_sse / sse))
         return Decision(labels, confidence, rivals, unmeasured, flip_probability, expected_loss)
 
-    def scores(self, offset: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+    def scores(
+        self, offset: Floats, slope: Floats, distance: PairDistance | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """Return each pair's score `offset + slope × p`, its shot variance and its bias variance.
 
         All the arrays have the shape (n_records, n_clusters). `space.score_terms` gives the
-        arguments. The bias variance lowers the confidence, but buys no more shots.
+        arguments. The bias variance lowers the confidence, but buys no more shots. If there is a
+        `distance`, the score is that, and the variances are those of the distance.
         """
         if not self._both_branches:
             return self._vote_scores()
@@ -157,8 +189,7 @@ class Evidence:
         # A pair with no shots stands at q = 1/2, with a variance so large that it says nothing.
         weight = np.maximum(self._weight, 1e-6)
         q = np.where(measured, self._weighted_q / weight, 0.5)
-        smoothed_rate = (self._mismatches + 1) / (self._kept_shots + 2)
-        variance = smoothed_rate * (1 - smoothed_rate) / weight
+        variance = self._shot_variance() / weight
         bias_variance = self._weighted_bias / weight
         if self._custom:
             # A pair whose shots were all discarded loses, the more surely the more they were. But
@@ -167,9 +198,21 @@ class Evidence:
             variance = np.where(measured, variance, _variance_if_none_kept(self.samples))
             full_variance = _variance_if_none_kept(self.samples * self.low_kept_share())
             bias_variance = np.where(measured, bias_variance, full_variance - variance)
+        if distance is not None:
+            score, rate_slope = self._distance_and_slope(distance, 1 - q, np.sqrt(variance))
+            return score, rate_slope**2 * variance, rate_slope**2 * bias_variance
         p, variance_factor = self._curve.to_p(q, variance)
         variance_factor = variance_factor * slope**2
         return offset + slope * p, variance_factor * variance, variance_factor * bias_variance
+
+    def match_rates(self) -> tuple[Floats, Floats]:
+        """Return each pair's uncorrected share of matches, and its standard error.
+
+        A pair that kept no shot has NaN, with an infinite error.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = np.sqrt(self._shot_variance() / self._kept_shots)
+            return self._matches / self._kept_shots, errors
 
     def kept_share(self, pairs: Bools | None = None) -> float:
         """Return the share of shots that post-selection kept, among the `pairs` that are marked.
@@ -195,6 +238,31 @@ class Evidence:
     @property
     def _kept_shots(self) -> Floats:
         return np.asarray(self._matches + self._mismatches)
+
+    def _shot_variance(self) -> Floats:
+        """Return the variance of one shot of each pair, with a match and a mismatch added."""
+        shots = self._kept_shots + 2
+        rate = (self._mismatches + 1) / shots
+        return np.asarray(rate * (1 - rate) - self._partial_matches / shots)
+
+    def _distance_and_slope(
+        self, distance: PairDistance, rate: Floats, error: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the distance at each rate of matches, and its mean slope within one `error`."""
+        # A rate of exactly 0 or 1 is luck, and a logarithm or a reciprocal has no value there.
+        edge = 1 / (2 * self._kept_shots + 4)
+        low, middle, high = np.clip([rate - error, rate, rate + error], edge, 1 - edge)
+        # At an end of the range the slope is taken inwards.
+        low = np.minimum(low, np.maximum(1 - edge - error, edge))
+        high = np.maximum(high, np.minimum(edge + error, 1 - edge))
+        at_low, score, at_high = distance(low), distance(middle), distance(high)
+        slope = (np.abs(at_high - score) + np.abs(score - at_low)) / (high - low)
+
+        # A pair whose shots were all discarded loses, whichever way the distance runs.
+        measured = self._weight > 0
+        worst = np.where(measured, score, np.maximum(at_low, at_high)).max(axis=1, keepdims=True)
+        spread = np.maximum(np.ptp(score, axis=1, keepdims=True), slope.max(axis=1, keepdims=True))
+        return np.where(measured, score, worst + spread), np.where(measured, slope, spread)
 
     def _rejected_pairs(self) -> Bools:
         """Return which pairs kept no shot, when they had too many for that to be chance."""

@@ -10,7 +10,7 @@ from qkm_runtime.circuits.tallies import Tallies, expected_ledger
 from qkm_runtime.clustering.centroids import cluster_means, relative_shift, within_shot_noise
 from qkm_runtime.clustering.distances.circuit_choice import prepare_circuit
 from qkm_runtime.clustering.distances.correction import MismatchCurve, read_probes, silent_tiles
-from qkm_runtime.clustering.distances.evidence import Decision, Evidence
+from qkm_runtime.clustering.distances.evidence import Decision, Evidence, PairDistance
 from qkm_runtime.clustering.distances.rounds import Round
 from qkm_runtime.clustering.distances.shots import MAX_TOP_UPS, ShotPolicy, min_kept_share
 from qkm_runtime.clustering.meter import Meter, Pricing
@@ -114,21 +114,19 @@ class DistanceStrategy:
         wanted[records, : len(centroids)] = True
         # A circuit may hold all k centroids, so these are repeated to fill it.
         k_centroids = np.resize(centroids, self._centroids.shape)
-        evidence = self._new_evidence()
-        last_round = await self._measure_first_round(wanted, wanted, k_centroids, evidence)
-        for _ in range(MAX_TOP_UPS):
-            if self._signal_lost or self._replaying:
-                break
-            lost = wanted & self._pairs_on_dropped_tiles(last_round)
-            top_up = self._policy.first_round(lost) if lost.any() else self._scarce_round(evidence)
-            if top_up is None:
-                break
-            await self._measure(top_up, k_centroids, evidence)
-            last_round = top_up
-        if self._signal_lost:
-            raise QkmError(NO_DISTANCES)
-        scores, _, _ = evidence.scores(*score_terms(self._points, k_centroids, self._settings))
+        evidence = await self._measure_once(wanted, k_centroids)
+        offset, slope = score_terms(self._points, k_centroids, self._settings)
+        scores, _, _ = evidence.scores(offset, slope, self._custom_distance(k_centroids))
         return scores[records, : len(centroids)]
+
+    async def match_rates(self, centroids: Floats) -> tuple[Floats, Floats]:
+        """Measure each pair's share of matches and its standard error, as (n_records, n_clusters).
+
+        Raises:
+            QkmError: Noise leaves no signal.
+        """
+        evidence = await self._measure_once(np.ones(self._size, dtype=bool), centroids)
+        return evidence.match_rates()
 
     def outlook(self, centroids: Floats) -> Outlook:
         """Return what a fit would ask for. That does not depend on the centroids."""
@@ -144,13 +142,14 @@ class DistanceStrategy:
         self._evidence.forget(stale)
         self._centroids = centroids
         offset, slope = score_terms(self._points, centroids, self._settings)
+        distance = self._custom_distance(centroids)
 
         wanted = np.tile(stale, (len(self._points), 1))
         every_pair = np.ones(self._size, dtype=bool)
         done = [await self._measure_first_round(wanted, every_pair, centroids, self._evidence)]
         n_top_ups = 0
         while True:
-            decision = self._evidence.decide(offset, slope, self._rng)
+            decision = self._evidence.decide(offset, slope, self._rng, distance)
             if self._signal_lost:
                 # Labels that were paid for while there was a signal beat guesses.
                 return self._last_sound_decision or decision
@@ -164,6 +163,21 @@ class DistanceStrategy:
                 return decision
             await self._measure(round_, centroids, self._evidence)
             done.append(round_)
+
+    def _custom_distance(self, centroids: Floats) -> PairDistance | None:
+        """Return the comparator's own distance for these centroids, if it has one."""
+        distance = self._pricing.distance
+        if distance is None:
+            return None
+
+        def of_every_pair(rates: Floats) -> Floats:
+            columns = [
+                distance(column, self._points, np.tile(centroid, (len(column), 1)))
+                for column, centroid in zip(rates.T, centroids, strict=True)
+            ]
+            return np.column_stack(columns)
+
+        return of_every_pair
 
     def _top_up_round(self, decision: Decision, last_round: Round) -> Round | None:
         """Plan a round for whatever has too few usable shots, or return None if nothing has."""
@@ -235,6 +249,27 @@ class DistanceStrategy:
             custom=self._settings.built_in is None,
         )
 
+    async def _measure_once(self, wanted: Bools, centroids: Floats) -> Evidence:
+        """Measure the `wanted` pairs in one round, and again those that dead tiles or discards hit.
+
+        Raises:
+            QkmError: Noise leaves no signal.
+        """
+        evidence = self._new_evidence()
+        last_round = await self._measure_first_round(wanted, wanted, centroids, evidence)
+        for _ in range(MAX_TOP_UPS):
+            if self._signal_lost or self._replaying:
+                break
+            lost = wanted & self._pairs_on_dropped_tiles(last_round)
+            top_up = self._policy.first_round(lost) if lost.any() else self._scarce_round(evidence)
+            if top_up is None:
+                break
+            await self._measure(top_up, centroids, evidence)
+            last_round = top_up
+        if self._signal_lost:
+            raise QkmError(NO_DISTANCES)
+        return evidence
+
     async def _measure_first_round(
         self, wanted: Bools, needed: Bools, centroids: Floats, evidence: Evidence
     ) -> Round:
@@ -248,7 +283,7 @@ class DistanceStrategy:
             tallies = await self._measure(round_, centroids, evidence)
             if self._policy.probed or self._replaying or not self._pricing.noisy:
                 return round_
-            silent = silent_tiles(round_, tallies.pairs)
+            silent = silent_tiles(round_, tallies.pairs, tallies.partial_matches)
             if not len(silent):
                 return round_
             self._drop_tiles(silent)
@@ -268,7 +303,7 @@ class DistanceStrategy:
         data_shots = ledger.total - ledger.probes
         correction = read_probes(round_, tallies.pairs[n_rows:], self._curve)
         samples = shape.pair_rate * data_shots / n_rows
-        evidence.add(round_, tallies.pairs[:n_rows], correction, samples)
+        evidence.add(round_, tallies.pairs[:n_rows], correction, samples, tallies.partial_matches)
 
         self._drop_tiles(round_.tiles[correction.contrast == 0])
         self._policy = replace(self._policy, pricing=self._meter.pricing())
@@ -311,7 +346,9 @@ class DistanceStrategy:
     def _reversal_warning(self) -> str | None:
         if self._settings.built_in:
             return None
-        return reversal_warning(self._meter.ideal_probabilities, self._points)
+        return reversal_warning(
+            self._meter.ideal_probabilities, self._points, self._pricing.distance
+        )
 
     def _reason_to_distrust(self, decision: Decision) -> str | None:
         """Return a sentence on why these labels should not be trusted, or None."""

@@ -103,6 +103,8 @@ def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
         factors.setdefault("tile_gap", "auto" if noisy else None)
         factors.setdefault("comparator", "hadamard" if quantum else None)
         factors.setdefault("rep_delay", "auto" if quantum else None)
+        factors.setdefault("init", "k-means++")
+        factors.setdefault("n_init", 1)
     return {"auto": _FORMAT_1.auto_variant, "max_iter": _FORMAT_1.max_iter} | stored
 
 

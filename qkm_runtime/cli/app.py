@@ -258,6 +258,7 @@ def study(
     out: Annotated[Path | None, Option(help="Its folder.", show_default="FILE-results")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    figure_format: Annotated[str, Option(help="The figure's: png, pdf or svg.")] = "png",
     as_json: AsJson = False,
 ) -> None:
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""
@@ -265,7 +266,7 @@ def study(
     with exit_on_error(flag_names=False):
         with loading_libraries():
             from qkm_runtime.cli import studies
-        studies.study(file, out, workers, scheduler, as_json=as_json)
+        studies.study(file, out, workers, scheduler, figure_format=figure_format, as_json=as_json)
 
 
 @_command

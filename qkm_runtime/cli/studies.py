@@ -1,5 +1,6 @@
 """The commands that make tables and pages: `qkm study`, `paper`, `hw-demo` and `report`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,12 +14,13 @@ from qkm_runtime.cli.exits import advise_repeating
 from qkm_runtime.cli.inputs import with_engine_options
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
-from qkm_runtime.errors import InputError, QkmError
+from qkm_runtime.errors import InputError, QkmError, QkmWarning
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.run_page import run_page
 from qkm_runtime.reports.study_report import overview_figure, study_page
-from qkm_runtime.reports.study_rows import failure_messages, median_table
+from qkm_runtime.reports.study_rows import failure_messages
+from qkm_runtime.reports.study_tables import median_table
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.progress import progress_display
@@ -34,22 +36,36 @@ from qkm_runtime.studies.paper.demo import (
 )
 from qkm_runtime.studies.paper.replication import replicate
 from qkm_runtime.studies.store import MANIFEST, Store
+from qkm_runtime.utils.checks import check_choice
 
 
 def study(
-    file: Path, out: Path | None, workers: int | None, scheduler: str | None, *, as_json: bool
+    file: Path,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    *,
+    figure_format: str,
+    as_json: bool,
 ) -> None:
     """Run the study that a TOML file describes, plot it, and show its medians."""
     out = out or file.with_name(f"{file.stem}-results")
-    with advise_repeating(), progress_bar("Runs") as on_progress:
+    check_choice("--figure-format", figure_format, ("png", "pdf", "svg"))
+    with advise_repeating(), progress_bar("Runs") as on_progress, warnings.catch_warnings():
+        # A warning about the grid is shown at once, and without Python's file and line.
+        warnings.simplefilter("always", QkmWarning)
+        warnings.showwarning = lambda message, *_, **__: notify(f"Warning: {message}")
         rows = run_study(file, out, workers=workers, scheduler=scheduler, on_progress=on_progress)
-    style.save_figure(overview_figure(rows), out / "study.png")
+    figure = style.save_figure(overview_figure(rows), out / f"study.{figure_format}")
     if as_json:
         show_json(rows)
     else:
         title = "Medians over seeds ± half the quartiles' span (simulated)"
-        show(table(title, *median_table(rows)))
-    notify(*failure_messages(rows), f"Wrote {out / 'results.csv'} and {out / 'study.png'}")
+        show(table(title, *median_table(rows, narrow=True)))
+    notify(
+        *failure_messages(rows),
+        f"Wrote results.csv, table.csv, table.tex and {figure.name} in {out}",
+    )
     if all(row["status"] == "failed" for row in rows):
         raise QkmError("Every run of the study failed.")
 

@@ -6,6 +6,7 @@ from sklearn.cluster import kmeans_plusplus
 from qkm_runtime.clustering.settings import Init
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.hashing import digest
 
 # Tuned on the built-in sets. It is above 1 since a flip moves two clusters, in two iterations.
 _NOISE_FACTOR = 3.0
@@ -27,6 +28,11 @@ def initial_centroids(
     points = Frame.around(records).to_points(records)
     _, chosen = kmeans_plusplus(points, n_clusters, sample_weight=weights, random_state=seed)
     return np.take(records, np.asarray(chosen, dtype=np.int64), axis=0)
+
+
+def start_seed(seed: int, number: int) -> int:
+    """Return the seed of one of a fit's `n_init` starts. The first has the fit's own."""
+    return int(digest(seed, number)[:8], 16) if number else seed
 
 
 def pick_at_random(allowed: Bools, rng: np.random.Generator) -> Ints:

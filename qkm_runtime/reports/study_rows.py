@@ -1,42 +1,84 @@
-"""Define a study's rows, group them over seeds, and tabulate their medians.
+"""Define a study's rows, and group them over seeds.
 
 A row describes one run: its *factors*, which are the settings that a study can vary, its seed and
 status, and its *measures*, which are the figures of its result.
 """
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qkm_runtime.errors import InputError
 from qkm_runtime.reports.reliability import SIGNAL_LOST, UNRELIABLE, measurement_failure
-from qkm_runtime.runs.wording import format_number
 
 Row = dict[str, Any]
 
-FACTORS = (
-    "data", "n_records", "k", "method", "delta", "variant", "encoding", "embedding", "rule",
-    "shots", "probes", "block_size", "backend", "noise", "noise_scale", "tiling",
-    "max_iter", "tol", "rep_delay", "tile_gap", "comparator",
-)  # fmt: skip
-MEASURES = (
-    "n_iter", "sse", "silhouette", "v_measure", "agreement", "similarity", "jobs",
-    "executions", "qpu_seconds", "samples", "kept_share", "qubits", "two_qubit_gates", "tiles",
-    "nearest",
-)  # fmt: skip
-COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell", "stopped", "reliable")
-
-# The measures in the table of medians, with their titles and formats.
-_TABLE_COLUMNS = {
-    "agreement": ("Agreement", ".1%"),
-    "sse": ("SSE", ""),
-    "v_measure": ("V-measure", ".2f"),
-    "qpu_seconds": ("QPU s", ",.1f"),
+# Each factor and each measure, with its title in tables and plots.
+FACTORS = {
+    "data": "Data",
+    "n_records": "Records",
+    "k": "Clusters, k",
+    "method": "Method",
+    "delta": "δ",
+    "variant": "Variant",
+    "encoding": "Encoding",
+    "embedding": "Embedding",
+    "rule": "Rule",
+    "shots": "Shots",
+    "probes": "Probes",
+    "block_size": "Block size",
+    "backend": "Backend",
+    "noise": "Noise",
+    "noise_scale": "Noise scale",
+    "tiling": "Tiling",
+    "max_iter": "Maximum iterations",
+    "tol": "Tolerance",
+    "rep_delay": "Repetition delay (s)",
+    "tile_gap": "Tile gap",
+    "comparator": "Comparator",
+    "init": "Start",
+    "n_init": "Starts",
 }
+MEASURES = {
+    "n_iter": "Iterations",
+    "sse": "SSE",
+    "silhouette": "Silhouette",
+    "v_measure": "V-measure",
+    "agreement": "Agreement with the nearest centroid",
+    "similarity": "Agreement on the sphere",
+    "jobs": "Jobs",
+    "executions": "Executions",
+    "qpu_seconds": "QPU seconds (forecast)",
+    "samples": "Samples",
+    "kept_share": "Samples kept",
+    "qubits": "Qubits",
+    "two_qubit_gates": "Two-qubit gates",
+    "tiles": "Tiles",
+    "nearest": "Final labels that are nearest",
+    "ari": "Adjusted Rand index",
+    "accuracy": "Accuracy",
+    "changed_by_noise": "Labels changed by noise",
+    "unlike_kmeans": "Choices unlike k-means",
+}
+COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell", "stopped", "reliable")
+# The measures that are shares of a whole, and are shown in per cent.
+SHARES = (
+    "agreement",
+    "similarity",
+    "nearest",
+    "kept_share",
+    "accuracy",
+    "changed_by_noise",
+    "unlike_kmeans",
+)
+BASELINES = ("kmeans", "delta")
+
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
-_SELF_EXPLAINING = ("comparator", "variant", "encoding", "embedding", "backend", "noise")
+_SELF_EXPLAINING = ("data", "comparator", "variant", "encoding", "embedding", "backend")
 _MAX_REASONS = 3
 _FAILURE_ADVICE = {
     SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
@@ -64,22 +106,88 @@ class Group:
         quartiles = self.quartiles(measure)
         return quartiles[1] if quartiles else None
 
-    def describe(self, shown: Sequence[str]) -> str:
-        """Return the group's name: its baseline, if it is one, and its values of these factors."""
-        parts = []
+    @property
+    def is_baseline(self) -> bool:
+        """Return whether the runs are classical."""
+        return self.factors["method"] in BASELINES
+
+    @property
+    def n_done(self) -> int:
+        """Return the number of seeds whose runs have finished."""
+        return sum(run["status"] == "done" for run in self.runs)
+
+    @property
+    def method_name(self) -> str:
+        """Return the name of the group's algorithm."""
         if self.factors["method"] == "kmeans":
-            parts.append("k-means")
-        elif self.factors["method"] == "delta":
-            parts.append(f"δ-k-means, δ={self.factors['delta']}")
+            return "k-means"
+        if self.factors["method"] == "delta":
+            return f"δ-k-means, δ={self.factors['delta']}"
+        return "quantum k-means"
+
+    def describe(self, shown: Sequence[str], *, titled: bool = False) -> str:
+        """Return the group's name: its baseline, if it is one, and its values of these factors.
+
+        `titled` is as for `describe_value`.
+        """
+        parts = [self.method_name] if self.is_baseline else []
         for name in shown:
-            value = self.factors[name]
-            if value is None:
-                continue
-            if name in _SELF_EXPLAINING:
-                parts.append(str(value))
-            else:
-                parts.append(f"{name}={value}".removesuffix(".0"))
-        return ", ".join(parts) or "quantum k-means"
+            if self.factors[name] is not None:
+                parts.append(describe_value(name, self.factors[name], titled=titled))
+        return ", ".join(parts) or self.method_name
+
+    def remarks(self) -> list[str]:
+        """Return a few words on each way in which some runs are missing or cannot be trusted."""
+        n_runs = len(self.runs)
+        remarks = [f"{self.n_done} of {n_runs} done"] if self.n_done < n_runs else []
+        for kind, count in count_measurement_failures(self.runs).items():
+            remarks.append(f"{kind} in {count} of {n_runs}")
+        return remarks
+
+
+def format_value(value: object) -> str:
+    """Write a factor's value for a reader: a switch as "on" or "off", and 2.0 as "2"."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def describe_value(factor: str, value: object, *, titled: bool = False) -> str:
+    """Write a factor's value, with its name if it needs one: a study's key, or with `titled` words.
+
+    Examples:
+        >>> describe_value("noise_scale", 2.0), describe_value("noise_scale", 2.0, titled=True)
+        ('noise_scale=2', 'noise scale: 2')
+    """
+    if factor in _SELF_EXPLAINING:
+        return str(value)
+    if factor == "noise":
+        return f"{value} noise" if titled else str(value)
+    if not titled:
+        return f"{factor}={value if isinstance(value, bool) else format_value(value)}"
+    if factor == "k":
+        return f"k = {format_value(value)}"
+    return f"{FACTORS[factor].lower()}: {format_value(value)}"
+
+
+def checked_rows(rows: Any) -> list[Row]:
+    """Return a study's rows, from a list of them or a data frame, with None for every gap.
+
+    Raises:
+        InputError: There are no rows, or they are not a study's.
+    """
+    listed = rows.to_dict("records") if hasattr(rows, "to_dict") else list(rows)
+    if not listed:
+        raise InputError("The study has no rows to show.")
+    if not all(isinstance(row, Mapping) and "method" in row and "status" in row for row in listed):
+        raise InputError(
+            "rows must be what run_study or load_study returns, or a data frame of it."
+        )
+    return [{column: _none_if_gap(row.get(column)) for column in COLUMNS} for row in listed]
+
+
+def _none_if_gap(value: object) -> object:
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def group_rows(rows: Sequence[Row]) -> list[Group]:
@@ -91,61 +199,29 @@ def group_rows(rows: Sequence[Row]) -> list[Group]:
 
 
 def varying_factors(rows: Sequence[Row]) -> list[str]:
-    """Return the factors that take more than one value on some data set.
+    """Return the factors that are needed to tell apart the groups of runs on some data set.
 
     `method` and `delta` are left out, since a baseline's name always shows them.
     """
     values: dict[tuple[str, str], set[Any]] = defaultdict(set)
     for row in rows:
         for factor in FACTORS:
-            if row[factor] is not None and factor not in ("method", "delta"):
+            if row[factor] is not None:
                 values[row["data"], factor].add(row[factor])
     varying = {factor for (_, factor), distinct in values.items() if len(distinct) > 1}
-    return [factor for factor in FACTORS if factor in varying]
+
+    # None is a value like any other where two groups differ in nothing else, as a default does.
+    groups = [group.factors for group in group_rows(rows)]
+    for factor in FACTORS:
+        others = {tuple(group[name] for name in FACTORS if name != factor) for group in groups}
+        if len(others) < len(groups):
+            varying.add(factor)
+    return [name for name in FACTORS if name in varying - {"data", "method", "delta"}]
 
 
 def count_measurement_failures(rows: Sequence[Row]) -> Counter[str]:
     """Count the runs whose measurement failed, by the kind of failure."""
     return Counter(filter(None, map(measurement_failure, rows)))
-
-
-def median_table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    """Return the header and the rows of a table with each group's medians over its seeds."""
-    shown = varying_factors(rows)
-    header = ["Runs", *(title for title, _ in _TABLE_COLUMNS.values())]
-    body = [
-        [_table_label(group, shown), *(_format_median(group, name) for name in _TABLE_COLUMNS)]
-        for group in group_rows(rows)
-    ]
-    return header, body
-
-
-def _table_label(group: Group, shown: Sequence[str]) -> str:
-    """Name a group, with a remark if some of its runs are missing or cannot be trusted."""
-    n_runs = len(group.runs)
-    n_done = sum(run["status"] == "done" for run in group.runs)
-    remarks = [f"{n_done} of {n_runs} done"] if n_done < n_runs else []
-    for kind, count in count_measurement_failures(group.runs).items():
-        remarks.append(f"{kind} in {count} of {n_runs}")
-    label = f"{group.factors['data']}: {group.describe(shown)}"
-    return f"{label} ({'; '.join(remarks)})" if remarks else label
-
-
-def _format_median(group: Group, measure: str) -> str:
-    """Format a median ± half the distance between the quartiles, unless that rounds to zero."""
-    quartiles = group.quartiles(measure)
-    if quartiles is None:
-        return "–"
-    low, middle, high = quartiles
-    if measure == "sse":
-        # Its size depends on the data's units, so it gets significant digits.
-        median = format_number(middle, 5)
-        spread = format_number((high - low) / 2, 2)
-    else:
-        _, format_spec = _TABLE_COLUMNS[measure]
-        median = format(middle, format_spec)
-        spread = format((high - low) / 2, format_spec).removesuffix("%")
-    return f"{median}\N{NO-BREAK SPACE}±{spread}" if spread.strip("0.") else median
 
 
 def failure_messages(rows: Sequence[Row]) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -24,6 +25,8 @@ FAINT = "#dde2e9"
 RED = "#C0392B"
 _FAILURE_MARKERS = {SIGNAL_LOST: "X", UNRELIABLE: "s"}
 _DPI = 150
+# For each file format, the metadata that would differ between two files of the same figure.
+_NO_STAMPS = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 def colour(index: int) -> str:
@@ -119,17 +122,22 @@ def single_plot(draw: Callable[[Axes], object], height: float, width: float = 5.
 
 def png(figure: Figure) -> bytes:
     """Render a figure as a PNG image."""
-    image = io.BytesIO()
-    with _ignore_missing_glyphs():
-        figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
-    return image.getvalue()
+    return _render(figure, "png")
 
 
 def save_figure(figure: Figure, path: Path) -> Path:
-    """Write a figure to a PNG file, making its folder if need be, and return the path."""
+    """Write a figure to a PNG, PDF or SVG file, making its folder, and return the path."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, png(figure))
+    write_atomically(path, _render(figure, path.suffix.removeprefix(".").lower()))
     return path
+
+
+def _render(figure: Figure, file_format: str) -> bytes:
+    image = io.BytesIO()
+    # Many journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with _ignore_missing_glyphs(), rc_context({"pdf.fonttype": 42}):
+        figure.savefig(image, format=file_format, dpi=_DPI, metadata=_NO_STAMPS[file_format])
+    return image.getvalue()
 
 
 @contextmanager

@@ -12,12 +12,12 @@ from sklearn.utils import Tags
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
-from qkm_runtime.clustering.settings import checked_loop_settings, draw_global_seed, draw_seed
+from qkm_runtime.clustering.settings import Init, checked_loop_settings, draw_global_seed, draw_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.checks import check_number
+from qkm_runtime.utils.checks import check_integer, check_number
 
 
 class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
@@ -33,6 +33,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         init: How to choose the first centroids: "k-means++", "random", an array of shape
             (n_clusters, n_features), or a function that returns one from
             `(X, n_clusters, random_state)`.
+        n_init: The number of starts, which are those of `QKMeans`. The least SSE is kept.
         max_iter: The maximum number of iterations.
         tol: The fit stops when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and the random choices. None draws from NumPy's global
@@ -56,12 +57,16 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         array([0, 1])
     """
 
+    # An older pickle lacks this attribute.
+    n_init = 1
+
     def __init__(
         self,
         n_clusters: int = 3,
         *,
         delta: float = 0.0,
         init: str | ArrayLike = "k-means++",
+        n_init: int = 1,
         max_iter: int = 20,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
@@ -69,6 +74,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.n_clusters = n_clusters
         self.delta = delta
         self.init = init
+        self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -84,6 +90,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             This estimator, fitted.
         """
         check_number("delta", self.delta, 0)
+        check_integer("n_init", self.n_init, 1)
         init = checked_loop_settings(self.get_params())["init"]
         if init == "measured":
             raise InputError("DeltaKMeans runs no circuit, so it has no init='measured'.")
@@ -92,13 +99,9 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         seed = draw_seed(self.random_state)
         self._seed = draw_global_seed() if seed is None else seed
 
-        given_starts = validation.call_init(self.init, records, self.n_clusters, 1, self._seed)
-        if given_starts is None:
-            start = centroids.initial_centroids(records, self.n_clusters, init, self._seed)
-        else:
-            start = given_starts[0]
-        labels, centres, agreements = delta_lloyd(
-            records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=self._seed
+        results = [self._run(records, start, seed) for start, seed in self._starts(records, init)]
+        labels, centres, agreements = min(
+            results, key=lambda result: metrics.sse(records, result[1], result[0])
         )
 
         self.labels_: Ints = labels
@@ -136,6 +139,25 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             "sse": self.inertia_,
             **self._quality,
         }
+
+    def _starts(self, records: Floats, init: Init) -> list[tuple[Floats, int]]:
+        """Return the first centroids and the seed of each start."""
+        # Given centroids are one start, however many are asked for.
+        n_init = self.n_init if isinstance(init, str) else 1
+        seeds = [centroids.start_seed(self._seed, number) for number in range(n_init)]
+        given = validation.call_init(self.init, records, self.n_clusters, n_init, self._seed)
+        if given is not None:
+            return list(zip(given, seeds, strict=True))
+        return [
+            (centroids.initial_centroids(records, self.n_clusters, init, seed), seed)
+            for seed in seeds
+        ]
+
+    def _run(self, records: Floats, start: Floats, seed: int) -> tuple[Ints, Floats, list[float]]:
+        """Run from one start, and return the labels, the centres and each iteration's agreement."""
+        return delta_lloyd(
+            records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=seed
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

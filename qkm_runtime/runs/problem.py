@@ -25,7 +25,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, hash_comparator
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.hashing import digest, same_angles, same_values
+from qkm_runtime.utils.hashing import same_angles, same_values
 
 Identity = dict[str, Any]
 """A fit's settings and the hashes of its arrays. The journal finds the fit by this."""
@@ -179,7 +179,7 @@ class Problem:
         first_seed = self.seed or 0
         starts = []
         for number in range(settings.n_init):
-            seed = int(digest(first_seed, number)[:8], 16) if number else first_seed
+            seed = centroids.start_seed(first_seed, number)
             if self.given_starts is None:
                 initial = centroids.initial_centroids(
                     self.records, settings.n_clusters, settings.init, seed, self.weights

@@ -6,13 +6,16 @@ each factor and a seed. It carries its data too, so that any machine can run it.
 
 import warnings
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from qkm_runtime.circuits.catalogue import DEFAULT
-from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.clustering.metrics import count_correct_labels
+from qkm_runtime.clustering.settings import checked_init
+from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.devices.backends import backend_name, is_real, simulated_device
 from qkm_runtime.engine import EngineOptions, library_versions, noise_name
 from qkm_runtime.errors import InputError, QkmError, QkmWarning
@@ -21,13 +24,15 @@ from qkm_runtime.reports.study_rows import COLUMNS, Row
 from qkm_runtime.runs.comparing import as_custom_comparator, comparator_behaviour, hash_comparator
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
-from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.hashing import digest, same_values
+from qkm_runtime.runs.validation import true_classes
+from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.hashing import digest, same_angles, same_values
 
 # The status "done" with a fit's `summary` and library `versions`, or "failed" with a `reason`.
 CellResult = dict[str, Any]
 
-# The factors that are passed to `EngineOptions`, and those that are passed to `QKMeans`.
+# The factors that are passed to every estimator, to `EngineOptions`, and to `QKMeans` alone.
+_LOOP_FACTORS = ("max_iter", "tol", "init", "n_init")
 _ENGINE_FACTORS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 _ESTIMATOR_FACTORS = (
     "variant",
@@ -47,6 +52,8 @@ _DEFAULTS_LEFT_OUT_OF_KEYS = {
     "rep_delay": "auto",
     "tile_gap": "auto",
     "comparator": DEFAULT,
+    "init": "k-means++",
+    "n_init": 1,
 }
 
 
@@ -58,11 +65,18 @@ class StudyData:
         name: Its label in the study's rows.
         records: The table as it is clustered, with the shape (n_records, n_features).
         truth: Each record's true class, if those are known.
+        scaling: Takes the table's own units to those of `records`, if it was standardised.
     """
 
     name: str
     records: Floats
     truth: tuple[str, ...] | None
+    scaling: Frame | None = None
+
+    @cached_property
+    def classes(self) -> Ints | None:
+        """Return the true classes as integers, if they are known."""
+        return true_classes(self.truth, len(self.records))
 
     @cached_property
     def key(self) -> str:
@@ -72,7 +86,7 @@ class StudyData:
 
 @dataclass(frozen=True, eq=False)
 class CustomFactor:
-    """A user's comparator, feature map or simulator, as the value of a factor.
+    """A user's comparator, feature map, simulator or first centroids, as the value of a factor.
 
     Attributes:
         label: Its name in tables and plots. Stored cells are found by its content instead.
@@ -96,7 +110,7 @@ class CustomFactor:
         if comparator is None:
             return None
         angles = comparator_behaviour(comparator, records)
-        return angles if same_values(angles, comparator_behaviour(comparator, records)) else None
+        return angles if same_angles(angles, comparator_behaviour(comparator, records)) else None
 
     @cached_property
     def _simulator_key(self) -> str:
@@ -138,7 +152,10 @@ class Cell:
             if value is not None and value != _DEFAULTS_LEFT_OUT_OF_KEYS.get(name)
         }
         for name, custom in self.custom.items():
-            factors[name] = custom.content_key(self.data.records)
+            if name == "init":
+                factors[name] = digest(fingerprint(self.given_centroids))
+            else:
+                factors[name] = _content_key(custom, self.data)
         if self.key_is_taken:
             return digest(factors, self.data.key, *self.inputs.values())
         return digest(factors, self.data.key)
@@ -146,9 +163,27 @@ class Cell:
     @property
     def inputs(self) -> dict[str, Floats]:
         """Return the arrays that the key rounds, and that must be compared before any reuse."""
-        if self.angles is None:
-            return {"records": self.data.records}
-        return {"records": self.data.records, "angles": self.angles}
+        inputs = {"records": self.data.records}
+        if self.angles is not None:
+            inputs["angles"] = self.angles
+        if "init" in self.custom:
+            inputs["init"] = self.given_centroids
+        return inputs
+
+    @cached_property
+    def given_centroids(self) -> Floats:
+        """Return the first centroids that the user gave, in the units that are clustered."""
+        given = self.custom["init"].value
+        if callable(given):
+            raise InputError("A study's init takes names and tables of centroids, not a function.")
+        centroids = np.array(checked_init(given))
+        shape = (self.factors["k"], self.data.records.shape[1])
+        if centroids.shape != shape:
+            raise InputError(
+                f"The study's init has the shape {centroids.shape}, and k={shape[0]} on "
+                f"{self.data.name} needs {shape}."
+            )
+        return self.data.scaling.to_points(centroids) if self.data.scaling else centroids
 
     @property
     def effort(self) -> tuple[bool, bool, int]:
@@ -158,9 +193,11 @@ class Cell:
         return is_quantum, has_wide_circuits, self.data.records.size * self.factors["k"]
 
     def has_same_inputs(self, other: "Cell") -> bool:
-        """Return whether both cells have the same records and comparator angles."""
-        same_records = same_values(self.data.records, other.data.records)
-        return same_records and same_values(self.angles, other.angles)
+        """Return whether both cells have the same `inputs`, but for a machine's last digits."""
+        kinds = self.inputs.keys() | other.inputs.keys()
+        return all(
+            same_input(kind, self.inputs.get(kind), other.inputs.get(kind)) for kind in kinds
+        )
 
     def check_comparator(self) -> None:
         """Raise unless a custom comparator behaves here as it did when the study started.
@@ -169,7 +206,7 @@ class Cell:
         """
         if self.angles is None:
             return
-        if not same_values(self.angles, self.custom["comparator"].sample_angles(self.data.records)):
+        if not same_angles(self.angles, self.custom["comparator"].sample_angles(self.data.records)):
             raise QkmError(
                 f"The function of the comparator {self.factors['comparator']!r} gives other angles "
                 "in the process that runs it than it gave when the study started. It may read a "
@@ -179,22 +216,31 @@ class Cell:
 
     def model(self) -> QKMeans | DeltaKMeans:
         """Return the cell's estimator, unfitted."""
-        parameters = {
-            "n_clusters": self.factors["k"],
-            "max_iter": self.factors["max_iter"],
-            "tol": self.factors["tol"],
-            "random_state": self.factors["seed"],
-        }
+        parameters = {"n_clusters": self.factors["k"], "random_state": self.factors["seed"]}
+        parameters |= self._applicable(_LOOP_FACTORS)
         if self.factors["method"] != "quantum":
             return DeltaKMeans(delta=self.factors["delta"] or 0.0, **parameters)
         parameters |= self._applicable(_ESTIMATOR_FACTORS)
-        parameters |= {name: custom.value for name, custom in self.custom.items()}
         options = EngineOptions(**self._applicable(_ENGINE_FACTORS))
         return QKMeans(**parameters, engine_options=options)
 
     def _applicable(self, names: tuple[str, ...]) -> dict[str, Any]:
         """Return the values of those of the named factors that apply to this cell."""
-        return {name: self.factors[name] for name in names if self.factors[name] is not None}
+        values = self.factors | {name: custom.value for name, custom in self.custom.items()}
+        if "init" in self.custom:
+            values["init"] = self.given_centroids
+        return {name: values[name] for name in names if values[name] is not None}
+
+
+@lru_cache(maxsize=64)
+def _content_key(custom: CustomFactor, data: StudyData) -> str:
+    """Hash a user's object once for all the cells of a data set, since that can be slow."""
+    return custom.content_key(data.records)
+
+
+def same_input(kind: str, stored: Floats | None, given: Floats | None) -> bool:
+    """Return whether two of the `Cell.inputs` of one kind are equal, but for their last digits."""
+    return same_angles(stored, given) if kind == "angles" else same_values(stored, given)
 
 
 def run_cell(cell: Cell) -> CellResult:
@@ -217,10 +263,10 @@ def failed_result(error: BaseException) -> CellResult:
     return {"status": "failed", "reason": reason}
 
 
-def tidy_row(key: str, factors: Row, result: CellResult | None) -> Row:
+def tidy_row(key: str, factors: Row, result: CellResult | None, classes: Ints | None = None) -> Row:
     """Flatten a cell's factors and result into one row, with a value for each of `COLUMNS`.
 
-    `result` is None for a cell that has not been run.
+    `result` is None for a cell that has not been run. The `accuracy` needs the true `classes`.
     """
     result = result or {"status": "missing"}
     summary = result.get("summary", {})
@@ -228,6 +274,7 @@ def tidy_row(key: str, factors: Row, result: CellResult | None) -> Row:
         **summary,
         **summary.get("usage", {}),
         **summary.get("circuit", {}),
+        **summary.get("comparator", {}),
         **factors,
         "status": result["status"],
         "note": result.get("reason") or " ".join(summary.get("warnings", {}).values()) or None,
@@ -237,4 +284,23 @@ def tidy_row(key: str, factors: Row, result: CellResult | None) -> Row:
     if ledger := summary.get("ledger"):
         values["samples"] = ledger["total"]
         values["kept_share"] = ledger["kept"] / ledger["total"]
+    if pairs := summary.get("pair_confusion"):
+        values["ari"] = _adjusted_rand_index(pairs)
+    if summary and classes is not None:
+        values["accuracy"] = count_correct_labels(classes, summary["labels"]) / len(classes)
     return {column: values.get(column) for column in COLUMNS}
+
+
+def _adjusted_rand_index(pairs: dict[str, float]) -> float:
+    """Compute scikit-learn's adjusted Rand index from a summary's `pair_confusion`.
+
+    Every release stored those shares, so this needs neither the records nor their classes.
+    """
+    together = pairs["together_in_both"]
+    apart = pairs["apart_in_both"]
+    split = pairs["split"]
+    joined = pairs["joined"]
+    if split == joined == 0:
+        return 1.0
+    denominator = (together + split) * (split + apart) + (together + joined) * (joined + apart)
+    return 2 * (together * apart - split * joined) / denominator

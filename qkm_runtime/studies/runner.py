@@ -2,15 +2,21 @@
 
 import contextlib
 import os
+import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.reports.study_rows import Row
 from qkm_runtime.studies.cells import Cell
-from qkm_runtime.studies.spec import expand_spec, read_spec
+from qkm_runtime.studies.spec import expand_spec, read_spec, unused_factor_warnings
 from qkm_runtime.studies.store import Store
 from qkm_runtime.studies.workers import run_cells
+from qkm_runtime.utils.arrays import Ints
 from qkm_runtime.utils.checks import check_integer
 
 ProgressCallback = Callable[[int, int], object]
@@ -47,19 +53,47 @@ def run_study(
         [(2, 'done'), (3, 'done')]
         >>> load_study("my-study") == rows
         True
+        >>> load_labels("my-study", rows[0]).shape
+        (16,)
     """
     store = Store(Path(out).expanduser())
     data_folder = Path()
     if isinstance(study, str | os.PathLike):
         data_folder = Path(study).parent
         study = read_spec(study)
-    cells = expand_spec(study, data_folder, store.conventions())
+    cells = expand_spec(study, data_folder, store.auto_values())
+    for message in unused_factor_warnings(study, cells):
+        warnings.warn(message, QkmWarning, stacklevel=2)
     return run_missing_cells(store, cells, workers, scheduler, on_progress)
 
 
 def load_study(out: str | os.PathLike[str]) -> list[Row]:
     """Return the rows of a stored study. A run that has not been made has the status "missing"."""
     return Store(Path(out).expanduser()).rows()
+
+
+def load_labels(out: str | os.PathLike[str], row: Mapping[str, Any]) -> Ints:
+    """Return the labels of one run of a stored study, with the shape (n_records,).
+
+    Args:
+        out: The study's folder.
+        row: The run's row, from `run_study`, `load_study`, `results.csv` or a data frame of them.
+
+    Raises:
+        InputError: The folder holds no finished run for that row.
+    """
+    try:
+        key = str(row["cell"])
+    except (LookupError, TypeError):
+        key = ""
+    if not re.fullmatch("[0-9a-f]+", key):
+        raise InputError("row must be one row of a study, with its column 'cell'.")
+    result = Store(Path(out).expanduser()).result(key)
+    if result is None:
+        raise InputError(f"{out} holds no result for this row. Is it the folder of its study?")
+    if result["status"] != "done":
+        raise InputError(f"This run has no labels, since it failed: {result['reason']}")
+    return np.array(result["summary"]["labels"])
 
 
 def run_missing_cells(

@@ -1,9 +1,11 @@
 """Read and write a study's folder.
 
 study.json        the manifest: the format, what "auto" stands for, and each cell's factors
+                  and the name of its true classes
 cells/KEY.json    a cell's factors, the names of its inputs, and its result
-inputs/NAME.npy   records or comparator angles, stored once for all the cells that use them
+inputs/NAME.npy   records, classes and the like, stored once for all the cells that use them
 results.csv       a row for each cell, derived from the files above
+table.csv, .tex   the medians over seeds, derived likewise
 study.lock        held by the study that is writing to the folder
 """
 
@@ -11,23 +13,28 @@ import io
 import json
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
-from qkm_runtime.clustering.metrics import sse
-from qkm_runtime.data.output import delimited_bytes
+from qkm_runtime.clustering.metrics import pair_confusion, sse
+from qkm_runtime.data import BUILTIN_NAMES
 from qkm_runtime.errors import InputError, QkmWarning
-from qkm_runtime.legacy import Conventions, study_manifest
+from qkm_runtime.legacy import study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row
-from qkm_runtime.studies.cells import Cell, CellResult, tidy_row
-from qkm_runtime.utils.arrays import Floats
+from qkm_runtime.reports.study_tables import write_csv, write_table
+from qkm_runtime.runs.validation import true_classes
+from qkm_runtime.studies.cells import Cell, CellResult, same_input, tidy_row
+from qkm_runtime.studies.data_sets import load_built_in
+from qkm_runtime.studies.methods import AutoValues
+from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.files import write_atomically
-from qkm_runtime.utils.hashing import digest, same_values
+from qkm_runtime.utils.hashing import digest
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -73,12 +80,12 @@ class Store:
         finally:
             lock.release()
 
-    def conventions(self) -> Conventions:
+    def auto_values(self) -> AutoValues:
         """Return what "auto" stood for when the study began."""
         if not (self.folder / MANIFEST).exists():
-            return Conventions()
+            return AutoValues()
         manifest = self.manifest()
-        return Conventions(manifest["auto"], manifest["max_iter"])
+        return AutoValues(manifest["auto"], manifest["max_iter"])
 
     def set_grid(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid, and delete results of other input under their keys.
@@ -86,16 +93,17 @@ class Store:
         Other cells of an earlier grid stay, and may be used again.
         """
         grid = {cell.key: cell.factors for cell in cells}
-        conventions = self.conventions()
+        auto = self.auto_values()
         manifest = {
             "format": FORMAT_VERSION,
-            "auto": conventions.auto_variant,
-            "max_iter": conventions.max_iter,
+            "auto": auto.variant,
+            "max_iter": auto.max_iter,
             "cells": grid,
         }
         try:
             (self.folder / "cells").mkdir(exist_ok=True)
             (self.folder / "inputs").mkdir(exist_ok=True)
+            manifest["classes"] = self._save_classes(cells)
             # These go first, so that the new grid never lists them, even after a crash.
             for cell in cells:
                 if not self._holds_result_of(cell):
@@ -147,8 +155,26 @@ class Store:
 
     def rows(self, cells: Sequence[Cell] | None = None) -> list[Row]:
         """Return a tidy row for each of `cells`, or by default for each cell of the stored grid."""
-        grid = self.manifest()["cells"] if cells is None else {c.key: c.factors for c in cells}
-        return [tidy_row(key, factors, self.result(key)) for key, factors in grid.items()]
+        if cells is not None:
+            return [
+                tidy_row(cell.key, cell.factors, self.result(cell.key), cell.data.classes)
+                for cell in cells
+            ]
+        manifest = self.manifest()
+        load_classes = cache(self._load_classes)
+        built_in_classes = cache(_built_in_classes)
+        rows = []
+        for key, factors in manifest["cells"].items():
+            result = self.result(key)
+            if "classes" in manifest:
+                classes = load_classes(manifest["classes"].get(key))
+            else:
+                # Earlier releases stored no classes, but a built-in set's can be made again.
+                classes = built_in_classes(factors["data"], factors["n_records"])
+            if not _was_scored_against(result, classes):
+                classes = None
+            rows.append(tidy_row(key, factors, result, classes))
+        return rows
 
     def versions(self) -> list[str]:
         """Return a line of text for each set of library versions that made some of the runs."""
@@ -160,9 +186,11 @@ class Store:
         return sorted(lines)
 
     def save_rows(self, rows: Sequence[Row]) -> None:
-        """Write `results.csv`."""
+        """Write `results.csv`, and the medians over seeds as `table.csv` and `table.tex`."""
         body = ([row[column] for column in COLUMNS] for row in rows)
         write_csv(self.folder / "results.csv", [COLUMNS, *body])
+        write_table(rows, self.folder / "table.csv")
+        write_table(rows, self.folder / "table.tex")
 
     def _cell_path(self, key: str) -> Path:
         return self.folder / "cells" / f"{key}.json"
@@ -170,7 +198,7 @@ class Store:
     def _input_path(self, name: str) -> Path:
         return self.folder / "inputs" / f"{name}.npy"
 
-    def _save_input(self, array: Floats) -> str:
+    def _save_input(self, array: Floats | Ints) -> str:
         """Store an array once for all the cells that use it, and return its name."""
         name = digest(array)
         if not self._input_path(name).exists():
@@ -178,6 +206,23 @@ class Store:
             np.save(content, array)
             write_atomically(self._input_path(name), content.getvalue())
         return name
+
+    def _save_classes(self, cells: Sequence[Cell]) -> dict[str, str]:
+        """Store each data set's true classes, and return their name for each cell that has any."""
+        data_sets = {cell.data for cell in cells}
+        names = {
+            data: self._save_input(data.classes) for data in data_sets if data.classes is not None
+        }
+        return {cell.key: names[cell.data] for cell in cells if cell.data in names}
+
+    def _load_classes(self, name: str | None) -> Ints | None:
+        """Return the classes that have this name, or None if their file is missing or damaged."""
+        if name is None:
+            return None
+        try:
+            return np.asarray(np.load(self._input_path(name)))
+        except (OSError, EOFError, ValueError):
+            return None
 
     def _holds_result_of(self, cell: Cell) -> bool:
         """Return whether the file under the cell's key is a result for the cell's own input."""
@@ -187,14 +232,33 @@ class Store:
                 return _summary_fits(stored["outcome"]["summary"], cell.data.records)
             names = stored["inputs"]
             return all(
-                self._is_stored_input(names[kind], array) for kind, array in cell.inputs.items()
+                self._is_stored_input(kind, names[kind], array)
+                for kind, array in cell.inputs.items()
             )
         except (FileNotFoundError, EOFError, ValueError, LookupError, TypeError):
             return False
 
-    def _is_stored_input(self, name: str, array: Floats) -> bool:
+    def _is_stored_input(self, kind: str, name: str, array: Floats) -> bool:
         # The name is a hash of every digit, so an equal name spares reading the file.
-        return name == digest(array) or same_values(np.load(self._input_path(name)), array)
+        return name == digest(array) or same_input(kind, np.load(self._input_path(name)), array)
+
+
+def _built_in_classes(name: str, n_records: int) -> Ints | None:
+    """Return the true classes of the built-in set of this name, or None if there is no such set."""
+    if name not in BUILTIN_NAMES:
+        return None
+    dataset = load_built_in(name, n_records)
+    return true_classes(dataset.truth, len(dataset.features))
+
+
+def _was_scored_against(result: CellResult | None, classes: Ints | None) -> bool:
+    """Return whether a result's labels and these classes give the pair confusion that it stored."""
+    summary = (result or {}).get("summary", {})
+    stored = summary.get("pair_confusion")
+    if classes is None or not stored or len(classes) != len(summary["labels"]):
+        return False
+    shares = pair_confusion(classes, summary["labels"])
+    return all(math.isclose(share, stored[name]) for name, share in shares.items())
 
 
 def _summary_fits(summary: dict[str, Any], records: Floats) -> bool:
@@ -222,9 +286,3 @@ def _is_hashed_coarsely(column: Floats) -> bool:
     """Return whether far values make a cell's key blind to changes in this column."""
     gaps = np.diff(np.unique(column))
     return len(gaps) > 0 and bool(gaps.sum() > _COARSE_RANGE * np.median(gaps))
-
-
-def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """Write rows as a CSV file in one step, with None as an empty field."""
-    fields = (["" if value is None else value for value in row] for row in rows)
-    write_atomically(path, delimited_bytes(fields, ",", "."))

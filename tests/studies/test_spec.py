@@ -48,7 +48,9 @@ def test_other_data_is_refused_with_what_data_takes(tmp_path, data):
 
 def test_a_key_for_files_is_not_ignored_for_a_table_in_memory(tmp_path):
     with pytest.raises(QkmError, match="label_column applies to files"):
-        run_study({"data": pd.DataFrame(RECORDS), "k": 2, "label_column": 0}, tmp_path)
+        run_study({"data": RECORDS, "k": 2, "label_column": 0}, tmp_path)
+    with pytest.raises(QkmError, match="fill_missing applies to files"):
+        run_study({"data": pd.DataFrame(RECORDS), "k": 2, "fill_missing": True}, tmp_path)
 
 
 def test_keep_totals_reads_a_last_row_of_sums_as_a_record(tmp_path):

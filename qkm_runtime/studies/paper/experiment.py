@@ -9,8 +9,9 @@ from qkm_runtime.reports.page import Card
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.studies.cells import Cell
 from qkm_runtime.studies.paper.published import Scores
-from qkm_runtime.studies.spec import Spec, expand_spec
+from qkm_runtime.studies.spec import expand_spec
 from qkm_runtime.studies.store import Store
+from qkm_runtime.studies.values import Spec
 
 SYNTHETIC_SETS = ("aniso", "blobs", "blobs2", "moon")
 SCORE_HEADER = ("Iterations", "Similarity %", "SSE", "Silhouette", "V-measure")

@@ -11,7 +11,7 @@ from qkm_runtime.clustering.space import embed
 from qkm_runtime.data import builtin_dataset, standardize
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card
-from qkm_runtime.reports.study_report import plot_study
+from qkm_runtime.reports.study_plots import plot_study
 from qkm_runtime.studies.cells import tidy_row
 from qkm_runtime.studies.paper.experiment import SYNTHETIC_SETS, Experiment, Results, paper_spec
 

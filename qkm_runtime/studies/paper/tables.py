@@ -37,7 +37,7 @@ from qkm_runtime.studies.paper.experiment import (
     median_measure,
     paper_spec,
 )
-from qkm_runtime.studies.spec import Spec
+from qkm_runtime.studies.values import Spec
 
 HARDWARE_VARIANTS = ("1:1", "1:k")
 HARDWARE_ENCODINGS = ("ffqram-literal", "ffqram")

@@ -1,0 +1,32 @@
+"""Take an array to a paper's table and figure: ARI against two sources of noise, all simulated.
+
+It takes a few minutes, and goes on where it was stopped. An argument sets the number of seeds.
+"""
+
+import sys
+
+import matplotlib.pyplot as plt
+from sklearn.datasets import make_blobs
+
+from qkm_runtime.reports import plot_study, write_table
+from qkm_runtime.studies import run_study
+
+X, y = make_blobs(60, cluster_std=1.2, random_state=2)
+study = {
+    "data": {"blobs": (X, y)},
+    "k": 3,
+    "comparator": ["hadamard", "inversion", "swap"],
+    "variant": "1:1",
+    "shots": 256,
+    "backend": "fake_manila",
+    "noise": ["readout", "gate"],
+    "noise_scale": [0, 1, 2, 4, 8, 16],
+    "seeds": int(sys.argv[1]) if len(sys.argv) > 1 else 5,
+    "baselines": ["kmeans"],
+}
+rows = run_study(study, "paper-study")
+
+write_table(rows, "paper-study/ari.tex", ["ari", "accuracy", "qpu_seconds"])
+plt.rcParams["pdf.fonttype"] = 42  # Many journals refuse the default, Type 3.
+ax = plot_study(rows, "ari", x="noise_scale", hue="comparator", col="noise")
+ax.figure.savefig("paper-study/ari.pdf")

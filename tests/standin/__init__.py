@@ -13,6 +13,7 @@ Settings, as attributes of `ibm`:
     open_plan = False            True refuses dedicated sessions (1352)
     max_executions = 10_000_000  a larger job gets 1520 ...
     oversize = "fail"            ... as a failed job, or with "refuse" at submit
+    max_control_instructions     a job with more on one qubit, over all its rows, fails with 6073
     max_job_seconds = 10_800     a longer job ends with 1305, as does one over max_execution_time
     usage_limit_reached = False  True, or spending usage_limit_seconds, exhausts the instance ...
     over_limit = "queue"         ... and jobs stay queued, or with "refuse" submits get a 409
@@ -43,10 +44,15 @@ Actions:
     fail_jobs(code, reason, times=1, seconds=2.0), stop_failing_jobs()
     relabel(job_id, status)      report any status for a job
     add_instance(name, open_plan=, devices=)
+    save_account(name, open_plan=, devices=)   a named account, with a token and an instance
     add_device(name, queue_length=0)   any that has a fake, or "ibm_phoenix", a Nighthawk r2
+    add_device("mock_quito")     a mock device: free, random, hidden, with no Sessions, and not on
+                                 the Open Plan. It serves the dry runs of ibm_quito.
     advance(seconds)             let wall-clock time pass in the sessions
     expire_sessions(queued_end_as="failed" | "cancelled")
     devices[name].queue_length, devices[name].recalibrate(...)
+    devices[name].retired        True hides it and refuses its jobs. Those that it has stay.
+    devices[name].calibration_ids   those that it offers: None and "slow_gates"
 
 Records:
     jobs                         the bill: every accepted `Job`, in order; also job(id), completed

@@ -20,6 +20,7 @@ NO_SESSIONS_ON_PLAN = 1352
 INVALID_CIRCUIT = 1517
 TOO_MANY_EXECUTIONS = 1520
 BAD_DELAY = 1602
+TOO_MANY_INSTRUCTIONS = 6073
 LEAST_DELAY_ON_HERON = 20e-6
 _OVERSIZE_REASON = "The job exceeds the system limit on the number of executions."
 _CLOSED_REASON = "Session has been closed."
@@ -49,6 +50,7 @@ class Cloud:
         self.seed = seed
         self.open_plan = False
         self.max_executions = 10_000_000
+        self.max_control_instructions = 26_800_000
         self.oversize = "fail"
         self.max_job_seconds = 3 * 3600
         self.usage_limit_reached = False
@@ -112,10 +114,10 @@ class Cloud:
         """Report this status for the job, whatever its state. None ends that."""
         self.job(job_id).label = status
 
-    def add_instance(self, name, *, open_plan, devices):
-        """A further instance of the account, with no usage limit. Returns its CRN."""
+    def add_instance(self, name, *, open_plan, devices, token=login.TOKEN):
+        """A further instance of the token's account, with no usage limit. Returns its CRN."""
         crn = login.INSTANCE.replace(":instance:", f":{name}:")
-        self.other_instances[crn] = Instance(name, open_plan, devices)
+        self.other_instances[crn] = Instance(name, open_plan, devices, token)
         return crn
 
     def add_device(self, name, queue_length=0):
@@ -194,9 +196,12 @@ class Cloud:
         if mode == "dedicated" and open_plan:
             message = "You are not authorized to run a session when using the open plan."
             raise Refusal(400, message, self.session_refusal)
+        if mode == "dedicated" and self.devices[backend].is_mock:
+            raise Refusal(400, "Sessions are not supported on mock devices.")
         longest = 600 if open_plan else 8 * 3600
         session_id = f"session-{len(self.sessions) + 1:04}"
         self.sessions.append(Session(session_id, backend, mode, min(max_ttl or longest, longest)))
+        self.sessions[-1].instance = instance
         return self.sessions[-1]
 
     @_locked
@@ -226,7 +231,9 @@ class Cloud:
 
     @_locked
     def poll(self, job):
-        if not job.pending or self._held or job.label or self.is_exhausted(job.instance):
+        if not job.pending or self._held or job.label:
+            return
+        if self.is_exhausted(job.instance) and not job.is_mock:
             return
         if job.running_polls < self.running_polls:
             job.running_polls += 1
@@ -237,8 +244,12 @@ class Cloud:
     def _keep_to_the_rate(self):
         """The clock moves on by the wait, so that the client need not really wait."""
         most, times = self.submits_a_minute, self._submitted_at
-        if most and len(times) >= most and (wait := times[-most] + 60 - self.now) > 1e-9:
-            self.advance(wait)
+        if most and len(times) >= most and (opens_at := times[-most] + 60) > self.now + 1e-9:
+            # The queue moves during the wait. Otherwise a job would be billed on top of the wait
+            # or within it, according to whether its poll or this submit came first.
+            for job in self.jobs:
+                self.poll(job)
+            self.advance(max(opens_at - self.now, 0))
             raise Refusal(429, "Too many job submissions.")
         times.append(self.now)
 
@@ -272,7 +283,8 @@ class Cloud:
             self._contents[content] += 1
             job.end("Completed", seconds=self._seconds_of(job))
         self.now += job.seconds
-        self._billed_alone += job.seconds * (job.session is None)
+        if job.session is None and not job.is_mock:
+            self._billed_alone += job.seconds
 
     def _seconds_of(self, job):
         shots = job.full_seconds - SECONDS_PER_JOB
@@ -282,6 +294,8 @@ class Cloud:
     def _validation_failure(self, job):
         if job.executions > self.max_executions:
             return TOO_MANY_EXECUTIONS, _OVERSIZE_REASON
+        if job.program.control_instructions() > self.max_control_instructions:
+            return TOO_MANY_INSTRUCTIONS, "The size of the job exceeds the memory limits."
         if unsupported := self.devices[job.backend].unsupported(sorted(job.program.operations)):
             name, qubits = unsupported
             reason = f"The instruction {name} on qubits {qubits} is not supported by the target."

@@ -21,6 +21,8 @@ _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 
 @functools.cache
 def _snapshot(name, kind):
+    if name.startswith("mock_"):
+        return _snapshot(name.replace("mock_", "ibm_"), kind) | {"backend_name": name}
     if name == "ibm_phoenix":
         changes = _NIGHTHAWK_R2 if kind == "conf" else {}
         return _snapshot("ibm_berlin", kind) | changes | {"backend_name": name}
@@ -34,6 +36,9 @@ class Device:
         self.name = name
         self.queue_length = queue_length
         self.online = True
+        self.retired = False
+        self.is_mock = name.startswith("mock_")
+        self.calibration_ids = {None, "slow_gates"}
         # Both are shared between tests, so replace them and never edit them in place.
         self.configuration = _snapshot(name, "conf")
         self.properties = _snapshot(name, "props")

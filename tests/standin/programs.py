@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 
 import numpy as np
 from ibm_quantum_schemas.common import CompressedTensorModel
@@ -13,6 +14,12 @@ from samplomatic.quantum_program import SamplexItem
 
 from .simulation import sample_registers
 
+# From IBM's guide to job limits. Each circuit also has an `init` on every qubit.
+_CONTROL_INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
+_CONTROL_INSTRUCTIONS |= {"cx": 5, "cz": 5, "ecr": 5, "init": 50}
+CHUNK_START = "2026-01-02T03:04:05+00:00"
+CHUNK_STOP = "2026-01-02T03:04:07+00:00"
+
 
 class Program:
     def __init__(self, params):
@@ -21,6 +28,7 @@ class Program:
         self._items = program.items
         self.shots = program.shots
         self.rep_delay = params["options"].get("rep_delay")
+        self.wants_timing = params["options"].get("scheduler_timing", False)
         self.circuits = [item.circuit for item in self._items]
         self.rows = [_parameter_rows(item) for item in self._items]
         self.sizes = [math.prod(item.shape) for item in self._items]
@@ -46,16 +54,37 @@ class Program:
         ]
         return all(np.isfinite(angles).all() for angles in (fixed, *self.rows))
 
-    def run(self, seed, bad_starts=0.0):
+    def control_instructions(self):
+        """Those of the busiest qubit, with every row counted."""
+        by_qubit = Counter()
+        for circuit, size in zip(self.circuits, self.sizes, strict=True):
+            for name, qubits in _operations(circuit):
+                for qubit in qubits:
+                    by_qubit[qubit] += size * _CONTROL_INSTRUCTIONS.get(name, 0)
+        return max(by_qubit.values(), default=0) + _CONTROL_INSTRUCTIONS["init"] * sum(self.sizes)
+
+    def run(self, seed, bad_starts=0.0, random=False):
         """The body of the results reply."""
         rng = np.random.default_rng(seed)
         data = [
-            {"results": _tensors(_run_item(item, self.shots, rng, bad_starts)), "metadata": {}}
+            {
+                "results": _tensors(_run_item(item, self.shots, rng, bad_starts, random)),
+                "metadata": {"scheduler_timing": _schedule(item) if self.wants_timing else None},
+            }
             for item in self._items
+        ]
+        parts = [
+            {
+                "idx_item": index,
+                "size": size,
+                "permutation": list(range(len(item.shape))),
+                "element_range": (0, size, 1),
+            }
+            for index, (item, size) in enumerate(zip(self._items, self.sizes, strict=True))
         ]
         return QuantumProgramResultModel(
             data=data,
-            metadata={"chunk_timing": []},
+            metadata={"chunk_timing": [{"start": CHUNK_START, "stop": CHUNK_STOP, "parts": parts}]},
             passthrough_data=self._model.quantum_program.passthrough_data,
             semantic_role=self._model.quantum_program.semantic_role,
         ).model_dump_json()
@@ -119,7 +148,12 @@ def _work_hashes(circuit, rows):
     return [_digest(prefix + row.tobytes()) for row in _rounded(rows)]
 
 
-def _run_item(item, shots, rng, bad_starts):
+def _schedule(item):
+    depth = item.circuit.depth()
+    return {"timing": f"main,circuit,Qubit 0,0,{depth},play\n", "circuit_duration": depth}
+
+
+def _run_item(item, shots, rng, bad_starts, random):
     if isinstance(item, SamplexItem):
         item.samplex.finalize()
         outputs = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
@@ -128,6 +162,8 @@ def _run_item(item, shots, rng, bad_starts):
         outputs, values = {}, item.circuit_arguments
     registers = sample_registers(item.circuit, _as_rows(values), shots, rng, bad_starts)
     for name, bits in registers.items():
+        if random:
+            bits = rng.random(bits.shape) < 0.5
         outputs[name] = bits.reshape(*item.shape, *bits.shape[1:])
     return outputs
 

@@ -20,6 +20,7 @@ class Instance:
     name: str
     open_plan: bool
     devices: list
+    token: str  # of its account
 
 
 @dataclass(eq=False)
@@ -33,6 +34,7 @@ class Session:
     elapsed_time: float = 0.0  # billed: its jobs' time and, if dedicated, idle time too
     age: float = 0.0  # wall-clock time since its first job ran
     started: bool = False
+    instance: str | None = None
     jobs: list = field(default_factory=list, repr=False)
 
     @property
@@ -55,6 +57,7 @@ class Job:
     max_execution_time: int | None
     private: bool
     instance: str
+    calibration_id: str | None
     program: Program = field(repr=False)
     state: str = "Queued"  # then "Running", and "Completed", "Failed" or "Cancelled"
     code: int | None = None
@@ -75,6 +78,10 @@ class Job:
     @property
     def pending(self):
         return self.state in ("Queued", "Running")
+
+    @property
+    def is_mock(self):
+        return self.backend.startswith("mock_")
 
     @property
     def session_id(self):
@@ -118,7 +125,7 @@ class Job:
 
     def end(self, state, code=None, reason=None, seconds=0.0):
         self.state, self.code, self.reason, self.seconds = state, code, reason, seconds
-        if self.session and seconds:
+        if self.session and seconds and not self.is_mock:
             self.session.started = True
             self.session.elapsed_time += seconds
             self.session.age += seconds

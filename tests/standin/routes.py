@@ -12,7 +12,7 @@ API_PREFIX = "/experimental"
 
 
 def _device(cloud, name):
-    if name not in cloud.devices:
+    if name not in cloud.devices or cloud.devices[name].retired:
         raise Refusal(404, f"Backend not found: {name}.")
     return cloud.devices[name]
 
@@ -47,27 +47,41 @@ def _instance(request):
     return request.headers.get("Service-CRN")
 
 
+def _includes_mocks(request):
+    return request.parameter("include_mocks", "").lower() == "true"
+
+
+def _calibrated_device(cloud, request):
+    device = _device(cloud, request.subject)
+    if request.parameter("calibration_id") not in device.calibration_ids:
+        raise Refusal(404, "Calibration not found.")
+    return device
+
+
 def backends(cloud, request):
     other = cloud.other_instances.get(_instance(request))
     names = other.devices if other else cloud.own_devices or cloud.devices
+    shows_mocks = _includes_mocks(request) and not (other or cloud).open_plan
     devices = [
         {
             "name": device.name,
             "status": {"name": "online" if device.online else "offline"},
             "qubits": device.configuration["n_qubits"],
             "queue_length": device.queue_length,
+            "class": "mock" if device.is_mock else "qpu",
         }
         for device in map(cloud.devices.get, names)
+        if not device.retired and (shows_mocks or not device.is_mock)
     ]
     return json_reply({"devices": devices})
 
 
 def configuration(cloud, request):
-    return json_reply(_device(cloud, request.subject).configuration)
+    return json_reply(_calibrated_device(cloud, request).configuration)
 
 
 def properties(cloud, request):
-    return json_reply(_device(cloud, request.subject).properties)
+    return json_reply(_calibrated_device(cloud, request).properties)
 
 
 def backend_status(cloud, request):
@@ -145,6 +159,7 @@ def submit(cloud, request):
         max_execution_time=payload.get("cost"),
         private=payload.get("private", False),
         instance=_instance(request),
+        calibration_id=payload.get("calibration_id"),
         program=Program(payload["params"]),
     )
     return json_reply({"id": job.id, "backend": job.backend, "session_id": job.session_id})
@@ -179,6 +194,8 @@ def _matches(job, request):
         "pending": "true" if job.pending else "false",
         "program": "executor",
     }
+    if job.instance != _instance(request) or (job.is_mock and not _includes_mocks(request)):
+        return False
     has_tags = set(job.tags).issuperset(request.query.get("tags", []))
     return has_tags and all(request.parameter(k, value) == value for k, value in fields.items())
 
@@ -205,7 +222,7 @@ def results(cloud, request):
         return Reply(200, job.reason) if job.reason else Reply(204)
     if job.result is None:
         seed = [cloud.seed, int(job.program.content, 16), job.repeat]
-        job.result = job.program.run(seed, job.bad_starts)
+        job.result = job.program.run(seed, job.bad_starts, random=job.is_mock)
     elif job.private:
         return Reply(204)
     return Reply(200, job.result)

@@ -55,6 +55,13 @@ class StandIn(Cloud):
         """A new, real service. `environment` must be in force, as it is under the fixture."""
         return QiskitRuntimeService()
 
+    def save_account(self, name, *, open_plan, devices):
+        """Save an account with its own token and one instance, both named so. Returns its CRN."""
+        token = f"{self.token}-{name}"
+        crn = self.add_instance(name, open_plan=open_plan, devices=devices, token=token)
+        QiskitRuntimeService.save_account(token=token, url=self.url, instance=crn, name=name)
+        return crn
+
     def count(self, route):
         return sum(request.route == route for request in self.requests)
 

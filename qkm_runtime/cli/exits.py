@@ -1,6 +1,5 @@
 """Turn errors into messages and exit codes, and say how a stopped command can go on."""
 
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ import typer
 from qkm_runtime.cli.console import notify
 from qkm_runtime.errors import BudgetError, InputError, QkmError, RunStoppedError
 from qkm_runtime.utils.flag_names import use_flag_names
+from qkm_runtime.utils.shell import join_command
 
 FAILED = 1
 BAD_INPUT = 2
@@ -53,7 +53,7 @@ def advise_resuming(folder: Path | None) -> Iterator[None]:
         raise
     except (KeyboardInterrupt, QkmError) as stop:
         if folder is not None:
-            command = f"qkm resume {shlex.quote(str(folder))}"
+            command = join_command(["qkm", "resume", folder])
             if isinstance(stop, BudgetError):
                 command += f" --max-qpu-seconds {stop.budget_needed or 'SECONDS'}"
             stop.add_note(f"To go on: {command}")

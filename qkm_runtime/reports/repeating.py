@@ -1,6 +1,5 @@
 """Write the command, or the Python call, that repeats a fit."""
 
-import shlex
 from typing import Any
 
 from qkm_runtime.clustering.settings import default_max_iter
@@ -9,6 +8,7 @@ from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.utils.flag_names import flag_arguments
+from qkm_runtime.utils.shell import join_command
 
 # The engine's options that can change a fit's result or its cost.
 _RELEVANT_OPTIONS = (
@@ -52,7 +52,7 @@ def _command(k: int, parameters: dict[str, Any], notes: Notes) -> str:
     swept_ks = notes.get("sweep")
     ks = f"{min(swept_ks)}-{max(swept_ks)}" if swept_ks else str(k)
     flags = [word for name, value in parameters.items() for word in flag_arguments(name, value)]
-    return shlex.join(["qkm", "fit", *notes["arguments"], "-k", ks, *flags])
+    return join_command(["qkm", "fit", *notes["arguments"], "-k", ks, *flags])
 
 
 def _python_call(

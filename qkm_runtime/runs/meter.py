@@ -118,6 +118,10 @@ class DelayTrial:
         return DelayChoice.KEEP
 
 
+class OtherInputError(Exception):
+    """A request that was recalled from the journal turned out to be of other input."""
+
+
 class EngineMeter:
     """The meter of one start of a fit, or of one prediction.
 
@@ -130,6 +134,8 @@ class EngineMeter:
         n_records: The size of the data, which is part of the key of the chosen block size.
         share: The fit's budget, if it has one on a shared engine.
         collision: Above 0 if the journal holds other input with the same hash as this work's.
+        is_unproven: Whether the requests stored under `name` may be of other input. `measure` then
+            raises `OtherInputError` for one whose angles are not those of this input.
         records_to_check: Records on which `prepare` checks that a custom comparator matches nearer
             pairs more often, and warns if it does the reverse.
 
@@ -152,6 +158,7 @@ class EngineMeter:
         n_records: int,
         share: BudgetShare | None = None,
         collision: int = 0,
+        is_unproven: bool = False,
         records_to_check: Floats | None = None,
     ) -> None:
         self.runtime = runtime
@@ -164,6 +171,7 @@ class EngineMeter:
         self._n_records = n_records
         self._share = share
         self._collision = collision
+        self._is_unproven = is_unproven
         self._records_to_check = records_to_check
         # The bills so far over their forecasts: for a job, and for an execution.
         self._price_factors = [1.0, 1.0]
@@ -206,6 +214,9 @@ class EngineMeter:
     async def measure(self, rows: Rows) -> Tallies:
         """Run the rows as one request, or read its counts from the journal, and tally them."""
         runtime = self.runtime
+        if self._is_unproven and np.isnan(rows.records).any():
+            # The recalled design asks for the direction of a point that is now zero.
+            raise OtherInputError
         angles = self.comparator.angle_rows(rows.records, rows.centroids)
         if self._is_custom and not self.request_keys:
             self.check_can_match(rows)
@@ -299,7 +310,10 @@ class EngineMeter:
             name = f"{name}-input{self._collision}"
         if design is not None:
             # A design that is recalled keeps its key, even if its angles come out otherwise now.
-            return decisions.request_once(self._next_decision_key(), name, design)
+            key = decisions.request_once(self._next_decision_key(), name, design)
+            if self._is_unproven and key != name:
+                raise OtherInputError
+            return key
         if not self._is_custom:
             return name
         # A custom circuit may scale up a difference that the rounding hides.

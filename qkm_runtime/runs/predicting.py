@@ -1,6 +1,10 @@
 """Measuring new records against a finished fit's centres."""
 
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +20,7 @@ from qkm_runtime.devices.ibm.account import LEAST_BUSY
 from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
-from qkm_runtime.runs.meter import EngineMeter
+from qkm_runtime.runs.meter import EngineMeter, OtherInputError
 from qkm_runtime.runs.problem import Problem, require_comparator
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.arrays import Floats
@@ -24,6 +28,8 @@ from qkm_runtime.utils.hashing import digest, rounded, same_values
 
 # A shift by this share of a column's range is negligible unless the column has far values.
 _NEGLIGIBLE_SHARE_OF_RANGE = 3e-11
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +54,28 @@ class Predictor:
         settings = self._settings_for("predict")
         validation.check_embeddable(records, settings.embedding)
         points = self.frame.to_points(records)
-        async with config.open(self._folder(config)) as runtime:
-            await runtime.device()
-            meter, seed = self._meter_and_seed(runtime, "predict", points, settings)
+
+        async def work(meter: EngineMeter, seed: str) -> Assignment:
             strategy = await open_strategy(meter, settings, points, None, seed)
             return await strategy.assign(self.frame.to_points(self.centres))
+
+        async with config.open(self._folder(config)) as runtime:
+            await runtime.device()
+            return await self._run(work, runtime, "predict", points, settings)
 
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
         """Measure the distance from each record to each centre, as (n_records, n_clusters)."""
         settings = self._settings_for("transform")
         points = self.frame.to_points(records)
         centres = self.frame.to_points(self.centres)
-        async with config.open(self._folder(config)) as runtime:
-            meter, seed = self._meter_and_seed(runtime, "transform", points, settings)
+
+        async def work(meter: EngineMeter, seed: str) -> Floats:
             strategy = await open_margin_strategy(meter, settings, points, None, seed)
             squares, _ = await strategy.distances(centres).squares()
+            return squares
+
+        async with config.open(self._folder(config)) as runtime:
+            squares = await self._run(work, runtime, "transform", points, settings)
         # A very far record is measured as a nearer one, but its norm bounds its distances.
         lower_bounds = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
         return np.asarray(float(self.frame.scale) * np.maximum(np.sqrt(squares), lower_bounds))
@@ -85,10 +98,15 @@ class Predictor:
         comparator = settings.comparator if is_linear else DEFAULT
         return replace(settings, variant="1:2", probes="auto", comparator=comparator, **PAPER_ONLY)
 
-    def _meter_and_seed(
-        self, runtime: Runtime, method: str, points: Floats, settings: Settings
-    ) -> tuple[EngineMeter, str]:
-        """Name the work after its input, so that a repeated call finds its paid counts.
+    async def _run(
+        self,
+        work: Callable[[EngineMeter, str], Awaitable[_Result]],
+        runtime: Runtime,
+        method: str,
+        points: Floats,
+        settings: Settings,
+    ) -> _Result:
+        """Run `work(meter, seed)` under its input's name, so that a repeat finds its paid counts.
 
         The hash of the input is the seed too, so that calls on other records draw apart.
         """
@@ -98,23 +116,27 @@ class Predictor:
         # Only 1:2 recalls its requests by their order, whatever circuit it has now.
         circuit = digest(settings.comparator, settings.probes) if settings.uses_margins else ""
 
-        name = f"{method}/{input_hash}"
-        collision = 0
-        while not _claim_name(runtime, name, points, centres, circuit):
-            collision += 1
-            name = f"{method}/{input_hash}-{collision}"
-        # An export turns the stored points back into records with these.
-        origin = {**vars(self.frame), "seed": np.array(str(self.summary["seed"]))}
-        runtime.decisions.arrays_once(f"frame:{name}", lambda: origin)
-        meter = EngineMeter(
+        new_meter = partial(
+            EngineMeter,
             runtime,
             require_comparator(settings, self.custom_comparator),
-            name=name,
             place=place,
             n_records=len(points),
-            collision=collision,
         )
-        return meter, input_hash
+
+        name = f"{method}/{input_hash}"
+        if _has_unproven_requests(runtime, name, points, centres):
+            # A request's key is a hash of its angles, which far values do not make coarse.
+            with suppress(OtherInputError):
+                if _was_for_centres(runtime, name, centres):
+                    return await work(new_meter(name=name, is_unproven=True), input_hash)
+        elif _claim_name(runtime, name, points, centres, circuit):
+            return await work(new_meter(name=name), input_hash)
+
+        collision = 1
+        while not _claim_name(runtime, f"{name}-{collision}", points, centres, circuit):
+            collision += 1
+        return await work(new_meter(name=f"{name}-{collision}", collision=collision), input_hash)
 
     def _folder(self, config: RunConfig) -> Folder:
         """Choose one folder for all of a model's paid predictions, so that they share a budget."""
@@ -128,19 +150,30 @@ class Predictor:
         return runs_folder() / f"{name}-predict-{digest(self.centres)[:10]}"
 
 
+def _has_unproven_requests(runtime: Runtime, name: str, points: Floats, centres: Floats) -> bool:
+    """Return whether an earlier release measured under `name`, perhaps for other input.
+
+    It stored no input, and the hash is good evidence unless far values have made it coarse.
+    """
+    decisions = runtime.decisions
+    has_input = decisions.get_arrays(f"input:{name}") is not None
+    if has_input or decisions.get_arrays(f"{name}/0") is None:
+        return False
+    vectors = np.vstack([points, centres])
+    return not same_values(vectors, vectors + _NEGLIGIBLE_SHARE_OF_RANGE * np.ptp(vectors, axis=0))
+
+
+def _was_for_centres(runtime: Runtime, name: str, centres: Floats) -> bool:
+    """Return whether the first design under `name` has these centres."""
+    design = runtime.decisions.get_arrays(f"{name}/0")
+    # A design for `transform` has the origin after them.
+    return design is not None and same_values(design["centroids"][: len(centres)], centres)
+
+
 def _claim_name(runtime: Runtime, name: str, points: Floats, centres: Floats, circuit: str) -> bool:
     """Store a prediction's input under `name`, or return False if other input has that name."""
-    decisions = runtime.decisions
-    key = f"input:{name}"
-    if decisions.get_arrays(key) is None and decisions.get_arrays(f"{name}/0") is not None:
-        # An earlier release measured under this name, and stored no input. The hash is all the
-        # evidence, and it is good unless far values have made its rounding coarse.
-        vectors = np.vstack([points, centres])
-        shifted = vectors + _NEGLIGIBLE_SHARE_OF_RANGE * np.ptp(vectors, axis=0)
-        if not same_values(vectors, shifted):
-            return False
     given = {"points": points, "centres": centres, "circuit": np.array(circuit)}
-    stored = decisions.arrays_once(key, lambda: given)
+    stored = runtime.decisions.arrays_once(f"input:{name}", lambda: given)
     return (
         str(stored["circuit"]) == circuit
         and same_values(stored["points"], points)

@@ -205,6 +205,18 @@ def test_a_prediction_of_an_earlier_release_is_not_paid_for_again(ibm, tmp_path)
     assert len(ibm.jobs) == paid
 
 
+@pytest.mark.parametrize("method", ["predict", "transform"])
+def test_an_earlier_releases_prediction_with_far_values_is_reused(ibm, tmp_path, method):
+    fitted = model(n_clusters=2).fit(BLOBS).set_params(**on_device(run_dir=tmp_path))
+    first = getattr(fitted, method)(TABLE)
+    query(tmp_path, "DELETE FROM legends WHERE place LIKE 'input:%'")
+    paid = len(ibm.jobs)
+    assert getattr(fitted, method)(TABLE).tolist() == first.tolist()
+    assert len(ibm.jobs) == paid
+    getattr(fitted, method)(TABLE[ORDER])
+    assert len(ibm.jobs) > paid
+
+
 def test_a_prediction_is_not_given_the_counts_of_another_circuit(ibm, tmp_path):
     jobs = []
     for comparator in ("hadamard", "one-qubit"):

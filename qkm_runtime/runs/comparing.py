@@ -20,7 +20,7 @@ from qkm_runtime.engine import Canonical, Prepared, check_circuit
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.circuit_function import CircuitTemplate, with_template
 from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.hashing import digest, rounded, same_values
+from qkm_runtime.utils.hashing import digest, rounded, same_angles
 
 # Limits on each kind of test pair. Stored hashes depend on them.
 _MAX_TEST_PAIRS = 2000
@@ -34,6 +34,8 @@ _TEST_RATES = (1e-6, 0.5, 1 - 1e-6)
 # About this many angles are stored with a fit, and a snapshot draws this many records.
 _STORED_ANGLES = 10_000
 _SNAPSHOT_RECORDS = 256
+# A random function is called this often, to find its mean and its scatter.
+_RANDOM_CALLS = 8
 # A probability below this counts as zero.
 _NEGLIGIBLE = 1e-9
 
@@ -81,7 +83,7 @@ def comparator_behaviour(comparator: Comparator, records: Floats) -> Floats:
     """Return a sample of the values behind `hash_comparator`, with a row for each pair.
 
     The hash rounds angles to 1e-7, which hides a change to tiny ones that the circuit scales up.
-    Compare two of these samples with `same_values` to tell such comparators apart.
+    Compare two of these samples with `same_angles` to tell such comparators apart.
     """
     pairs = _test_pairs(records, one_at_a_time=_builds_circuits(comparator))
     values = _behaviour_for(comparator, *pairs)
@@ -98,13 +100,15 @@ class ComparatorSnapshot:
         circuit: A hash of the comparator's circuit and outcomes.
         records: Some of the fit's records, with the shape (n_pairs, n_features).
         centroids: The centroid that each was paired with.
-        angles: The angles and any distances of each pair, or None if they differ on every call.
+        angles: The angles and any distances of each pair. For a random function, their means.
+        scatter: For a random function, each column's widest range over the calls. Otherwise None.
     """
 
     circuit: str
     records: Floats
     centroids: Floats
-    angles: Floats | None
+    angles: Floats
+    scatter: Floats | None = None
 
     @classmethod
     def take(cls, comparator: Comparator, records: Floats, centroids: Floats) -> Self:
@@ -117,19 +121,33 @@ class ComparatorSnapshot:
         partners = np.resize(centroids, sample.shape)
 
         angles = _behaviour_for(comparator, sample, partners)
-        repeats = same_values(angles, _behaviour_for(comparator, sample, partners))
+        scatter = None
+        if not same_angles(angles, _behaviour_for(comparator, sample, partners)):
+            angles, scatter = _mean_and_scatter(comparator, sample, partners)
         circuit = digest(*_circuit_and_outcomes(comparator))
-        return cls(circuit, sample, partners, angles if repeats else None)
+        return cls(circuit, sample, partners, angles, scatter)
 
     def check(self, comparator: Comparator) -> None:
         """Raise `InputError` if `comparator` no longer does what it did."""
         if digest(*_circuit_and_outcomes(comparator)) != self.circuit:
             raise InputError(_CHANGED)
-        if self.angles is None:
-            return
-        angles = _behaviour_for(comparator, self.records, self.centroids)
-        if not same_values(self.angles, angles):
+        if self.scatter is None:
+            angles = _behaviour_for(comparator, self.records, self.centroids)
+        else:
+            # Only what lies beyond the scatter of both samples counts as a change.
+            mean, scatter = _mean_and_scatter(comparator, self.records, self.centroids)
+            allowed = self.scatter + scatter
+            angles = np.clip(self.angles, mean - allowed, mean + allowed)
+        if not same_angles(self.angles, angles):
             raise InputError(_CHANGED)
+
+
+def _mean_and_scatter(
+    comparator: Comparator, records: Floats, centroids: Floats
+) -> tuple[Floats, Floats]:
+    """Return a random function's mean values for each pair, and each column's widest range."""
+    calls = np.array([_behaviour_for(comparator, records, centroids) for _ in range(_RANDOM_CALLS)])
+    return calls.mean(axis=0), np.ptp(calls, axis=0).max(axis=0)
 
 
 def _builds_circuits(comparator: Comparator) -> bool:

@@ -79,6 +79,27 @@ def test_predict_refuses_a_changed_comparator(changing):
         fitted.score(RECORDS)
 
 
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda rng, shape: rng.normal(0, 0.01, shape),
+        lambda rng, shape: rng.normal(0, 0.01),
+        lambda rng, shape: 0.05 * (rng.random(shape) < 0.2),
+    ],
+    ids=["each angle", "each call", "some angles"],
+)
+def test_predict_refuses_a_random_function_only_once_it_has_changed(noise):
+    rng = np.random.default_rng(0)
+    gain = 1.0
+    comparator = Comparator(turning(), lambda x, c: gain * (x - c) + noise(rng, x.shape))
+    fitted = model(comparator).fit(RECORDS)
+    for _ in range(5):
+        assert fitted.predict(RECORDS).tolist() == fitted.labels_.tolist()
+    gain = 1.5
+    with pytest.raises(QkmError, match="comparator has changed"):
+        fitted.predict(RECORDS)
+
+
 def test_a_pickle_refuses_a_function_whose_module_has_changed(monkeypatch):
     saved = pickle.dumps(model(Comparator(turning(), with_global_gain)).fit(RECORDS))
     monkeypatch.setitem(globals(), "GAIN", 4.0)

@@ -109,6 +109,19 @@ def test_an_interrupted_study_lists_no_result_of_the_table_before(tmp_path):
     assert [row["status"] for row in load_study(tmp_path / "out")] == ["missing"]
 
 
+def test_a_comparators_last_digits_run_nothing_again(tmp_path):
+    circuit = QuantumCircuit(1)
+    circuit.ry(Parameter("angle"), 0)
+    circuit.measure_all()
+    records = np.tile(blobs(np.random.default_rng(0)).round(1), (2, 1))
+
+    def reused(angles):
+        return study(records, tmp_path / "out", comparator=Comparator(circuit, angles))[1]
+
+    assert reused(lambda x, c: 0.3 * (x - c)[:, :1]) == 0
+    assert reused(lambda x, c: (0.3 * x - 0.1 * c * 3)[:, :1]) == 2
+
+
 def test_comparators_of_one_hash_are_told_apart(tmp_path):
     def comparator(gain):
         circuit = QuantumCircuit(1)

@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from qkm_runtime import Comparator, Engine, EngineOptions, QKMeans, QkmError, RunStoppedError
+from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.runs.estimator import problem_for_estimator
 from qkm_runtime.runs.stored import StoredRun
 from tests.support import qkm, query
@@ -95,15 +96,15 @@ def test_split_repeated_values_resume_a_fit(tmp_path, is_custom):
         assert again.summary() == first.summary()
 
 
-def test_last_digits_that_change_the_hash_pay_for_nothing_again(tmp_path):
+def test_last_digits_that_change_the_hash_resume_a_fit(tmp_path):
     # 1/256 of the range lies just between two of the hash's steps.
     records = np.array([[0.0], [1], [2], [100], [101], [255], [256]])
     below, above = records.copy(), records.copy()
     below[1] -= 1e-15
     above[1] += 1e-15
-    _, paid = fit_on_one_engine([(below, None)], tmp_path)
-    _, jobs = fit_on_one_engine([(above, None)], tmp_path)
-    assert jobs == paid
+    assert fingerprint(below) != fingerprint(above)
+    first = model(run_dir=tmp_path).fit(below)
+    assert model(run_dir=tmp_path).fit(above).summary() == first.summary()
 
 
 def test_a_function_with_other_rounding_resumes_a_stopped_fit(ibm, tmp_path):

@@ -98,7 +98,7 @@ class CustomFactor:
 
     def content_key(self, records: Floats) -> str:
         """Return a hash of the object's content. A comparator's depends on the records."""
-        comparator = as_custom_comparator(self.value, records.shape[1])
+        comparator = as_custom_comparator(self.value, records)
         return hash_comparator(comparator, records) if comparator else self._simulator_key
 
     def sample_angles(self, records: Floats) -> Floats | None:
@@ -106,7 +106,7 @@ class CustomFactor:
 
         Return None for a simulator, and for a random function, whose angles prove nothing.
         """
-        comparator = as_custom_comparator(self.value, records.shape[1])
+        comparator = as_custom_comparator(self.value, records)
         if comparator is None:
             return None
         angles = comparator_behaviour(comparator, records)

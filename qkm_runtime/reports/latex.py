@@ -23,11 +23,13 @@ _ASCII = {
     "'": r"\textquotesingle{}",
     '"': r"\texttt{\char34}",
 }
+# The signs that LaTeX reads as they are.
+_PLAIN_SIGNS = "\N{NO-BREAK SPACE}¡¢£¥§©ª¬®°±²³µ¶·¹º¼½¾¿×÷"
 # The commands that LaTeX has with no package: an accent on a letter, and letters and signs.
 _PLAIN_COMMAND = re.compile(
     r"""\\ ['`^"~=.uvHcr] (\{ ([A-Za-z] | \\i) \} | [A-Za-z] | \\i)
     | \\ (ss | o | O | l | L | ae | AE | oe | OE | i)
-    | \\text (endash | emdash | times | degree | mu | pm | ellipsis | euro | sterling)
+    | \\text (endash | emdash | ellipsis | euro)
     | \\textquote (left | right | dblleft | dblright)
     | \\ensuremath \{ \\ (
         alpha | beta | [gG]amma | [dD]elta | (var)?epsilon | zeta | eta | [tT]heta | iota | kappa
@@ -55,7 +57,7 @@ def escape_latex(text: str) -> str:
 
 
 def _escape_character(character: str) -> str:
-    if character.isascii():
+    if character.isascii() or character in _PLAIN_SIGNS:
         return _ASCII.get(character, character)
     command = unicode_to_latex(
         character, replacement_latex_protection="none", unknown_char_warning=False

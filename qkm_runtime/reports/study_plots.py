@@ -4,6 +4,7 @@ A *series* is the groups of runs that differ only in the factor on the x axis. R
 anything but their seed are never pooled: each combination of the other factors is its own series.
 """
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -34,6 +35,8 @@ from qkm_runtime.utils.checks import check_choice
 _NUMERIC_FACTORS = ("noise_scale", "k", "shots", "block_size", "n_records", "n_init")
 _MAX_DEFAULT_LINES = 8
 _MAX_PANELS = 24
+# The measures that end at 1, and so compare between data sets.
+_BOUNDED_MEASURES = (*SHARES, "ari", "v_measure", "silhouette")
 _MAX_PANELS_IN_A_ROW = 4
 # The x axis is logarithmic if its largest value is more than this many times its smallest above 0.
 _MAX_LINEAR_RATIO = 12
@@ -121,7 +124,7 @@ def plot_study(
 
     plan = _make_plan(rows, measure, x or default_x_factor(rows, hue, col), hue, col)
     panel_values = _values_in_order(groups, col) if col else [None]
-    panels = _panels(ax, len(panel_values))
+    panels = _panels(ax, len(panel_values), plan)
     for panel, value in zip(panels, panel_values, strict=True):
         in_panel = [group for group in groups if not col or group.factors[col] in (value, None)]
         if plan.x:
@@ -130,8 +133,10 @@ def plot_study(
             _draw_dots(panel, in_panel, plan, coloured=hue is not None)
         if col:
             title = describe_value(col, value, titled=True)
-            panel.set_title(style.plain_label(title), fontsize=10)
-    _label_measure_axes(panels, plan, owns_figure=ax is None)
+            panel.set_title(_wrapped(title, 32), fontsize=10)
+        _label_measure_axis(panel, plan)
+    if col != "data" or measure in _BOUNDED_MEASURES:
+        _share_measure_range(panels, plan, owns_figure=ax is None)
     _add_legend(panels, owns_figure=ax is None)
     return panels[0]
 
@@ -201,7 +206,6 @@ def _make_plan(
     shown = [name for name in varying_factors(rows) if name not in (x, hue, col)]
     if hue is not None and hue not in ("method", "delta"):
         shown.insert(0, hue)
-    # δ is a part of its baseline's name, so as the x axis it must be taken out of that.
     series = {_series_name(group, shown, x): group for group in groups}
     ticks = _values_in_order(groups, x) if x else []
     return _Plan(measure, x, ticks, shown, _choose_looks(series, shown, hue))
@@ -209,6 +213,7 @@ def _make_plan(
 
 def _series_name(group: Group, shown: Sequence[str], x: str | None) -> str:
     name = group.describe(shown, titled=True)
+    # δ is a part of its baseline's name, so as the x axis it must be taken out of that.
     return name.replace(f", δ={group.factors['delta']}", "", 1) if x == "delta" else name
 
 
@@ -233,7 +238,7 @@ def _choose_looks(series: dict[str, Group], shown: list[str], hue: str | None) -
     return looks
 
 
-def _panels(ax: Axes | Sequence[Axes] | None, n_panels: int) -> list[Axes]:
+def _panels(ax: Axes | Sequence[Axes] | None, n_panels: int, plan: _Plan) -> list[Axes]:
     """Return the user's axes, or those of a new figure, in our style."""
     if ax is not None:
         given = list(np.ravel(np.array(ax, dtype=object)))
@@ -243,8 +248,6 @@ def _panels(ax: Axes | Sequence[Axes] | None, n_panels: int) -> list[Axes]:
                 "each panel, or leave ax out."
             )
         return [style.styled_axes(panel) for panel in given]
-    if n_panels == 1:
-        return [style.styled_axes(None)]
     if n_panels > _MAX_PANELS:
         raise InputError(f"col would make {n_panels} panels, and the limit is {_MAX_PANELS}.")
 
@@ -253,7 +256,15 @@ def _panels(ax: Axes | Sequence[Axes] | None, n_panels: int) -> list[Axes]:
 
     n_columns = min(n_panels, _MAX_PANELS_IN_A_ROW)
     n_rows = -(-n_panels // n_columns)
-    figure = plt.figure(figsize=(0.8 + 3.1 * n_columns, 0.7 + 2.9 * n_rows), layout="constrained")
+    width = 0.8 + 3.1 * n_columns
+    height = 0.7 + 2.9 * n_rows
+    if n_panels == 1:
+        width, height = plt.rcParams["figure.figsize"]
+    if plan.x is None:
+        # A plot of dots needs a line for each group, and room for its name.
+        height = min(max(height, n_rows * (1 + 0.25 * len(plan.looks))), 60)
+        width = max(width, 3.1 * n_columns + 0.07 * min(max(map(len, plan.looks)), 200))
+    figure = plt.figure(figsize=(width, height), layout="constrained")
     return [
         style.styled_axes(figure.add_subplot(n_rows, n_columns, number + 1))
         for number in range(n_panels)
@@ -267,13 +278,14 @@ def _draw_series(ax: Axes, groups: list[Group], plan: _Plan) -> None:
     """Draw each series of one panel against the x factor."""
     assert plan.x is not None
     lines: dict[str, list[Group]] = {}
+    levels = {}
     for group in groups:
         if not group.quartiles(plan.measure):
             continue
         name = _series_name(group, plan.shown, plan.x)
         if group.factors[plan.x] is None:
             # The factor does not apply, as noise does not to a classical baseline.
-            _draw_level(ax, group, plan, name)
+            levels[name] = group
         else:
             lines.setdefault(name, []).append(group)
 
@@ -293,6 +305,8 @@ def _draw_series(ax: Axes, groups: list[Group], plan: _Plan) -> None:
             median = group.median(plan.measure) or 0.0
             for kind in count_measurement_failures(group.runs):
                 failed_points.append((kind, position, median))
+    for name, group in levels.items():
+        _draw_level(ax, group, plan, name)
     style.mark_failures(ax, failed_points)
     _label_x_axis(ax, plan)
 
@@ -365,9 +379,14 @@ def _draw_dots(ax: Axes, groups: list[Group], plan: _Plan, *, coloured: bool) ->
 # Axes and the legend
 
 
+def _wrapped(text: str, width: int) -> str:
+    """Make a user's text fit to draw, in lines of about `width` letters."""
+    return textwrap.fill(style.plain_label(text), width, break_long_words=False)
+
+
 def _label_x_axis(ax: Axes, plan: _Plan) -> None:
     ax.set_xlabel(FACTORS[str(plan.x)])
-    labels = [style.plain_label(format_value(tick)) for tick in plan.ticks]
+    labels = [_wrapped(format_value(tick), 16) for tick in plan.ticks]
     if not plan.x_is_numeric:
         ax.set_xticks(range(len(labels)), labels)
         ax.set_xlim(-0.5, len(labels) - 0.5)
@@ -384,26 +403,32 @@ def _label_x_axis(ax: Axes, plan: _Plan) -> None:
         ax.set_xticks(plan.ticks, labels)
 
 
-def _label_measure_axes(panels: list[Axes], plan: _Plan, *, owns_figure: bool) -> None:
-    """Name the measure's axis, and give it the same range in every panel."""
-    axes: list[Axis] = [panel.yaxis if plan.x else panel.xaxis for panel in panels]
-    for panel in panels:
-        panel.autoscale_view()
-    low = min(axis.get_view_interval()[0] for axis in axes)
-    high = max(axis.get_view_interval()[1] for axis in axes)
-    if plan.measure in (*SHARES, "ari", "v_measure"):
+def _measure_axis(ax: Axes, plan: _Plan) -> Axis:
+    return ax.yaxis if plan.x else ax.xaxis
+
+
+def _label_measure_axis(ax: Axes, plan: _Plan) -> None:
+    axis = _measure_axis(ax, plan)
+    axis.set_label_text(MEASURES[plan.measure])
+    axis.grid(True, color=style.FAINT)
+    ax.set_axisbelow(True)
+    if plan.measure in SHARES:
+        axis.set_major_formatter(PercentFormatter(1))
+
+
+def _share_measure_range(panels: list[Axes], plan: _Plan, *, owns_figure: bool) -> None:
+    """Give the measure the same range in every panel, and label it once in each of our rows."""
+    drawn = [panel for panel in panels if panel.has_data()] or panels
+    low = min(_measure_axis(panel, plan).get_view_interval()[0] for panel in drawn)
+    high = max(_measure_axis(panel, plan).get_view_interval()[1] for panel in drawn)
+    if plan.measure in _BOUNDED_MEASURES:
         # The axis ends just above 1, so that it has no tick beyond that.
         high = min(high, 1 + (1 - low) / 30)
-    for number, (panel, axis) in enumerate(zip(panels, axes, strict=True)):
-        axis.set_label_text(MEASURES[plan.measure])
-        axis.grid(True, color=style.FAINT)
-        panel.set_axisbelow(True)
+    for number, panel in enumerate(panels):
         if plan.x:
             panel.set_ylim(low, high)
         else:
             panel.set_xlim(low, high)
-        if plan.measure in SHARES:
-            axis.set_major_formatter(PercentFormatter(1))
         if owns_figure and number % _MAX_PANELS_IN_A_ROW:
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)

@@ -79,6 +79,8 @@ BASELINES = ("kmeans", "delta")
 
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
 _SELF_EXPLAINING = ("data", "comparator", "variant", "encoding", "embedding", "backend")
+# What "auto" stands for in these depends on the variant, so they may vary without being asked to.
+_FOLLOW_THE_VARIANT = ("max_iter",)
 _MAX_REASONS = 3
 _FAILURE_ADVICE = {
     SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
@@ -216,6 +218,8 @@ def varying_factors(rows: Sequence[Row]) -> list[str]:
         others = {tuple(group[name] for name in FACTORS if name != factor) for group in groups}
         if len(others) < len(groups):
             varying.add(factor)
+        elif factor in _FOLLOW_THE_VARIANT:
+            varying.discard(factor)
     return [name for name in FACTORS if name in varying - {"data", "method", "delta"}]
 
 

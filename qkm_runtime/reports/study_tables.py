@@ -1,5 +1,7 @@
 """Tabulate a study's medians over seeds: for the terminal and the report, as CSV, and as LaTeX."""
 
+import itertools
+import math
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -21,7 +23,6 @@ from qkm_runtime.reports.study_rows import (
     group_rows,
     varying_factors,
 )
-from qkm_runtime.runs.wording import format_number
 from qkm_runtime.utils.checks import check_choice
 from qkm_runtime.utils.files import write_atomically
 
@@ -36,11 +37,10 @@ _SHORT_TITLES = {
     "changed_by_noise": "Changed by noise",
     "unlike_kmeans": "Unlike k-means",
 }
-# Any other measure gets significant digits, since its size depends on the data.
 _FORMATS = {
+    **dict.fromkeys(MEASURES, ",.1f"),
     **dict.fromkeys(SHARES, ".1%"),
     **dict.fromkeys(("ari", "v_measure", "silhouette"), "z.3f"),
-    "qpu_seconds": ",.1f",
 }
 _FAILURE_MARKS = {SIGNAL_LOST: r"\dagger", UNRELIABLE: r"\ddagger"}
 _NO_VALUE = "–"
@@ -128,10 +128,16 @@ def _median_and_spread(group: Group, measure: str) -> tuple[str, str] | None:
     if quartiles is None:
         return None
     low, middle, high = quartiles
-    spread = (high - low) / 2
-    if measure in _FORMATS:
-        return format(middle, _FORMATS[measure]), format(spread, _FORMATS[measure])
-    return format_number(middle, 5), format_number(spread, 2)
+    # The size of the SSE depends on the data's units.
+    format_spec = _five_digit_format(middle) if measure == "sse" else _FORMATS[measure]
+    return format(middle, format_spec), format((high - low) / 2, format_spec)
+
+
+def _five_digit_format(size: float) -> str:
+    """Return a format that shows five significant digits of a number of this size."""
+    if not 1e-4 <= size < 1e9:
+        return ".5g"
+    return f",.{max(4 - math.floor(math.log10(size)), 0)}f"
 
 
 def _short_entry(group: Group, measure: str) -> str:
@@ -164,7 +170,7 @@ def _csv_rows(rows: Sequence[Row], measures: Sequence[str]) -> list[list[Any]]:
 def _latex(rows: Sequence[Row], measures: Sequence[str]) -> str:
     """Return a `tabular` with a column for each factor that varies, and notes that explain it."""
     groups = group_rows(rows)
-    factors = varying_factors(rows)
+    factors = sorted(varying_factors(rows), key=lambda name: _count_changes(groups, name))
     if not factors or len({group.method_name for group in groups}) > 1:
         factors.insert(0, "method")
     data_names = list(dict.fromkeys(group.factors["data"] for group in groups))
@@ -188,6 +194,12 @@ def _latex(rows: Sequence[Row], measures: Sequence[str]) -> str:
     for kind in count_measurement_failures(rows):
         notes.append(f"${{}}^{{{_FAILURE_MARKS[kind]} n}}$ Includes $n$ run(s) with {kind}.")
     return latex_table(header, body, notes, text_columns=len(factors))
+
+
+def _count_changes(groups: Sequence[Group], factor: str) -> int:
+    """Count how often a factor changes down the table. The slowest makes the best first column."""
+    values = (group.factors[factor] for group in groups)
+    return sum(before != after for before, after in itertools.pairwise(values))
 
 
 def _latex_factor(group: Group, factor: str) -> str:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import matplotlib
 import pytest
 
 from qkm_runtime.studies import load_study, run_study
@@ -132,3 +133,21 @@ def test_the_noise_study_example(tmp_path, run_example):
     probed, bare = (row["agreement"] for row in rows)
     assert probed > bare
     assert "noise_study.png" in printed
+
+
+def test_the_command_warns_plainly_and_saves_a_pdf(tmp_path):
+    (tmp_path / "s.toml").write_text('data = "blobs3"\nseeds = 1\nblock_size = [2, 4]')
+    command = ("study", tmp_path / "s.toml", "--out", tmp_path, "--workers", 1, "--figure-format")
+    assert "must be one of" in qkm(*command, "doc", code=2).stderr
+    assert qkm(*command, "pdf").stderr.startswith("Warning: The study's block_size changes nothing")
+    assert (tmp_path / "study.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.slow
+def test_the_paper_study_example(tmp_path, run_example, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with matplotlib.rc_context():
+        status, _ = run_example("paper_study.py", 1)
+    assert status == 0
+    assert (tmp_path / "paper-study/ari.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "paper-study/ari.tex").read_text().count("& swap &") == 12

@@ -33,6 +33,10 @@ ESTIMATOR_DEFAULTS = {
     "algorithm": "lloyd",
     "copy_x": True,
     "comparator": "hadamard",
+    "split_merge": "auto",
+    "label_error": None,
+    "target_qpu_seconds": None,
+    "callback": None,
 }
 
 
@@ -57,6 +61,7 @@ class Conventions:
         lifts_states: Whether the states that a circuit loads become angles.
         rounds_matrices: Whether a circuit's matrices are rounded for its name.
         spreads_in_steps: Whether the shots of a row that is spread over tiles are rounded up.
+        split_merge: Whether split_merge="auto" may be on.
         instance: What to ask IBM's client for, if a run has jobs and names no instance.
     """
 
@@ -73,10 +78,13 @@ class Conventions:
     lifts_states: bool = True
     rounds_matrices: bool = True
     spreads_in_steps: bool = True
+    split_merge: bool = True
     instance: str | None = None
 
 
-_FORMAT_2 = Conventions(
+_FORMAT_3 = Conventions(split_merge=False)
+_FORMAT_2 = replace(
+    _FORMAT_3,
     max_iter=20,
     tile_gap=1,
     shortens_delay=False,
@@ -91,7 +99,7 @@ _FORMAT_2 = Conventions(
 _FORMAT_1 = replace(
     _FORMAT_2, auto_variant="1:1", follows_prices=False, samples_as_given=True, instance="auto"
 )
-EARLIER = {1: _FORMAT_1, 2: _FORMAT_2}
+EARLIER = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
 
 
 def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:

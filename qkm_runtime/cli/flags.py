@@ -101,6 +101,15 @@ class ProblemFlags(FileFlags):
         int | None, _algorithm("The maximum number of iterations (300 for 1:2, else 20).")
     ] = None
     tol: Annotated[float | None, _algorithm("The minimum gain worth a step (default 1e-4).")] = None
+    split_merge: Annotated[
+        bool | None, _algorithm("Merge and split clusters to leave a poor optimum (default: on).")
+    ] = None
+    label_error: Annotated[
+        float | None, _algorithm("The share of labels that may be wrong (default 0.008).")
+    ] = None
+    target_qpu_seconds: Annotated[
+        float | None, _algorithm("Plan each fit to end within this time, with every label.")
+    ] = None
     random_state: Annotated[
         int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")
     ] = None

@@ -1,7 +1,8 @@
 """The classical baselines: k-means run to its end, and δ-k-means, which imitates noise."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -9,6 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qkm_runtime.clustering import metrics
 from qkm_runtime.clustering.centroids import cluster_means, pick_at_random, relative_shift
+from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.split_merge import MIN_TRIAL_SAVING, cluster_shapes
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # Far more than k-means needs. It ends a run in which rounding makes labels flip for ever.
@@ -16,7 +19,13 @@ _MAX_ITERATIONS = 1000
 
 
 def compare_with_kmeans(
-    records: Floats, weights: Floats | None, starts: Sequence[Floats], labels: Ints, sse: float
+    records: Floats,
+    weights: Floats | None,
+    starts: Sequence[Floats],
+    labels: Ints,
+    sse: float,
+    *,
+    split_merge: bool = False,
 ) -> dict[str, float] | None:
     """Compare a fit with the best result of classical k-means from the same starts.
 
@@ -26,6 +35,7 @@ def compare_with_kmeans(
         starts: The first centroids of each of the fit's starts.
         labels: The fit's labels.
         sse: The fit's SSE.
+        split_merge: Whether the fit could make split-and-merge moves, so that k-means may too.
 
     Returns:
         The lowest "sse" that k-means reaches, and the share of "shared_labels" in that result. An
@@ -36,8 +46,12 @@ def compare_with_kmeans(
     if len(distinct) < len(starts[0]):
         return None
     results = []
+    converge = partial(_run_kmeans, records, weights)
     for start in starts:
-        kmeans_labels, centroids = _run_kmeans(records, weights, start)
+        if split_merge:
+            kmeans_labels, centroids = search_by_split_merge(records, weights, start, converge)
+        else:
+            kmeans_labels, centroids = converge(start)
         # Rounded, since scikit-learn's threads add in any order.
         kmeans_sse = float(f"{metrics.sse(records, centroids, kmeans_labels, weights):.10g}")
         results.append(
@@ -55,6 +69,42 @@ def compare_with_kmeans(
     if abs(sse - best_sse) <= error**2 * records.size * mean_weight:
         best_sse = sse
     return {"sse": best_sse, "shared_labels": shared_labels}
+
+
+def search_by_split_merge(
+    records: Floats,
+    weights: Floats | None,
+    start: Floats,
+    converge: Callable[[Floats], tuple[Ints, Floats]],
+) -> tuple[Ints, Floats]:
+    """Run a classical loop with the split-and-merge moves of a 1:2 fit.
+
+    The loop runs to its end, and again after each trial of moves. The first trial that does not
+    lower the SSE is undone, and ends the search.
+
+    Args:
+        converge: The loop. It takes the first centroids, and returns the last labels and centroids.
+
+    Returns:
+        The labels and the centroids.
+    """
+    # In these units no square overflows or vanishes.
+    frame = Frame.around_median(records)
+    points = frame.to_points(records)
+    point_weights = np.ones(len(points)) if weights is None else weights
+    labels, centroids = converge(start)
+    while True:
+        sse = metrics.sse(points, frame.to_points(centroids), labels, weights)
+        shapes = cluster_shapes(points, point_weights, labels, frame.to_points(centroids))
+        moves = shapes.moves_to_try(sse)
+        if not moves:
+            return labels, centroids
+        new_labels, new_centroids = converge(frame.to_records(shapes.centroids_after(moves)))
+        new_sse = metrics.sse(points, frame.to_points(new_centroids), new_labels, weights)
+        if new_sse >= (1 - MIN_TRIAL_SAVING) * sse:
+            return labels, centroids
+        labels = new_labels
+        centroids = new_centroids
 
 
 def _run_kmeans(records: Floats, weights: Floats | None, start: Floats) -> tuple[Ints, Floats]:

@@ -1,25 +1,31 @@
 """The k-means loop (Lloyd's algorithm): label the records by measuring, move the centroids, repeat.
 
-A `Strategy` does each iteration's work. This module chooses it, and records what it returns.
+A `Strategy` does each iteration's work. This module chooses it, and records what it returns. The
+paper's variants label first and then move. The default, 1:2, moves first and then labels.
 """
 
+import math
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.distances.strategy import open_distance_strategy
 from qkm_runtime.clustering.margins.strategy import open_margin_strategy
-from qkm_runtime.clustering.meter import Meter
+from qkm_runtime.clustering.meter import Meter, Pricing
 from qkm_runtime.clustering.seeding import measured_start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, embed
-from qkm_runtime.clustering.strategy import Assignment, Strategy
+from qkm_runtime.clustering.strategy import Assignment, Goal, MoveRecord, Step, Strategy
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats, Ints
 
 _MAX_PAIRS = 10_000_000
+
+
+class TargetTooSmallError(InputError):
+    """`target_qpu_seconds` would not pay for one look at every record."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class Start:
         settings: The algorithm's settings.
         centroids: The first centroids, in the units of the records.
         seed: Seeds every random choice of the run.
+        goals: How far it goes. It runs to each goal in turn, so a later one refines the result.
     """
 
     records: Floats
@@ -39,6 +46,7 @@ class Start:
     settings: Settings
     centroids: Floats
     seed: int
+    goals: tuple[Goal, ...] = (Goal(),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +64,7 @@ class Iteration:
         similarity: The same share by distances on the sphere, which is the paper's measure.
         shift: How far the centroids moved, as a share of their size.
         stopped: Why this is the last iteration, or None.
+        moves: The split-and-merge moves of this iteration and all before it.
     """
 
     number: int
@@ -68,6 +77,7 @@ class Iteration:
     similarity: float
     shift: float
     stopped: str | None
+    moves: tuple[MoveRecord, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +98,23 @@ class Result:
     warnings: dict[str, str]
 
 
-async def cluster(start: Start, meter: Meter, on_iteration: Callable[[Iteration], None]) -> Result:
-    """Cluster the records, and pass each iteration to `on_iteration` as it ends."""
+async def cluster(
+    start: Start,
+    meter: Meter,
+    on_iteration: Callable[[Iteration], None],
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Result:
+    """Cluster the records, and pass each iteration to `on_iteration` as it ends.
+
+    Args:
+        should_stop: Asked after each iteration whether the fit should end there.
+    """
     iterations = []
-    async for iteration in iterate(start, meter):
+    async for iteration in iterate(start, meter, should_stop):
         iterations.append(iteration)
         on_iteration(iteration)
+    if iterations[-1].stopped is None:
+        iterations[-1] = replace(iterations[-1], stopped="callback")
 
     records = start.records
     last = iterations[-1]
@@ -113,46 +134,73 @@ async def cluster(start: Start, meter: Meter, on_iteration: Callable[[Iteration]
     )
 
 
-async def iterate(start: Start, meter: Meter) -> AsyncIterator[Iteration]:
-    """Cluster the records, and yield each iteration."""
+async def iterate(
+    start: Start, meter: Meter, should_stop: Callable[[], bool] = lambda: False
+) -> AsyncIterator[Iteration]:
+    """Cluster the records, and yield each iteration.
+
+    Once `should_stop` returns True, no iteration follows. But if only a sample of the records has
+    labels by then, one more labels the others, without moving the centroids.
+
+    Raises:
+        InputError: The problem is too large, or its target is too small.
+    """
     settings = start.settings
     # The strategy works on shifted and scaled records, which are called points here.
     frame = Frame.for_settings(start.records, settings)
     points = frame.to_points(start.records)
     strategy = await open_strategy(meter, settings, points, start.weights, start.seed)
     before = frame.to_points(start.centroids)
+    check_target(strategy, start, before, meter.pricing())
     if settings.init == "measured":
         chosen = await measured_start(strategy, points, start.weights, len(before), start.seed)
         before = points[chosen]
-    previous_labels = np.full(len(points), -1)
 
-    for number in range(1, settings.max_iter + 1):
-        step = await strategy.step(before, number)
-        labels = step.assignment.labels
-        labelled = labels >= 0
-        after = frame.to_records(step.centroids)
-        agreement, similarity = _nearest_shares(
-            points[labelled], step.labelled_for, labels[labelled], settings
+    last: Iteration | None = None
+    number = 0
+    for n_goals, goal in enumerate(start.goals, 1):
+        is_last_goal = n_goals == len(start.goals)
+        strategy.set_goal(goal, is_last=is_last_goal)
+        stopped = None
+        while stopped is None:
+            number += 1
+            step = await strategy.step(before, number)
+            stopped = step.stopped
+            if stopped is None and number >= settings.max_iter:
+                stopped = "max_iter"
+            step = replace(step, stopped=stopped if is_last_goal else None)
+            last = _describe(step, before, last, start, frame, points)
+            yield last
+            before = step.centroids
+            if step.stopped is None and should_stop():
+                if (step.assignment.labels < 0).any():
+                    step = await strategy.label_remaining()
+                    yield _describe(step, before, last, start, frame, points)
+                return
+
+
+def check_target(strategy: Strategy, start: Start, centroids: Floats, pricing: Pricing) -> None:
+    """Refuse a target that is too small for one look at the data, and name the least that would do.
+
+    Args:
+        centroids: The start's, in the strategy's units.
+    """
+    settings = start.settings
+    target = start.goals[0].target_qpu_seconds
+    if target is None:
+        return
+    least = strategy.min_seconds(centroids)
+    if settings.init == "measured":
+        seeding_step = strategy.outlook(centroids).max_seeding_cost
+        least += settings.n_clusters * pricing.seconds(*seeding_step)
+    if target < least:
+        # The starts share the target equally.
+        looks = "one look" if settings.n_init == 1 else f"{settings.n_init} starts' first looks"
+        raise TargetTooSmallError(
+            f"target_qpu_seconds={target * settings.n_init:g} is too small for {looks} at every "
+            f"record. The least that would do is {math.ceil(10 * least * settings.n_init) / 10:g} "
+            "seconds."
         )
-        stopped = step.stopped
-        if stopped is None and number == settings.max_iter:
-            stopped = "max_iter"
-        yield Iteration(
-            number,
-            step.assignment,
-            previous_centroids=frame.to_records(before),
-            centroids=after,
-            changed=int(np.sum(labels[labelled] != previous_labels[labelled])),
-            sse=_sse_of_all(start, after, labels),
-            agreement=agreement,
-            similarity=similarity,
-            shift=centroids.relative_shift(before, step.centroids),
-            stopped=stopped,
-        )
-        if stopped:
-            return
-        previous_labels = labels
-        before = step.centroids
 
 
 async def open_strategy(
@@ -175,6 +223,37 @@ async def open_strategy(
     if settings.uses_margins:
         return await open_margin_strategy(meter, settings, points, weights, seed)
     return await open_distance_strategy(meter, settings, points, weights, seed)
+
+
+def _describe(
+    step: Step,
+    before: Floats,
+    previous: Iteration | None,
+    start: Start,
+    frame: Frame,
+    points: Floats,
+) -> Iteration:
+    """Turn a strategy's step from the centroids `before` into the iteration after `previous`."""
+    labels = step.assignment.labels
+    labelled = labels >= 0
+    previous_labels = np.full(len(labels), -1) if previous is None else previous.assignment.labels
+    after = frame.to_records(step.centroids)
+    agreement, similarity = _nearest_shares(
+        points[labelled], step.labelled_for, labels[labelled], start.settings
+    )
+    return Iteration(
+        number=1 if previous is None else previous.number + 1,
+        assignment=step.assignment,
+        previous_centroids=frame.to_records(before),
+        centroids=after,
+        changed=int(np.sum(labels[labelled] != previous_labels[labelled])),
+        sse=_sse_of_all(start, after, labels),
+        agreement=agreement,
+        similarity=similarity,
+        shift=centroids.relative_shift(before, step.centroids),
+        stopped=step.stopped,
+        moves=step.moves,
+    )
 
 
 def _sse_of_all(start: Start, centres: Floats, labels: Ints) -> float:

@@ -72,6 +72,7 @@ class Rows:
     Attributes:
         records: Unit vectors, with the shape (n_rows, records in a circuit, n_dimensions).
         centroids: Unit vectors, with the shape (n_rows, centroids in a circuit, n_dimensions).
+            For 1:2 each is the direction of the difference of two centroids.
         tiles: Shape (n_rows,).
         shots: The shots of every row.
         design: Named arrays that say what the rows measure. They are stored for

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qkm_runtime.circuits.catalogue import BUILT_IN, DEFAULT
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.circuits.shape import Encoding
+from qkm_runtime.clustering.strategy import Goal
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 
@@ -36,6 +37,9 @@ MAX_CLUSTERS = 256
 LARGEST_VALUE = 1e150
 _MAX_SHOTS = 10**9
 _MAX_STARTS = 100
+# Below this, the errors that probes leave uncorrected decide the labels, and shots would not help.
+_MIN_LABEL_ERROR = 1e-4
+_MAX_LABEL_ERROR = 0.5
 # For max_iter="auto". 1:2 stops by a rule and has its own limit on shots, so it has scikit-learn's.
 _PAPER_VARIANT_MAX_ITER = 20
 _MARGINS_MAX_ITER = 300
@@ -47,8 +51,8 @@ Init = str | list[list[float]]
 class Settings:
     """The estimator's parameters of the same names, as plain JSON values.
 
-    "auto" has been resolved in `variant`, `n_init` and `max_iter`. A function given as `init` is
-    "callable", and a custom comparator is "own". Runs store these fields by name.
+    "auto" has been resolved in `variant`, `n_init`, `max_iter` and `split_merge`. A function given
+    as `init` is "callable", and a custom comparator is "own". Runs store these fields by name.
     """
 
     n_clusters: int
@@ -65,6 +69,14 @@ class Settings:
     random_state: int | None
     n_init: int = 1
     comparator: str = DEFAULT
+    split_merge: bool = False
+    label_error: float | None = None
+    target_qpu_seconds: float | None = None
+
+    @property
+    def goal(self) -> Goal:
+        """Return the settings that say how far the fit goes."""
+        return Goal(self.label_error, self.target_qpu_seconds)
 
     @property
     def built_in(self) -> BuiltIn | None:
@@ -98,6 +110,8 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     values["comparator"] = _comparator_name(values["comparator"])
     values["variant"] = _resolve_variant(values)
     values["n_init"] = _resolve_n_init(values)
+    values["split_merge"] = _resolve_split_merge(values)
+    _check_goal(values)
     if max_iter_is_auto:
         values["max_iter"] = default_max_iter(values["variant"])
 
@@ -180,6 +194,16 @@ def default_max_iter(variant: str) -> int:
     return _PAPER_VARIANT_MAX_ITER if variant in PAPER_VARIANTS else _MARGINS_MAX_ITER
 
 
+def default_split_merge(values: Mapping[str, Any]) -> bool:
+    """Return what split_merge="auto" stands for: on for 1:2, unless the user gives the start.
+
+    Args:
+        values: The fields of `Settings`, with "auto" resolved in `variant`.
+    """
+    start_is_given = not isinstance(values["init"], str) or values["init"] == "callable"
+    return values["variant"] == "1:2" and not start_is_given
+
+
 def draw_seed(random_state: object) -> int | None:
     """Return the seed that `random_state` gives, drawing one if it is a generator."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
@@ -236,6 +260,40 @@ def _resolve_n_init(values: Mapping[str, Any]) -> int:
     check_integer("n_init", values["n_init"], 1, _MAX_STARTS)
     # Given centroids are one start, however many are asked for.
     return int(values["n_init"]) if isinstance(values["init"], str) else 1
+
+
+def _resolve_split_merge(values: Mapping[str, Any]) -> bool:
+    split_merge = _to_python(values["split_merge"])
+    check_choice("split_merge", split_merge, ("auto", True, False))
+    if split_merge == "auto":
+        return default_split_merge(values)
+    if split_merge:
+        _require_margins("split_merge", values)
+    return bool(split_merge)
+
+
+def _check_goal(values: Mapping[str, Any]) -> None:
+    label_error = values["label_error"]
+    if label_error is not None:
+        check_number("label_error", label_error, _MIN_LABEL_ERROR)
+        if label_error > _MAX_LABEL_ERROR:
+            raise InputError(
+                f"label_error is a share of the labels, and must be at most {_MAX_LABEL_ERROR}; "
+                f"got {label_error!r}. For 1%, give 0.01."
+            )
+        _require_margins("label_error", values)
+    target = values["target_qpu_seconds"]
+    if target is not None:
+        check_number("target_qpu_seconds", target, 0)
+
+
+def _require_margins(name: str, values: Mapping[str, Any]) -> None:
+    if values["variant"] != "1:2":
+        raise InputError(
+            f"{name}={values[name]!r} is a setting of the 1:2 variant, and this fit uses "
+            f"{values['variant']}. Leave it out, or leave out what selects {values['variant']}: "
+            "the variant, the comparator, or a setting of the paper's such as shots."
+        )
 
 
 def _is_auto(value: object) -> bool:

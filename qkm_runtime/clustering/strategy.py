@@ -54,21 +54,39 @@ class Assignment:
     caution: str | None
 
 
+class MoveRecord(NamedTuple):
+    """A split-and-merge move that a fit tried.
+
+    Attributes:
+        iteration: The iteration that began with it.
+        merged: The two clusters that were merged. The second one's label went to half of `split`.
+        split: The cluster that was split.
+        kept: False if the move was undone.
+    """
+
+    iteration: int
+    merged: tuple[int, int]
+    split: int
+    kept: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """What a strategy returns for one iteration.
 
     Attributes:
         assignment: The labels.
-        labelled_for: The centroids that the labels were measured against.
+        labelled_for: The centroids that the labels refer to.
         centroids: The centroids that the iteration ends with.
         stopped: Why there should be no more iterations, or None.
+        moves: The split-and-merge moves of this iteration and all before it.
     """
 
     assignment: Assignment
     labelled_for: Floats
     centroids: Floats
     stopped: str | None
+    moves: tuple[MoveRecord, ...] = ()
 
 
 class Cost(NamedTuple):
@@ -77,6 +95,17 @@ class Cost(NamedTuple):
     jobs: int
     passes: int
     executions: int
+
+    def plus(self, other: "Cost") -> "Cost":
+        """Return the two amounts of work together."""
+        return Cost(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Goal(NamedTuple):
+    """How far a fit goes. The fields are the estimator's parameters of the same names."""
+
+    label_error: float | None = None
+    target_qpu_seconds: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +132,21 @@ class Outlook:
 class Strategy(Protocol):
     """Labels one set of records again and again, as the centroids move."""
 
+    def set_goal(self, goal: Goal, *, is_last: bool) -> None:
+        """Say how far the next iterations go. After a fit has stopped, this lets it go on.
+
+        Args:
+            is_last: False if the run has already gone on from this goal to another.
+        """
+
+    def min_seconds(self, centroids: Floats) -> float:
+        """Return the QPU seconds of the cheapest fit that gives every record a measured label."""
+
     async def step(self, centroids: Floats, number: int) -> Step:
         """Run iteration `number`, counted from 1, from the centroids that the last one returned."""
+
+    async def label_remaining(self) -> Step:
+        """Label the records that the last step left outside its sample, to end a fit early."""
 
     async def assign(self, centroids: Floats) -> Assignment:
         """Label the records, for centroids that stay where they are."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qkm_runtime.clustering.settings import default_max_iter
+from qkm_runtime.clustering.settings import default_max_iter, default_split_merge
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.problem import Problem
@@ -36,6 +36,8 @@ def repeat_command(
     parameters = {name: value for name, value in parameters.items() if value != defaults[name]}
     if parameters.get("max_iter") == default_max_iter(problem.settings.variant):
         del parameters["max_iter"]
+    if parameters["split_merge"] == default_split_merge(vars(problem.settings)):
+        del parameters["split_merge"]
     default_options = EngineOptions()
     options = {
         name: options[name]

@@ -1,11 +1,12 @@
 """A fit's likely cost, from running its algorithm on made-up counts. No label comes from here.
 
-Costs are counted in jobs, *wide rows* and *executions*. A wide row is one set of parameters for all
-the tiles, and an execution is one shot of a wide row.
+Costs are counted in jobs, *passes* and *executions*. A pass is one set of parameters for all the
+tiles, and an execution is one shot of a pass.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from qkm_runtime.clustering.lloyd import Start, iterate
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats
 
 # The work of a plan, in values of the data times clusters. Small data gets several dry runs, and
 # large data one, on a sample.
@@ -28,6 +29,16 @@ _MAX_SIMULATED_PAIRS = 6000
 
 class NotSimulatedError(Exception):
     """A custom comparator is too wide to simulate, or its shots must be run one by one."""
+
+
+class DryRun(NamedTuple):
+    """What one dry run cost, and its warning if it ended at the limit on shots."""
+
+    iterations: int
+    jobs: int
+    passes: int
+    executions: int
+    caution: str | None
 
 
 class _DryMeter:
@@ -102,11 +113,8 @@ class _DryMeter:
         return keep_rate, (probabilities[..., 0] / keep_rate).clip(0, 1)
 
 
-async def dry_run_costs(problem: Problem, meter: EngineMeter, contrast: float) -> Ints:
+async def dry_runs(problem: Problem, meter: EngineMeter, contrast: float) -> list[DryRun]:
     """Run the fit a few times on made-up counts, for a device that leaves this `contrast`.
-
-    Returns:
-        Each run's iterations, jobs, wide rows and executions, with the shape (n_runs, 4).
 
     Raises:
         NotSimulatedError: The problem's custom comparator cannot be simulated.
@@ -117,26 +125,30 @@ async def dry_run_costs(problem: Problem, meter: EngineMeter, contrast: float) -
     if problem.given_starts is None:
         # With no seed the start is unknown, and the cost depends on it.
         n_starts = n_runs if problem.seed is None else min(n_runs, settings.n_init)
-        problem = problem.with_settings(n_init=n_starts)
-    starts = problem.starts()
-    costs = [
+        starts = problem.with_settings(n_init=n_starts).starts()
+    else:
+        starts = problem.starts()
+    starts = [replace(start, goals=problem.start_goals) for start in starts]
+    return [
         await _dry_run(starts[run % len(starts)], meter, contrast, seed=run)
         for run in range(n_runs)
     ]
-    return np.array(costs)
 
 
-async def _dry_run(
-    start: Start, real_meter: EngineMeter, contrast: float, seed: int
-) -> tuple[int, int, int, int]:
-    """Return the iterations, jobs, wide rows and executions of a fit from `start`."""
+async def _dry_run(start: Start, real_meter: EngineMeter, contrast: float, seed: int) -> DryRun:
+    """Run a fit from `start`, or from a sample that stands for it, on made-up counts."""
     sample = _sample_of(start)
     scale = 1.0 if sample is start else _n_measured(start) / _n_measured(sample)
     meter = _DryMeter(real_meter, sample, scale, contrast, seed)
-    n_iterations = 0
-    async for _ in iterate(sample, meter):
-        n_iterations += 1
-    return n_iterations, meter.jobs, round(meter.passes * scale), round(meter.executions * scale)
+    async for iteration in iterate(sample, meter):
+        last = iteration
+    return DryRun(
+        last.number,
+        meter.jobs,
+        round(meter.passes * scale),
+        round(meter.executions * scale),
+        last.assignment.caution if last.stopped == "shot limit" else None,
+    )
 
 
 def _sample_of(start: Start) -> Start:

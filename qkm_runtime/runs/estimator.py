@@ -26,7 +26,13 @@ from sklearn.utils import Tags
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.metrics import sse
-from qkm_runtime.clustering.settings import PAPER, Settings, checked_settings, draw_seed
+from qkm_runtime.clustering.settings import (
+    PAPER,
+    Settings,
+    checked_settings,
+    default_split_merge,
+    draw_seed,
+)
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
@@ -37,7 +43,7 @@ from qkm_runtime.runs import validation
 from qkm_runtime.runs.circuit import circuit_for, text_drawing
 from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
 from qkm_runtime.runs.config import Folder, RunConfig
-from qkm_runtime.runs.fit import FitResult, fit_alone, fit_shared
+from qkm_runtime.runs.fit import FitResult, IterationState, fit_alone, fit_shared
 from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
 from qkm_runtime.runs.predicting import Predictor
@@ -56,6 +62,8 @@ from qkm_runtime.utils.checks import check_choice, check_number
 _WARNING_CLASSES = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 # The names that older pickles have for a fitted model's attributes.
 _RENAMED_ATTRIBUTES = {"_own": "_custom_comparator", "_loaded": "_loaded_problem"}
+# What "auto" stands for in these depends on the release that began a run.
+_AUTO_SETTINGS = ("variant", "max_iter", "split_merge")
 _NO_SCALING = Frame(np.zeros(1), 1.0)
 
 
@@ -68,8 +76,9 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
     Args:
         n_clusters: The number of clusters, k.
-        variant: What one circuit compares. "1:2" compares a record with two centroids, and suits
-            real data. The paper's variants compare a record with one centroid ("1:1"), a record
+        variant: What one circuit compares. "1:2" compares a record with the difference of two
+            centroids, and suits real data.
+            The paper's variants compare a record with one centroid ("1:1"), a record
             with all centroids ("1:k"), or a block of records with all centroids ("M:k"). "auto" is
             1:2, but 1:1 if `encoding`, `embedding`, `rule`, `shots` or `probes` is changed from
             its default, or if the comparator needs it.
@@ -92,7 +101,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         n_init: The number of starts. They share jobs, and the one with the least sum of squared
             distances (SSE) is kept, unless noise left it no signal.
         max_iter: The maximum number of iterations. "auto" is 300 for 1:2, and else 20.
-        tol: 1:2 stops when a step would save no more than this share of the SSE. The paper's
+        tol: 1:2 stops when a step would save no more than about this share of the SSE. The paper's
             variants stop when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and every simulated shot. None draws from NumPy's global
             random state.
@@ -108,12 +117,21 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         comparator: The circuit that compares a record with a centroid: "hadamard", "one-qubit",
             "swap", "inversion", a feature map, or a `Comparator`. The last four use the 1:1
             variant.
+        split_merge: Whether a 1:2 fit may merge two clusters and split a third, to leave a poor
+            local optimum. That is a classical step. "auto" is on, unless `init` gives the centres.
+        label_error: The share of a 1:2 fit's labels that may be expected to be wrong. None is
+            0.008. A smaller value on a finished run's folder refines that fit.
+        target_qpu_seconds: The time within which the fit is planned to end, with a label for every
+            record. It ends sooner if it reaches its accuracy. A larger value on a finished run's
+            folder refines that fit, and counts what the fit has already spent.
+        callback: A function that gets each iteration's `number`, `centers`, `labels`, `sse` and
+            `qpu_seconds` as the attributes of one argument. If it returns True, the fit ends.
 
     Attributes:
         labels_: Each record's cluster, with the shape (n_records,).
         confidence_: For each record, the probability that exact measurements would give its label.
         cluster_centers_: The centres, with the shape (n_clusters, n_features). For 1:2 they are
-            the centres that the labels were measured against.
+            the centres that the labels refer to, at or very near the clusters' means.
         inertia_: The sum of squared distances from the records to their centres.
         n_iter_: The number of iterations that were run.
         run_dir_: The journal's folder, or None.
@@ -171,6 +189,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         algorithm: str = "lloyd",
         copy_x: bool = True,
         comparator: str | Comparator | QuantumCircuit = DEFAULT,
+        split_merge: str | bool = "auto",
+        label_error: float | None = None,
+        target_qpu_seconds: float | None = None,
+        callback: Callable[[IterationState], object] | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -193,6 +215,10 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         self.algorithm = algorithm
         self.copy_x = copy_x
         self.comparator = comparator
+        self.split_merge = split_merge
+        self.label_error = label_error
+        self.target_qpu_seconds = target_qpu_seconds
+        self.callback = callback
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
@@ -203,7 +229,13 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
 
     @classmethod
-    def load(cls, run_dir: str | os.PathLike[str], n_clusters: int | None = None) -> Self:
+    def load(
+        cls,
+        run_dir: str | os.PathLike[str],
+        n_clusters: int | None = None,
+        *,
+        unfinished: bool = False,
+    ) -> Self:
         """Load the fitted model in a run's folder, with the run's backend and budget.
 
         It needs no network. A model from `qkm fit` takes records, and gives centres, in the units
@@ -213,13 +245,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             run_dir: The folder of a finished run.
             n_clusters: Which fit to load, if the folder holds several. The default for a sweep
                 over k is the fit that the sweep kept.
+            unfinished: Whether to load a stopped fit too, as its last complete iteration left it.
 
         Raises:
             QkmError: The folder holds no such finished fit.
         """
         run = StoredRun(run_dir)
-        fit = select_fit(run, n_clusters)
+        fit = select_fit(run, n_clusters, unfinished=unfinished)
         params = vars(fit.problem.settings).copy()
+        if params["split_merge"] and default_split_merge(params):
+            params["split_merge"] = "auto"
         if fit.problem.given_starts is not None:
             params["init"] = fit.problem.given_starts[0]
         if is_named(run.backend):
@@ -237,7 +272,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
 
         source = Source.from_notes(fit.problem, fit.notes)
         is_from_command_line = "mean" in fit.notes
-        summary = (fit.summary or {}) | {"run_dir": str(run.folder)}
+        summary = (fit.summary or {}) | {"fit": fit.id, "run_dir": str(run.folder)}
         if is_from_command_line:
             summary = source.summary_in_table_units(summary)
         model = cls(**params)
@@ -610,7 +645,8 @@ def problem_for_estimator(
         given_starts=validation.call_init(
             model.init, records, settings.n_clusters, settings.n_init, seed
         ),
-        auto_settings=tuple(name for name in ("variant", "max_iter") if params[name] == "auto"),
+        auto_settings=tuple(name for name in _AUTO_SETTINGS if params[name] == "auto"),
+        callback=validation.checked_callback(model.callback),
         float_type=validation.float_type(X),
     )
     comparator = as_custom_comparator(model.comparator, records)

@@ -32,8 +32,10 @@ from qkm_runtime.runs.summary import (
     Summary,
     fit_summary,
     iteration_summary,
+    progress_record,
     with_verdict,
 )
+from qkm_runtime.utils.arrays import Floats, Ints
 
 _GetUsage = Callable[[list[str]], Awaitable[Summary]]
 """A function that takes the keys of a fit's requests, and returns the usage to report for it."""
@@ -44,6 +46,52 @@ class FitResult(NamedTuple):
 
     summary: Summary
     history: dict[str, Any]
+
+
+class IterationState(NamedTuple):
+    """What an estimator's `callback` gets after each iteration.
+
+    Attributes:
+        number: The iteration, counted from 1.
+        centers: The centroids, with the shape (n_clusters, n_features).
+        labels: Each record's cluster, or -1 for a record that is outside an early sample.
+        sse: The sum of squared distances, scaled up to all the records if only a sample has labels.
+        qpu_seconds: What the fit has spent so far, with all its starts.
+        start: Which of the `n_init` starts this is, counted from 0.
+    """
+
+    number: int
+    centers: Floats
+    labels: Ints
+    sse: float
+    qpu_seconds: float
+    start: int
+
+
+class _Callback:
+    """The user's callback for all the starts of one fit, and whether it has ended that fit."""
+
+    def __init__(self, problem: Problem, meters: list[EngineMeter]) -> None:
+        self.has_ended_fit = False
+        self._function = problem.callback
+        self._meters = meters
+
+    def show(self, iteration: Iteration, start: int) -> None:
+        """Call the function with an iteration, unless it has already ended the fit."""
+        if self._function is None or self.has_ended_fit:
+            return
+        keys = [key for meter in self._meters for key in meter.request_keys]
+        state = IterationState(
+            iteration.number,
+            iteration.centroids.copy(),
+            iteration.assignment.labels.copy(),
+            iteration.sse,
+            self._meters[start].runtime.usage(keys).qpu_seconds,
+            start,
+        )
+        answer = self._function(state)
+        # Only True counts, since a function that logs may return a length or a handle.
+        self.has_ended_fit = isinstance(answer, bool | np.bool_) and bool(answer)
 
 
 async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitResult:
@@ -108,7 +156,7 @@ async def _find_or_run(
     # This call's true classes may not be those that the result was stored with.
     scores = scores_against_truth(problem.truth, np.array(summary["labels"]))
     run_dir = None if runtime.run_dir is None else str(runtime.run_dir)
-    return summary | scores | {"run_dir": run_dir}
+    return summary | scores | {"fit": fit.id, "run_dir": run_dir}
 
 
 async def _run_fit(
@@ -116,10 +164,12 @@ async def _run_fit(
 ) -> Summary:
     """Run all of a fit's starts side by side, so that they share jobs, and store the summary."""
     problem = fit.problem
+    meters: list[EngineMeter] = []
+    callback = _Callback(problem, meters)
     runs = []
     for number, start in enumerate(problem.starts()):
-        meter = _meter_for(fit, number, start, runtime, share)
-        runs.append(partial(_run_start, fit, number, start, meter))
+        meters.append(_meter_for(fit, number, start, runtime, share))
+        runs.append(partial(_run_start, fit, number, start, meters[-1], callback))
     await runtime.device()
     starts = await gather(runs)
     if problem.custom_comparator and problem.comparator_snapshot:
@@ -153,11 +203,13 @@ def _meter_for(
 
 
 async def _run_start(
-    fit: StoredFit, number: int, start: Start, meter: EngineMeter
+    fit: StoredFit, number: int, start: Start, meter: EngineMeter, callback: _Callback
 ) -> FinishedStart:
     """Run the k-means loop from one start, and report each iteration as it ends."""
     runtime = meter.runtime
     keys_by_iteration: list[list[str]] = []
+    # A resume replays the earlier iterations, which must not replace the labels of a later one.
+    stored_progress = runtime.tasks.progress(fit.id) or {"n_iter": 0}
 
     def report(iteration: Iteration) -> None:
         n_earlier = sum(len(keys) for keys in keys_by_iteration)
@@ -166,8 +218,11 @@ async def _run_start(
         # Until the best start is known, the first stands for the fit's progress.
         if number == 0:
             runtime.tasks.put_step(fit.id, iteration.number, figures)
+            if runtime.run_dir is not None and iteration.number >= stored_progress["n_iter"]:
+                runtime.tasks.put_progress(fit.id, progress_record(iteration, meter))
         runtime.events.emit(
             "iteration",
+            fit=fit.id,
             iteration=iteration.number,
             changed=iteration.changed,
             sse=iteration.sse,
@@ -176,6 +231,7 @@ async def _run_start(
             start=number,
             starts=start.settings.n_init,
         )
+        callback.show(iteration, number)
 
-    result = await cluster(start, meter, report)
+    result = await cluster(start, meter, report, lambda: callback.has_ended_fit)
     return FinishedStart(result, meter, keys_by_iteration)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qkm_runtime.clustering.lloyd import open_strategy
+from qkm_runtime.clustering.lloyd import TargetTooSmallError, check_target, open_strategy
 from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import VARIANTS, Settings
 from qkm_runtime.clustering.space import Frame
@@ -19,7 +19,7 @@ from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
 from qkm_runtime.engine import EngineOptions, Forecast, Runtime
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.dry_run import NotSimulatedError, dry_run_costs
+from qkm_runtime.runs.dry_run import NotSimulatedError, dry_runs
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
@@ -56,7 +56,10 @@ async def plan(
             figures["at_most"] = await _cost_of_distances(problem, meter)
 
     at_most = figures["at_most"]
-    likely = dict(at_most) if method == "transform" else await _likely_cost(problem, meter, at_most)
+    likely = dict(at_most)
+    warning = None
+    if method != "transform":
+        likely, warning = await _likely_cost(problem, meter, at_most)
     figures["likely"] = likely
     costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
     if run:
@@ -72,10 +75,11 @@ async def plan(
     forecast = forecast_sentence(
         meter.device, likely["qpu_seconds"], at_most["qpu_seconds"], f"this {method}"
     )
-    if meter.reversal:
-        forecast += f" {meter.reversal}"
+    # The dry run's warning comes first, since the cost matters little if the result is useless.
+    sentences = (warning, forecast, meter.reversal)
     return {
-        "forecast": forecast,
+        "forecast": " ".join(sentence for sentence in sentences if sentence),
+        "warnings": [message for message in (warning, meter.reversal) if message],
         "backend": meter.device,
         "variant": problem.settings.variant,
         **figures,
@@ -107,7 +111,11 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
     start = problem.with_settings(n_init=1).starts()[0]
     points = frame.to_points(problem.records)
     strategy = await open_strategy(meter, settings, points, problem.weights, start.seed)
-    outlook = strategy.outlook(frame.to_points(start.centroids))
+    centroids = frame.to_points(start.centroids)
+    start = replace(start, settings=settings, goals=problem.start_goals)
+    check_target(strategy, start, centroids, meter.pricing())
+    strategy.set_goal(start.goals[-1], is_last=True)
+    outlook = strategy.outlook(centroids)
 
     first_round = Forecast(0, 0, 0.0)
     if len(outlook.tiles):
@@ -161,7 +169,13 @@ def _bound(meter: EngineMeter, settings: Settings, outlook: Outlook, first_round
     extra_for_first_rounds = (first_round.jobs - 1) * settings.max_iter
     jobs += max(extra_for_executions, extra_for_first_rounds)
     n_init = settings.n_init
-    return _cost(meter, settings.max_iter, n_init * jobs, n_init * passes, n_init * executions)
+    bound = _cost(meter, settings.max_iter, n_init * jobs, n_init * passes, n_init * executions)
+    if (target := settings.target_qpu_seconds) is not None:
+        pricing = meter.pricing()
+        bound["jobs"] = min(bound["jobs"], int(target / pricing.seconds_per_job))
+        bound["executions"] = min(bound["executions"], int(target / pricing.seconds_per_execution))
+        bound["qpu_seconds"] = min(bound["qpu_seconds"], target)
+    return bound
 
 
 async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
@@ -174,22 +188,34 @@ async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
     return _cost(meter, 1, *strategy.distances(frame.to_points(np.array(settings.init))).cost())
 
 
-async def _likely_cost(problem: Problem, meter: EngineMeter, at_most: Plan) -> Plan:
-    """Average the costs of dry runs. If there can be none, the bound stands in."""
+async def _likely_cost(
+    problem: Problem, meter: EngineMeter, at_most: Plan
+) -> tuple[Plan, str | None]:
+    """Average the costs of dry runs, and warn if most of them ran out of shots.
+
+    If there can be no dry run, the bound stands in.
+    """
     try:
-        runs = await dry_run_costs(problem, meter, _likely_contrast(meter))
-    except NotSimulatedError:
-        return dict(at_most)
-    iterations, jobs, passes, executions = runs.mean(axis=0).tolist()
+        runs = await dry_runs(problem, meter, _likely_contrast(meter))
+    except (NotSimulatedError, TargetTooSmallError):
+        # A target that is just enough for the data can fall short for the sample in its place.
+        return dict(at_most), None
+    cautions = [run.caution for run in runs if run.caution]
+    warning = None
+    if 2 * len(cautions) >= len(runs):
+        warning = f"A dry run ended at the limit on shots, with unreliable labels. {cautions[0]}"
+
+    costs = np.array([(run.iterations, run.jobs, run.passes, run.executions) for run in runs])
+    iterations, jobs, passes, executions = costs.mean(axis=0).tolist()
     n_init = problem.settings.n_init
     if n_init > 1:
         # Starts share their jobs, so the longest one sets their number.
-        jobs = float(np.quantile(runs[:, 1], n_init / (n_init + 1)))
+        jobs = float(np.quantile(costs[:, 1], n_init / (n_init + 1)))
         passes *= n_init
         executions *= n_init
     jobs = max(jobs, executions / meter.runtime.options.max_job_executions)
     likely = _cost(meter, iterations, jobs, passes, executions)
-    return {name: min(value, at_most[name]) for name, value in likely.items()}
+    return {name: min(value, at_most[name]) for name, value in likely.items()}, warning
 
 
 def _likely_contrast(meter: EngineMeter) -> float:

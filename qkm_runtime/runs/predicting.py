@@ -57,6 +57,7 @@ class Predictor:
 
         async def work(meter: EngineMeter, seed: str) -> Assignment:
             strategy = await open_strategy(meter, settings, points, None, seed)
+            strategy.set_goal(settings.goal, is_last=True)
             return await strategy.assign(self.frame.to_points(self.centres))
 
         async with config.open(self._folder(config)) as runtime:
@@ -90,7 +91,10 @@ class Predictor:
         return Problem(settings, with_centres, seed=0, custom_comparator=self.custom_comparator)
 
     def _settings_for(self, method: str) -> Settings:
-        settings = Settings(**self.summary["settings"])
+        # The centres stay where they are, and the target was the fit's.
+        settings = replace(
+            Settings(**self.summary["settings"]), split_merge=False, target_qpu_seconds=None
+        )
         if method == "predict":
             return settings
         # Distances are measured by 1:2, which needs a reading that is linear in the cosine.

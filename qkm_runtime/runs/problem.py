@@ -1,6 +1,6 @@
 """What a fit is asked to do, and what makes two calls the same fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +20,7 @@ from qkm_runtime.clustering.settings import (
     default_max_iter,
 )
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.clustering.strategy import Goal
 from qkm_runtime.engine import mismatch_error
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
@@ -32,7 +33,7 @@ Identity = dict[str, Any]
 
 # These settings are newer than the first stored fits. An identity leaves them out at these values,
 # so that those fits keep their names.
-_OMITTED_DEFAULTS = {"n_init": 1, "comparator": DEFAULT}
+_OMITTED_DEFAULTS = {"n_init": 1, "comparator": DEFAULT, "split_merge": False}
 # The names that older pickles have for a problem's fields.
 _RENAMED_FIELDS = {
     "left_open": "auto_settings",
@@ -52,13 +53,15 @@ class Problem:
         weights: Each record's weight, or None if they are all 1.
         given_starts: What a function given as `init` returned, with the shape
             (n_init, n_clusters, n_features).
-        auto_settings: Which of `variant` and `max_iter` the user left at "auto".
+        auto_settings: Which of `variant`, `max_iter` and `split_merge` the user left at "auto".
         float_type: The type of the centres that the user gets. All work is in float64.
         custom_comparator: The user's comparator. A journal holds no code, so a problem that was
             read from one has only the next two fields.
         comparator_hash: A hash of that comparator's circuit and angles.
         comparator_angles: A sample of those angles. Earlier releases did not store one.
         comparator_snapshot: What the comparator did when the fit was asked for.
+        earlier_goals: The goals that a stored fit reached before the one in `settings`.
+        callback: The estimator's parameter. It is never stored.
     """
 
     settings: Settings
@@ -73,6 +76,8 @@ class Problem:
     comparator_hash: str | None = None
     comparator_angles: Floats | None = None
     comparator_snapshot: ComparatorSnapshot | None = None
+    earlier_goals: tuple[Goal, ...] = ()
+    callback: Callable[[Any], object] | None = None
 
     @property
     def comparator(self) -> BuiltIn | Comparator:
@@ -83,6 +88,9 @@ class Problem:
     def identity(self) -> Identity:
         """Return the values that a call must repeat in order to resume this fit."""
         identity = {"data": fingerprint(self.records), **asdict(self.settings)}
+        # A call with another goal refines the same fit.
+        for name in Goal._fields:
+            del identity[name]
         for name, default in _OMITTED_DEFAULTS.items():
             if identity[name] == default:
                 del identity[name]
@@ -94,6 +102,12 @@ class Problem:
         if self.given_starts is not None and self.settings.random_state is not None:
             identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
         return identity
+
+    @property
+    def start_goals(self) -> tuple[Goal, ...]:
+        """Return the goals that each start runs through, with its share of any target."""
+        goals = (*self.earlier_goals, self.settings.goal)
+        return tuple(_share_of(goal, self.settings.n_init) for goal in goals)
 
     def differing_input(self, stored: "Problem") -> str | None:
         """Name the first input that is not that of `stored`, a problem of the same identity.
@@ -149,7 +163,9 @@ class Problem:
         if conventions == Conventions() or (stored and self.identity in stored):
             return self
         changes: dict[str, Any] = {}
-        if "max_iter" in self.auto_settings:
+        if "split_merge" in self.auto_settings and not conventions.split_merge:
+            changes["split_merge"] = False
+        if "max_iter" in self.auto_settings and conventions.max_iter is not None:
             changes["max_iter"] = conventions.max_iter
         if "variant" in self.auto_settings and self.settings.uses_margins:
             changes["variant"] = conventions.auto_variant
@@ -164,6 +180,8 @@ class Problem:
         problem = self.with_settings(variant=variant)
         if problem.settings.uses_margins:
             problem = problem.with_settings(**PAPER_ONLY)
+        else:
+            problem = problem.with_settings(split_merge=False, label_error=None)
         if "max_iter" in self.auto_settings:
             problem = problem.with_settings(max_iter=default_max_iter(variant))
         check_comparator(problem.settings)
@@ -186,11 +204,20 @@ class Problem:
                 )
             else:
                 initial = self.given_starts[number]
-            starts.append(Start(self.records, self.weights, settings, initial, seed))
+            starts.append(
+                Start(self.records, self.weights, settings, initial, seed, self.start_goals)
+            )
         return starts
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({_RENAMED_FIELDS.get(name, name): value for name, value in state.items()})
+
+
+def _share_of(goal: Goal, n_starts: int) -> Goal:
+    """Return one start's goal. Starts may not end together, so each counts its jobs in full."""
+    if goal.target_qpu_seconds is None:
+        return goal
+    return goal._replace(target_qpu_seconds=goal.target_qpu_seconds / n_starts)
 
 
 def require_comparator(settings: Settings, custom: Comparator | None) -> BuiltIn | Comparator:

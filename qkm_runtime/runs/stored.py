@@ -9,7 +9,7 @@ gets a task of its own.
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from tokenize import TokenError
@@ -19,10 +19,18 @@ import numpy as np
 
 from qkm_runtime.clustering.settings import Settings, draw_global_seed
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.clustering.strategy import Goal
 from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatch_error
+from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import fit_notes
+from qkm_runtime.runs.goals import goals_to_run
 from qkm_runtime.runs.problem import Identity, Problem, other_fit_error
-from qkm_runtime.runs.summary import Summary, with_verdict
+from qkm_runtime.runs.summary import (
+    Summary,
+    progress_from_summary,
+    unfinished_summary,
+    with_verdict,
+)
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
 
@@ -75,6 +83,25 @@ class StoredRun(RunSnapshot):
             fits.append(fit)
         return fits
 
+    def as_it_stands(self, fit: StoredFit) -> StoredFit:
+        """Return an unfinished fit with the summary of its last complete iteration.
+
+        Raises:
+            InputError: The journal holds no labels of it.
+        """
+        progress = self.progress[fit.id]
+        if progress is None:
+            advice = "Resume it first."
+            if fit.iterations:
+                advice = (
+                    "An earlier release began it, and stored none. A resume with "
+                    "max_qpu_seconds=0 recovers them from the paid counts, and spends nothing."
+                )
+            raise InputError(f"The fit in {self.folder} has no labels yet. {advice}")
+        iterations = fit.iterations[: progress["n_iter"]]
+        summary = unfinished_summary(fit.problem, progress, iterations, asdict(self.usage))
+        return replace(fit, summary=summary)
+
     def resolve(self, problem: Problem) -> Problem:
         """Return `problem` with its "auto" settings and its last digits as this run has them."""
         tasks = [task for task, _ in self.tasks]
@@ -86,7 +113,11 @@ class StoredRun(RunSnapshot):
         """Return whether the run holds the result of this very problem."""
         problem = self.resolve(problem)
         finished = [task for task, _ in self.tasks if task.result is not None]
-        return any(_is_fit_of(task, problem, self.folder) for task in finished)
+        for task in finished:
+            if _is_fit_of(task, problem, self.folder):
+                stored = _read_problem(task, self.folder)
+                return goals_to_run(stored, task.result, problem.settings.goal) is None
+        return False
 
     def collides_with(self, problem: Problem) -> bool:
         """Return whether the run holds other input with this problem's hash, and not its own."""
@@ -137,7 +168,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
         task_id = _task_id(problem, name, occurrence)
         existing = runtime.tasks.find(only=task_id)
         if existing:
-            task = existing[0]
+            task = _with_goal(runtime, existing[0], problem.settings.goal)
             _resume_task(runtime, task, problem, notes)
         else:
             task = _add_task(runtime, task_id, problem, notes)
@@ -147,6 +178,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
             truth=problem.truth,
             custom_comparator=problem.custom_comparator,
             comparator_snapshot=problem.comparator_snapshot,
+            callback=problem.callback,
         )
         yield replace(fit, problem=resumed, collision=collision)
 
@@ -181,6 +213,7 @@ def _add_task(runtime: Runtime, task_id: str, problem: Problem, notes: Notes) ->
     settings: dict[str, Any] = {
         "identity": problem.identity,
         "seed": drawn_seed if problem.seed is None else problem.seed,
+        "goals": [list(problem.settings.goal)],
     }
     for name in _ARRAY_NAMES:
         if getattr(problem, name) is not None:
@@ -191,6 +224,20 @@ def _add_task(runtime: Runtime, task_id: str, problem: Problem, notes: Notes) ->
     np.save(data, problem.records, allow_pickle=False)
     runtime.tasks.add(task_id, settings, data.getvalue())
     return Task(task_id, settings, data.getvalue(), None)
+
+
+def _with_goal(runtime: Runtime, task: Task, goal: Goal) -> Task:
+    """Return a stored task with this call's goal, reopened if its result falls short of that."""
+    stored = _read_problem(task, runtime.run_dir)
+    goals = goals_to_run(stored, task.result, goal)
+    if goals is None:
+        return task
+    if task.result is not None:
+        # If the run stops before its next iteration, `load(unfinished=True)` still has these.
+        runtime.tasks.put_progress(task.id, progress_from_summary(task.result))
+    settings = task.settings | {"goals": [list(each) for each in goals]}
+    runtime.tasks.reopen(task.id, settings)
+    return replace(task, settings=settings, result=None)
 
 
 def _resume_task(runtime: Runtime, task: Task, problem: Problem, notes: Notes) -> None:
@@ -220,12 +267,15 @@ def _read_problem(task: Task, folder: Path | None) -> Problem:
     arrays: dict[str, Any] = {
         name: np.array(stored[name]) for name in _ARRAY_NAMES if stored.get(name) is not None
     }
+    # Earlier releases stored no goals, and had only the default one.
+    *earlier_goals, goal = (Goal(*values) for values in stored.get("goals", [[]]))
     return Problem(
-        Settings(**settings),
+        Settings(**settings, **goal._asdict()),
         _read_records(task, folder),
         stored["seed"],
         float_type=np.dtype(stored.get("float_type", float)).type,
         comparator_hash=identity.get("comparator content"),
+        earlier_goals=tuple(earlier_goals),
         **arrays,
     )
 

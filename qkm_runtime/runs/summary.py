@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qkm_runtime.circuits.tallies import Ledger
 from qkm_runtime.clustering.classical import compare_with_kmeans
 from qkm_runtime.clustering.lloyd import Iteration, Result
-from qkm_runtime.clustering.metrics import squared_distances
+from qkm_runtime.clustering.metrics import (
+    nearest_share,
+    scores_against_truth,
+    silhouette,
+    squared_distances,
+)
 from qkm_runtime.clustering.space import Frame, comparator_input
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
@@ -102,8 +108,71 @@ def fit_summary(problem: Problem, starts: list[FinishedStart]) -> Summary:
         "silhouette": result.silhouette,
         "starts": [start.last.sse for start in starts],
         "stopped": last.stopped,
+        "moves": _moves_summary(last),
         "warnings": warnings,
     }
+
+
+def progress_record(iteration: Iteration, meter: EngineMeter) -> Summary:
+    """Return what `unfinished_summary` needs of an iteration, beside the iteration's summary."""
+    layout = [list(tile) for tile in meter.prepared.layout.tiles]
+    return {
+        "n_iter": iteration.number,
+        "backend": meter.device,
+        "simulated": not meter.runtime.is_paid,
+        "circuit": circuit_summary(meter) | {"layout": layout},
+        "centroids": iteration.centroids.tolist(),
+        "sse": iteration.sse,
+        "labels": iteration.assignment.labels.tolist(),
+        "confidence": iteration.assignment.confidence.tolist(),
+        "moves": _moves_summary(iteration),
+    }
+
+
+def progress_from_summary(summary: Summary) -> Summary:
+    """Return the `progress_record` of a finished fit's last iteration."""
+    keys = ("n_iter", "backend", "simulated", "circuit", "centroids", "sse", "labels", "confidence")
+    return {key: summary[key] for key in keys} | {"moves": summary.get("moves", [])}
+
+
+def unfinished_summary(
+    problem: Problem, progress: Summary, iterations: list[Summary], usage: Summary
+) -> Summary:
+    """Summarise a stopped fit as its last complete iteration left it.
+
+    Args:
+        progress: That iteration's `progress_record`.
+        iterations: The summary of each iteration so far.
+        usage: All that the run has spent.
+    """
+    labels = np.array(progress["labels"])
+    labelled = labels >= 0
+    records = problem.records[labelled]
+    message = (
+        f"The fit is unfinished: these are the labels of its iteration {progress['n_iter']}. Check "
+        "their confidence, or resume the run."
+    )
+    if not labelled.all():
+        message += f" It measured a sample, so {np.sum(~labelled):,} records have the label -1."
+    ledger = sum((Ledger(**iteration["ledger"]) for iteration in iterations), Ledger())
+    summary = progress | {
+        "usage": usage,
+        "nearest": nearest_share(records, np.array(progress["centroids"]), labels[labelled]),
+        "agreement": fmean(iteration["agreement"] for iteration in iterations),
+        "similarity": fmean(iteration["similarity"] for iteration in iterations),
+        "ledger": asdict(ledger),
+        "post_selection": iterations[-1]["post_selection"] | {"observed": ledger.rates()},
+        "iterations": iterations,
+        "settings": asdict(problem.settings),
+        "seed": problem.seed,
+        "silhouette": silhouette(records, labels[labelled]),
+        "starts": [progress["sse"]],
+        "stopped": "unfinished",
+        "classical": None,
+        "warnings": {"unfinished": message},
+        **scores_against_truth(problem.truth, labels),
+    }
+    return {"verdict": verdict(summary), **summary}
 
 
 def circuit_summary(meter: EngineMeter) -> Summary:
@@ -128,10 +197,19 @@ def with_verdict(
         initial_centroids = [start.centroids for start in problem.starts()]
     labels = np.array(summary["labels"])
     classical = compare_with_kmeans(
-        problem.records, problem.weights, initial_centroids, labels, summary["sse"]
+        problem.records,
+        problem.weights,
+        initial_centroids,
+        labels,
+        summary["sse"],
+        split_merge=problem.settings.split_merge,
     )
     summary = summary | {"classical": classical}
     return {"verdict": verdict(summary), **summary}
+
+
+def _moves_summary(iteration: Iteration) -> list[Summary]:
+    return [move._asdict() | {"merged": list(move.merged)} for move in iteration.moves]
 
 
 def _ledger_summary(spending: Spending) -> Summary:

@@ -106,18 +106,25 @@ def swept_fits(run: StoredRun) -> list[StoredFit]:
     return [fit for fit in run.fits if fit.problem.settings.n_clusters in swept_ks]
 
 
-def select_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
+def select_fit(
+    run: StoredRun, n_clusters: int | None = None, *, unfinished: bool = False
+) -> StoredFit:
     """Return the run's fit with `n_clusters`, or else its only one or the one that its sweep kept.
+
+    Args:
+        unfinished: Whether a stopped fit will do. It gets the summary of its last iteration.
 
     Raises:
         InputError: There is no such fit, there are several, or it is unfinished.
     """
-    unfinished = InputError(f"The fit in {run.folder} is unfinished. Resume it first.")
     swept = swept_fits(run)
     if n_clusters is None and swept:
         summaries = [fit.summary for fit in swept if fit.summary is not None]
         if len(summaries) < len(swept):
-            raise unfinished
+            raise InputError(
+                f"The sweep in {run.folder} is unfinished. Resume it first, or choose one of its "
+                "fits with n_clusters."
+            )
         n_clusters = choose_k(summaries)["kept"]
 
     if not run.fits:
@@ -126,6 +133,11 @@ def select_fit(run: StoredRun, n_clusters: int | None = None) -> StoredFit:
     if len(matching) != 1:
         ks = ", ".join(str(fit.problem.settings.n_clusters) for fit in run.fits)
         raise InputError(f"{run.folder} holds fits with k = {ks}. Choose one with n_clusters.")
-    if matching[0].summary is None:
-        raise unfinished
-    return matching[0]
+    if matching[0].summary is not None:
+        return matching[0]
+    if not unfinished:
+        raise InputError(
+            f"The fit in {run.folder} is unfinished. Resume it first, or get its labels so far "
+            "with QKMeans.load(folder, unfinished=True)."
+        )
+    return run.as_it_stands(matching[0])

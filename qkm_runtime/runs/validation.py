@@ -1,6 +1,8 @@
 """Checks on an estimator's data, which are made before any job is sent."""
 
+import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -257,3 +259,20 @@ def true_classes(y: Any, n_records: int) -> Ints | None:
     if values.size != n_records:
         return None
     return np.unique(values.ravel().astype(str), return_inverse=True)[1]
+
+
+def checked_callback(callback: object) -> Callable[[Any], object] | None:
+    """Return the estimator's `callback`, or raise `InputError` if it cannot take an iteration."""
+    if callback is None:
+        return None
+    message = f"callback must be a plain function of one argument, the iteration; got {callback!r}."
+    if not callable(callback) or inspect.iscoroutinefunction(callback):
+        raise InputError(message)
+    try:
+        inspect.signature(callback).bind("iteration")
+    except TypeError:
+        raise InputError(message) from None
+    except ValueError:
+        # Some built-in functions have no signature to check.
+        pass
+    return callback

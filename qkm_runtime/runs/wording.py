@@ -18,6 +18,9 @@ _ENDINGS = {
     "shot noise": "Converged after {}, as far as the shots can tell",
     "max_iter": "Not converged: stopped at its limit of {}",
     "shot limit": "Not converged: stopped at its limit on shots after {}",
+    "target": "Stopped within its target of QPU seconds, after {}",
+    "callback": "Not converged: ended by its callback after {}",
+    "unfinished": "Not converged: unfinished after {}",
     SIGNAL_LOST: "Not converged: noise left no signal after {}",
 }
 # Two SSEs that differ by less than this share are called the same.
@@ -34,9 +37,12 @@ def verdict(summary: Summary) -> str:
         return f"{ending}."
     comparison = _compare_sse(summary["sse"], classical["sse"])
     start = "starts" if len(summary.get("starts", ())) > 1 else "start"
+    baseline = f"classical k-means from the same {start}"
+    if summary.get("settings", {}).get("split_merge"):
+        baseline += " with split-and-merge moves"
     return (
-        f"{ending}, with {comparison} classical k-means from the same {start}, and the same label "
-        f"for {classical['shared_labels']:.1%} of the records."
+        f"{ending}, with {comparison} {baseline}, and the same label for "
+        f"{classical['shared_labels']:.1%} of the records."
     )
 
 
@@ -109,6 +115,9 @@ def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
     rows = [("Iterations", f"{summary['n_iter']}"), ("SSE", format_number(summary["sse"], 5))]
     if summary.get("classical"):
         rows.append(("SSE of classical k-means", format_number(summary["classical"]["sse"], 5)))
+    if moves := summary.get("moves"):
+        n_kept = sum(move["kept"] for move in moves)
+        rows.append(("Split-and-merge moves (classical)", f"{n_kept} kept of {len(moves)} tried"))
     rows.append(("Silhouette", format_optional(summary["silhouette"], ".3f")))
     if summary["v_measure"] is not None:
         rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))

@@ -15,7 +15,7 @@ _PYTHON_ONLY_PHRASES = (", or with EngineOptions(instance=...)", "n_samples=")
 # These names can only be parameters, so they are rewritten wherever they stand.
 _IDENTIFIERS = (
     "n_clusters|random_state|max_iter|n_init|block_size|max_qpu_seconds|run_dir|noise_scale|"
-    "sampler_options|rep_delay|tile_gap"
+    "split_merge|label_error|target_qpu_seconds|sampler_options|rep_delay|tile_gap"
 )
 # These are ordinary words too, so they are rewritten only before "=" or as a message's subject.
 _WORDS = (

@@ -21,6 +21,8 @@ def to_its_end(records, start, weights=None):
 
 
 def check_verdict(model, records, weights=None):
+    # scikit-learn makes no such moves. test_split_merge.py checks the baseline that does.
+    model.set_params(split_merge=False)
     starts = problem_for_estimator(model, records, None, weights).starts()
     theirs = min(to_its_end(records, start.centroids, weights).inertia_ for start in starts)
     summary = model.fit(records, sample_weight=weights).summary()

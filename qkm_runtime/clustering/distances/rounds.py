@@ -7,6 +7,7 @@ import numpy as np
 
 from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.clustering.meter import Rows
+from qkm_runtime.clustering.strategy import Cost
 from qkm_runtime.utils.arrays import Arrays, Bools, Floats, Ints
 from qkm_runtime.utils.tiles import assign_tiles
 
@@ -14,6 +15,7 @@ from qkm_runtime.utils.tiles import assign_tiles
 # rows. Both are tuned on the built-in sets on fake devices.
 _MIN_PROBE_SAMPLES = 256
 _MIN_PROBE_SHARE = 0.04
+_MAX_JOB_EXECUTIONS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,12 @@ class Round:
     def executions(self) -> int:
         """Return the shots that are charged for: those of the busiest tile, as all run at once."""
         return int(np.bincount(self.all_tiles).max()) * self.shots
+
+    @property
+    def cost(self) -> Cost:
+        """Return the work that the round takes. A job holds at most ten million executions."""
+        jobs = math.ceil(self.executions / _MAX_JOB_EXECUTIONS)
+        return Cost(jobs, self.executions // self.shots, self.executions)
 
     @property
     def pair_index(self) -> tuple[Ints, Ints]:

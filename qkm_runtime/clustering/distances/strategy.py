@@ -1,5 +1,6 @@
 """Labels from measured distances: one round for all records, then more for those in doubt."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,6 +20,8 @@ from qkm_runtime.clustering.space import comparator_input, score_terms
 from qkm_runtime.clustering.strategy import (
     NO_DISTANCES,
     Assignment,
+    Cost,
+    Goal,
     Outlook,
     Spending,
     Step,
@@ -89,6 +92,23 @@ class DistanceStrategy:
         # An earlier release added no rounds for discards or silent tiles. While its requests are
         # replayed none is added, or the ones after them would change and be paid for again.
         self._replaying = False
+        self._target_seconds = math.inf
+        self._total_cost = Cost(0, 0, 0)
+        # Whether a round was left out because it would have passed the target.
+        self._reached_target = False
+
+    def set_goal(self, goal: Goal, *, is_last: bool) -> None:
+        """Set the target. It ends the fit at the first round that would pass it."""
+        if goal.target_qpu_seconds is not None:
+            self._target_seconds = goal.target_qpu_seconds
+
+    def min_seconds(self, centroids: Floats) -> float:
+        """Return the QPU seconds of one round for every record and centroid."""
+        return self._policy.pricing.seconds(*self._full_round().cost)
+
+    async def label_remaining(self) -> Step:
+        """Refuse the call, since every step of these variants labels all the records."""
+        raise NotImplementedError
 
     async def step(self, centroids: Floats, number: int) -> Step:
         """Run iteration `number`: label the records, and move each centroid to its mean."""
@@ -158,6 +178,9 @@ class DistanceStrategy:
                 n_top_ups += 1
             elif not decision.unmeasured.any():
                 round_ = self._policy.next_round(decision, self._evidence.samples, done)
+            if round_ is not None and not self._is_within_target(round_):
+                self._reached_target = True
+                round_ = None
             if round_ is None:
                 self._last_sound_decision = decision
                 return decision
@@ -208,7 +231,18 @@ class DistanceStrategy:
         if convergence and (decision.unmeasured.any() or self._discards_too_much(decision)):
             # More iterations would not help, but the labels are too unsure to call it converged.
             return "shot limit"
-        return convergence
+        if self._reached_target:
+            return "target"
+        if convergence or number >= self._settings.max_iter or math.isinf(self._target_seconds):
+            return convergence
+        return None if self._is_within_target(self._full_round()) else "target"
+
+    def _full_round(self) -> Round:
+        return self._policy.first_round(np.ones(self._size, dtype=bool))
+
+    def _is_within_target(self, round_: Round) -> bool:
+        cost = self._total_cost.plus(round_.cost)
+        return self._policy.pricing.seconds(*cost) <= self._target_seconds
 
     def _convergence(
         self, decision: Decision, before: Floats, after: Floats, number: int
@@ -297,6 +331,7 @@ class DistanceStrategy:
         rows = round_.rows(self._vectors, comparator_input(centroids, self._settings))
         tallies = await self._meter.measure(rows)
         self._replaying = tallies.from_earlier_release
+        self._total_cost = self._total_cost.plus(round_.cost)
 
         n_rows = len(round_.records)
         ledger = tallies.ledger(n_rows, both_branches=both_branches)

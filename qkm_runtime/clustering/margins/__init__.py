@@ -7,7 +7,8 @@ The *margin* of a point x for the centroid a against a *rival* centroid b is
 It is positive if a is the nearer. The inner product is measured, and the rest depends on the
 centroids alone. A point's label is the centroid that has no negative margin. Only each record's
 norms, and whatever follows from the centroids or from the clusters' sums, are computed classically.
-An inner product or a distance between a record and a centroid never is.
+No label or shot depends on a classical inner product or distance between a record and a centroid.
+Only the k-means++ start, the reported figures and the choice among starts use those.
 
 Start reading at `strategy.MarginStrategy.step`. Each job goes through these modules in turn:
 
@@ -16,7 +17,9 @@ Start reading at `strategy.MarginStrategy.step`. Each job goes through these mod
 - `design` turns those shots into circuit rows, which load the slices of `points`.
 - `products` runs the rows, and turns their counts into inner products.
 - `estimates` combines those with the earlier measurements. This is where labels change.
-- `moves` moves the centroids.
+- `moves` moves the centroids to the means, and `search` tries splitting and merging clusters.
+
+`rivals` rules out far centroids when there are many, and `target` shares out a target's seconds.
 
 A constant marked "Derived" follows from the reason beside it. One marked "Tuned" was chosen by
 trial on a sampling model of `fake_kingston`, at 2.6 s a job and 62 µs an execution, with seeds from

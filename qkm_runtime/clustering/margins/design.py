@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qkm_runtime.clustering.margins.points import Points
+from qkm_runtime.clustering.strategy import Cost
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # The shots of one row.
@@ -44,6 +45,14 @@ class Questions:
     def __getitem__(self, chosen: Ints | slice) -> "Questions":
         return Questions(self.point[chosen], self.label[chosen], self.rival[chosen])
 
+    def followed_by(self, later: "Questions") -> "Questions":
+        """Return these questions and then the later ones."""
+        return Questions(
+            np.append(self.point, later.point),
+            np.append(self.label, later.label),
+            np.append(self.rival, later.rival),
+        )
+
     def slice_sizes(self, points: Points, centroids: Floats) -> Floats:
         """Return ‖x‖ ‖Δ‖ within each slice, with the shape (n_questions, n_slices).
 
@@ -66,8 +75,8 @@ class Design:
     """All that is needed to read the counts of one request.
 
     The journal stores a design before its request is sent, so the names of these fields are part
-    of the stored format. Without noise, a row's mean reading is its sign times the cosine of x and
-    Δ within its slice.
+    of the stored format: `record` and `holder` stand for a question's point and label. Without
+    noise, a row's mean reading is its sign times the cosine of x and Δ within its slice.
 
     Attributes:
         centroids: Those that the questions are about. Shape (n_clusters, n_features).
@@ -102,6 +111,11 @@ class Design:
     def executions(self) -> int:
         """Return the shots of the whole device that the request takes."""
         return self.n_passes * int(self.shots)
+
+    @property
+    def cost(self) -> Cost:
+        """Return the work that the request takes, which is none if it has no rows."""
+        return Cost(int(len(self.tile) > 0), self.n_passes, self.executions)
 
     def questions(self, points: Points) -> Questions:
         """Return the questions that the rows answer."""
@@ -143,6 +157,14 @@ def max_rows(n_tiles: int) -> int:
     return min(_MAX_ROWS, _MAX_PASSES * n_tiles)
 
 
+def count_passes(n_rows: float, row_shots: int, n_tiles: int, probes: ProbeQuota | None) -> int:
+    """Return the passes that so many rows take, with their probes. Rows go to a tile in pairs."""
+    pairs = math.ceil(n_rows / 2 / n_tiles)
+    if probes is not None:
+        pairs += math.ceil(max(probes.shots / (2 * row_shots), probes.share * pairs))
+    return 2 * pairs
+
+
 def make_design(
     points: Points,
     centroids: Floats,
@@ -179,9 +201,7 @@ def make_design(
     # Rows go to the tiles in pairs of opposite sign, so that a tile's offset cancels.
     n_rows = n_data_rows = len(cells)
     if probes is not None and n_data_rows:
-        data_pairs = math.ceil(n_data_rows / 2 / len(tiles))
-        probe_pairs = math.ceil(max(probes.shots / (2 * row_shots), probes.share * data_pairs))
-        n_rows = 2 * (data_pairs + probe_pairs) * len(tiles)
+        n_rows = count_passes(n_data_rows, row_shots, len(tiles), probes) * len(tiles)
     row = np.arange(n_rows)
     pair = row // 2
     is_negative = (rng.integers(2, size=n_rows // 2 + 1)[pair] + row) % 2

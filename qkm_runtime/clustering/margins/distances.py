@@ -56,7 +56,8 @@ class DistanceMeasurement:
             if len(design.question):
                 design = products.stored_design() or design
             if spending.rounds and not self._is_for_these_centroids(design):
-                # Release 0.3.0 measured nothing again, and has paid for the start's next step.
+                # Release 0.3.0 did not repeat lost rows, so this stored design is for the next step
+                # of its measured start. That is paid for, and must keep its place.
                 break
             measurement = await products.measure(design)
             if products.signal_lost:

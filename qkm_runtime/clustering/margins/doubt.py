@@ -1,7 +1,7 @@
 """How much doubt the labels have, and how much is acceptable at each stage of a fit.
 
 Doubt is counted in two ways: the share of labels that are expected to be wrong, and their *harm*,
-which is the share of the SSE that they are expected to add.
+which is the SSE that they are expected to add. A limit on the harm is a share of the whole SSE.
 """
 
 import math
@@ -35,7 +35,7 @@ class DoubtLimit:
 
 
 # All three are tuned. This one ends a fit. It is under the aim of 1% of the labels and 0.5% of the
-# SSE, and the expected doubt is itself 1.2 to 2 times what is found.
+# SSE, and the expected errors are themselves 1.2 to 2 times the true ones.
 FINAL_LIMIT = DoubtLimit(label_error=0.008, harm=0.002, tie=0.001)
 # This one ends the iterations on a sample of the points.
 SAMPLE_LIMIT = DoubtLimit(label_error=0.015, harm=0.003, tie=0.001)
@@ -43,17 +43,30 @@ SAMPLE_LIMIT = DoubtLimit(label_error=0.015, harm=0.003, tie=0.001)
 MOVE_LIMIT = DoubtLimit(label_error=0.15, harm=0.15, tie=0.05)
 
 
+def final_limit(label_error: float | None) -> DoubtLimit:
+    """Return the limit that ends a fit: the default one, scaled to the user's `label_error`."""
+    if label_error is None:
+        return FINAL_LIMIT
+    scale = label_error / FINAL_LIMIT.label_error
+    return DoubtLimit(label_error, FINAL_LIMIT.harm * scale, FINAL_LIMIT.tie * min(scale, 1))
+
+
 def doubt_ratios(
     estimates: MarginEstimates, points: Points, limit: DoubtLimit
 ) -> tuple[float, float]:
     """Return the expected share of wrong labels and their harm, each divided by its limit."""
-    if estimates.has_unmeasured():
+    if estimates.n_unlocated():
         return math.inf, math.inf
     n_points = len(estimates)
     label_error = np.average(1 - estimates.confidence(limit.tie), weights=points.copies[:n_points])
-    harm_by_point = expected_harm(estimates.margin, estimates.standard_error()).sum(axis=1)
-    harm = float(harm_by_point @ points.sample_weights(n_points)) / current_sse(estimates, points)
+    harm = total_harm(estimates, points) / current_sse(estimates, points)
     return float(label_error) / limit.label_error_among(n_points), harm / limit.harm
+
+
+def total_harm(estimates: MarginEstimates, points: Points) -> float:
+    """Return the SSE that wrong labels are expected to add."""
+    harm_by_point = expected_harm(estimates.margin, estimates.standard_error()).sum(axis=1)
+    return float(harm_by_point @ points.sample_weights(len(estimates)))
 
 
 def is_within(estimates: MarginEstimates, points: Points, limit: DoubtLimit) -> bool:

@@ -1,4 +1,4 @@
-"""Moving the centroids as far as the estimated margins allow, and refilling an empty cluster."""
+"""Moving the centroids by steps of k-means with momentum, and refilling an empty cluster."""
 
 import numpy as np
 
@@ -32,10 +32,9 @@ def cluster_prior(estimates: MarginEstimates, points: Points) -> ClusterPrior:
     # A point is at least as far from its mean as their norms differ.
     norm_difference = np.abs(points.norms[: len(labels)] - np.linalg.norm(means, axis=1)[labels])
     point_radius = np.maximum(cluster_radius[labels], norm_difference)
-    # A point near a boundary may well have come from the wider of the two clusters.
-    radius = np.maximum(point_radius[:, None], cluster_radius)
     n_features = min(int(np.count_nonzero(points.features >= 0)), _MAX_COUNTED_FEATURES)
-    return ClusterPrior(means, radius / n_features**_ROUNDNESS)
+    radius_per_std = n_features**_ROUNDNESS
+    return ClusterPrior(means, cluster_radius / radius_per_std, point_radius / radius_per_std)
 
 
 def move_centroids(estimates: MarginEstimates, points: Points, max_label_error: float) -> None:
@@ -55,7 +54,8 @@ def move_centroids(estimates: MarginEstimates, points: Points, max_label_error: 
         doubt = probability_negative(np.abs(margin), np.sqrt(variance + drift**2)).sum(axis=1)
         if np.minimum(doubt, 1).mean() > max_label_error:
             break
-        means = points.cluster_sums(margin.argmin(axis=1), len(centroids)).means(centroids)
+        labels = estimates.rival_in(np.arange(len(margin)), margin.argmin(axis=1))
+        means = points.cluster_sums(labels, len(centroids)).means(centroids)
         if np.array_equal(means, centroids):
             break
         centroids = means
@@ -77,10 +77,13 @@ def next_gain(estimates: MarginEstimates, points: Points) -> float:
 def _extrapolate(step: Floats, last_step: Floats, last_move: Floats) -> Floats:
     """Return what to add to a step to the means. All have the shape (n_clusters, n_features).
 
-    If each step is r times the one before, those to come add r/(1 − r) of this one. That is taken
-    as r × step + r² × last move, with r read along the last move, and never below 0. The first r is
-    against that whole move and at most 1, since over twice the way to the means adds to the SSE.
-    The second is against its step alone, so that speed builds up on a plateau.
+    Steps that go on in one direction are likely to be followed by more, so the result is
+
+        overshoot × step + momentum × last_move
+
+    With lengths taken along the last move, the overshoot is this step over that move. It is at most
+    1, because going over twice the way to the means adds to the SSE. The momentum is the square of
+    this step over the last step, so that speed builds up on a plateau.
     """
     step_along_move = np.sum(step * last_move)
     last_step_along_move = np.sum(last_step * last_move)
@@ -120,7 +123,7 @@ def _min_distance_from_centroid(estimates: MarginEstimates, points: Points) -> F
     """
     centroids = estimates.centroids
     gaps = np.array([np.linalg.norm(centroid - centroids, axis=1) for centroid in centroids])
-    gaps = gaps[estimates.labels]
+    gaps = estimates.by_point(gaps)
     sure_offset = np.abs(estimates.margin - gaps**2) - estimates.standard_error()
     by_margins = (sure_offset / np.maximum(2 * gaps, 1e-100)).max(axis=1)
     by_norm = np.abs(points.norms - np.linalg.norm(centroids, axis=1)[estimates.labels])

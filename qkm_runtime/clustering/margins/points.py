@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from qkm_runtime.utils.arrays import Floats, Ints
 
-# Four features fit a tile of three qubits, and two fit a quieter one of two.
+# Both widths use two qubits: two features as real amplitudes, or four as complex ones.
 SLICE_WIDTHS = (2, 4)
 
 

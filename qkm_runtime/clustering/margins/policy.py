@@ -6,7 +6,8 @@ density, and L(z) = φ(z) − z Φ(−z):
     the probability of a wrong label = Φ(−m/s)       the SSE that it is expected to add = s L(m/s)
 
 The second is its *harm*. It keeps a far rival under watch: such a rival is seldom the right label,
-but costs much when it is.
+but costs much when it is. A margin's *loss* is the weighted sum of the two. The planner weights
+each by one over its final limit, so a fit can end when the losses add up to between 1 and 2.
 """
 
 import bisect

@@ -13,12 +13,13 @@ from qkm_runtime.clustering.margins.design import (
     Design,
     ProbeQuota,
     Questions,
+    count_passes,
     make_design,
     max_rows,
 )
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
-from qkm_runtime.clustering.strategy import Spending
+from qkm_runtime.clustering.strategy import Cost, Spending
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.contrast import count_probes, estimate_contrast, has_signal
 from qkm_runtime.utils.hashing import digest
@@ -104,8 +105,9 @@ class InnerProducts:
 
     Attributes:
         pricing: The device's prices, as they stood after the last request.
-        jobs: The requests made so far. Each fits in one job.
-        executions: Their executions.
+        jobs: The requests made so far, each of which fits in one job. A caller may reset it.
+        executions: Their executions, likewise.
+        total_cost: All that has been measured.
     """
 
     def __init__(
@@ -116,6 +118,7 @@ class InnerProducts:
         self.tiles = TileContrasts(pricing.tiles)
         self.jobs = 0
         self.executions = 0
+        self.total_cost = Cost(0, 0, 0)
         self._meter = meter
         self._probed = probed
         self._seed = seed
@@ -158,9 +161,6 @@ class InnerProducts:
 
     def design(self, centroids: Floats, questions: Questions, shots: Floats) -> Design:
         """Design a request that gives each question about its `shots`, on the working tiles."""
-        probes = None
-        if self._probed:
-            probes = _LATER_PROBES if self.tiles.probed else _FIRST_PROBES
         # Two rows share a rotation, whose scatter no number of their shots averages out.
         scatter_variance = max(2 * (_ROTATION_SCATTER * (1 - self.contrast)) ** 2, 1e-9)
         return make_design(
@@ -169,11 +169,15 @@ class InnerProducts:
             questions,
             shots,
             np.flatnonzero(self.tiles.working),
-            probes,
+            self._probe_quota(),
             self.rng("signs"),
             row_price=self.pricing.seconds_per_row / self.pricing.seconds_per_execution,
             max_row_shots=_MAX_SCATTER_SHARE / scatter_variance,
         )
+
+    def passes_with_probes(self, n_rows: float) -> int:
+        """Return the passes that a request of so many shortest rows would take."""
+        return count_passes(n_rows, MIN_ROW_SHOTS, self.n_working_tiles, self._probe_quota())
 
     def stored_design(self) -> Design | None:
         """Return the design that an earlier attempt at this run measured next, if there is one.
@@ -212,6 +216,11 @@ class InnerProducts:
             delay_changed=delay_changed,
         )
 
+    def _probe_quota(self) -> ProbeQuota | None:
+        if not self._probed:
+            return None
+        return _LATER_PROBES if self.tiles.probed else _FIRST_PROBES
+
     async def _run(self, design: Design) -> tuple[Ints, Spending]:
         """Run the rows and read their probes. Return each row's zeros and ones, and the cost."""
         x, delta = design.vectors(self.points, self.rng("rotations"))
@@ -220,6 +229,7 @@ class InnerProducts:
         counts = tallies.pairs[:, 0, 0]
         self.jobs += 1
         self.executions += design.executions
+        self.total_cost = self.total_cost.plus(design.cost)
         self.pricing = self._meter.pricing()
 
         is_probe = design.question == PROBE

@@ -2,6 +2,7 @@
 
 import math
 from copy import deepcopy
+from enum import Enum
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from qkm_runtime.clustering.margins.doubt import (
     SAMPLE_LIMIT,
     DoubtLimit,
     current_sse,
+    final_limit,
     is_within,
 )
 from qkm_runtime.clustering.margins.estimates import MarginEstimates
@@ -21,10 +23,13 @@ from qkm_runtime.clustering.margins.moves import cluster_prior, move_centroids, 
 from qkm_runtime.clustering.margins.planner import Planner
 from qkm_runtime.clustering.margins.points import SLICE_WIDTHS, Points
 from qkm_runtime.clustering.margins.products import InnerProducts
+from qkm_runtime.clustering.margins.rivals import rival_table
+from qkm_runtime.clustering.margins.search import Proposal, SplitMergeSearch
+from qkm_runtime.clustering.margins.target import MIN_JOB_CHARGES, TimeTarget
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
-from qkm_runtime.clustering.strategy import Assignment, Cost, Outlook, Spending, Step
+from qkm_runtime.clustering.strategy import Assignment, Cost, Goal, Outlook, Spending, Step
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
@@ -32,15 +37,23 @@ from qkm_runtime.utils.hashing import digest
 # Derived: the means of 400 points a cluster have a quarter of a per cent more SSE than the best.
 _SAMPLE_PER_CLUSTER = 400
 _MIN_SAMPLE = 3000
+# Tuned: a sample saves seconds only if all the points are this many times more, and if a target is
+# this many times the cost of one look at them.
+_MIN_POINTS_PER_SAMPLED = 3
+_MIN_LOOKS_TO_SAMPLE = 4
 # Tuned: the last iterations that `max_iter` allows are never spent on a sample.
 _FINAL_ITERATIONS_ON_ALL = 4
-# Tuned: `tol` is the gain that a move needs if this share of the fit's price was spent since the
-# last move. After more measuring it would undo more, and must gain more in proportion. After less
-# it may gain less, down to the minimum share, which carries a large fit over a plateau.
+# Tuned: a split-and-merge move is tried only if `max_iter` allows this many more iterations.
+_MIN_TRIAL_ITERATIONS = 3
+# Tuned: a step must gain tol × max(share, minimum share) / usual share of the SSE, where the share
+# is that of the fit's price which was spent since the last move. After much measuring a step would
+# undo much, so it must gain more. After little it may gain less, to carry a fit over a plateau.
 _USUAL_SHARE_SINCE_MOVE = 0.1
 _MIN_SHARE_SINCE_MOVE = 0.05
 # Tuned: a move that gains this many times `tol` will likely be followed by another.
 _LARGE_GAIN = 2
+# However small `tol` is, steps within the shot noise end a fit. This default is never raised so.
+_DEFAULT_TOL = 1e-4
 # A fit that reaches its shot limit warns if a larger share of its labels is in doubt.
 _LABEL_ERROR_TO_WARN = 0.02
 # Derived: this far out only a record's direction decides its label, and no variance overflows.
@@ -79,6 +92,13 @@ async def open_margin_strategy(
     return MarginStrategy(products, settings)
 
 
+class _Simple(Enum):
+    """The two ways to begin an iteration that need no `Proposal` of split-and-merge moves."""
+
+    STEP = "a step of k-means"
+    UNDO = "the undoing of a trial"
+
+
 class MarginStrategy:
     """The `Strategy` of the 1:2 variant.
 
@@ -90,57 +110,96 @@ class MarginStrategy:
         self._products = products
         self._points = products.points
         self._settings = settings
-        self._planner = Planner(products, settings.n_clusters, settings.max_iter)
-        self._sample_size = _first_sample_size(len(self._points), settings)
+        self._search = SplitMergeSearch(self._points)
+        self._sample_size = len(self._points)
+        self._iteration = 0
+        self._next_move: _Simple | Proposal | None = None
         self._spending = Spending()
         self._spent_at_last_move = 0.0
-        self._at_shot_limit = False
         self._last_step_with_signal: Step | None = None
+        self.set_goal(Goal(), is_last=True)
+
+    def set_goal(self, goal: Goal, *, is_last: bool) -> None:
+        """Say how far the next iterations go. After a fit has stopped, this lets it go on."""
+        settings = self._settings
+        self._limit = final_limit(goal.label_error)
+        self._target = TimeTarget(self._products, goal.target_qpu_seconds)
+        self._planner = Planner(self._products, settings.n_clusters, settings.max_iter, self._limit)
+        self._is_last_goal = is_last
+        # Why no more jobs can be sent, if that is so: "target" or "shot limit".
+        self._exhausted: str | None = None
 
     async def step(self, centroids: Floats, number: int) -> Step:
         """Run iteration `number`: move the centroids, measure, and decide whether the fit ends.
 
-        1. Move the centroids to the means of the present labels, and further if the estimated
-           margins allow it.
+        0. The first iteration begins by measuring labels for the start, good enough to move by.
+        1. Move the centroids. Usually that is a step to the means of the present labels, or further
+           if the estimated margins allow it. It can also be a split and a merge, or their undoing.
         2. Run jobs until the labels are good enough to move by. If another move is worthwhile,
            end the iteration there.
-        3. Otherwise, run jobs until the doubt is within the final limit, and end the fit.
+        3. Otherwise, run jobs until the doubt is within the final limit, and end the fit. If only a
+           sample has been used so far, the next iteration takes all the points instead.
+
+        The last iteration that `max_iter` or a target allows goes straight from 1 to 3.
 
         Args:
             centroids: The start. Only the first iteration reads it.
         """
+        self._iteration = number
         if number == 1:
-            self._estimates = MarginEstimates(centroids)
-            await self._measure_until(MOVE_LIMIT, will_move=True)
+            await self._begin(centroids)
         iterations_left = self._settings.max_iter - number
-        if iterations_left < _FINAL_ITERATIONS_ON_ALL or self._at_shot_limit:
-            self._sample_size = len(self._points)
-
-        gain_was_large = self._relative_gain() > _LARGE_GAIN * self._settings.tol
-        self._move()
-
-        if self._sample_size < len(self._points):
-            await self._measure_until(SAMPLE_LIMIT, stop_for_move=True, will_move=gain_was_large)
-            if not self._move_is_worthwhile():
-                self._sample_size = len(self._points)
-            return self._finish_step(stopped=None)
-
-        may_move = iterations_left > 0
-        await self._measure_until(
-            FINAL_LIMIT, stop_for_move=may_move, will_move=may_move and gain_was_large
+        is_last = (
+            iterations_left <= 0
+            or self._exhausted is not None
+            or not self._target.allows_more_moves(self._look_seconds())
         )
-        return self._finish_step(await self._reason_to_stop())
+        self._exhausted = None
+
+        gain_was_large = self._relative_gain() > _LARGE_GAIN * self._tol()
+        began_trial = self._move(is_last)
+        if is_last or iterations_left < _FINAL_ITERATIONS_ON_ALL:
+            self._leave_sample()
+
+        on_sample = self._sample_size < len(self._points)
+        await self._measure_until(
+            SAMPLE_LIMIT if on_sample else self._limit,
+            stop_for_move=not is_last,
+            small_jobs=not is_last and (gain_was_large or began_trial),
+            at_least_one_job=began_trial,
+        )
+        if self._products.signal_lost:
+            return self._finish_step("signal lost")
+        if not is_last and self._next_move is None:
+            self._next_move = self._choose_move(converged=self._exhausted is None)
+
+        if on_sample:
+            if self._next_move is None:
+                self._leave_sample()
+            return self._finish_step(stopped=None)
+        return self._finish_step(await self._end_or_go_on(is_last))
+
+    async def label_remaining(self) -> Step:
+        """Label the points outside the sample, as roughly as those inside, to end a fit early."""
+        self._sample_size = len(self._points)
+        await self._measure_until(MOVE_LIMIT)
+        return self._finish_step(stopped=None)
 
     async def assign(self, centroids: Floats) -> Assignment:
         """Label every point, for centroids that stay where they are."""
-        self._estimates = estimates = MarginEstimates(centroids)
-        self._sample_size = len(self._points)
-        self._planner = Planner(self._products, self._settings.n_clusters, max_iter=0)
-        await self._measure_until(FINAL_LIMIT)
+        self._estimates = estimates = self._no_estimates(centroids)
+        self._planner = Planner(self._products, self._settings.n_clusters, 0, self._limit)
+        await self._measure_until(self._limit)
         # A tie that the norms alone show is never measured, so no shot has broken it.
         tied = (estimates.margin <= 1e-12) & (estimates.standard_error() == 0)
-        estimates.labels = pick_at_random(tied, self._products.rng("ties"))
+        column = pick_at_random(tied, self._products.rng("ties"))
+        estimates.labels = estimates.rival_in(np.arange(len(estimates)), column)
         return self._finish_step(stopped=None).assignment
+
+    def min_seconds(self, centroids: Floats) -> float:
+        """Return the QPU seconds of one look at every point, with the shortest rows."""
+        table = rival_table(centroids, len(self._points))
+        return self._planner.min_look_seconds(table, len(self._points))
 
     def distances(self, centroids: Floats) -> DistanceMeasurement:
         """Set up the measurement of every record's distances, as `transform` gives them."""
@@ -160,39 +219,165 @@ class MarginStrategy:
 
     def outlook(self, centroids: Floats) -> Outlook:
         """Describe what a fit from these centroids would ask for, without measuring."""
-        estimates = MarginEstimates(centroids)
-        estimates.extend(self._sample_size)
+        estimates = self._no_estimates(centroids)
+        estimates.extend(self._first_sample_size(centroids))
         return self._planner.outlook(estimates, self._max_seeding_cost())
 
-    def _move(self) -> None:
-        """Move the centroids, unless there is no signal left to measure new labels with."""
-        if not self._products.signal_lost:
-            move_centroids(self._estimates, self._points, MOVE_LIMIT.label_error)
-            self._spent_at_last_move = self._planner.spent
+    # Moving the centroids.
+
+    def _choose_move(self, *, converged: bool = False) -> _Simple | Proposal | None:
+        """Return the move that the next iteration should begin with, or None if none is worthwhile.
+
+        Args:
+            converged: Whether the labels are as sure as they need to be, so that without a move
+                the fit, or its work on a sample, would end.
+        """
+        step_is_worthwhile = self._step_is_worthwhile()
+        converged = converged and not step_is_worthwhile
+        if self._search.review_trial(self._estimates, self._iteration, final=converged):
+            return _Simple.UNDO
+        # A trial needs a few iterations, in which it can be judged and undone.
+        iterations_left = self._settings.max_iter - self._iteration
+        if self._settings.split_merge and iterations_left >= _MIN_TRIAL_ITERATIONS:
+            speculate = self._target.allows_speculation(self._look_seconds())
+            proposal = self._search.propose(
+                self._estimates, converged=converged, speculate=speculate
+            )
+            if proposal is not None:
+                return proposal
+        return _Simple.STEP if step_is_worthwhile else None
+
+    def _move(self, is_last: bool) -> bool:
+        """Make the move that was chosen, or else a step. Return whether it began a trial."""
+        move = self._next_move
+        self._next_move = None
+        # A refinement of a fit that used up `max_iter` only measures.
+        if self._products.signal_lost or self._iteration > self._settings.max_iter:
+            return False
+        if is_last and self._search.review_trial(self._estimates, self._iteration, final=True):
+            move = _Simple.UNDO
+        # In the last iteration a trial could not be undone, so it must be a sure one.
+        if isinstance(move, Proposal) and (move.is_early or not is_last):
+            self._search.begin_trial(move, self._estimates, self._iteration)
+            self._note_move()
+            return True
+        if move is _Simple.UNDO:
+            self._estimates = self._search.undo_trial()
+            if not self._step_is_worthwhile():
+                return False
+        move_centroids(self._estimates, self._points, MOVE_LIMIT.label_error)
+        self._note_move()
+        return False
+
+    def _note_move(self) -> None:
+        self._spent_at_last_move = self._planner.spent
+        self._target.note_move()
+
+    def _relative_gain(self) -> float:
+        """Return the share of the SSE that the next step of k-means would save."""
+        return next_gain(self._estimates, self._points) / current_sse(self._estimates, self._points)
+
+    def _step_is_worthwhile(self) -> bool:
+        """Return whether the next step gains enough for the measurements that it would undo."""
+        share_since_move = 1 - self._spent_at_last_move / max(self._planner.spent, 1e-300)
+        share_since_move = max(share_since_move, _MIN_SHARE_SINCE_MOVE)
+        return self._relative_gain() > self._tol() * share_since_move / _USUAL_SHARE_SINCE_MOVE
+
+    def _tol(self) -> float:
+        """Return `tol`, raised to match a larger `label_error`, and to at least the shot noise."""
+        looseness = max(self._limit.label_error / FINAL_LIMIT.label_error, 1)
+        return max(self._settings.tol * looseness, self._shot_noise_gain())
+
+    def _shot_noise_gain(self) -> float:
+        """Return the relative gain of a step that only follows labels which flip by chance.
+
+        If a share ε of a cluster's n labels flip, its mean moves by about √(ε/n) times its radius.
+        Over k clusters, the step after them gains about ε k / n_points of the SSE.
+        """
+        gain = self._limit.label_error * self._settings.n_clusters / len(self._points)
+        return min(gain, _DEFAULT_TOL)
+
+    def _move_to_means(self, limit: DoubtLimit | None) -> None:
+        """Take a last step to the means, unless it would take the doubt past a `limit`."""
+        prior = cluster_prior(self._estimates, self._points)
+        moved = deepcopy(self._estimates)
+        moved.move(prior.means, prior)
+        if limit is None or is_within(moved, self._points, limit):
+            self._estimates = moved
+
+    # Measuring.
+
+    async def _begin(self, centroids: Floats) -> None:
+        """Measure the first labels, until they are good enough to move by."""
+        self._estimates = self._no_estimates(centroids)
+        self._sample_size = self._first_sample_size(centroids)
+        await self._measure_until(MOVE_LIMIT, stop_for_move=True, small_jobs=True)
+        # The first move is always a step, since a start is no cluster's mean.
+        self._next_move = None
 
     async def _measure_until(
-        self, limit: DoubtLimit, *, stop_for_move: bool = False, will_move: bool = False
+        self,
+        limit: DoubtLimit,
+        *,
+        stop_for_move: bool = False,
+        small_jobs: bool = False,
+        at_least_one_job: bool = False,
     ) -> None:
         """Run jobs until the doubt is within `limit`, or no more can be measured.
 
         Args:
-            stop_for_move: Return early once a move of the centroids is possible and worthwhile.
-            will_move: Whether a move is likely to follow, which makes the jobs smaller.
+            stop_for_move: Return early once a move is possible and worthwhile, as `_next_move`.
+            small_jobs: Whether to keep the jobs small, because a move is likely to follow.
+            at_least_one_job: For a split, whose doubt can be a small share of all the labels'.
         """
         estimates = self._estimates
         estimates.extend(self._sample_size)
-        while not (self._products.signal_lost or is_within(estimates, self._points, limit)):
-            design = self._products.stored_design()
-            if design is None:
-                design = self._planner.next_design(estimates, will_move=will_move)
-            if design is None:
-                self._at_shot_limit = True
+        while not self._products.signal_lost:
+            is_sure = not at_least_one_job and is_within(estimates, self._points, limit)
+            if is_sure and not (limit is self._limit and estimates.has_unmeasured()):
                 return
-            await self._measure(design)
-            if stop_for_move and is_within(estimates, self._points, MOVE_LIMIT):
-                if self._move_is_worthwhile():
+            at_least_one_job = False
+            if is_sure or estimates.n_unlocated():
+                design = self._design_look()
+            else:
+                design = self._design_job(small_jobs, is_last=not stop_for_move)
+            if design is None:
+                return
+            await self._measure(self._products.stored_design() or design)
+            if stop_for_move and self._labels_allow_a_move():
+                self._next_move = self._choose_move()
+                if self._next_move is not None:
                     return
-                will_move = False
+                small_jobs = False
+
+    def _design_look(self) -> Design | None:
+        """Design a job for unmeasured margins. Only a walk among neighbours is ever cut short."""
+        estimates = self._estimates
+        seconds_left = self._target.seconds_left
+        n_points = estimates.n_unlocated() + len(self._points) - len(estimates)
+        spare = seconds_left - self._planner.min_look_seconds(estimates.table, n_points)
+        design = self._planner.look(estimates, max(spare, 0))
+        if (
+            estimates.table.is_complete
+            or self._products.pricing.seconds(*design.cost) <= seconds_left
+        ):
+            return design
+        self._exhausted = "target"
+        return None
+
+    def _design_job(self, small_jobs: bool, *, is_last: bool) -> Design | None:
+        """Design a job that removes doubt, or note in `_exhausted` why there can be none."""
+        if is_last:
+            max_seconds = self._target.seconds_left
+        else:
+            max_seconds = self._target.max_job_seconds(self._look_seconds())
+        design = self._planner.next_design(
+            self._estimates, small_jobs=small_jobs, max_seconds=max_seconds
+        )
+        if design is None:
+            has_time = max_seconds > 2 * MIN_JOB_CHARGES * self._products.pricing.seconds_per_job
+            self._exhausted = "shot limit" if has_time else "target"
+        return design
 
     async def _measure(self, design: Design) -> None:
         """Run one job, and update the margins, and so the labels, with what it found."""
@@ -214,37 +399,60 @@ class MarginStrategy:
             measurement.variance,
         )
 
-    async def _reason_to_stop(self) -> str | None:
-        """Return why the fit ends after this iteration, or None if it goes on."""
-        if self._at_shot_limit:
-            return "shot limit"
-        if self._move_is_worthwhile():
+    def _labels_allow_a_move(self) -> bool:
+        if self._products.signal_lost or self._estimates.n_unlocated():
+            return False
+        return self._target.move_is_overdue or is_within(self._estimates, self._points, MOVE_LIMIT)
+
+    def _no_estimates(self, centroids: Floats) -> MarginEstimates:
+        return MarginEstimates(centroids, rival_table(centroids, len(self._points)))
+
+    # The sample.
+
+    def _first_sample_size(self, centroids: Floats) -> int:
+        """Return how many points the first iterations use: all, unless a sample saves much."""
+        size = max(_MIN_SAMPLE, _SAMPLE_PER_CLUSTER * self._settings.n_clusters)
+        is_worthwhile = (
+            len(self._points) > _MIN_POINTS_PER_SAMPLED * size
+            and self._settings.max_iter > _FINAL_ITERATIONS_ON_ALL
+            and self._target.seconds_left > _MIN_LOOKS_TO_SAMPLE * self.min_seconds(centroids)
+        )
+        return size if is_worthwhile else len(self._points)
+
+    def _leave_sample(self) -> None:
+        """Use all the points from now on. A trial cannot be judged on others than it began with."""
+        if self._sample_size == len(self._points):
+            return
+        if self._search.review_trial(self._estimates, self._iteration, final=True):
+            self._estimates = self._search.undo_trial()
+        self._sample_size = len(self._points)
+
+    def _look_seconds(self) -> float:
+        """Return the least that it will cost to locate the points outside the sample."""
+        n_outside = len(self._points) - len(self._estimates)
+        return self._planner.min_look_seconds(self._estimates.table, n_outside)
+
+    # Ending an iteration.
+
+    async def _end_or_go_on(self, is_last: bool) -> str | None:
+        """End the fit and return the reason, or return None if it goes on.
+
+        A fit that ends takes one last step to the means, which costs no job.
+        """
+        if not is_last and (self._next_move is not None or self._exhausted == "target"):
             return None
-        # Another release may have gone on for longer, and what it paid for is not left aside.
-        if not self._products.signal_lost and (design := self._products.stored_design()):
+        # An earlier attempt, under other rules, may have paid for more jobs. Each is used.
+        if self._is_last_goal and (design := self._products.stored_design()):
             await self._measure(design)
             return None
-        self._move_to_means_if_free()
-        return "tol"
-
-    def _relative_gain(self) -> float:
-        """Return the share of the SSE that the next step of k-means would save."""
-        return next_gain(self._estimates, self._points) / current_sse(self._estimates, self._points)
-
-    def _move_is_worthwhile(self) -> bool:
-        """Return whether the next step gains enough for the measurements that it would undo."""
-        share_since_move = 1 - self._spent_at_last_move / max(self._planner.spent, 1e-300)
-        share_since_move = max(share_since_move, _MIN_SHARE_SINCE_MOVE)
-        min_gain = self._settings.tol * share_since_move / _USUAL_SHARE_SINCE_MOVE
-        return self._relative_gain() > min_gain
-
-    def _move_to_means_if_free(self) -> None:
-        """Take a last step to the means, if the labels stay sure enough without another job."""
-        prior = cluster_prior(self._estimates, self._points)
-        moved = deepcopy(self._estimates)
-        moved.move(prior.means, prior)
-        if is_within(moved, self._points, FINAL_LIMIT):
-            self._estimates = moved
+        if self._exhausted == "target":
+            self._move_to_means(limit=None)
+        if self._exhausted is not None:
+            return self._exhausted
+        if self._step_is_worthwhile():
+            return None
+        self._move_to_means(self._limit)
+        return "tol" if self._settings.tol >= self._shot_noise_gain() else "shot noise"
 
     def _finish_step(self, stopped: str | None) -> Step:
         """Return the records' present labels, with all that was spent since the last step."""
@@ -258,19 +466,38 @@ class MarginStrategy:
         unlabelled = (0, len(self._points) - len(estimates))
         point_of_record = self._points.point_of_record
         labels = np.pad(estimates.labels, unlabelled, constant_values=-1)[point_of_record]
-        confidence = np.pad(estimates.confidence(), unlabelled)[point_of_record]
+        if self._iteration:
+            confidence = estimates.posterior_confidence(cluster_prior(estimates, self._points))
+        else:
+            # New records may be too few, or too unlike the fit's, to show the clusters' spread.
+            confidence = estimates.confidence()
+        confidence = np.pad(confidence, unlabelled)[point_of_record]
 
-        caution = None
+        assignment = Assignment(labels, confidence, spending, self._caution(confidence))
+        centroids = estimates.centroids
+        step = Step(assignment, centroids, centroids, stopped, self._search.history)
+        self._last_step_with_signal = step
+        return step
+
+    def _caution(self, confidence: Floats) -> str | None:
+        """Say why labels at the shot limit should not be trusted, and what to do about it."""
+        if self._exhausted != "shot limit":
+            return None
         label_error = 1 - confidence.mean()
-        if self._at_shot_limit and label_error > _LABEL_ERROR_TO_WARN:
-            caution = (
+        if self._planner.unresolved_share(self._estimates) > _LABEL_ERROR_TO_WARN:
+            return (
+                f"About {label_error:.0%} of the labels are still in doubt, and more shots would "
+                "not settle them: some clusters are too small for their distance from the middle "
+                "of the data, and a measurement's error grows with that distance. Cluster each "
+                "far group separately: fit one cluster for each group, and then fit each "
+                "group's records alone."
+            )
+        if label_error > _LABEL_ERROR_TO_WARN:
+            return (
                 f"About {label_error:.0%} of the labels are still in doubt after the most shots "
                 "that a fit may take. Try fewer clusters, or a less noisy backend."
             )
-        assignment = Assignment(labels, confidence, spending, caution)
-        step = Step(assignment, estimates.centroids, estimates.centroids, stopped)
-        self._last_step_with_signal = step
-        return step
+        return None
 
     def _step_without_signal(self, spending: Spending) -> Step:
         """End the fit with the last labels that were measured with a signal, or else guesses."""
@@ -291,7 +518,7 @@ class MarginStrategy:
             f"stopped and the labels are {description}. Try a less noisy backend."
         )
         assignment = Assignment(labels, confidence, spending, caution)
-        return Step(assignment, centroids, centroids, "signal lost")
+        return Step(assignment, centroids, centroids, "signal lost", self._search.history)
 
     def _max_seeding_cost(self) -> Cost:
         """Bound the cost of one step of a measured start."""
@@ -303,11 +530,3 @@ class MarginStrategy:
         candidates = self._points.values[farthest[:n_candidates]]
         step = DistanceMeasurement(self._products, farthest, candidates, _SEEDING_JOB_CHARGES)
         return Cost(*(math.ceil(1.2 * amount) for amount in step.cost()))
-
-
-def _first_sample_size(n_points: int, settings: Settings) -> int:
-    """Return how many points the first iterations use: all of them, unless a sample saves much."""
-    size = max(_MIN_SAMPLE, _SAMPLE_PER_CLUSTER * settings.n_clusters)
-    if n_points > 3 * size and settings.max_iter > _FINAL_ITERATIONS_ON_ALL:
-        return size
-    return n_points

@@ -56,8 +56,8 @@ def claim_options(
     stored = journal.decisions.once("count_settings", lambda: current)
     if stored == current:
         return
-    # Earlier releases hashed the same noise in another way.
-    is_from_earlier_release = journal.conventions in EARLIER.values()
+    # Formats 1 and 2 hashed the same noise in another way.
+    is_from_earlier_release = journal.conventions in (EARLIER[1], EARLIER[2])
     if is_from_earlier_release and stored == current | {
         "noise model": earlier_noise_key(simulator)
     }:

@@ -34,6 +34,7 @@ class RunSnapshot:
         device: The name of the device that it stood for, once that was reached.
         instance: The IBM instance that is billed, if any.
         tasks: Each fit's task, with the records of the steps that it has finished.
+        progress: For each task's id, its result so far if it is unfinished, or None.
         checkup: The task of a checkup, if that is what the folder holds.
         jobs: Each job, with the QPU seconds that are charged for it.
         history: The same as `Runtime.history` returns.
@@ -59,6 +60,7 @@ class RunSnapshot:
             tasks = {task.id: task for task in journal.tasks.find()}
             self.checkup = tasks.pop(CHECKUP, None)
             self.tasks = [(task, journal.tasks.steps(task.id)) for task in tasks.values()]
+            self.progress = {task_id: journal.tasks.progress(task_id) for task_id in tasks}
             self.conventions = journal.conventions
             self.jobs = charges(journal)
             self.history = history_of(journal)

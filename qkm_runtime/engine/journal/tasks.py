@@ -64,7 +64,24 @@ class Tasks:
 
     def finish(self, task: str, result: dict[str, Any]) -> None:
         """Store a task's result, which marks it as finished."""
-        self._database.write("UPDATE tasks SET result = ? WHERE id = ?", json.dumps(result), task)
+        with self._database.transaction() as connection:
+            statement = "UPDATE tasks SET result = ? WHERE id = ?"
+            connection.execute(statement, (json.dumps(result), task))
+            connection.execute("DELETE FROM facts WHERE name = ?", (f"progress:{task}",))
+
+    def reopen(self, task: str, settings: dict[str, Any]) -> None:
+        """Replace a task's settings, and mark it as unfinished, so that it can go further."""
+        statement = "UPDATE tasks SET settings = ?, result = NULL WHERE id = ?"
+        self._database.write(statement, json.dumps(settings), task)
+
+    def progress(self, task: str) -> dict[str, Any] | None:
+        """Return what was last stored of an unfinished task's result, if anything was."""
+        progress: dict[str, Any] | None = self._database.fact(f"progress:{task}")
+        return progress
+
+    def put_progress(self, task: str, progress: dict[str, Any]) -> None:
+        """Store a task's result so far, in place of the last one."""
+        self._database.put_fact(f"progress:{task}", progress)
 
     def steps(self, task: str) -> list[dict[str, Any]]:
         """Return the records of a task's finished steps, in order."""

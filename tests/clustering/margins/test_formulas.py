@@ -18,6 +18,7 @@ from qkm_runtime.clustering.margins.policy import (
     expected_harm,
 )
 from qkm_runtime.clustering.margins.products import InnerProducts, TileContrasts
+from qkm_runtime.clustering.margins.rivals import rival_table
 from tests.clustering.fakes import FakeMeter
 
 seeds = st.integers(0, 9999)
@@ -52,7 +53,8 @@ def test_clusters_sums_give_the_sse_and_what_a_move_saves():
 
 def estimates_with(centroids, *measurements):
     """One point. Each measurement is a rival, the product and its variance."""
-    estimates = MarginEstimates(np.array(centroids, dtype=float))
+    centroids = np.array(centroids, dtype=float)
+    estimates = MarginEstimates(centroids, rival_table(centroids, 1))
     estimates.extend(1)
     for rival, product, noise in measurements:
         estimates.update(*(np.array([value]) for value in (0, 0, rival, product, noise)))
@@ -80,7 +82,7 @@ def test_margins_are_rebased_on_a_new_label_and_their_variances_add():
 
 def test_a_boundary_that_shifts_adds_no_doubt_and_one_that_turns_does():
     estimates = estimates_with([[0, 0], [2, 0]], (1, -1.0, 0.25))
-    prior = ClusterPrior(np.zeros((2, 2)), np.ones((1, 2)))
+    prior = ClusterPrior(np.zeros((2, 2)), np.ones(2), np.ones(1))
     margin, variance, drift = estimates.after_move(np.array([[0.0, 0], [4, 0]]), prior)
     assert margin[0, 1] == pytest.approx(3.5**2 - 0.25)
     assert variance[0, 1] == pytest.approx(4)

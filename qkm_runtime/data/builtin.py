@@ -54,15 +54,18 @@ def _real_dataset(name: str) -> Dataset:
 
     if name == "iris":
         bunch = load_iris()
-        columns = [0, 2, 3]  # all but sepal width
+        columns = [0, 2, 3]
+        choice = "three features, which leave out sepal width"
     else:
         bunch = load_wine()
         by_variance = np.argsort(bunch.data.var(axis=0))
         columns = sorted(by_variance[-_N_WINE_FEATURES:])
+        choice = "seven features, those of the 13 that have the highest variance"
     return Dataset(
         name,
         np.ascontiguousarray(bunch.data[:, columns]),
         tuple(bunch.feature_names[column] for column in columns),
         truth=tuple(map(str, bunch.target_names[bunch.target])),
         n_clusters=len(bunch.target_names),
+        notices=(f"The built-in {name} has the paper's {choice}.",),
     )

@@ -27,6 +27,7 @@ class Card:
             align right.
         wide: Whether the card takes the page's whole width.
         code: Text to show in a fixed-width font.
+        fold: If it is given, the table is folded away under these words until they are clicked.
     """
 
     title: str
@@ -37,6 +38,7 @@ class Card:
     text_columns: int = 1
     wide: bool = False
     code: str = ""
+    fold: str = ""
 
 
 @dataclass(frozen=True)

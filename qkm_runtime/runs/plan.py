@@ -28,6 +28,11 @@ from qkm_runtime.runs.summary import circuit_summary
 Plan = dict[str, Any]
 """A plan, or a part of it, with the keys that the reference lists."""
 
+_NO_TILES = (
+    "That is priced without tiles, since this simulator has no map of qubits. A device runs many "
+    "circuits side by side, so plan on one such as fake_kingston for its price."
+)
+
 
 async def plan(
     problem: Problem, config: RunConfig, *, compare: bool = True, method: str = "fit"
@@ -52,6 +57,7 @@ async def plan(
         figures, meter = await _forecast(runtime, problem)
         variants = await _forecast_variants(runtime, problem, figures, compare=compare)
         billing = await runtime.billing()
+        has_map = bool((await runtime.calibration()).couplers)
         if method == "transform":
             figures["at_most"] = await _cost_of_distances(problem, meter)
 
@@ -76,7 +82,7 @@ async def plan(
         meter.device, likely["qpu_seconds"], at_most["qpu_seconds"], f"this {method}"
     )
     # The dry run's warning comes first, since the cost matters little if the result is useless.
-    sentences = (warning, forecast, meter.reversal)
+    sentences = (warning, forecast, None if has_map else _NO_TILES, meter.reversal)
     return {
         "forecast": " ".join(sentence for sentence in sentences if sentence),
         "warnings": [message for message in (warning, meter.reversal) if message],

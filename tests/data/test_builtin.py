@@ -49,3 +49,8 @@ def test_columns_can_be_chosen_and_file_options_are_refused():
     assert dataset.features[0, 0] == 1065
     with pytest.raises(InputError, match="--delimiter does not apply"):
         load_dataset("wine", ReadOptions(delimiter=";"))
+
+
+def test_the_real_sets_say_that_they_have_the_papers_features():
+    assert "the paper's three features" in builtin_dataset("iris").notices[0]
+    assert "the paper's seven features" in builtin_dataset("wine").notices[0]

@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from qkm_runtime.circuits.comparator import Comparator
     from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
     from qkm_runtime.engine import Engine, EngineOptions
+    from qkm_runtime.exporting.supplement import export_run
     from qkm_runtime.runs.delta import DeltaKMeans
     from qkm_runtime.runs.estimator import QKMeans
+    from qkm_runtime.runs.stored import list_fits
     from qkm_runtime.sampler.sampler import Sampler
 
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "RunStoppedError",
     "Sampler",
     "UnreliableLabelsWarning",
+    "export_run",
+    "list_fits",
 ]
 
 __getattr__ = _lazy_exports(
@@ -35,8 +39,10 @@ __getattr__ = _lazy_exports(
         "circuits.comparator": ["Comparator"],
         "clustering.warnings": ["DegenerateClustersWarning", "UnreliableLabelsWarning"],
         "engine": ["Engine", "EngineOptions"],
+        "exporting.supplement": ["export_run"],
         "runs.delta": ["DeltaKMeans"],
         "runs.estimator": ["QKMeans"],
+        "runs.stored": ["list_fits"],
         "sampler.sampler": ["Sampler"],
     },
 )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from qkm_runtime.utils.arrays import Bools, Ints
+
 Encoding = Literal["direct", "ffqram", "ffqram-literal"]
 
 
@@ -75,6 +77,17 @@ class Shape:
         used_record_indices = self.n_records / 2.0**self.record_bits
         used_label_indices = self.n_centroids / 2.0**self.label_bits
         return (used_record_indices + used_label_indices) / 2.0 ** (self.feature_bits + 1)
+
+    def split_outcomes(self, outcomes: Ints) -> tuple[Bools, Ints, Ints, Ints]:
+        """Split outcomes, given as integers, into their registers.
+
+        Returns:
+            Whether each passes the post-selection, its record's index, its label and its ancilla.
+        """
+        higher_bits, ancilla = divmod(outcomes, 2)
+        higher_bits, label = divmod(higher_bits, 1 << self.label_bits)
+        register_bit, record = divmod(higher_bits, 1 << self.record_bits)
+        return register_bit == int(self.post_selects), record, label, ancilla
 
 
 def _index_bits(count: int) -> int:

@@ -101,10 +101,7 @@ def tally(shape: Shape, n_rows: int, rows: Ints, outcomes: Ints, counts: Ints) -
     Entry i of the three arrays says that row `rows[i]` gave `outcomes[i]`, `counts[i]` times. An
     outcome is an integer, whose bits are laid out as `Shape` describes.
     """
-    higher_bits, ancilla = np.divmod(outcomes, 2)
-    higher_bits, label = np.divmod(higher_bits, 1 << shape.label_bits)
-    register_bit, record = np.divmod(higher_bits, 1 << shape.record_bits)
-    passed = register_bit == int(shape.post_selects)
+    passed, record, label, ancilla = shape.split_outcomes(outcomes)
     names_a_pair = (label < shape.n_centroids) & (record < shape.n_records)
 
     def add_up(size: tuple[int, ...], selected: Bools, *index: Ints) -> Ints:

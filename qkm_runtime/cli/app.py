@@ -153,6 +153,9 @@ def predict(
     n_clusters: Annotated[
         int | None, Option("-k", help="Which of the run's fits, if several.")
     ] = None,
+    fit_number: Annotated[
+        int | None, Option("--fit", help="The same by its number, as `qkm status` shows it.")
+    ] = None,
     max_qpu_seconds: Budget = None,
     instance: InstanceName = None,
     yes: Yes = False,
@@ -174,6 +177,7 @@ def predict(
         n_clusters,
         max_qpu_seconds,
         instance,
+        fit_number=fit_number,
         yes=yes,
         out=out,
         as_json=as_json,
@@ -250,6 +254,21 @@ def report(
     with loading_libraries():
         from qkm_runtime.cli import studies
     studies.report(run_folder(folder), out)
+
+
+@_command
+def export(
+    folder: Folder,
+    out: Annotated[
+        Path | None, Option(help="The folder to write.", show_default="DIR/export")
+    ] = None,
+) -> None:
+    """Write a run's counts, jobs, circuits, data and settings as plain files."""
+    from qkm_runtime.cli.reading import run_folder
+
+    with loading_libraries():
+        from qkm_runtime.cli import exporting
+    exporting.export(run_folder(folder), out)
 
 
 @_command

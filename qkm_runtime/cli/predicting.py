@@ -40,6 +40,7 @@ def predict(
     budget: float | None,
     instance: str | None,
     *,
+    fit_number: int | None = None,
     yes: bool,
     out: Path | None,
     as_json: bool,
@@ -49,7 +50,7 @@ def predict(
     On a real device it asks first, unless the run has a budget.
     """
     run = StoredRun(folder)
-    fit = select_fit(run, n_clusters)
+    fit = select_fit(run, n_clusters, fit_number)
     if not is_named(run.backend):
         raise InputError(f"The run used a script's own backend, {run.backend}. Use QKMeans.load.")
     dataset = load_new_records(fit, file, flags)

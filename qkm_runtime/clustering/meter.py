@@ -77,6 +77,7 @@ class Rows:
         shots: The shots of every row.
         design: Named arrays that say what the rows measure. They are stored for
             `Meter.stored_design`.
+        legend: Named arrays that say it only for an export, which `exporting.legends` reads.
     """
 
     records: Floats
@@ -84,6 +85,7 @@ class Rows:
     tiles: Ints
     shots: int
     design: Arrays | None = None
+    legend: Arrays | None = None
 
 
 class Meter(Protocol):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from qkm_runtime.utils.imports import lazy_exports
 
 if TYPE_CHECKING:
+    from qkm_runtime.engine.archive import Archive, StoredCircuit, StoredPiece, StoredRequest
     from qkm_runtime.engine.compiling.canonical import Canonical
     from qkm_runtime.engine.compiling.inlining import inlined
     from qkm_runtime.engine.compiling.layout import Prepared, guess_fidelity
@@ -37,6 +38,7 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         {
+            "archive": ["Archive", "StoredCircuit", "StoredPiece", "StoredRequest"],
             "compiling.canonical": ["Canonical"],
             "compiling.inlining": ["inlined"],
             "compiling.layout": ["Prepared", "guess_fidelity"],

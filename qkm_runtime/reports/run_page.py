@@ -29,6 +29,8 @@ from qkm_runtime.runs.sweep import choose_k, select_fit, swept_fits
 
 # How a notice from reading the table begins, if it is a warning.
 _WARNING_PREFIX = "Warning: "
+# A longer table of centroids is folded away.
+_MAX_OPEN_ROWS = 15
 
 
 def run_page(run: StoredRun) -> Page:
@@ -97,7 +99,7 @@ def _alerts(run: StoredRun, shown: list[StoredFit], notices: list[str]) -> list[
     for fit in run.fits:
         k = fit.problem.settings.n_clusters
         if fit.summary and (k in shown_ks or measurement_failure(fit.summary)):
-            prefix = f"k={k}: " if len(run.fits) > 1 else ""
+            prefix = f"{_name_of_fit(run, fit)}: " if len(run.fits) > 1 else ""
             alerts += [prefix + message for message in fit.summary["warnings"].values()]
     for notice in notices:
         if notice.startswith(_WARNING_PREFIX):
@@ -134,9 +136,17 @@ def _sweep_cards(sweep: list[StoredFit]) -> list[Card]:
     ]
 
 
+def _name_of_fit(run: StoredRun, fit: StoredFit) -> str:
+    """Name a fit by its k, and by its number too if any two of the run's fits have the same k."""
+    name = f"k={fit.problem.settings.n_clusters}"
+    if len({each.problem.settings.n_clusters for each in run.fits}) < len(run.fits):
+        name += f" (fit {run.fit_numbers[fit.id]})"
+    return name
+
+
 def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
-    """Yield one fit's cards. If the run has several fits, each title ends in its k."""
-    suffix = f", k={fit.problem.settings.n_clusters}" if len(run.fits) > 1 else ""
+    """Yield one fit's cards. If the run has several fits, each title ends in its name."""
+    suffix = f", {_name_of_fit(run, fit)}" if len(run.fits) > 1 else ""
     summary = fit.summary
     if summary:
         source = Source.from_notes(fit.problem, fit.notes)
@@ -204,7 +214,11 @@ def _centroids_card(summary: Summary, source: Source, suffix: str) -> Card:
     if source.preprocessing.categories:
         note += " A category's figure is its share of the cluster."
     title = with_failure(f"Centroids{suffix}", summary)
-    return Card(title, note, header=header, rows=rows, wide=True)
+    fold = ""
+    if len(rows) > _MAX_OPEN_ROWS:
+        n_clusters, n_features = np.shape(summary["centroids"])
+        fold = f"Show the table of {n_clusters:,} centroid(s) and {n_features:,} feature(s)"
+    return Card(title, note, header=header, rows=rows, wide=True, fold=fold)
 
 
 def _circuit_card(fit: StoredFit, summary: Summary, suffix: str) -> Card:

@@ -197,9 +197,15 @@ def status_tables(run: RunSnapshot) -> list[TextTable]:
     overview = [("State", run.state), ("Backend", run.device or run.backend or "–")]
     if run.instance:
         overview.append(("Instance", run.instance["name"]))
-    for task, iterations in run.tasks:
-        k = task.settings["identity"]["n_clusters"]
-        overview.append((f"Fit, k={k}", _fit_progress(iterations, task.result)))
+    for number, (task, iterations) in enumerate(run.tasks, start=1):
+        identity = task.settings["identity"]
+        name = "Fit"
+        progress = _fit_progress(iterations, task.result)
+        if len(run.tasks) > 1:
+            name += f" {number}"
+            method = identity.get("method") or identity["variant"]
+            progress += f"; {method}, seed {task.settings['seed']}"
+        overview.append((f"{name}, k={identity['n_clusters']}", progress))
     open_sessions = [session.id for session in run.sessions if not session.ended]
     overview += [
         ("Jobs", job_counts(run)),

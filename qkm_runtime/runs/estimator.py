@@ -235,6 +235,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         n_clusters: int | None = None,
         *,
         unfinished: bool = False,
+        fit: int | None = None,
     ) -> Self:
         """Load the fitted model in a run's folder, with the run's backend and budget.
 
@@ -246,17 +247,18 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             n_clusters: Which fit to load, if the folder holds several. The default for a sweep
                 over k is the fit that the sweep kept.
             unfinished: Whether to load a stopped fit too, as its last complete iteration left it.
+            fit: Which fit to load by its number, as `list_fits` and `qkm status` give it.
 
         Raises:
             QkmError: The folder holds no such finished fit.
         """
         run = StoredRun(run_dir)
-        fit = select_fit(run, n_clusters, unfinished=unfinished)
-        params = vars(fit.problem.settings).copy()
+        stored = select_fit(run, n_clusters, fit, unfinished=unfinished)
+        params = vars(stored.problem.settings).copy()
         if params["split_merge"] and default_split_merge(params):
             params["split_merge"] = "auto"
-        if fit.problem.given_starts is not None:
-            params["init"] = fit.problem.given_starts[0]
+        if stored.problem.given_starts is not None:
+            params["init"] = stored.problem.given_starts[0]
         if is_named(run.backend):
             config = RunConfig.from_run(run)
             params["backend"] = config.backend
@@ -270,20 +272,20 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             )
             warnings.warn(message, QkmWarning, stacklevel=2)
 
-        source = Source.from_notes(fit.problem, fit.notes)
-        is_from_command_line = "mean" in fit.notes
-        summary = (fit.summary or {}) | {"fit": fit.id, "run_dir": str(run.folder)}
+        source = Source.from_notes(stored.problem, stored.notes)
+        is_from_command_line = "mean" in stored.notes
+        summary = (stored.summary or {}) | {"fit": stored.id, "run_dir": str(run.folder)}
         if is_from_command_line:
             summary = source.summary_in_table_units(summary)
         model = cls(**params)
-        model._set_result(fit.problem, FitResult(summary, run.history))
+        model._set_result(stored.problem, FitResult(summary, run.history))
 
         model._scaling = Frame(source.mean, source.scale)
-        model._range = source.to_table_units(_range_of(fit.problem.records))
+        model._range = source.to_table_units(_range_of(stored.problem.records))
         model.n_features_in_ = len(source.preprocessing.columns)
         if is_from_command_line:
             model._preprocessing = source.preprocessing
-        if "feature_names" in fit.notes:
+        if "feature_names" in stored.notes:
             model.feature_names_in_ = np.array(source.preprocessing.columns, dtype=object)
         return model
 

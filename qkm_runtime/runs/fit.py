@@ -214,6 +214,7 @@ async def _run_start(
     def report(iteration: Iteration) -> None:
         n_earlier = sum(len(keys) for keys in keys_by_iteration)
         keys_by_iteration.append(meter.request_keys[n_earlier:])
+        meter.iteration = iteration.number + 1
         figures = iteration_summary(iteration, meter, keys_by_iteration[-1])
         # Until the best start is known, the first stands for the fit's progress.
         if number == 0:

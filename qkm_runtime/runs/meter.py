@@ -142,6 +142,7 @@ class EngineMeter:
     Attributes:
         request_keys: The key of each request so far, by which its cost can be looked up.
         reversal: The text of that warning, if there was one.
+        iteration: The iteration that the next request belongs to. The fit keeps it up to date.
         comparator: The comparator whose circuit runs. `prepare` sets it, and the next three.
         shape: The shape of that circuit.
         prepared: The circuit as it runs on the device now, with its tiles and delay.
@@ -164,6 +165,7 @@ class EngineMeter:
         self.runtime = runtime
         self.request_keys: list[str] = []
         self.reversal: str | None = None
+        self.iteration = 1
         self._given_comparator = comparator
         self._is_custom = isinstance(comparator, Comparator)
         self._name = name
@@ -222,7 +224,9 @@ class EngineMeter:
             self.check_can_match(rows)
         place = [self._place, len(self.request_keys)]
         request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
-        request = replace(request, key=self._journal_key(request.key, angles, rows.design))
+        key = self._journal_key(request.key, angles, rows.design)
+        legend = self._legend(rows, has_same_angles=key.startswith(request.key))
+        request = replace(request, key=key, legend=legend)
         self.request_keys.append(request.key)
         if self._share is not None:
             await self._share.admit(runtime, request)
@@ -231,6 +235,8 @@ class EngineMeter:
         counts = await runtime.measure(request)
 
         self._update_prices()
+        if self._is_custom:
+            self._journal_outcomes(key, np.unique(counts.values()))
         tallies = self.comparator.tally(counts.n_rows, counts.rows, counts.values(), counts.counts)
         tallies = replace(tallies, from_earlier_release=from_earlier_release)
         if self._is_custom and self.comparator.discard:
@@ -298,6 +304,30 @@ class EngineMeter:
         self.reversal = reversal_warning(self.ideal_probabilities, self._records_to_check, distance)
         if self.reversal:
             warnings.warn(self.reversal, UnreliableLabelsWarning, stacklevel=1)
+
+    def _legend(self, rows: Rows, *, has_same_angles: bool) -> Arrays:
+        """Return what an export needs to know of the next request.
+
+        A design that an earlier release paid for may not have had the angles that it has now.
+        """
+        facts = {
+            "work": self._name,
+            "iteration": self.iteration,
+            "encoding": self.shape.encoding,
+            "custom": self._is_custom,
+            "has_same_angles": has_same_angles,
+        }
+        return (rows.legend or {}) | {name: np.array(value) for name, value in facts.items()}
+
+    def _journal_outcomes(self, key: str, outcomes: Ints) -> None:
+        """Store how a custom comparator read these outcomes, since the journal holds no code.
+
+        A discarded outcome has the weight NaN.
+        """
+        weights = self.comparator.outcome_weights(outcomes)
+        self.runtime.decisions.arrays_once(
+            f"outcomes:{key}:{self._name}", lambda: {"outcomes": outcomes, "weights": weights}
+        )
 
     def _journal_key(self, name: str, angles: Floats, design: Arrays | None) -> str:
         """Return the key under which the journal holds the counts of these very angles.

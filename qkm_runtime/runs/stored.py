@@ -7,6 +7,7 @@ gets a task of its own.
 """
 
 import io
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields, replace
@@ -102,6 +103,11 @@ class StoredRun(RunSnapshot):
         summary = unfinished_summary(fit.problem, progress, iterations, asdict(self.usage))
         return replace(fit, summary=summary)
 
+    @cached_property
+    def fit_numbers(self) -> dict[str, int]:
+        """Return the number by which users choose each fit, by its id. The oldest has 1."""
+        return {task.id: number for number, (task, _) in enumerate(self.tasks, start=1)}
+
     def resolve(self, problem: Problem) -> Problem:
         """Return `problem` with its "auto" settings and its last digits as this run has them."""
         tasks = [task for task, _ in self.tasks]
@@ -124,6 +130,39 @@ class StoredRun(RunSnapshot):
         problem = self.resolve(problem)
         alike = [task for task, _ in self.tasks if task.settings["identity"] == problem.identity]
         return bool(alike) and not any(_is_fit_of(task, problem, self.folder) for task in alike)
+
+
+def list_fits(run_dir: str | os.PathLike[str]) -> list[dict[str, Any]]:
+    """List the fits in a run's folder, oldest first. It needs no network.
+
+    Returns:
+        A dict for each fit. Its number `fit` is what `QKMeans.load(run_dir, fit=...)` takes. It
+        also has `finished`, `n_records`, `seed` and each of the fit's settings, such as
+        `n_clusters` and `variant`. Its `sse`, `n_iter` and `stopped` are None until it finishes.
+
+    Raises:
+        QkmError: The folder holds no run.
+
+    Examples:
+        >>> import tempfile
+        >>> from qkm_runtime import QKMeans, list_fits
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model = QKMeans(2, run_dir=folder, random_state=7).fit([[0], [1], [8], [9]])
+        ...     [(fit["fit"], fit["n_clusters"], fit["seed"]) for fit in list_fits(folder)]
+        [(1, 2, 7)]
+    """
+    run = StoredRun(run_dir)
+    return [
+        {
+            "fit": run.fit_numbers[fit.id],
+            "finished": fit.summary is not None,
+            "n_records": len(fit.problem.records),
+            "seed": fit.problem.seed,
+            **{name: (fit.summary or {}).get(name) for name in ("sse", "n_iter", "stopped")},
+            **vars(fit.problem.settings),
+        }
+        for fit in run.fits
+    ]
 
 
 def stored_identities(runtime: Runtime) -> list[Identity]:

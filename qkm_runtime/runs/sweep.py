@@ -1,5 +1,6 @@
 """Choosing k: a *sweep* fits several values of k in shared jobs, and keeps one of them."""
 
+import reprlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
@@ -18,7 +19,10 @@ from qkm_runtime.runs.stored import (
     with_stored_digits,
 )
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.wording import SIGNAL_LOST
+from qkm_runtime.runs.wording import SIGNAL_LOST, format_number
+from qkm_runtime.utils.checks import check_integer
+
+_MAX_FITS_LISTED = 20
 
 
 async def sweep(problems: Sequence[Problem], notes: Notes, config: RunConfig) -> Summary:
@@ -107,9 +111,15 @@ def swept_fits(run: StoredRun) -> list[StoredFit]:
 
 
 def select_fit(
-    run: StoredRun, n_clusters: int | None = None, *, unfinished: bool = False
+    run: StoredRun,
+    n_clusters: int | None = None,
+    number: int | None = None,
+    *,
+    unfinished: bool = False,
 ) -> StoredFit:
-    """Return the run's fit with `n_clusters`, or else its only one or the one that its sweep kept.
+    """Return the run's fit that has `n_clusters` and this `number`, where those are given.
+
+    With neither, return its only fit, or the one that its sweep kept.
 
     Args:
         unfinished: Whether a stopped fit will do. It gets the summary of its last iteration.
@@ -118,7 +128,9 @@ def select_fit(
         InputError: There is no such fit, there are several, or it is unfinished.
     """
     swept = swept_fits(run)
-    if n_clusters is None and swept:
+    if number is not None:
+        check_integer("fit", number, 1)
+    elif n_clusters is None and swept:
         summaries = [fit.summary for fit in swept if fit.summary is not None]
         if len(summaries) < len(swept):
             raise InputError(
@@ -129,10 +141,14 @@ def select_fit(
 
     if not run.fits:
         raise InputError(f"{run.folder} holds no fit.")
-    matching = [fit for fit in run.fits if n_clusters in (None, fit.problem.settings.n_clusters)]
+    matching = [
+        fit
+        for fit in run.fits
+        if n_clusters in (None, fit.problem.settings.n_clusters)
+        and number in (None, run.fit_numbers[fit.id])
+    ]
     if len(matching) != 1:
-        ks = ", ".join(str(fit.problem.settings.n_clusters) for fit in run.fits)
-        raise InputError(f"{run.folder} holds fits with k = {ks}. Choose one with n_clusters.")
+        raise InputError(_advice_on_choosing(run, by_number=number is not None))
     if matching[0].summary is not None:
         return matching[0]
     if not unfinished:
@@ -141,3 +157,30 @@ def select_fit(
             "with QKMeans.load(folder, unfinished=True)."
         )
     return run.as_it_stands(matching[0])
+
+
+def _advice_on_choosing(run: StoredRun, *, by_number: bool) -> str:
+    """Say which fits a run holds. If k does not tell them apart, list what else does."""
+    settings = [vars(fit.problem.settings) | {"seed": fit.problem.seed} for fit in run.fits]
+    ks = [str(each["n_clusters"]) for each in settings]
+    if len(set(ks)) == len(ks) and not by_number:
+        return f"{run.folder} holds fits with k = {', '.join(ks)}. Choose one with n_clusters."
+
+    differing = [
+        name
+        for name, value in settings[0].items()
+        if name not in ("n_clusters", "random_state")
+        and any(each[name] != value for each in settings)
+    ]
+    first = run.fit_numbers[run.fits[0].id]
+    lines = [f"{run.folder} holds {len(ks)} fit(s). Choose one by its number, as in fit={first}."]
+    for fit, each in zip(run.fits[:_MAX_FITS_LISTED], settings, strict=False):
+        traits = [f"k = {each['n_clusters']}", f"{len(fit.problem.records):,} records"]
+        traits += [f"{name} {reprlib.repr(each[name])}" for name in differing]
+        traits.append(
+            f"SSE {format_number(fit.summary['sse'], 5)}" if fit.summary else "unfinished"
+        )
+        lines.append(f"  {run.fit_numbers[fit.id]}: {', '.join(traits)}")
+    if len(ks) > _MAX_FITS_LISTED:
+        lines.append("`qkm status` and list_fits show the rest.")
+    return "\n".join(lines)

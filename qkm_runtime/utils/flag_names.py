@@ -31,7 +31,7 @@ _VALUE = r"'[^']*'|[\w.+-]*\w"
 _TWO_VALUES = re.compile(rf"(?<=with )(?P<name>\w+)=(?P<stored>{_VALUE}), not (?P<given>{_VALUE})")
 # As in "variant='1:1'" or "n_clusters=3".
 _NAME_AND_VALUE = re.compile(
-    rf"{_START_OF_NAME}(?P<name>{_IDENTIFIERS}|{_WORDS}|comparator)="
+    rf"{_START_OF_NAME}(?P<name>{_IDENTIFIERS}|{_WORDS}|comparator|fit)="
     r"(?:'(?P<quoted>[^']*)'|(?P<unquoted>[\w.]*\w))"
 )
 # As in "Raise max_qpu_seconds." or "shots must be".

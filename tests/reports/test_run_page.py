@@ -3,7 +3,9 @@
 import html
 import re
 
+import numpy as np
 import pandas as pd
+import pytest
 
 from qkm_runtime import QKMeans
 from tests.support import qkm, standardised
@@ -72,3 +74,14 @@ def test_the_report_tells_the_table_and_what_sets_clusters_apart(tmp_path):
     ):
         assert fact in page
     assert "e+0" not in page
+
+
+@pytest.mark.parametrize(("n_features", "is_folded"), [(3, False), (20, True)])
+def test_only_a_long_table_of_centroids_is_folded_away(tmp_path, n_features, is_folded):
+    records = np.random.default_rng(0).normal(size=(12, n_features))
+    QKMeans(2, run_dir=tmp_path, random_state=0, max_iter=1).fit(records)
+    qkm("report", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    centroids = page.split("<h2>Centroids")[1].split("</section>")[0]
+    assert ("<details>" in centroids) == is_folded
+    assert f"feature {n_features - 1}" in centroids

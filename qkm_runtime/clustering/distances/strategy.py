@@ -329,7 +329,13 @@ class DistanceStrategy:
         shape = self._pricing.shape
         both_branches = self._settings.both_branches
         rows = round_.rows(self._vectors, comparator_input(centroids, self._settings))
-        tallies = await self._meter.measure(rows)
+        legend = round_.legend() | {
+            "centroids": centroids,
+            "both_branches": np.array(both_branches),
+            # A measured start keeps its evidence apart from that for the labels.
+            "distances_only": np.array(evidence is not self._evidence),
+        }
+        tallies = await self._meter.measure(replace(rows, legend=legend))
         self._replaying = tallies.from_earlier_release
         self._total_cost = self._total_cost.plus(round_.cost)
 

@@ -8,8 +8,8 @@ import sys
 import matplotlib.pyplot as plt
 from sklearn.datasets import make_blobs
 
-from qkm_runtime.reports import plot_study, write_table
-from qkm_runtime.studies import run_study
+from qkm_runtime.reports import plot_study
+from qkm_runtime.studies import run_study, write_table
 
 X, y = make_blobs(60, cluster_std=1.2, random_state=2)
 study = {

@@ -113,7 +113,11 @@ def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
         factors.setdefault("rep_delay", "auto" if quantum else None)
         factors.setdefault("init", "k-means++")
         factors.setdefault("n_init", 1)
-    return {"auto": _FORMAT_1.auto_variant, "max_iter": _FORMAT_1.max_iter} | stored
+        factors.setdefault("split_merge", False if factors["variant"] in (None, "1:2") else None)
+        factors.setdefault("label_error", None)
+        factors.setdefault("target_qpu_seconds", None)
+    auto = {"auto": _FORMAT_1.auto_variant, "max_iter": _FORMAT_1.max_iter, "split_merge": False}
+    return auto | stored
 
 
 def fit_notes(notes: dict[str, Any]) -> dict[str, Any]:

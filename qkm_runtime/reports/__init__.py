@@ -1,8 +1,7 @@
-"""Plot runs and studies. Each plot takes a matplotlib `ax`, or makes one, and returns it.
+"""Plot runs and studies. Each function takes a matplotlib `ax`, or makes one, and returns it.
 
-`write_table` writes a study's table. The other modules make the terminal's tables and the HTML
-reports. The plots are imported on first use, so that commands which only print a table need not
-load matplotlib.
+The other modules of this package make the terminal's tables and the HTML reports. The plots are
+imported on first use, so that commands which only print a table need not load matplotlib.
 """
 
 from typing import TYPE_CHECKING
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     )
     from qkm_runtime.reports.scatter import plot_clusters
     from qkm_runtime.reports.study_plots import plot_study
-    from qkm_runtime.reports.study_tables import write_table
 else:
     __getattr__ = lazy_exports(
         __name__,
@@ -26,7 +24,6 @@ else:
             "fit_plots": ["plot_convergence", "plot_ledger", "plot_tiles", "plot_timeline"],
             "scatter": ["plot_clusters"],
             "study_plots": ["plot_study"],
-            "study_tables": ["write_table"],
         },
     )
 
@@ -37,5 +34,4 @@ __all__ = [
     "plot_study",
     "plot_tiles",
     "plot_timeline",
-    "write_table",
 ]

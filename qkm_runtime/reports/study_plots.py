@@ -32,7 +32,16 @@ from qkm_runtime.reports.study_rows import (
 from qkm_runtime.utils.checks import check_choice
 
 # The factors that can be the x axis without being asked for, in order of preference.
-_NUMERIC_FACTORS = ("noise_scale", "k", "shots", "block_size", "n_records", "n_init")
+_NUMERIC_FACTORS = (
+    "noise_scale",
+    "k",
+    "shots",
+    "block_size",
+    "n_records",
+    "n_init",
+    "label_error",
+    "target_qpu_seconds",
+)
 _MAX_DEFAULT_LINES = 8
 _MAX_PANELS = 24
 # The measures that end at 1, and so compare between data sets.
@@ -276,14 +285,14 @@ def _panels(ax: Axes | Sequence[Axes] | None, n_panels: int, plan: _Plan) -> lis
 
 def _draw_series(ax: Axes, groups: list[Group], plan: _Plan) -> None:
     """Draw each series of one panel against the x factor."""
-    assert plan.x is not None
+    x = str(plan.x)
     lines: dict[str, list[Group]] = {}
     levels = {}
     for group in groups:
         if not group.quartiles(plan.measure):
             continue
         name = _series_name(group, plan.shown, plan.x)
-        if group.factors[plan.x] is None:
+        if group.factors[x] is None:
             # The factor does not apply, as noise does not to a classical baseline.
             levels[name] = group
         else:
@@ -291,8 +300,8 @@ def _draw_series(ax: Axes, groups: list[Group], plan: _Plan) -> None:
 
     failed_points = []
     for number, (name, members) in enumerate(lines.items()):
-        members.sort(key=lambda group: plan.ticks.index(group.factors[plan.x]))
-        values = [group.factors[plan.x] for group in members]
+        members.sort(key=lambda group: plan.ticks.index(group.factors[x]))
+        values = [group.factors[x] for group in members]
         if plan.x_is_numeric:
             positions = values
             _draw_line(ax, positions, members, plan, name)
@@ -436,13 +445,18 @@ def _share_measure_range(panels: list[Axes], plan: _Plan, *, owns_figure: bool) 
 
 def _add_legend(panels: list[Axes], *, owns_figure: bool) -> None:
     """Add one legend for all the panels: above the figure if we made it, or else above the axes."""
-    handles = {}
+    handles: dict[str, Any] = {}
     for panel in panels:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             handles.setdefault(label, handle)
     if not handles:
         return
-    options = {"frameon": False, "fontsize": 9, "handlelength": 2.6, "columnspacing": 1.2}
+    options: dict[str, Any] = {
+        "frameon": False,
+        "fontsize": 9,
+        "handlelength": 2.6,
+        "columnspacing": 1.2,
+    }
     longest = max(map(len, handles))
     if len(panels) == 1:
         options |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}

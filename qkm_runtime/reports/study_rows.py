@@ -42,6 +42,9 @@ FACTORS = {
     "comparator": "Comparator",
     "init": "Start",
     "n_init": "Starts",
+    "split_merge": "Split and merge",
+    "label_error": "Label error",
+    "target_qpu_seconds": "Target QPU seconds",
 }
 MEASURES = {
     "n_iter": "Iterations",
@@ -80,7 +83,7 @@ BASELINES = ("kmeans", "delta")
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
 _SELF_EXPLAINING = ("data", "comparator", "variant", "encoding", "embedding", "backend")
 # What "auto" stands for in these depends on the variant, so they may vary without being asked to.
-_FOLLOW_THE_VARIANT = ("max_iter",)
+_FOLLOW_THE_VARIANT = ("max_iter", "split_merge")
 _MAX_REASONS = 3
 _FAILURE_ADVICE = {
     SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
@@ -121,10 +124,11 @@ class Group:
     @property
     def method_name(self) -> str:
         """Return the name of the group's algorithm."""
+        moves = " + split-merge" if self.factors["split_merge"] else ""
         if self.factors["method"] == "kmeans":
-            return "k-means"
+            return f"k-means{moves}"
         if self.factors["method"] == "delta":
-            return f"δ-k-means, δ={self.factors['delta']}"
+            return f"δ-k-means{moves}, δ={self.factors['delta']}"
         return "quantum k-means"
 
     def describe(self, shown: Sequence[str], *, titled: bool = False) -> str:
@@ -134,7 +138,8 @@ class Group:
         """
         parts = [self.method_name] if self.is_baseline else []
         for name in shown:
-            if self.factors[name] is not None:
+            is_in_method_name = self.is_baseline and name == "split_merge"
+            if self.factors[name] is not None and not is_in_method_name:
                 parts.append(describe_value(name, self.factors[name], titled=titled))
         return ", ".join(parts) or self.method_name
 
@@ -169,7 +174,8 @@ def describe_value(factor: str, value: object, *, titled: bool = False) -> str:
         return f"{factor}={value if isinstance(value, bool) else format_value(value)}"
     if factor == "k":
         return f"k = {format_value(value)}"
-    return f"{FACTORS[factor].lower()}: {format_value(value)}"
+    title = FACTORS[factor]
+    return f"{title[0].lower()}{title[1:]}: {format_value(value)}"
 
 
 def checked_rows(rows: Any) -> list[Row]:

@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 
 from qkm_runtime.clustering import centroids, metrics
-from qkm_runtime.clustering.classical import delta_assign, delta_lloyd
+from qkm_runtime.clustering.classical import delta_assign, delta_lloyd, search_by_split_merge
 from qkm_runtime.clustering.settings import Init, checked_loop_settings, draw_global_seed, draw_seed
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.checks import check_integer, check_number
+from qkm_runtime.utils.checks import check_choice, check_integer, check_number
 
 
 class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
@@ -34,7 +34,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             (n_clusters, n_features), or a function that returns one from
             `(X, n_clusters, random_state)`.
         n_init: The number of starts, which are those of `QKMeans`. The least SSE is kept.
-        max_iter: The maximum number of iterations.
+        split_merge: Whether to make the split-and-merge moves of `QKMeans`.
+        max_iter: The maximum number of iterations, from the start and after each trial of moves.
         tol: The fit stops when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and the random choices. None draws from NumPy's global
             random state.
@@ -57,8 +58,9 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         array([0, 1])
     """
 
-    # An older pickle lacks this attribute.
+    # An older pickle lacks these attributes.
     n_init = 1
+    split_merge = False
 
     def __init__(
         self,
@@ -67,6 +69,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         delta: float = 0.0,
         init: str | ArrayLike = "k-means++",
         n_init: int = 1,
+        split_merge: bool = False,
         max_iter: int = 20,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
@@ -75,6 +78,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.delta = delta
         self.init = init
         self.n_init = n_init
+        self.split_merge = split_merge
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -91,6 +95,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """
         check_number("delta", self.delta, 0)
         check_integer("n_init", self.n_init, 1)
+        check_choice("split_merge", self.split_merge, (True, False))
         init = checked_loop_settings(self.get_params())["init"]
         if init == "measured":
             raise InputError("DeltaKMeans runs no circuit, so it has no init='measured'.")
@@ -155,9 +160,20 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _run(self, records: Floats, start: Floats, seed: int) -> tuple[Ints, Floats, list[float]]:
         """Run from one start, and return the labels, the centres and each iteration's agreement."""
-        return delta_lloyd(
-            records, start, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=seed
-        )
+        agreements: list[float] = []
+
+        def converge(first: Floats) -> tuple[Ints, Floats]:
+            labels, centres, shares = delta_lloyd(
+                records, first, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=seed
+            )
+            agreements.extend(shares)
+            return labels, centres
+
+        if self.split_merge:
+            labels, centres = search_by_split_merge(records, None, start, converge)
+        else:
+            labels, centres = converge(start)
+        return labels, centres, agreements
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

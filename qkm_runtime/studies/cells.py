@@ -32,7 +32,7 @@ from qkm_runtime.utils.hashing import digest, same_angles, same_values
 CellResult = dict[str, Any]
 
 # The factors that are passed to every estimator, to `EngineOptions`, and to `QKMeans` alone.
-_LOOP_FACTORS = ("max_iter", "tol", "init", "n_init")
+_LOOP_FACTORS = ("max_iter", "tol", "init", "n_init", "split_merge")
 _ENGINE_FACTORS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 _ESTIMATOR_FACTORS = (
     "variant",
@@ -44,6 +44,8 @@ _ESTIMATOR_FACTORS = (
     "block_size",
     "backend",
     "comparator",
+    "label_error",
+    "target_qpu_seconds",
 )
 # The first release lacked these factors. A key leaves them out at these default values, so that
 # the cells of that release are still found.
@@ -54,6 +56,7 @@ _DEFAULTS_LEFT_OUT_OF_KEYS = {
     "comparator": DEFAULT,
     "init": "k-means++",
     "n_init": 1,
+    "split_merge": False,
 }
 
 

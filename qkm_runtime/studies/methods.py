@@ -14,6 +14,7 @@ from qkm_runtime.clustering.settings import (
     SELECTS_ONE_TO_ONE,
     auto_variant,
     default_max_iter,
+    default_split_merge,
 )
 from qkm_runtime.devices.backends import IDEAL, NOISE_KINDS, backend_name, is_real
 from qkm_runtime.errors import InputError
@@ -34,9 +35,9 @@ METHOD_DEFAULTS: dict[str, Any] = {
     "tile_gap": "auto",
 }
 # The default of these keys is None. TOML has no null, so "auto" stands for it in a list.
-OPTIONAL_KEYS = ("block_size",)
+OPTIONAL_KEYS = ("block_size", "label_error", "target_qpu_seconds")
 # The keys of the classical part of a fit, which a baseline shares with the fits beside it.
-_LOOP_KEYS = ("max_iter", "tol", "init", "n_init")
+_LOOP_KEYS = ("max_iter", "tol", "init", "n_init", "split_merge")
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,12 @@ class AutoValues:
     Attributes:
         variant: The variant, where no other setting selects one.
         max_iter: The number of iterations, if it is the same for every variant.
+        split_merge: Whether the fits that can make split-and-merge moves do so.
     """
 
     variant: str = "1:2"
     max_iter: int | None = None
+    split_merge: bool = True
 
 
 def list_methods(spec: Spec, auto: AutoValues) -> Iterator[Row]:
@@ -89,6 +92,7 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
     check_choice("noise", given["noise"], NOISE_KINDS)
     check_number("noise_scale", given["noise_scale"], 0)
     check_choice("tiling", given["tiling"], ("auto", True, False))
+    check_choice("split_merge", given["split_merge"], ("auto", True, False))
     factors = given | {
         "method": "quantum",
         "noise_scale": float(given["noise_scale"]),
@@ -98,7 +102,9 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
         factors |= {"tiling": None, "tile_gap": None}
     if not _is_fake_backend(backend):
         factors |= {"noise": None, "noise_scale": None}
-    if factors["variant"] not in PAPER_VARIANTS:
+    if factors["variant"] in PAPER_VARIANTS:
+        factors |= {"split_merge": None, "label_error": None}
+    else:
         factors |= dict.fromkeys(PAPER_ONLY)
     if factors["variant"] != "M:k":
         factors["block_size"] = None
@@ -107,13 +113,18 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
 
 def _with_auto_resolved(given: Row, auto: AutoValues) -> Row:
     """Return a method's factors with "auto" replaced, wherever the data cannot change it."""
-    factors = given | {name: None for name in OPTIONAL_KEYS if given[name] == "auto"}
+    factors: Row = given | {name: None for name in OPTIONAL_KEYS if given[name] == "auto"}
     if factors["max_iter"] == "auto":
         factors["max_iter"] = auto.max_iter or default_max_iter(factors["variant"])
     check_integer("max_iter", factors["max_iter"], 1)
     # Given centroids are one start, however many are asked for.
     if factors["n_init"] == "auto" or isinstance(factors["init"], CustomFactor):
         factors["n_init"] = 1
+    if factors["split_merge"] == "auto":
+        factors["split_merge"] = auto.split_merge and default_split_merge(factors)
+    if factors["target_qpu_seconds"] is not None:
+        check_number("target_qpu_seconds", factors["target_qpu_seconds"], 0)
+        factors["target_qpu_seconds"] = float(factors["target_qpu_seconds"])
     return factors
 
 
@@ -131,6 +142,7 @@ def _baseline_loop(methods: list[Row]) -> Row:
     """
     loop = {name: methods[0][name] for name in _LOOP_KEYS}
     loop["max_iter"] = max(method["max_iter"] for method in methods)
+    loop["split_merge"] = any(method["split_merge"] for method in methods)
     if loop["init"] == "measured":
         # This is the same rule, on exact distances.
         loop["init"] = "k-means++"

@@ -18,7 +18,7 @@ import numpy as np
 
 from qkm_runtime.clustering.settings import PAPER_ONLY, checked_loop_settings, checked_settings
 from qkm_runtime.errors import InputError, QkmWarning, did_you_mean
-from qkm_runtime.reports.study_rows import FACTORS, Row
+from qkm_runtime.reports.study_rows import BASELINES, FACTORS, Row
 from qkm_runtime.studies.cells import Cell, CustomFactor, StudyData
 from qkm_runtime.studies.data_sets import READING_KEYS, load_data_sets, unused_data_keys
 from qkm_runtime.studies.methods import METHOD_DEFAULTS, OPTIONAL_KEYS, AutoValues, list_methods
@@ -30,6 +30,7 @@ _MAX_CELLS = 200_000
 # The runs that a factor applies to, if that is not all of them.
 _APPLIES_TO = {
     **dict.fromkeys(PAPER_ONLY, "the paper's variants, 1:1, 1:k and M:k"),
+    **dict.fromkeys(("split_merge", "label_error"), "the 1:2 variant"),
     "block_size": "the M:k variant",
     "delta": "the baseline 'delta'",
     "n_init": "starts that are chosen by name",
@@ -150,6 +151,9 @@ def unused_factor_warnings(spec: Spec, cells: Sequence[Cell]) -> list[str]:
 def _has_effect(key: str, cell: Cell) -> bool:
     """Return whether another value of this factor could change the cell's result."""
     factors = cell.factors
+    # A baseline's other factors only follow those of the quantum fits.
+    if factors["method"] in BASELINES and key != "delta":
+        return False
     if key == "noise" and factors["noise_scale"] == 0:
         return False
     if key == "tile_gap" and not factors["tiling"]:

@@ -27,11 +27,11 @@ from qkm_runtime.data import BUILTIN_NAMES
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.legacy import study_manifest
 from qkm_runtime.reports.study_rows import COLUMNS, Row
-from qkm_runtime.reports.study_tables import write_csv, write_table
 from qkm_runtime.runs.validation import true_classes
 from qkm_runtime.studies.cells import Cell, CellResult, same_input, tidy_row
 from qkm_runtime.studies.data_sets import load_built_in
 from qkm_runtime.studies.methods import AutoValues
+from qkm_runtime.studies.tables import write_csv, write_table
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.files import write_atomically
 from qkm_runtime.utils.hashing import digest
@@ -85,7 +85,7 @@ class Store:
         if not (self.folder / MANIFEST).exists():
             return AutoValues()
         manifest = self.manifest()
-        return AutoValues(manifest["auto"], manifest["max_iter"])
+        return AutoValues(manifest["auto"], manifest["max_iter"], manifest["split_merge"])
 
     def set_grid(self, cells: Sequence[Cell]) -> None:
         """Make `cells` the study's grid, and delete results of other input under their keys.
@@ -98,6 +98,7 @@ class Store:
             "format": FORMAT_VERSION,
             "auto": auto.variant,
             "max_iter": auto.max_iter,
+            "split_merge": auto.split_merge,
             "cells": grid,
         }
         try:

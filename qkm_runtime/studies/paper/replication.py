@@ -7,12 +7,12 @@ from pathlib import Path
 from qkm_runtime.errors import InputError, did_you_mean
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
-from qkm_runtime.reports.study_tables import write_csv
 from qkm_runtime.studies.paper import figures, tables
 from qkm_runtime.studies.paper.experiment import Comparison, Experiment, Results
 from qkm_runtime.studies.runner import ProgressCallback, run_missing_cells
 from qkm_runtime.studies.spec import expand_spec
 from qkm_runtime.studies.store import Store
+from qkm_runtime.studies.tables import write_csv
 
 _SEEDS = 10
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from pylatexenc.latexencode import unicode_to_latex
+from pylatexenc.latexencode import unicode_to_latex  # type: ignore[import-untyped]
 
 from qkm_runtime.utils.escaping import escape_controls
 
@@ -59,7 +59,7 @@ def escape_latex(text: str) -> str:
 def _escape_character(character: str) -> str:
     if character.isascii() or character in _PLAIN_SIGNS:
         return _ASCII.get(character, character)
-    command = unicode_to_latex(
+    command: str = unicode_to_latex(
         character, replacement_latex_protection="none", unknown_char_warning=False
     )
     if _PLAIN_COMMAND.fullmatch(command):

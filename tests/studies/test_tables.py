@@ -5,8 +5,8 @@ import csv
 import pytest
 
 from qkm_runtime import QkmError
-from qkm_runtime.reports import write_table
-from qkm_runtime.reports.latex import escape_latex
+from qkm_runtime.studies import write_table
+from qkm_runtime.studies.latex import escape_latex
 from tests.reports.study_grid import grid, median_ari, row
 
 TROUBLED = [

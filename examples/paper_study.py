@@ -1,6 +1,6 @@
 """Take an array to a paper's table and figure: ARI against two sources of noise, all simulated.
 
-It takes a few minutes, and goes on where it was stopped. An argument sets the number of seeds.
+It takes a minute or two, and goes on where it was stopped. An argument sets the number of seeds.
 """
 
 import sys
@@ -11,7 +11,7 @@ from sklearn.datasets import make_blobs
 from qkm_runtime.reports import plot_study
 from qkm_runtime.studies import run_study, write_table
 
-X, y = make_blobs(60, cluster_std=1.2, random_state=2)
+X, y = make_blobs(60, cluster_std=0.8, random_state=2)
 study = {
     "data": {"blobs": (X, y)},
     "k": 3,
@@ -21,7 +21,7 @@ study = {
     "backend": "fake_manila",
     "noise": ["readout", "gate"],
     "noise_scale": [0, 1, 2, 4, 8, 16],
-    "seeds": int(sys.argv[1]) if len(sys.argv) > 1 else 5,
+    "seeds": int(sys.argv[1]) if len(sys.argv) > 1 else 3,
     "baselines": ["kmeans"],
 }
 rows = run_study(study, "paper-study")

@@ -47,7 +47,7 @@ def describe_request(journal: Journal, request: Request) -> None:
             journal.put_layout(circuit_name, prepared.layout.to_bytes())
 
     delay = prepared.default_delay if prepared.rep_delay is None else prepared.rep_delay
-    sent: Arrays = {
+    sent: dict[str, np.ndarray] = {
         "circuit": np.array(circuit_name),
         "order": request.order.astype(np.min_scalar_type(len(request.order))),
         "rep_delay": np.array(delay),
@@ -58,7 +58,7 @@ def describe_request(journal: Journal, request: Request) -> None:
         if request.wanted is not None:
             angles[~request.wanted] = np.nan
         sent["angles"] = angles
-    descriptions = {f"sent:{request.key}": sent}
+    descriptions: dict[str, Arrays] = {f"sent:{request.key}": sent}
     if request.legend is not None:
         descriptions[f"legend:{request.key}:{request.legend.get('work', '')}"] = request.legend
     journal.decisions.describe_request(request.key, descriptions)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm3, qpy
 from qiskit.circuit import Parameter
 
 from qkm_runtime.devices.placement import operations, with_parameters
@@ -50,7 +50,7 @@ class CircuitFiles:
         self._write(transpiled, names, str(number))
         # The journal has this form only to recognise the circuit, and sets its delays to zero.
         if source is not None and all(op.name != "delay" for op, _ in operations(source)):
-            self._write(source, names, f"{number}-source")
+            self._write(_with_registers_of(transpiled, source), names, f"{number}-source")
         return number
 
     def add_angles(self, number: int, request: int, rows: Ints, angles: Floats) -> None:
@@ -73,6 +73,13 @@ class CircuitFiles:
             self._note(f"circuits/{stem}.qpy is in Qiskit's format, as OpenQASM 3 failed: {error}")
         else:
             (self._folder / f"{stem}.qasm").write_text(text, encoding="utf-8")
+
+
+def _with_registers_of(transpiled: QuantumCircuit, source: QuantumCircuit) -> QuantumCircuit:
+    """Return the source with the registers that ran. Its own overlap, which OpenQASM forbids."""
+    registers = [ClassicalRegister(register.size, register.name) for register in transpiled.cregs]
+    qubits = QuantumRegister(source.num_qubits, transpiled.qregs[0].name)
+    return QuantumCircuit(qubits, *registers).compose(source)
 
 
 def _angle_names(n_angles: int) -> list[str]:

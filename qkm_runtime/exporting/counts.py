@@ -103,7 +103,7 @@ class CountsWriter:
         """Write the counts of every request, and return the delay between shots in each job."""
         start_table(self._path, list(COUNT_COLUMNS))
         replaced_rows = self._find_replaced_rows()
-        delays = {}
+        delays: dict[str, float] = {}
         for number, key in enumerate(self._archive.request_keys, start=1):
             request = self._archive.request(key)
             tags = self._write_request(number, request, replaced_rows.get(key))
@@ -186,8 +186,8 @@ class CountsWriter:
         # A design's key is its work's name, and then its position among that work's requests.
         designs = {}
         for place, design in request.designs.items():
-            work, _, position = place.rpartition("/")
-            designs[work] = (int(position), design)
+            work, _, suffix = place.rpartition("/")
+            designs[work] = (int(suffix), design)
 
         callers = []
         for work in {**request.legends, **designs}:

@@ -149,13 +149,15 @@ class Datasets:
         else:
             frame = Frame(np.zeros(n_features), 1.0)
             self._note(
-                f"An earlier release made prediction {number}, and stored neither its records nor "
-                "its units. So its centroids are shifted and scaled as its fit's were measured."
+                f"An earlier release did not store the units of prediction {number}, so its tables "
+                "are shifted and scaled as they were measured."
             )
 
         folder = self._folder / "predictions" / str(number)
         dataset = Dataset(folder, {"prediction": number}, names, frame)
-        if given is not None:
+        if given is None:
+            self._note(f"An earlier release did not store the records of prediction {number}.")
+        else:
             records = frame.to_records(given["points"])
             dataset.write("records.csv", {"record": np.arange(len(records))}, records)
         self.descriptions["predictions"].append(

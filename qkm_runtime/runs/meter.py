@@ -317,7 +317,7 @@ class EngineMeter:
             "custom": self._is_custom,
             "has_same_angles": has_same_angles,
         }
-        return (rows.legend or {}) | {name: np.array(value) for name, value in facts.items()}
+        return dict(rows.legend or {}) | {name: np.array(value) for name, value in facts.items()}
 
     def _journal_outcomes(self, key: str, outcomes: Ints) -> None:
         """Store how a custom comparator read these outcomes, since the journal holds no code.

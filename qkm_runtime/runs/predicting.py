@@ -3,8 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -120,13 +119,15 @@ class Predictor:
         # Only 1:2 recalls its requests by their order, whatever circuit it has now.
         circuit = digest(settings.comparator, settings.probes) if settings.uses_margins else ""
 
-        new_meter = partial(
-            EngineMeter,
-            runtime,
-            require_comparator(settings, self.custom_comparator),
-            place=place,
-            n_records=len(points),
-        )
+        comparator = require_comparator(settings, self.custom_comparator)
+        # An export turns the stored points back into records with these.
+        frame = {**vars(self.frame), "seed": np.array(str(self.summary["seed"]))}
+
+        def new_meter(name: str, **options: Any) -> EngineMeter:
+            runtime.decisions.arrays_once(f"frame:{name}", lambda: frame)
+            return EngineMeter(
+                runtime, comparator, name=name, place=place, n_records=len(points), **options
+            )
 
         name = f"{method}/{input_hash}"
         if _has_unproven_requests(runtime, name, points, centres):

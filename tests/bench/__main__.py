@@ -11,6 +11,7 @@ from qkm_runtime.reports.text_table import table
 from tests.bench import (
     comparators,
     correction,
+    export,
     kernel,
     margins,
     quality,
@@ -24,6 +25,7 @@ SECTIONS = {
     "fit": speed.tiled_fit,
     "growth": speed.growth,
     "cores": speed.two_cores,
+    "export": export.memory,
     "rows": simulation.rows,
     "paths": simulation.fits,
     "rough": simulation.roughness,

@@ -59,7 +59,7 @@ class DistanceMeasurement:
                 # Release 0.3.0 did not repeat lost rows, so this stored design is for the next step
                 # of its measured start. That is paid for, and must keep its place.
                 break
-            measurement = await products.measure(design)
+            measurement = await products.measure(design, {"distances_only": np.array(True)})
             if products.signal_lost:
                 raise QkmError(NO_DISTANCES)
             spending += measurement.spending

@@ -20,7 +20,7 @@ from qkm_runtime.clustering.margins.design import (
 from qkm_runtime.clustering.margins.points import Points
 from qkm_runtime.clustering.meter import Meter, Pricing, Rows, Workload
 from qkm_runtime.clustering.strategy import Cost, Spending
-from qkm_runtime.utils.arrays import Bools, Floats, Ints
+from qkm_runtime.utils.arrays import Arrays, Bools, Floats, Ints
 from qkm_runtime.utils.contrast import count_probes, estimate_contrast, has_signal
 from qkm_runtime.utils.hashing import digest
 
@@ -189,10 +189,13 @@ class InnerProducts:
             return None
         return Design(**{field.name: stored[field.name] for field in fields(Design)})
 
-    async def measure(self, design: Design) -> Measurement:
-        """Run a design's rows, and estimate each question's inner product from their counts."""
+    async def measure(self, design: Design, legend: Arrays | None = None) -> Measurement:
+        """Run a design's rows, and estimate each question's inner product from their counts.
+
+        The `legend` is as in `Rows`.
+        """
         if len(design.question):
-            counts, spending = await self._run(design)
+            counts, spending = await self._run(design, legend)
         else:
             # The norms alone show that every product is zero, so there is nothing to run.
             counts = np.zeros((0, 2), dtype=np.int64)
@@ -221,10 +224,12 @@ class InnerProducts:
             return None
         return _LATER_PROBES if self.tiles.probed else _FIRST_PROBES
 
-    async def _run(self, design: Design) -> tuple[Ints, Spending]:
+    async def _run(self, design: Design, legend: Arrays | None) -> tuple[Ints, Spending]:
         """Run the rows and read their probes. Return each row's zeros and ones, and the cost."""
         x, delta = design.vectors(self.points, self.rng("rotations"))
-        rows = Rows(x[:, None], delta[:, None], design.tile, int(design.shots), vars(design))
+        rows = Rows(
+            x[:, None], delta[:, None], design.tile, int(design.shots), vars(design), legend
+        )
         tallies = await self._meter.measure(rows)
         counts = tallies.pairs[:, 0, 0]
         self.jobs += 1

@@ -182,7 +182,7 @@ class Batch:
         new_tiles, _ = self._decide_tiles(name, sound_tiles[slots], period=0)
         request = self._make_request(name, rows, new_tiles)
         replaced = {"replaces": np.array(self.request.key), "replaced_rows": spoilt}
-        request = replace(request, legend=(request.legend or {}) | replaced)
+        request = replace(request, legend={**(request.legend or {}), **replaced})
         request_keys.append(request.key)
         try:
             new_counts = await self._runtime.measure(request)

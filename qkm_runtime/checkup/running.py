@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from qkm_runtime.checkup.bills import SHORT_JOB, Findings
@@ -12,7 +13,6 @@ from qkm_runtime.devices.backends import simulator_from_calibration
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DelayRefusedError
-from qkm_runtime.devices.prices import session_seconds
 from qkm_runtime.engine import CHECKUP, Request, Runtime, Task, cap_for, gather, mismatch_error
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 from qkm_runtime.runs.config import RunConfig
@@ -24,22 +24,17 @@ _BUDGET_MARGIN = 1.2
 _REFUSED_DELAY = "checkup:refused_delay"
 
 
-async def quote_checkup(config: RunConfig) -> dict[str, Any]:
-    """Forecast a checkup's cost. Nothing is submitted.
+async def quote_checkup(config: RunConfig, folder: Path) -> dict[str, Any]:
+    """Forecast the cost of a checkup in `folder`. Nothing is submitted.
 
     Returns:
         Its `backend`, `jobs`, `executions` and `qpu_seconds`, and on a real device its `billing`.
     """
-    async with Runtime(config.backend, options=config.options, planning=True) as runtime:
+    async with Runtime.for_plan(config.backend, config.options, folder) as runtime:
         jobs = await design_jobs(runtime)
-        forecast = await jobs.forecast(runtime)
-        billing = await runtime.billing()
+        terms = await runtime.terms()
         device = await runtime.device()
-    quote = {"backend": device.name, **asdict(forecast)}
-    if billing is not None:
-        quote["qpu_seconds"] = billing.billed(forecast.jobs, forecast.qpu_seconds)
-        quote["billing"] = billing.quote(forecast.jobs, forecast.qpu_seconds)
-    return quote
+        return {"backend": device.name, **terms.quote(await jobs.forecast(runtime))}
 
 
 async def run_checkup(config: RunConfig, page: str | None) -> tuple[Findings, QkmError | None]:
@@ -216,9 +211,8 @@ async def _budget_needed(
     if counted_seconds > runtime.usage().qpu_seconds + 1:
         # Bills are missing, so each job will count at its cap when the next is let through.
         forecasts[:-1] = map(cap_for, forecasts[:-1])
-    seconds = sum(forecasts)
-    if runtime.options.mode == "session":
-        seconds = session_seconds(len(forecasts), seconds)
+    terms = await runtime.terms()
+    seconds = terms.billed_seconds(len(forecasts), sum(forecasts))
     return math.ceil(counted_seconds + _BUDGET_MARGIN * seconds)
 
 

@@ -45,7 +45,7 @@ def confirm_fits(config: RunConfig, folder: Path, problems: list[Problem]) -> Ru
     earlier_run = StoredRun.read_if_begun(folder)
     if earlier_run is not None and all(map(earlier_run.has_finished, problems)):
         return config
-    plans = make_plans(problems, replace(_on_same_device(config, earlier_run), run_dir=folder))
+    plans = make_plans(problems, replace(config, run_dir=folder))
     notify(*describe_plans(problems, plans))
     likely = _total(plans, "likely", "qpu_seconds")
     bound = _total(plans, "at_most", "qpu_seconds")
@@ -59,12 +59,8 @@ def confirm_checkup(config: RunConfig, folder: Path) -> RunConfig:
     earlier_run = StoredRun.read_if_begun(folder)
     if earlier_run is not None and earlier_run.finished:
         return config
-    quoted_config = _on_same_device(config, earlier_run)
-    names_instance = config.options is not None and config.options.instance is not None
-    if earlier_run is not None and earlier_run.instance and not names_instance:
-        quoted_config = with_engine_options(quoted_config, instance=earlier_run.instance["id"])
     with spinner("Planning"):
-        quote = run_blocking(partial(quote_checkup, quoted_config))
+        quote = run_blocking(partial(quote_checkup, config, folder))
     notify(
         f"On {quote['backend']} the checkup will take about {quote['qpu_seconds']:,.0f} QPU "
         f"seconds, in {quote['jobs']} jobs.",
@@ -124,13 +120,6 @@ def _describe_shared_plans(problems: list[Problem], plans: list[Plan]) -> list[T
 
 def _total(plans: list[Plan], section: str, key: str) -> float:
     return float(sum(fit_plan[section][key] for fit_plan in plans))
-
-
-def _on_same_device(config: RunConfig, earlier_run: StoredRun | None) -> RunConfig:
-    """Name the device that the run began on, which "least-busy" may no longer stand for."""
-    if earlier_run is not None and earlier_run.device:
-        return replace(config, backend=earlier_run.device)
-    return config
 
 
 def _confirm_cap(

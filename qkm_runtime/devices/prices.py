@@ -10,13 +10,16 @@ FREE_PLAN_SECONDS = 600
 
 # Recorded jobs took at least 4.5 seconds beyond their QPU time, and polling adds a little.
 _LATENCY_SECONDS = 5.0
-_SUBMITS_PER_MINUTE = 5
+SUBMITS_PER_MINUTE = 5
 
 
-def session_seconds(jobs: float, qpu_seconds: float) -> float:
-    """Estimate a Session's wall-clock seconds for consecutive jobs of `qpu_seconds` in all."""
+def session_seconds(jobs: float, qpu_seconds: float, gap: float = _LATENCY_SECONDS) -> float:
+    """Estimate a Session's wall-clock seconds for consecutive jobs of `qpu_seconds` in all.
+
+    Each job adds a `gap`, in seconds, and the limit on submissions may add more.
+    """
     if not jobs:
         return 0.0
-    per_job = qpu_seconds / jobs + _LATENCY_SECONDS
-    minutes, extra_jobs = divmod(max(jobs - 1, 0), _SUBMITS_PER_MINUTE)
+    per_job = qpu_seconds / jobs + gap
+    minutes, extra_jobs = divmod(max(jobs - 1, 0), SUBMITS_PER_MINUTE)
     return max(jobs * per_job, 60 * minutes + (extra_jobs + 1) * per_job)

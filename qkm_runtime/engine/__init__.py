@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 from qkm_runtime.utils.imports import lazy_exports
 
 if TYPE_CHECKING:
+    from qkm_runtime.engine.accounting.budget import check_budget
+    from qkm_runtime.engine.accounting.forecasts import Forecast, cap_for
+    from qkm_runtime.engine.accounting.quotes import Terms
     from qkm_runtime.engine.archive import Archive, StoredCircuit, StoredPiece, StoredRequest
     from qkm_runtime.engine.compiling.canonical import Canonical
     from qkm_runtime.engine.compiling.inlining import inlined
@@ -18,27 +21,28 @@ if TYPE_CHECKING:
     from qkm_runtime.engine.jobs.cancel import cancel_run
     from qkm_runtime.engine.jobs.connecting import list_ibm_devices
     from qkm_runtime.engine.journal.damage import DamagedJournalError, damage_error
+    from qkm_runtime.engine.journal.database import runs_folder
     from qkm_runtime.engine.journal.identity import library_versions, mismatch_error
-    from qkm_runtime.engine.journal.prices import cap_for
     from qkm_runtime.engine.journal.records import Job
-    from qkm_runtime.engine.journal.snapshot import CHECKUP, RunSnapshot, runs_folder
-    from qkm_runtime.engine.journal.tasks import Task
-    from qkm_runtime.engine.journal.usage import check_budget
+    from qkm_runtime.engine.journal.tasks import CHECKUP, Task
     from qkm_runtime.engine.naming import noise_name
     from qkm_runtime.engine.options import EngineOptions
-    from qkm_runtime.engine.queue.packing import Forecast
     from qkm_runtime.engine.queue.requests import Request
     from qkm_runtime.engine.runtime import Runtime
     from qkm_runtime.engine.sampling.batch import MeasuredRows
     from qkm_runtime.engine.sampling.inputs import PubRows
     from qkm_runtime.engine.sampling.sampling import Sampling
     from qkm_runtime.engine.signals import update_signal_handlers
+    from qkm_runtime.engine.snapshot import RunSnapshot
     from qkm_runtime.engine.threads import gather, run_blocking, wait_for
 else:
     __getattr__ = lazy_exports(
         __name__,
         {
             "archive": ["Archive", "StoredCircuit", "StoredPiece", "StoredRequest"],
+            "accounting.budget": ["check_budget"],
+            "accounting.forecasts": ["Forecast", "cap_for"],
+            "accounting.quotes": ["Terms"],
             "compiling.canonical": ["Canonical"],
             "compiling.inlining": ["inlined"],
             "compiling.layout": ["Prepared", "guess_fidelity"],
@@ -48,21 +52,19 @@ else:
             "jobs.cancel": ["cancel_run"],
             "jobs.connecting": ["list_ibm_devices"],
             "journal.damage": ["DamagedJournalError", "damage_error"],
+            "journal.database": ["runs_folder"],
             "journal.identity": ["library_versions", "mismatch_error"],
-            "journal.prices": ["cap_for"],
             "journal.records": ["Job"],
-            "journal.snapshot": ["CHECKUP", "RunSnapshot", "runs_folder"],
-            "journal.tasks": ["Task"],
-            "journal.usage": ["check_budget"],
+            "journal.tasks": ["CHECKUP", "Task"],
             "naming": ["noise_name"],
             "options": ["EngineOptions"],
-            "queue.packing": ["Forecast"],
             "queue.requests": ["Request"],
             "runtime": ["Runtime"],
             "sampling.batch": ["MeasuredRows"],
             "sampling.inputs": ["PubRows"],
             "sampling.sampling": ["Sampling"],
             "signals": ["update_signal_handlers"],
+            "snapshot": ["RunSnapshot"],
             "threads": ["gather", "run_blocking", "wait_for"],
         },
     )

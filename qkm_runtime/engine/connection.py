@@ -96,8 +96,8 @@ async def open_connection(
         "device",
         name=device.name,
         simulated=device.simulated,
-        jobs=journal.totals.jobs,
-        qpu_seconds=journal.spent(),
+        jobs=journal.n_jobs,
+        qpu_seconds=run.costs.spent(),
     )
     dispatcher = Dispatcher(device, runner, run, tasks)
     return Connection(device, runner, dispatcher, LayoutStore(device, run))

@@ -26,32 +26,26 @@ from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import active_qubits
 from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.accounting.costs import Costs, Usage
+from qkm_runtime.engine.accounting.forecasts import Forecast, Prices
+from qkm_runtime.engine.accounting.quotes import Terms
 from qkm_runtime.engine.archive import describe_request
 from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Prepared, Profile
 from qkm_runtime.engine.connection import Connection, open_connection
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.jobs.billing import Billing
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import DeviceCaller
 from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import Job
-from qkm_runtime.engine.journal.snapshot import FINISHED_FACT
-from qkm_runtime.engine.journal.usage import (
-    ESTIMATED_FACT,
-    Usage,
-    history_of,
-    shares_by_request,
-    usage_of,
-)
 from qkm_runtime.engine.naming import Occurrences, request_name
 from qkm_runtime.engine.options import EngineOptions, check_engine_arguments, options_to_dict
-from qkm_runtime.engine.queue.packing import Forecast, forecast_jobs
+from qkm_runtime.engine.queue.packing import forecast_jobs
 from qkm_runtime.engine.queue.requests import Request
+from qkm_runtime.engine.retries import DeviceCaller
 from qkm_runtime.engine.signals import expect_cleanup, unregister_cleanup
+from qkm_runtime.engine.snapshot import FINISHED_FACT, RunSnapshot
 from qkm_runtime.engine.threads import host_task_group
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.utils.arrays import Arrays, Floats, Ints
@@ -62,8 +56,7 @@ from qkm_runtime.utils.tiles import pass_by_pass
 class Runtime:
     """A run that measures requests within a journal and a budget. Use it in `async with`.
 
-    Its arguments are those of `Engine`. One that is only for `planning` makes no folder of its own,
-    even on a real device.
+    Its arguments are those of `Engine`. `Runtime.for_plan` makes one that only quotes.
 
     Attributes:
         is_paid: Whether its jobs go to IBM and are paid for.
@@ -86,8 +79,6 @@ class Runtime:
         seed: int | None = None,
         max_qpu_seconds: float | None = None,
         options: EngineOptions | None = None,
-        *,
-        planning: bool = False,
     ) -> None:
         self.backend_name = backends.backend_name(backend)
         self.options = EngineOptions() if options is None else options
@@ -98,7 +89,10 @@ class Runtime:
         self.events = Events(self.options.on_event)
         self._backend = backend
         self._budget = max_qpu_seconds
-        self._planning = planning
+        self._needs_folder = self.is_paid
+        # For a plan: the run that the work would join, and the one whose bills it goes by.
+        self._planned_run: RunSnapshot | None = None
+        self._billed_run: RunSnapshot | None = None
         self._is_open = False
 
         # Any thread may ask for the usage. It comes from the journal until that is closed.
@@ -106,6 +100,28 @@ class Runtime:
         self._journal_is_open = False
         self._final_usage = Usage(0, 0, 0.0, billed=False)
         self._final_shares: dict[str, list[tuple[Job, float]]] = {}
+
+    @classmethod
+    def for_plan(
+        cls,
+        backend: backends.Backend,
+        options: EngineOptions | None,
+        folder: Path | None = None,
+        *,
+        prices_from: Path | None = None,
+    ) -> Self:
+        """Return a runtime that quotes work, and writes to no folder, even on a real device.
+
+        `folder` is where the work would be journalled. If a run on this device has begun there,
+        the quotes are for that run's instance, at the prices that its bills have shown. If that
+        run has no job yet, the prices are those of the run in `prices_from`.
+        """
+        runtime = cls(backend, options=options)
+        runtime._needs_folder = False
+        run = runtime._run_on_this_device(folder)
+        runtime._planned_run = run
+        runtime._billed_run = run if run and run.jobs else runtime._run_on_this_device(prices_from)
+        return runtime
 
     async def __aenter__(self) -> Self:
         """Open the journal, and check that it is this run's. The device is not reached yet."""
@@ -117,11 +133,12 @@ class Runtime:
             self._simulator = backends.simulated_device(
                 self._backend, self.options.noise_scale, noise=self.options.noise
             )
-        elif self.is_paid and self.run_dir is None and not self._planning:
+        elif self._needs_folder and self.run_dir is None:
             self.run_dir = identity.new_run_dir(self.backend_name)
             self.events.announce_run_dir(self.run_dir)
 
         self._journal = Journal(Database(self.run_dir, writer=True))
+        self._costs = Costs(self._journal)
         self.tasks = self._journal.tasks
         self.decisions = self._journal.decisions
         self.conventions = self._journal.conventions
@@ -136,11 +153,11 @@ class Runtime:
         caller = DeviceCaller(
             self.options, self.events, self._note_retry, simulated=not self.is_paid
         )
-        self._run = RunContext(self._journal, caller, self.events, self.options)
+        self._run = RunContext(self._journal, self._costs, caller, self.events, self.options)
         self._connection: Connection | None = None
         self._connecting = anyio.Lock()
         self._request_numbers = itertools.count()
-        self._may_announce_resume = self._journal.totals.jobs > 0
+        self._may_announce_resume = self._journal.n_jobs > 0
         self.occurrences = Occurrences(self._first_arrays if self.run_dir else None)
         self._is_open = True
         self._journal_is_open = True
@@ -335,10 +352,18 @@ class Runtime:
 
     # Cost
 
-    async def billing(self) -> Billing | None:
-        """Return who is billed and how, or None on a simulator."""
+    async def terms(self) -> Terms:
+        """Return who is billed and how. Its `quote` turns a forecast into the bill to expect."""
         connection = await self._connect()
-        return await connection.runner.billing()
+        terms = await connection.runner.terms()
+        if self._billed_run is not None:
+            return replace(terms, gaps=self._billed_run.session_gaps)
+        return terms
+
+    async def read_bills(self) -> None:
+        """Bring the journal's bills up to date, if the device has been reached."""
+        if self._connection is not None:
+            await self._connection.runner.read_bills()
 
     async def forecast(self, *requests: Request) -> Forecast:
         """Return what the unpaid parts of the requests would cost, if they were sent together."""
@@ -352,12 +377,12 @@ class Runtime:
     @property
     def prices(self) -> Prices:
         """Return the corrections to IBM's formula that this run has learnt from its bills."""
-        return self._journal.prices
+        return self._costs.prices
 
     @property
     def bills_estimated(self) -> bool:
         """Return whether any bill's seconds are an estimate from resource units."""
-        return bool(self._journal.fact(ESTIMATED_FACT))
+        return self._costs.bills_estimated
 
     def usage(self, requests: Iterable[str] | None = None) -> Usage:
         """Return the run's cost, or the share of it that the requests with these keys caused.
@@ -368,7 +393,7 @@ class Runtime:
             if not self._journal_is_open:
                 return self._final_usage
             with self._journal.lock:
-                return usage_of(self._journal, requests)
+                return self._costs.usage(requests)
 
     def shares(self, requests: Iterable[str]) -> list[tuple[Job, float]]:
         """Return each job that carried any of the requests, with their QPU seconds of it.
@@ -380,18 +405,28 @@ class Runtime:
             shares = self._final_shares
             if self._journal_is_open:
                 with self._journal.lock:
-                    shares = shares_by_request(self._journal, keys)
+                    shares = self._costs.shares(keys)
         return [share for key in set(keys) for share in shares.get(key, ())]
 
     def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
         """Return the device's map and the jobs, of these requests or of all, as JSON values."""
-        return history_of(self._journal, requests)
+        return self._journal.history(requests)
 
     # Opening and closing
+
+    def _run_on_this_device(self, folder: Path | None) -> RunSnapshot | None:
+        """Return the run in `folder`, if there is one and it is on this runtime's real device."""
+        run = RunSnapshot.read_if_begun(folder) if self.is_paid and folder else None
+        return run if run and self.backend_name in (run.backend, run.device) else None
 
     def _claim_journal(self) -> None:
         """Record what identifies a new run, or raise `InputError` if the folder holds another."""
         identity.claim_backend(self._journal, self.backend_name)
+        if self._billed_run is not None:
+            self._costs.prices = self._billed_run.prices
+        if self._planned_run is not None:
+            self._journal.put_fact("device", self._planned_run.device)
+            self._journal.put_fact("instance", self._planned_run.instance)
         identity.claim_options(self._journal, self.options, self._simulator)
         default_seed = backends.simulator_seed(self._backend)
         self.run_seed = identity.claim_seed(self._journal, self.seed, default_seed)
@@ -422,8 +457,8 @@ class Runtime:
         """Close the journal, and keep what `usage` and `shares` return from now on."""
         with self._usage_lock, closing(self._journal):
             self._journal_is_open = False
-            self._final_usage = usage_of(self._journal)
-            self._final_shares = shares_by_request(self._journal)
+            self._final_usage = self._costs.usage()
+            self._final_shares = self._costs.shares()
 
     def _first_arrays(self, key: str, **arrays: Any) -> Arrays:
         return self.decisions.arrays_once(key, lambda: arrays)

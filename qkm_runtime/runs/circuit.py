@@ -37,7 +37,7 @@ async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) 
     """
     points = Frame.for_settings(problem.records, problem.settings).to_points(problem.records)
     meter_class = EngineMeter if transpiled else _UntranspiledMeter
-    async with Runtime(config.backend, options=config.options, planning=True) as runtime:
+    async with Runtime.for_plan(config.backend, config.options) as runtime:
         meter = meter_class(
             runtime, problem.comparator, name="circuit", place=0, n_records=len(points)
         )

@@ -10,6 +10,7 @@ from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from html import escape
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -406,12 +407,23 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             A dict with the likely cost, a bound on it, and the figures of each variant's circuit.
         """
         check_choice("method", method, ("fit", "predict", "transform"))
+        config = self._config()
         if method == "fit":
             problem = problem_for_estimator(self._unfitted_copy(), X, None, sample_weight)
         else:
             records = self._new_records(X)
-            problem = self._predictor().as_problem(records, method)
-        forecast = partial(plan, problem, self._config(), compare=method == "fit", method=method)
+            predictor = self._predictor()
+            problem = predictor.as_problem(records, method)
+            config = replace(config, run_dir=predictor._folder(config))
+        run_dir = getattr(self, "run_dir_", None)
+        forecast = partial(
+            plan,
+            problem,
+            config,
+            compare=method == "fit",
+            method=method,
+            fitted_in=None if run_dir is None else Path(run_dir),
+        )
         return PlanDict(run_blocking(forecast))
 
     def circuit(self, X: ArrayLike, transpiled: bool = False) -> QuantumCircuit:

@@ -6,6 +6,7 @@ A plan has two forecasts. "at_most" is a bound, which the strategy works out fro
 
 import math
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from qkm_runtime.clustering.settings import VARIANTS, Settings
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Outlook
 from qkm_runtime.devices.prices import FREE_PLAN_SECONDS
-from qkm_runtime.engine import EngineOptions, Forecast, Runtime
+from qkm_runtime.engine import Forecast, Runtime
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.dry_run import NotSimulatedError, dry_runs
@@ -35,7 +36,12 @@ _NO_TILES = (
 
 
 async def plan(
-    problem: Problem, config: RunConfig, *, compare: bool = True, method: str = "fit"
+    problem: Problem,
+    config: RunConfig,
+    *,
+    compare: bool = True,
+    method: str = "fit",
+    fitted_in: Path | None = None,
 ) -> Plan:
     """Forecast the circuit and the cost of a fit or a prediction.
 
@@ -44,19 +50,19 @@ async def plan(
         config: Where it would run. If its folder holds a run, that run's prices apply.
         compare: Whether "variants" holds the figures of every variant, or only the chosen one's.
         method: "fit", "predict" or "transform".
+        fitted_in: The folder of the model's last fit, whose prices apply if no run has begun.
     """
     folder = config.folder_for(problem)
     run = StoredRun.read_if_begun(folder) if folder else None
-    options = config.options or EngineOptions()
     if run:
         problem = run.resolve(problem)
-        if run.instance and options.instance is None:
-            options = replace(options, instance=run.instance["id"])
 
-    async with Runtime(config.backend, options=options, planning=True) as runtime:
+    async with Runtime.for_plan(
+        config.backend, config.options, folder, prices_from=fitted_in
+    ) as runtime:
         figures, meter = await _forecast(runtime, problem)
         variants = await _forecast_variants(runtime, problem, figures, compare=compare)
-        billing = await runtime.billing()
+        terms = await runtime.terms()
         has_map = bool((await runtime.calibration()).couplers)
         if method == "transform":
             figures["at_most"] = await _cost_of_distances(problem, meter)
@@ -67,14 +73,11 @@ async def plan(
     if method != "transform":
         likely, warning = await _likely_cost(problem, meter, at_most)
     figures["likely"] = likely
-    costs = [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]
-    if run:
-        for cost in costs:
-            cost["qpu_seconds"] = run.prices.seconds(cost["qpu_seconds"], cost["jobs"])
-    if billing is not None:
-        figures = figures | {"billing": billing.quote(likely["jobs"], likely["qpu_seconds"])}
-        for cost in costs:
-            cost["qpu_seconds"] = billing.billed(cost["jobs"], cost["qpu_seconds"])
+    quote = terms.quote(Forecast(likely["jobs"], likely["executions"], likely["qpu_seconds"]))
+    if "billing" in quote:
+        figures = figures | {"billing": quote["billing"]}
+    for cost in [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]:
+        cost["qpu_seconds"] = terms.billed_seconds(cost["jobs"], cost["qpu_seconds"])
     for name in ("iterations", "jobs", "executions"):
         likely[name] = round(likely[name])
 

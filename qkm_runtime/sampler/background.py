@@ -118,6 +118,11 @@ class BackgroundEngine:
         finally:
             future.cancel()
 
+    def read_bills(self) -> None:
+        """Bring the journal's bills up to date, if the run is open in this process and paid for."""
+        if self.is_open and self.runtime.is_paid and not self.is_inherited:
+            self.open().call(self.runtime.read_bills)
+
     def real_backend(self) -> BackendV2:
         """Return the IBM backend that the run is on, so that "least-busy" is decided only once."""
         return cast(IbmDevice, self.open().call(self.runtime.device)).backend

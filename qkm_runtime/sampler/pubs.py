@@ -84,13 +84,10 @@ class SamplerCall:
             raise self._error
         batches, requests = await sampling.plan(self._rows, self._sampler_options)
         forecast = await sampling.runtime.forecast(*requests)
-        billing = await sampling.runtime.billing()
+        terms = await sampling.runtime.terms()
         device = await sampling.runtime.device()
 
-        plan = {"backend": device.name, **asdict(forecast)}
-        if billing is not None:
-            plan["qpu_seconds"] = billing.billed(forecast.jobs, forecast.qpu_seconds)
-            plan["billing"] = billing.quote(forecast.jobs, forecast.qpu_seconds)
+        plan = {"backend": device.name, **terms.quote(forecast)}
         plan["circuits"] = [
             asdict(batch.prepared.profile) | {"rows": len(batch.angles), "shots": batch.shots}
             for batch in batches

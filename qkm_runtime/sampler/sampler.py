@@ -133,11 +133,15 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> dict[str, Any]:
         """Forecast the cost of `run` with the same arguments, and submit nothing.
 
+        On a real device it goes by the prices that the bills of this Sampler's run have shown.
+
         Returns:
             The `backend`, `jobs`, `executions` and `qpu_seconds`. Under `circuits` are the figures
             of each distinct circuit, with its `rows` and `shots`.
         """
-        return run_blocking(partial(self._plan, self._make_call(pubs, shots)))
+        call = self._make_call(pubs, shots)
+        self._shared.engine.read_bills()
+        return run_blocking(partial(self._plan, call))
 
     @property
     def options(self) -> SamplerOptions:
@@ -256,7 +260,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         )
 
     async def _plan(self, call: SamplerCall) -> dict[str, Any]:
-        async with Runtime(self._given, options=self._engine_options, planning=True) as runtime:
+        async with Runtime.for_plan(self._given, self._engine_options, self.run_dir) as runtime:
             return await call.plan(self._make_sampling(runtime))
 
     def _begin_run(self, run_dir: str | os.PathLike[str] | None) -> None:

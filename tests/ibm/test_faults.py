@@ -14,7 +14,7 @@ from qkm_runtime.devices.backends import real_device
 from qkm_runtime.devices.errors import TransientError
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.jobs.retries import DeviceCaller
+from qkm_runtime.engine.retries import DeviceCaller
 from tests.ibm.helpers import (
     DEVICE,
     JOB_EXECUTIONS,

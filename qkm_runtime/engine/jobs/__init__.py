@@ -1,4 +1,4 @@
-"""The life of a job: admitting, submitting, polling, cancelling and billing it.
+"""The life of a job: admitting, submitting, polling and cancelling it.
 
 Start at `remote_runner`, which explains how a job survives a crash.
 """

@@ -17,10 +17,10 @@ from pathlib import Path
 from qkm_runtime.devices.backends import is_real
 from qkm_runtime.devices.errors import DeviceError, JobNotFoundError
 from qkm_runtime.devices.protocol import BilledDevice, JobStatus
+from qkm_runtime.engine.accounting.costs import Costs
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.connecting import connect
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import DeviceCaller, OutageError
 from qkm_runtime.engine.jobs.runner import CANCEL_FACT
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
@@ -28,6 +28,7 @@ from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, JobState
 from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.retries import DeviceCaller, OutageError
 from qkm_runtime.errors import QkmError
 
 _TRIES = 6
@@ -178,7 +179,7 @@ class Canceller:
                 self._journal.put_job(job)
 
     def _open_withdrawn_jobs(self) -> list[Job]:
-        jobs = map(self._journal.job, self._journal.totals.open)
+        jobs = map(self._journal.job, self._journal.open_jobs)
         return [job for job in jobs if self.is_withdrawn(job)]
 
     async def _cancel_withdrawn(self, tag: str, job_id: str) -> JobStatus:
@@ -209,7 +210,8 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
         # With no instance named, `connect` takes the one in the journal.
         options = EngineOptions(**stored_options | {"instance": None})
         events = Events()
-        run = RunContext(journal, DeviceCaller(options, events, simulated=False), events, options)
+        caller = DeviceCaller(options, events, simulated=False)
+        run = RunContext(journal, Costs(journal), caller, events, options)
         device = await connect(backend, run)
         states = [await _give_up_job(job, device, run) for job in jobs]
         canceller = Canceller(device, run)

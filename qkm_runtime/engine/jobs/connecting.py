@@ -10,9 +10,9 @@ from qkm_runtime.devices.protocol import BilledDevice
 from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import DeviceCaller
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.retries import DeviceCaller
 from qkm_runtime.errors import InputError
 
 _CONNECT_TRIES = 8
@@ -77,4 +77,4 @@ def _default_instance(journal: Journal) -> str | None:
     if previous := journal.fact("instance"):
         return str(previous["id"])
     # The first release did not journal the instance on which it sent its jobs.
-    return journal.conventions.instance if journal.totals.jobs else None
+    return journal.conventions.instance if journal.n_jobs else None

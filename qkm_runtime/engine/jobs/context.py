@@ -4,17 +4,19 @@ from dataclasses import dataclass
 
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
+from qkm_runtime.engine.accounting.costs import Costs
 from qkm_runtime.engine.events import Events
-from qkm_runtime.engine.jobs.retries import DeviceCaller
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.options import EngineOptions
+from qkm_runtime.engine.retries import DeviceCaller
 
 
 @dataclass(frozen=True)
 class RunContext:
-    """One run's journal, its way of calling the device, its events and its options."""
+    """One run's journal and costs, its way of calling the device, its events and its options."""
 
     journal: Journal
+    costs: Costs
     caller: DeviceCaller
     events: Events
     options: EngineOptions

@@ -11,11 +11,11 @@ from tenacity import AsyncRetrying, retry_if_exception_type, retry_if_result, st
 
 from qkm_runtime.devices.errors import QUOTA_MESSAGE, JobNotFoundError, QuotaError
 from qkm_runtime.devices.protocol import BilledDevice, JobStatus
-from qkm_runtime.engine.jobs.bill_reader import BillReader
+from qkm_runtime.engine.accounting.bills import BillReader
 from qkm_runtime.engine.jobs.cancel import cancel_and_confirm
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import OutageError
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job
+from qkm_runtime.engine.retries import OutageError
 from qkm_runtime.errors import RunStoppedError
 
 _POLL_WAIT_GROWTH = 1.3

@@ -25,20 +25,19 @@ from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 from qkm_runtime.devices.errors import (
-    QUOTA_MESSAGE,
     CutShortError,
     DeviceError,
     JobCancelledError,
     JobNotFoundError,
-    QuotaError,
     RanTooLongError,
     RedoError,
     SessionClosedError,
     SessionsRefusedError,
 )
 from qkm_runtime.devices.protocol import BilledDevice, Pub
-from qkm_runtime.engine.jobs.bill_reader import BillReader
-from qkm_runtime.engine.jobs.billing import Billing, read_billing
+from qkm_runtime.engine.accounting.bills import BillReader
+from qkm_runtime.engine.accounting.budget import BilledBudget
+from qkm_runtime.engine.accounting.quotes import Terms
 from qkm_runtime.engine.jobs.cancel import Canceller
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.polling import Poller
@@ -46,7 +45,7 @@ from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
 from qkm_runtime.engine.journal.records import Job, JobState
-from qkm_runtime.errors import BudgetError, InputError, QkmError
+from qkm_runtime.errors import InputError, QkmError
 
 # A stopped job did run too long if it was billed at least this share of its forecast.
 _FULL_RUN_SHARE = 0.9
@@ -56,19 +55,20 @@ class RemoteJobRunner(JobRunner):
     """The runner of jobs at IBM, which opens sessions, polls, re-attaches and reads bills."""
 
     _device: BilledDevice
+    _budget: BilledBudget
 
     def __init__(self, device: BilledDevice, run: RunContext, budget: float | None) -> None:
         super().__init__(device, run, budget)
-        self._run = run
         self._sessions = Sessions(device, run)
         # An earlier process may have left a session open.
         self._sessions.close_on_signal()
         self._submitter = Submitter(device, run)
         self._canceller = Canceller(device, run, self.withdrawn_requests)
-        self._bills = BillReader(device, run, urgent=budget is not None)
+        self._bills = BillReader(
+            device, run.costs, run.caller, run.events, urgent=budget is not None
+        )
+        self._budget = BilledBudget(run.costs, budget, self._bills, device.instance)
         self._poller = Poller(device, run, self._bills, self._is_unwanted)
-        # The seconds that are left under the instance's usage limit, if it has one.
-        self._allowance: float | None = None
         self._user_knows_instance = run.options.instance is not None or device.instance.free
 
     async def admit(self, forecast: float) -> str | None:
@@ -77,16 +77,14 @@ class RemoteJobRunner(JobRunner):
         The checks come first, so that no session is opened for a job that may not be sent.
         """
         await self._bills.read_due()
-        if self._budget is not None:
+        if self._budget.seconds is not None:
             await self._sessions.read_bills()
-        self._allowance = await self._bills.read_allowance()
-        budget_left = None
-        if self._budget is not None:
-            await self._read_bills_that_may_make_room(forecast, self._budget)
-            budget_left = self._budget - self._journal.spent()
+        # A Session would bill the wait for a late bill.
+        in_session = any(session.mode == "session" for session in self._sessions.still_open())
+        await self._budget.refresh(forecast, may_wait=not in_session)
         self._check_may_spend(forecast)
         self._announce_instance()
-        return await self._sessions.get_or_open(budget_left)
+        return await self._sessions.get_or_open(self._budget.left())
 
     async def run(self, job: Job, pubs: Sequence[Pub]) -> None:
         """Submit an intended job, and follow it until its counts are stored: steps 2 to 5."""
@@ -120,9 +118,16 @@ class RemoteJobRunner(JobRunner):
         await super().withdraw(requests)
         await self._canceller.cancel_withdrawn_jobs()
 
-    async def billing(self) -> Billing:
+    async def terms(self) -> Terms:
         """Return the instance that is billed, its allowance, and the execution mode."""
-        return await read_billing(self._device, self._run)
+        allowance = await self._bills.read_allowance()
+        mode = self._sessions.expected_mode()
+        return Terms(self._device.instance, allowance, mode, self._costs.session_gaps())
+
+    async def read_bills(self) -> None:
+        """Ask once for the bills of the Sessions, and for each job's that is missing."""
+        await self._sessions.read_bills()
+        await self._bills.read_remaining(wait=False)
 
     async def on_idle(self) -> None:
         """Close an open Session, which bills its idle time. A Batch does not, and stays open."""
@@ -231,72 +236,13 @@ class RemoteJobRunner(JobRunner):
 
         IBM has one code for both, so the job's bill and the instance's allowance decide.
         """
-        expected = self._journal.prices.seconds(job.forecast)
+        expected = self._costs.prices.seconds(job.forecast)
         await self._bills.read(job)
         await self._poller.check_quota()
         billed = self._journal.job(job.tag).seconds or 0
         if billed >= _FULL_RUN_SHARE * expected:
             return error
         return CutShortError(str(error))
-
-    # The budget and the quota
-
-    async def _read_bills_that_may_make_room(self, forecast: float, budget: float) -> None:
-        """Ask again for the missing bills, if the next job does not fit without them."""
-        max_spent = self._journal.spent() + self._possible_overrun()
-        shortfall = max_spent + self._journal.prices.seconds(forecast) - budget
-        if shortfall <= 0:
-            return
-        unbilled_overrun = self._bills.possible_overrun()
-        if not unbilled_overrun:
-            return
-        # They are worth a wait only if they could be enough, and no Session bills for the wait.
-        in_session = any(session.mode == "session" for session in self._sessions.still_open())
-        await self._bills.read_remaining(wait=not in_session and shortfall <= unbilled_overrun)
-        self._allowance = await self._bills.read_allowance()
-
-    def _check_may_spend(self, forecast: float) -> None:
-        """Check the next job against the instance's allowance as well as the budget."""
-        super()._check_may_spend(forecast)
-        if self._allowance is None:
-            return
-        if self._allowance == 0:
-            raise QuotaError(QUOTA_MESSAGE)
-        prices = self._journal.prices
-        needed = prices.seconds(forecast)
-        left = self._allowance - self._journal.totals.promised(prices)
-        if left < needed:
-            raise QuotaError(
-                f"The IBM instance {self._device.instance} has {max(left, 0):,.0f} seconds left "
-                f"under its usage limit, and the next job needs about {needed:,.0f}, so it was not "
-                "sent. Resume the run when the instance has time again, or with --instance."
-            )
-
-    def _check_budget(self, needed: float, budget: float) -> None:
-        """Check against the maximum that can have been spent, so only the last job can overrun."""
-        overrun = self._possible_overrun()
-        max_spent = self._journal.spent() + overrun
-        if overrun and max_spent + needed > budget:
-            if self._journal.totals.open:
-                jobs = "jobs that are under way, or whose bills are missing"
-                advice = "run `qkm cancel`"
-            else:
-                jobs = "jobs whose bills are missing"
-                advice = "resume once IBM has billed them"
-            raise BudgetError(
-                f"Stopped within the budget: {jobs} may bring the QPU seconds to {max_spent:.1f}, "
-                f"the next job needs about {needed:.1f}, and max_qpu_seconds is {budget:g}. "
-                f"Raise it to go on, or {advice}.",
-                max_spent,
-            )
-        super()._check_budget(needed, budget)
-
-    def _possible_overrun(self) -> float:
-        """Return the seconds that open and unbilled jobs may cost beyond their forecasts."""
-        prices = self._journal.prices
-        totals = self._journal.totals
-        caps = sum(prices.cap(job.forecast) for job in totals.open.values())
-        return caps - totals.promised(prices) + self._bills.possible_overrun()
 
     def _announce_instance(self) -> None:
         """Name the instance that pays, once, unless the user chose it or it is free."""

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 
 from qkm_runtime.devices.protocol import Device, Pub
-from qkm_runtime.engine.jobs.billing import Billing
+from qkm_runtime.engine.accounting.budget import Budget
+from qkm_runtime.engine.accounting.quotes import Terms
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.journal import usage
 from qkm_runtime.engine.journal.records import Job, JobState, PieceRecord
 from qkm_runtime.errors import QkmError
 
@@ -28,7 +28,8 @@ class JobRunner:
 
     def __init__(self, device: Device, run: RunContext, budget: float | None) -> None:
         self._device = device
-        self._budget = budget
+        self._costs = run.costs
+        self._budget = Budget(run.costs, budget)
         self._journal = run.journal
         self._caller = run.caller
         self._events = run.events
@@ -37,7 +38,7 @@ class JobRunner:
 
     def drop_unfinished_jobs(self) -> None:
         """Remove the open jobs of an earlier process. Simulated ones died with it, at no cost."""
-        for tag in list(self._journal.totals.open):
+        for tag in list(self._journal.open_jobs):
             self._journal.drop_job(tag)
 
     async def admit(self, forecast: float) -> str | None:
@@ -82,9 +83,12 @@ class JobRunner:
         """Note that the callers of the requests with these keys have cancelled them."""
         self.withdrawn_requests.update(requests)
 
-    async def billing(self) -> Billing | None:
-        """Return who is billed and how, or None on a simulator."""
-        return None
+    async def terms(self) -> Terms:
+        """Return who is billed and how. On a simulator nobody is."""
+        return Terms()
+
+    async def read_bills(self) -> None:
+        """Bring the journal's bills up to date, without waiting for any."""
 
     async def on_idle(self) -> None:
         """Release whatever is billed for standing idle, since no work has come for a while."""
@@ -110,7 +114,7 @@ class JobRunner:
             "job_submitted",
             job=job.id,
             executions=job.executions,
-            forecast=round(self._journal.prices.seconds(job.forecast), 2),
+            forecast=round(self._costs.prices.seconds(job.forecast), 2),
         )
 
     def _end_without_counts(self, job: Job, state: JobState, reason: str) -> None:
@@ -124,11 +128,7 @@ class JobRunner:
     def _check_may_spend(self, forecast: float) -> None:
         if self._run_is_cancelled():
             raise QkmError("The run was cancelled with `qkm cancel`. Resume it to go on.")
-        if self._budget is not None:
-            self._check_budget(self._journal.prices.seconds(forecast), self._budget)
-
-    def _check_budget(self, needed: float, budget: float) -> None:
-        usage.check_budget(self._journal.spent(), needed, budget)
+        self._budget.check(forecast)
 
     def _run_is_cancelled(self) -> bool:
         """Return whether `qkm cancel` has been run on the folder since this runner was made."""

@@ -74,6 +74,14 @@ class Sessions:
                 self.fall_back_to_batch(refusal)
                 return await self._open(budget_left)
 
+    def expected_mode(self) -> str:
+        """Return whether the next job will likely run in a "session", a "batch" or as a "job"."""
+        if self._device.callers_session is not None:
+            return self._device.callers_session[1]
+        if self._requested_mode != "auto":
+            return self._requested_mode
+        return "batch" if self._device.instance.plan == "open" else self._mode
+
     def fall_back_to_batch(self, refusal: SessionsRefusedError) -> None:
         """Use a Batch from now on, or raise if the user asked for the mode that was refused."""
         if self._requested_mode != "auto" or self._device.callers_session is not None:

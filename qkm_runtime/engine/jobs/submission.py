@@ -15,8 +15,8 @@ from qkm_runtime.devices.errors import DeviceError, JobCancelledError, Transient
 from qkm_runtime.devices.ibm.transport import MIN_UPLOAD_BYTES_PER_SECOND
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import OutageError
 from qkm_runtime.engine.journal.records import Job
+from qkm_runtime.engine.retries import OutageError
 from qkm_runtime.errors import InputError
 
 # How long a new job may be missing from IBM's search. In units of `retry_delay`, which makes it
@@ -36,6 +36,7 @@ class Submitter:
     def __init__(self, device: BilledDevice, run: RunContext) -> None:
         self._device = device
         self._journal = run.journal
+        self._costs = run.costs
         self._caller = run.caller
         self._search_lag_seconds = _SEARCH_LAG * run.options.retry_delay
 
@@ -47,7 +48,7 @@ class Submitter:
         If this raises with `job.state` set to "unsent", IBM does not have the job. After any other
         error the job must stay open, so that a resume searches for it.
         """
-        cap = self._journal.prices.cap(job.forecast)
+        cap = self._costs.prices.cap(job.forecast)
         send = partial(self._device.submit, pubs, job.tag, job.session, cap)
         upload_bytes = _BASE64_GROWTH * sum(pub.rows.nbytes for pub in pubs)
         upload_seconds = upload_bytes / MIN_UPLOAD_BYTES_PER_SECOND

@@ -1,6 +1,5 @@
-"""The journal: the database from which a run resumes, and what the run has cost.
+"""The journal: the database from which a run resumes.
 
 `database`, `locking` and `damage` look after the file. `journal`, `tasks` and `decisions` read and
-write its `records`. `identity` ties a folder to one run, and `snapshot` reads it from outside.
-`prices`, `totals` and `usage` count the QPU seconds.
+write its `records`. `identity` ties a folder to one run.
 """

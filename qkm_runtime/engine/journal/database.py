@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import platformdirs
 
 from qkm_runtime.engine.journal.damage import (
     FILE_NAME,
@@ -60,6 +61,11 @@ CREATE TABLE retries (moment REAL NOT NULL, what TEXT NOT NULL);
 CREATE INDEX pieces_by_request ON pieces (request);
 PRAGMA application_id = {_APPLICATION_ID};
 """
+
+
+def runs_folder() -> Path:
+    """Return the folder in which runs on real devices go when the user names no folder."""
+    return platformdirs.user_data_path("qkm_runtime") / "runs"
 
 
 class Database:

@@ -10,8 +10,9 @@ from typing import Any
 
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.simulation.device import SimulatedDevice
+from qkm_runtime.engine.journal.database import runs_folder
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.snapshot import CHECKUP, runs_folder
+from qkm_runtime.engine.journal.tasks import CHECKUP
 from qkm_runtime.engine.naming import noise_name
 from qkm_runtime.engine.options import EngineOptions
 from qkm_runtime.errors import InputError

@@ -3,9 +3,9 @@
 import json
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, fields
+from dataclasses import asdict, astuple, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.journal.database import FIRST_FORMAT_FACT, Database
 from qkm_runtime.engine.journal.decisions import Decisions
-from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import (
     OPEN_STATES,
     Coverage,
@@ -22,12 +21,14 @@ from qkm_runtime.engine.journal.records import (
     SessionRecord,
 )
 from qkm_runtime.engine.journal.tasks import Tasks
-from qkm_runtime.engine.journal.totals import Totals
 from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.utils.arrays import Ints
 
 _TILE_DTYPE = "<i2"
 _REQUEST_IN_LIST = "request IN (SELECT value FROM json_each(?))"
+
+JobWatcher = Callable[[Job | None, Job | None], None]
+"""A function of a job's old state and its new one. None stands for the job's not existing."""
 
 
 class Journal:
@@ -40,8 +41,8 @@ class Journal:
         folder: The run's folder, or None if the journal is in memory.
         lock: Hold it to read one consistent state from a thread other than the run's.
         conventions: How the release that began the run made its requests.
-        totals: The running sums of the jobs' costs.
-        prices: What the run has learnt from its bills.
+        n_jobs: The number of jobs in the journal.
+        open_jobs: The jobs that have not ended, by tag.
     """
 
     def __init__(self, database: Database) -> None:
@@ -52,9 +53,10 @@ class Journal:
         self.decisions = Decisions(database)
         first_format = self.fact(FIRST_FORMAT_FACT) or database.format
         self.conventions = EARLIER.get(first_format, Conventions())
-        self.totals = Totals(self.jobs())
-        stored_prices = self.fact("prices")
-        self.prices = Prices() if stored_prices is None else Prices(*stored_prices)
+        self.n_jobs = 0
+        self.open_jobs: dict[str, Job] = {}
+        self._job_watchers: list[JobWatcher] = []
+        self.watch_jobs(self._count_job)
 
     def close(self) -> None:
         """Close the database."""
@@ -126,9 +128,28 @@ class Journal:
             raise KeyError(tag)
         return job
 
+    def watch_jobs(self, watcher: JobWatcher) -> None:
+        """Call `watcher` for each job that there is, and from now on for each change to a job."""
+        with self.lock:
+            for job in self.jobs():
+                watcher(None, job)
+            self._job_watchers.append(watcher)
+
+    def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
+        """Return the run's `provenance`, its `retries`, and all `jobs` or some requests' jobs."""
+        jobs = self.jobs()
+        if requests is not None:
+            tags = self.executions_by_job(requests).keys()
+            jobs = [job for job in jobs if job.original_tag in tags]
+        return {
+            "provenance": self.fact("provenance"),
+            "jobs": [asdict(job) for job in jobs],
+            "retries": self.retries(),
+        }
+
     def has_open_work(self) -> bool:
         """Return whether a job, or a session that the run opened, has not ended."""
-        return bool(self.totals.open) or any(session.needs_closing for session in self.sessions())
+        return bool(self.open_jobs) or any(session.needs_closing for session in self.sessions())
 
     def add_job(self, job: Job, pieces: Iterable[PieceRecord]) -> None:
         """Store a job that is about to be sent, together with the pieces that it carries."""
@@ -165,7 +186,7 @@ class Journal:
     def _changing_job(self, tag: str, job: Job | None) -> Iterator[sqlite3.Connection]:
         """Write a job, or delete it given None, in one transaction with the block's statements.
 
-        The totals change only if that is committed.
+        The watchers are told only if that is committed.
         """
         with self.lock:
             previous = self.find_job(tag)
@@ -175,7 +196,18 @@ class Journal:
                     connection.execute("DELETE FROM jobs WHERE tag = ?", (tag,))
                 else:
                     connection.execute(_replace_statement("jobs", job), astuple(job))
-            self.totals.update(previous, job)
+            for watcher in self._job_watchers:
+                watcher(previous, job)
+
+    def _count_job(self, old: Job | None, new: Job | None) -> None:
+        if old is not None:
+            self.n_jobs -= 1
+            self.open_jobs.pop(old.tag, None)
+        if new is not None:
+            self.n_jobs += 1
+            if new.state in OPEN_STATES:
+                # A copy, since the runner changes its job before the journal has stored the change.
+                self.open_jobs[new.tag] = replace(new)
 
     # Pieces and their counts
 
@@ -220,17 +252,6 @@ class Journal:
         if self.folder is None:
             self._database.write("UPDATE pieces SET counts = NULL WHERE request = ?", request)
         return parts
-
-    # Cost
-
-    def spent(self) -> float:
-        """Return the QPU seconds that are used, plus the forecasts of the open jobs."""
-        return self.totals.spent(self.prices, self.sessions())
-
-    def update_prices(self, job: Job, billed: float) -> None:
-        """Let the seconds that a job was billed inform later forecasts."""
-        self.prices = self.prices.with_bill(job.forecast, billed)
-        self.put_fact("prices", astuple(self.prices))
 
     def executions_by_job(self, requests: Iterable[str]) -> dict[str, int]:
         """Return the executions that these requests have in each job, by the job's tag."""

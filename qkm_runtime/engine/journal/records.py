@@ -46,6 +46,11 @@ class Job:
     seconds: float | None = None
     reason: str | None = None
 
+    @property
+    def original_tag(self) -> str:
+        """Return the tag under which the job's pieces are stored. A copy has none of its own."""
+        return self.copy_of or self.tag
+
 
 @dataclass
 class SessionRecord:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 from qkm_runtime.engine.journal.database import Database
 
+# The id of a checkup's task.
+CHECKUP = "checkup"
+
 
 @dataclass(frozen=True)
 class Task:

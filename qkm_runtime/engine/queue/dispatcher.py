@@ -35,7 +35,6 @@ from qkm_runtime.devices.errors import (
 )
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.retries import last_error
 from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import Job
@@ -47,6 +46,7 @@ from qkm_runtime.engine.queue.packing import (
     pub_indices,
 )
 from qkm_runtime.engine.queue.requests import Piece, Request
+from qkm_runtime.engine.retries import last_error
 from qkm_runtime.errors import BudgetError, InputError, QkmError
 
 # The queue counts as quiet once it has not grown for this time and these turns of the event loop.
@@ -147,7 +147,7 @@ class Dispatcher:
         if request is None:
             return False
         for part in self._journal.coverage(key):
-            job = self._journal.totals.open.get(part.job_tag)
+            job = self._journal.open_jobs.get(part.job_tag)
             if job is not None and job.id is None:
                 return True
         return bool(self.missing_pieces(request))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qkm_runtime.devices.prices import SECONDS_PER_JOB, SECONDS_PER_ROW
+from qkm_runtime.engine.accounting.forecasts import Forecast
 from qkm_runtime.engine.queue.requests import Piece
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Ints
@@ -42,15 +43,6 @@ class Limits:
     seconds: float = 2.5 * 3600
     payload_bytes: int = 45_000_000
     result_bits: int = 200_000_000
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """The expected cost of some work. An execution is one shot of the whole device."""
-
-    jobs: int
-    executions: int
-    qpu_seconds: float
 
 
 def next_job(queue: Iterable[Piece], limits: Limits) -> tuple[list[Piece], list[Piece]]:

@@ -9,12 +9,11 @@ from tenacity import AsyncRetrying, retry_if_result, stop_after_attempt
 
 from qkm_runtime.devices.errors import JobNotFoundError
 from qkm_runtime.devices.protocol import Bill, BilledDevice, InstanceUsage
-from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.counter import UsageCounter
-from qkm_runtime.engine.jobs.retries import OUTAGE_TRIES
+from qkm_runtime.engine.accounting.costs import Costs, has_run
+from qkm_runtime.engine.accounting.counter import UsageCounter
+from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal.records import Job
-from qkm_runtime.engine.journal.totals import has_run
-from qkm_runtime.engine.journal.usage import ESTIMATED_FACT
+from qkm_runtime.engine.retries import OUTAGE_TRIES, DeviceCaller
 
 # The user gets a notice each time that prices have risen by this factor.
 _PRICE_NOTICE_FACTOR = 1.25
@@ -38,15 +37,27 @@ class BillReader:
 
     Args:
         device: The run's device.
-        run: The run.
+        costs: The run's costs, with its journal.
+        caller: Makes the calls to the device.
+        events: Where the user is told of a bill that is late, unreadable or high.
         urgent: Whether to ask again sooner, as a budget requires.
     """
 
-    def __init__(self, device: BilledDevice, run: RunContext, *, urgent: bool) -> None:
+    def __init__(
+        self,
+        device: BilledDevice,
+        costs: Costs,
+        caller: DeviceCaller,
+        events: Events,
+        *,
+        urgent: bool,
+    ) -> None:
         self._device = device
-        self._run = run
-        self._journal = run.journal
-        self._counter = UsageCounter(run)
+        self._costs = costs
+        self._journal = costs.journal
+        self._caller = caller
+        self._events = events
+        self._counter = UsageCounter(costs, events)
         self._first_gap = 1 if urgent else 2
         self._round = 0
         self._announced_factor = 1.0
@@ -92,13 +103,13 @@ class BillReader:
         until_billed = AsyncRetrying(
             sleep=anyio.sleep,
             retry=retry_if_result(lambda _: bool(self._pending_jobs())),
-            wait=self._run.caller.backoff(growth=2),
+            wait=self._caller.backoff(growth=2),
             stop=stop_after_attempt(1 + _FINAL_RETRIES if wait else 1),
             retry_error_callback=lambda _: self._notify_once("late", self._pending_jobs()[-1]),
         )
         await until_billed(read_all)
         if self._counter.is_watching:
-            with self._run.caller.optional("read the instance's usage"):
+            with self._caller.optional("read the instance's usage"):
                 await self.read_allowance(tries=2)
 
     async def read_allowance(
@@ -122,7 +133,7 @@ class BillReader:
         """
         if not self._unbilled:
             return 0.0
-        prices = self._journal.prices
+        prices = self._costs.prices
         # A Session's bill covers its jobs.
         billed_sessions = {
             session.id
@@ -142,7 +153,7 @@ class BillReader:
 
     async def _read_usage(self, tries: int) -> InstanceUsage:
         read = self._device.usage
-        return await self._run.caller.call("read the instance's usage", read, tries=tries)
+        return await self._caller.call("read the instance's usage", read, tries=tries)
 
     def _jobs_without_bills(self) -> list[Job]:
         return [job for job in self._journal.jobs() if job.id and job.ended and job.seconds is None]
@@ -155,7 +166,7 @@ class BillReader:
     async def _read_each(self, jobs: list[Job], tries: int) -> None:
         answered = set()
         # This is outside the loop, so that an outage is waited for once and not for each job.
-        with self._run.caller.optional("read a job's usage"):
+        with self._caller.optional("read a job's usage"):
             for job in jobs:
                 with contextlib.suppress(JobNotFoundError):
                     await self._read_one(job, tries)
@@ -166,7 +177,7 @@ class BillReader:
 
     async def _read_one(self, job: Job, tries: int) -> None:
         read_bill = partial(self._device.bill, str(job.id))
-        bill = await self._run.caller.call("read a job's usage", read_bill, tries=tries)
+        bill = await self._caller.call("read a job's usage", read_bill, tries=tries)
         if not (bill.seconds == 0 and self._counter.watches(job)):
             self._store_bill(job, bill)
             return
@@ -186,7 +197,7 @@ class BillReader:
             self._mark_unreadable(job)
             return
         if bill.seconds and bill.estimated:
-            self._journal.decisions.once(ESTIMATED_FACT, lambda: True)
+            self._costs.mark_estimated()
             self._notify_once("estimated", job)
         job.seconds = bill.seconds
         self._journal.put_job(job)
@@ -210,14 +221,14 @@ class BillReader:
 
     def _notify_once(self, kind: str, job: Job) -> None:
         if message := self._unsent_notices.pop(kind, None):
-            self._run.events.notice("bill", message.format(job=job.id), job=job.id)
+            self._events.notice("bill", message.format(job=job.id), job=job.id)
 
     def _update_prices(self, job: Job, billed: float) -> None:
         # A job that was stopped shows only that it costs at least as much as it was billed.
-        if job.state != "done" and billed <= self._journal.prices.seconds(job.forecast):
+        if job.state != "done" and billed <= self._costs.prices.seconds(job.forecast):
             return
-        self._journal.update_prices(job, billed)
-        factor = self._journal.prices.seconds(job.forecast) / job.forecast
+        self._costs.learn_from_bill(job, billed)
+        factor = self._costs.prices.seconds(job.forecast) / job.forecast
         if factor > _PRICE_NOTICE_FACTOR * self._announced_factor:
             self._announced_factor = factor
             message = (
@@ -225,4 +236,4 @@ class BillReader:
                 f"{job.forecast:.0f}. Forecasts and the budget now count "
                 f"{factor:.1f} times the formula."
             )
-            self._run.events.notice("prices", message, factor=round(factor, 2))
+            self._events.notice("prices", message, factor=round(factor, 2))

@@ -3,7 +3,8 @@
 import math
 import time
 
-from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.accounting.costs import Costs
+from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.journal.records import Job
 
 # Jobs that showed no usage have raised the total by up to ten minutes. It is watched for as long.
@@ -27,9 +28,10 @@ class UsageCounter:
             cost can be ruled out then.
     """
 
-    def __init__(self, run: RunContext) -> None:
-        self._journal = run.journal
-        self._events = run.events
+    def __init__(self, costs: Costs, events: Events) -> None:
+        self._costs = costs
+        self._journal = costs.journal
+        self._events = events
         self.unexplained = math.inf
         self._baseline: float | None = None
         self._last_total = -math.inf
@@ -76,13 +78,13 @@ class UsageCounter:
         if total is None:
             return
         journal = self._journal
-        promised = journal.totals.promised(journal.prices)
-        outside = total - journal.spent() + promised
+        promised = self._costs.promised()
+        outside = total - self._costs.spent() + promised
 
         # A queued job may have run since its status was read, but not before the last reading.
         candidate = self._last_outside if job_is_queued else outside
         n_jobs_not_started = 1 if job_is_queued else 0
-        may_be_running = len(journal.totals.open) > n_jobs_not_started
+        may_be_running = len(journal.open_jobs) > n_jobs_not_started
         if candidate is not None and all_billed and not self._watched and not may_be_running:
             self._baseline = candidate
         self._last_total = total

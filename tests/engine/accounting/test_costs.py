@@ -5,12 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkm_runtime.devices.prices import session_seconds
+from qkm_runtime.engine.accounting.costs import Costs
+from qkm_runtime.engine.accounting.forecasts import Prices
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
-from qkm_runtime.engine.journal.prices import Prices
 from qkm_runtime.engine.journal.records import Job, SessionRecord
-from qkm_runtime.engine.journal.totals import Totals
-from qkm_runtime.engine.journal.usage import charges
 
 
 def test_a_sessions_clock_has_five_seconds_a_job_and_five_jobs_a_minute():
@@ -46,11 +45,12 @@ changes = st.tuples(
 @given(st.lists(changes, max_size=25))
 def test_the_running_total_is_the_sum_of_the_jobs_charges(history):
     journal = Journal(Database(None, writer=True))
+    costs = Costs(journal)
     journal.put_session(SessionRecord("s", "session", True, 1.0, seconds=20))
     for number, state, bill in history:
         job = Job(str(number), 1, 3.0 + number, "s" if number % 2 else None, 1.0, state, id="j")
         job.seconds = None if state in ("queued", "running") else bill
         journal.put_job(job)
-    afresh = Totals(journal.jobs()).spent(journal.prices, journal.sessions())
-    assert journal.spent() == pytest.approx(sum(charge for _, charge in charges(journal)))
-    assert journal.spent() == pytest.approx(afresh)
+    afresh = Costs(journal).spent()
+    assert costs.spent() == pytest.approx(sum(charge for _, charge in costs.charges()))
+    assert costs.spent() == pytest.approx(afresh)

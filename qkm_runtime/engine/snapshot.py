@@ -5,24 +5,16 @@ import os
 from pathlib import Path
 from typing import Any, Self
 
-import platformdirs
-
+from qkm_runtime.engine.accounting.costs import Costs
 from qkm_runtime.engine.journal.damage import FILE_NAME
 from qkm_runtime.engine.journal.database import Database
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.locking import has_writer
-from qkm_runtime.engine.journal.usage import charges, history_of, usage_of
+from qkm_runtime.engine.journal.tasks import CHECKUP
 from qkm_runtime.errors import InputError
 
-# The id of a checkup's task.
-CHECKUP = "checkup"
 # The fact by which a run that has no task, such as a Sampler's, shows that it reached its end.
 FINISHED_FACT = "finished"
-
-
-def runs_folder() -> Path:
-    """Return the folder in which runs on real devices go when the user names no folder."""
-    return platformdirs.user_data_path("qkm_runtime") / "runs"
 
 
 class RunSnapshot:
@@ -49,11 +41,13 @@ class RunSnapshot:
             raise InputError(f"A run's folder is needed; got {folder!r}. Fit with a run_dir.")
         self.folder = Path(folder).expanduser().absolute()
         with contextlib.closing(Journal(Database(self.folder, writer=False))) as journal:
+            costs = Costs(journal)
             self.live = has_writer(self.folder)
             self.backend: str | None = journal.fact("backend")
             self.device: str | None = journal.fact("device")
             self.instance: dict[str, Any] | None = journal.fact("instance")
-            self.prices = journal.prices
+            self.prices = costs.prices
+            self.session_gaps = costs.session_gaps()
             self.engine_options: dict[str, Any] = journal.fact("engine_options") or {}
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")
@@ -62,11 +56,11 @@ class RunSnapshot:
             self.tasks = [(task, journal.tasks.steps(task.id)) for task in tasks.values()]
             self.progress = {task_id: journal.tasks.progress(task_id) for task_id in tasks}
             self.conventions = journal.conventions
-            self.jobs = charges(journal)
-            self.history = history_of(journal)
+            self.jobs = costs.charges()
+            self.history = journal.history()
             self.sessions = journal.sessions()
-            self.usage = usage_of(journal)
-            self._marked_finished = bool(journal.fact(FINISHED_FACT) and not journal.totals.open)
+            self.usage = costs.usage()
+            self._marked_finished = bool(journal.fact(FINISHED_FACT) and not journal.open_jobs)
 
     @property
     def finished(self) -> bool:

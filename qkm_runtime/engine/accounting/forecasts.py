@@ -1,4 +1,4 @@
-"""What jobs really cost, learnt from their bills where those run above IBM's formula."""
+"""Forecasts of what jobs cost: IBM's formula, corrected where the bills run above it."""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +16,15 @@ _RIDGE = 1e-3
 _CAP_FACTOR = 4
 _CAP_EXTRA_SECONDS = 10
 _MAX_JOB_SECONDS = 3 * 3600
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The expected cost of some work, in QPU time. An execution is one shot of the whole device."""
+
+    jobs: int
+    executions: int
+    qpu_seconds: float
 
 
 def cap_for(forecast: float) -> int:

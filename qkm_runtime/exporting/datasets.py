@@ -108,7 +108,10 @@ class Datasets:
             "confidence": np.array(summary["confidence"]) if summary else None,
             "sample_weight": 1 if problem.weights is None else problem.weights,
         }
-        dataset.write("records.csv", keys, source.to_table_units(problem.records))
+        # Undoing the standardising changes last digits, so the file's own values are preferred.
+        as_read = fit.notes.get("dataset", {}).get("features")
+        records = source.to_table_units(problem.records) if as_read is None else np.array(as_read)
+        dataset.write("records.csv", keys, records)
         if summary:
             summary = source.summary_in_table_units(summary)
             centres = np.array(summary["centroids"])

@@ -163,14 +163,15 @@ def test_fits_that_share_jobs_and_requests_each_have_their_own_ledger(tmp_path):
 
 def test_a_stopped_fit_gives_what_it_has_measured(tmp_path):
     with pytest.raises(RunStoppedError):
-        fit_and_export(tmp_path, WIDE, max_qpu_seconds=0)
+        fit_and_export(tmp_path, WIDE, shots=16, max_qpu_seconds=0)
     files = Files(export_run(tmp_path))
     assert files.counts.empty
     assert "No job has given counts" in files.notes
 
     with pytest.raises(RunStoppedError):
-        fit_and_export(tmp_path, WIDE, max_qpu_seconds=4)
+        fit_and_export(tmp_path, WIDE, shots=16, max_qpu_seconds=4)
     files = Files(export_run(tmp_path))
+    assert files.ledger()["kept"] == len(WIDE) * 3 * 16
     assert "stopped" in files.notes
     assert files.table("fits/1/records.csv").label.isna().all()
 
@@ -183,7 +184,8 @@ def test_a_files_records_and_centroids_keep_its_units_and_its_names_stay_text(tm
     files = Files(tmp_path / "out")
 
     assert printed.strip() == str(tmp_path / "out")
-    assert np.allclose(files.table("fits/1/records.csv").iloc[:, -2:], RECORDS)
+    exported = (files.folder / "fits/1/records.csv").read_text().splitlines()
+    assert [line.split(",", 4)[-1] for line in exported[1:]] == lines[1:]
     centres = files.table("fits/1/final_centroids.csv")
     assert list(centres) == ["centroid", "'=1+1", "centroid_"]
     assert np.allclose(centres.iloc[:, 1:], QKMeans.load(tmp_path / "run").cluster_centers_)

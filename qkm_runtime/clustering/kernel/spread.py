@@ -1,0 +1,42 @@
+"""Whether a feature map's fidelities are spread widely enough to tell the records apart."""
+
+import numpy as np
+
+from qkm_runtime.utils.arrays import Floats
+
+# Tuned: above this mean fidelity, the differences between records are no larger than the errors
+# that a device's correction leaves.
+_MAX_MEAN_FIDELITY = 0.97
+# Derived: random states of q qubits have a typical fidelity of 2 / (2^q + 1), which is 0.22 for
+# three. Tight clusters have one near 1, however many they are.
+_MIN_TYPICAL_FIDELITY = 0.25
+# Below this mean, the ratio that gives the typical fidelity would be one of two noises.
+_NEGLIGIBLE_MEAN = 0.002
+
+
+def flat_kernel_warning(fidelities: Floats, variances: Floats | float = 0.0) -> str | None:
+    """Return a warning's text if the fidelities are all near 1 or all near 0, and else None.
+
+    A low mean does not show the latter, since many distinct clusters give one too. So the *typical*
+    fidelity is used, in which each pair counts by its own fidelity: Σ k² / Σ k.
+
+    Args:
+        fidelities: Those of some pairs of different records, in one dimension.
+        variances: Their variances, if they were measured.
+    """
+    if not len(fidelities):
+        return None
+    mean = float(fidelities.mean())
+    if mean > _MAX_MEAN_FIDELITY:
+        return (
+            "The feature map cannot tell the records apart: their fidelities are all near 1, with "
+            f"a mean of {min(mean, 1):.3f}. Rescale the data to a wider range."
+        )
+    typical = np.mean(fidelities**2 - variances) / max(mean, _NEGLIGIBLE_MEAN)
+    if typical < _MIN_TYPICAL_FIDELITY:
+        return (
+            "The feature map cannot tell the records apart: their fidelities are all near 0, with "
+            f"a mean of {max(mean, 0):.3f}, so no record is like any other. Rescale the data to a "
+            "narrower range, for example with MinMaxScaler((0, 0.4))."
+        )
+    return None

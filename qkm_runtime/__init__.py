@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qkm_runtime.exporting.supplement import export_run
     from qkm_runtime.runs.delta import DeltaKMeans
     from qkm_runtime.runs.estimator import QKMeans
+    from qkm_runtime.runs.kernel.estimator import QKernelKMeans
     from qkm_runtime.runs.stored import list_fits
     from qkm_runtime.sampler.sampler import Sampler
 
@@ -24,6 +25,7 @@ __all__ = [
     "Engine",
     "EngineOptions",
     "QKMeans",
+    "QKernelKMeans",
     "QkmError",
     "QkmWarning",
     "RunStoppedError",
@@ -42,6 +44,7 @@ __getattr__ = _lazy_exports(
         "exporting.supplement": ["export_run"],
         "runs.delta": ["DeltaKMeans"],
         "runs.estimator": ["QKMeans"],
+        "runs.kernel.estimator": ["QKernelKMeans"],
         "runs.stored": ["list_fits"],
         "sampler.sampler": ["Sampler"],
     },

@@ -133,14 +133,20 @@ def checked_loop_settings(params: Mapping[str, Any]) -> dict[str, Any]:
     check_integer("n_clusters", params["n_clusters"], 1, MAX_CLUSTERS)
     check_integer("max_iter", params["max_iter"], 1)
     check_number("tol", params["tol"], 0)
-    seed = params["random_state"]
-    if not isinstance(seed, np.random.RandomState | np.random.Generator | None):
-        check_integer("random_state", seed, 0, 2**32 - 1)
+    seed = checked_seed(params["random_state"])
     return {
         "init": "callable" if callable(params["init"]) else checked_init(params["init"]),
         "tol": float(params["tol"]),
-        "random_state": int(seed) if isinstance(seed, Integral) else None,
+        "random_state": seed,
     }
+
+
+def checked_seed(random_state: Any) -> int | None:
+    """Check a `random_state`, and return it if it is a number, and otherwise None."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
+        return None
+    check_integer("random_state", random_state, 0, 2**32 - 1)
+    return int(random_state)
 
 
 def checked_init(init: Any) -> Init:

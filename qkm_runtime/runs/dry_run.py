@@ -13,6 +13,7 @@ import numpy as np
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.clustering.lloyd import Start, iterate
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
+from qkm_runtime.clustering.strategy import Cost
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.utils.arrays import Floats
@@ -41,27 +42,26 @@ class DryRun(NamedTuple):
     caution: str | None
 
 
-class _DryMeter:
-    """A meter that draws counts from classically computed probabilities, and adds up the costs.
+class DryMeter:
+    """A meter that adds up the costs of its requests. A subclass makes up their counts in `draw`.
 
     Args:
         real_meter: The prepared meter of the plan, which has the circuit and the prices.
-        start: The start that is run.
-        scale: How many records each one of the start stands for. Shots cost that much more.
         contrast: The share of the signal that noise leaves.
         seed: Seeds the counts.
+        scale: How many records each measured one stands for. Shots cost that much more.
+
+    Attributes:
+        cost: That of the requests so far, not scaled.
     """
 
     def __init__(
-        self, real_meter: EngineMeter, start: Start, scale: float, contrast: float, seed: int
+        self, real_meter: EngineMeter, contrast: float, seed: int, scale: float = 1.0
     ) -> None:
-        self.jobs = 0
-        self.passes = 0
-        self.executions = 0
+        self.cost = Cost(0, 0, 0)
+        self.contrast = contrast
+        self.rng = np.random.default_rng(seed)
         self._real_meter = real_meter
-        self._built_in = start.settings.built_in
-        self._contrast = contrast
-        self._rng = np.random.default_rng(seed)
         pricing = real_meter.pricing()
         self._pricing = replace(
             pricing,
@@ -70,30 +70,49 @@ class _DryMeter:
         )
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
+        """Return the prices of the circuit that the real meter has prepared."""
         return self._pricing
 
     def pricing(self) -> Pricing:
+        """Return the prices, which never change."""
         return self._pricing
 
     def stored_design(self) -> None:
-        return None
+        """Return None, since a dry run has no journal."""
 
     def review_delay(self, contrast: float) -> bool:
+        """Keep the repetition delay."""
         return False
 
     def ideal_probabilities(self, records: Floats, centroids: Floats) -> Floats | None:
+        """Return the real meter's noiseless probabilities."""
         return self._real_meter.ideal_probabilities(records, centroids)
 
     async def measure(self, rows: Rows) -> Tallies:
+        """Count the rows' cost, and return made-up tallies."""
         passes = int(np.bincount(rows.tiles).max())
-        self.jobs += 1
-        self.passes += passes
-        self.executions += passes * rows.shots
+        self.cost = self.cost.plus(Cost(1, passes, passes * rows.shots))
+        return self.draw(rows)
 
+    def draw(self, rows: Rows) -> Tallies:
+        """Make up the tallies of some rows."""
+        raise NotImplementedError
+
+
+class _KMeansDryMeter(DryMeter):
+    """A dry meter whose counts follow the classically computed probabilities of a comparator."""
+
+    def __init__(
+        self, real_meter: EngineMeter, start: Start, scale: float, contrast: float, seed: int
+    ) -> None:
+        super().__init__(real_meter, contrast, seed, scale)
+        self._built_in = start.settings.built_in
+
+    def draw(self, rows: Rows) -> Tallies:
         keep_rate, match_rate = self._noiseless_rates(rows)
-        kept = self._rng.binomial(rows.shots, keep_rate, match_rate.shape)
+        kept = self.rng.binomial(rows.shots, keep_rate, match_rate.shape)
         # Noise pulls the rate of mismatches towards one half.
-        mismatches = self._rng.binomial(kept, 1 / 2 + self._contrast * (1 / 2 - match_rate))
+        mismatches = self.rng.binomial(kept, 1 / 2 + self.contrast * (1 / 2 - match_rate))
         none_lost = np.zeros(len(match_rate), dtype=np.int64)
         return Tallies(np.stack([kept - mismatches, mismatches], axis=-1), none_lost, none_lost)
 
@@ -102,7 +121,7 @@ class _DryMeter:
         if self._built_in:
             cosines = np.einsum("rid,rjd->rij", rows.records, rows.centroids).clip(-1, 1)
             return self._pricing.shape.pair_rate, self._built_in.match_probability(cosines)
-        if self.jobs == 1:
+        if self.cost.jobs == 1:
             self._real_meter.check_can_match(rows)
         probabilities = self.ideal_probabilities(rows.records, rows.centroids)
         if probabilities is None:
@@ -139,14 +158,14 @@ async def _dry_run(start: Start, real_meter: EngineMeter, contrast: float, seed:
     """Run a fit from `start`, or from a sample that stands for it, on made-up counts."""
     sample = _sample_of(start)
     scale = 1.0 if sample is start else _n_measured(start) / _n_measured(sample)
-    meter = _DryMeter(real_meter, sample, scale, contrast, seed)
+    meter = _KMeansDryMeter(real_meter, sample, scale, contrast, seed)
     async for iteration in iterate(sample, meter):
         last = iteration
     return DryRun(
         last.number,
-        meter.jobs,
-        round(meter.passes * scale),
-        round(meter.executions * scale),
+        meter.cost.jobs,
+        round(meter.cost.passes * scale),
+        round(meter.cost.executions * scale),
         last.assignment.caution if last.stopped == "shot limit" else None,
     )
 

@@ -4,25 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from copy import deepcopy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from html import escape
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from sklearn.base import (
-    BaseEstimator,
-    ClassNamePrefixFeaturesOutMixin,
-    ClusterMixin,
-    TransformerMixin,
-)
-from sklearn.utils import Tags
 
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import Comparator
@@ -35,32 +24,30 @@ from qkm_runtime.clustering.settings import (
     draw_seed,
 )
 from qkm_runtime.clustering.space import Frame
-from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
-from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
-from qkm_runtime.errors import InputError, QkmWarning
+from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
+from qkm_runtime.devices.backends import IDEAL, Backend
+from qkm_runtime.engine import EngineOptions, run_blocking
+from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
-from qkm_runtime.runs.circuit import circuit_for, text_drawing
+from qkm_runtime.runs.base import MeasuredClusterer
+from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
-from qkm_runtime.runs.config import Folder, RunConfig
-from qkm_runtime.runs.fit import FitResult, IterationState, fit_alone, fit_shared
+from qkm_runtime.runs.config import Folder
+from qkm_runtime.runs.fit import FitResult, IterationState, RunFit, run_kmeans_fit
 from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
-from qkm_runtime.runs.predicting import Predictor
+from qkm_runtime.runs.predicting import Predictor, prediction_folder
 from qkm_runtime.runs.preprocessing import Preprocessing
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.progress import Event, progress_display
 from qkm_runtime.runs.source import Source
-from qkm_runtime.runs.stored import Notes, StoredRun
+from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import select_fit
-from qkm_runtime.runs.wording import PlanDict, SummaryDict
+from qkm_runtime.runs.wording import PlanDict
 from qkm_runtime.utils.arrays import Floats, Ints
-from qkm_runtime.utils.checks import check_choice, check_number
+from qkm_runtime.utils.checks import check_choice
 
-# For each key of a summary's "warnings" that has a class of its own.
-_WARNING_CLASSES = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
 # The names that older pickles have for a fitted model's attributes.
 _RENAMED_ATTRIBUTES = {"_own": "_custom_comparator", "_loaded": "_loaded_problem"}
 # What "auto" stands for in these depends on the release that began a run.
@@ -68,7 +55,7 @@ _AUTO_SETTINGS = ("variant", "max_iter", "split_merge")
 _NO_SCALING = Frame(np.zeros(1), 1.0)
 
 
-class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):  # type: ignore[misc]
+class QKMeans(MeasuredClusterer):
     """K-means clustering whose assignment step is measured on a quantum device or simulator.
 
     Each iteration runs circuits that compare the records with the centroids, and labels each record
@@ -156,15 +143,11 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
     # For a model loaded from a run of `qkm fit`: how that run prepared its table.
     _scaling = _NO_SCALING
     _preprocessing: Preprocessing | None = None
-    # Each feature's minimum and maximum in the fit.
-    _range: Floats | None = None
     # The fit's custom comparator, and what it did then.
     _custom_comparator: Comparator | None = None
     _comparator_snapshot: ComparatorSnapshot | None = None
     # The problem of a loaded model that must be given its custom comparator again.
     _loaded_problem: Problem | None = None
-    # The backend of the engine that the fit shared, until the user chooses one for this estimator.
-    _engine_backend: str | None = None
 
     def __init__(
         self,
@@ -260,18 +243,7 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             params["split_merge"] = "auto"
         if stored.problem.given_starts is not None:
             params["init"] = stored.problem.given_starts[0]
-        if is_named(run.backend):
-            config = RunConfig.from_run(run)
-            params["backend"] = config.backend
-            params["run_dir"] = config.run_dir
-            params["max_qpu_seconds"] = config.max_qpu_seconds
-            params["engine_options"] = config.options
-        else:
-            message = (
-                f"The run used your own backend, {run.backend}. Set it again, or this "
-                "model measures on 'aer'."
-            )
-            warnings.warn(message, QkmWarning, stacklevel=2)
+        params |= cls._params_of(run)
 
         source = Source.from_notes(stored.problem, stored.notes)
         is_from_command_line = "mean" in stored.notes
@@ -282,65 +254,14 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         model._set_result(stored.problem, FitResult(summary, run.history))
 
         model._scaling = Frame(source.mean, source.scale)
-        model._range = source.to_table_units(_range_of(stored.problem.records))
+        assert model._range is not None
+        model._range = source.to_table_units(model._range)
         model.n_features_in_ = len(source.preprocessing.columns)
         if is_from_command_line:
             model._preprocessing = source.preprocessing
         if "feature_names" in stored.notes:
             model.feature_names_in_ = np.array(source.preprocessing.columns, dtype=object)
         return model
-
-    def fit(
-        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Cluster the records, or resume the fit that `run_dir` holds.
-
-        Args:
-            X: A table of numbers, dense or sparse, with the shape (n_records, n_features).
-            y: The true classes, which serve only the summary's `v_measure` and `pair_confusion`.
-            sample_weight: How much each record counts in the means and the SSE.
-
-        Returns:
-            This estimator, fitted.
-
-        Raises:
-            QkmError: A job failed, or the input is bad. Bad input raises a `ValueError` too, and
-                costs nothing.
-            RunStoppedError: A budget, a quota or an outage stopped the run. It can be resumed.
-        """
-        problem = problem_for_estimator(self, X, y, sample_weight)
-        with self._config_with_progress() as config:
-            result = run_blocking(partial(fit_alone, problem, self._notes(problem), config))
-        self._set_result(problem, result)
-        return self
-
-    async def afit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        *,
-        engine: Engine | None = None,
-    ) -> Self:
-        """Cluster the records as `fit` does, in a coroutine.
-
-        Fits on one open `engine` share its backend, journal, budget and jobs. `predict` and
-        `transform` still measure on this estimator's `backend`.
-        """
-        problem = problem_for_estimator(self, X, y, sample_weight)
-        notes = self._notes(problem)
-        if engine is None:
-            with self._config_with_progress() as config:
-                result = await fit_alone(problem, notes, config)
-            self._set_result(problem, result)
-            return self
-
-        runtime = self._checked_runtime(engine)
-        with self._progress_on_shared_engine(runtime):
-            result = await fit_shared(problem, notes, runtime, self.max_qpu_seconds)
-        self._set_result(problem, result)
-        self._engine_backend = runtime.backend_name
-        return self
 
     def predict(self, X: ArrayLike) -> Ints:
         """Measure the cluster of each record of `X`, on this estimator's `backend`.
@@ -374,12 +295,6 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             distances = run_blocking(partial(self._predictor().distances, records, config))
         return distances.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
 
-    def fit_transform(
-        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> Floats:
-        """Cluster the records, and then measure their distances to the centres."""
-        return self.fit(X, y, sample_weight).transform(X)
-
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> float:
@@ -387,11 +302,6 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         records = self._new_records(X)
         weights = validation.checked_weights(sample_weight, len(records))
         return -sse(records, self._predictor().centres, self.predict(X), weights)
-
-    def summary(self) -> Summary:
-        """Return the fit's result, quality and cost, as a dict of plain JSON values."""
-        validation.check_fitted(self)
-        return SummaryDict(deepcopy(self._summary))
 
     def plan(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, method: str = "fit"
@@ -414,15 +324,16 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
             records = self._new_records(X)
             predictor = self._predictor()
             problem = predictor.as_problem(records, method)
-            config = replace(config, run_dir=predictor._folder(config))
-        run_dir = getattr(self, "run_dir_", None)
+            config = replace(
+                config, run_dir=prediction_folder(self._summary, predictor.centres, config)
+            )
         forecast = partial(
             plan,
             problem,
             config,
             compare=method == "fit",
             method=method,
-            fitted_in=None if run_dir is None else Path(run_dir),
+            fitted_in=self._last_folder(),
         )
         return PlanDict(run_blocking(forecast))
 
@@ -435,89 +346,21 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         problem = problem_for_estimator(self._unfitted_copy(), X)
         return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
 
-    def set_params(self, **params: Any) -> Self:
-        """Set this estimator's parameters, as in scikit-learn."""
-        super().set_params(**params)
-        if "backend" in params and self._engine_backend is not None:
-            self._engine_backend = None
-        return self
-
     # Running a fit.
 
-    def _config(self) -> RunConfig:
-        return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
+    def _problem(
+        self, X: ArrayLike, y: ArrayLike | None, sample_weight: ArrayLike | None
+    ) -> Problem:
+        return problem_for_estimator(self, X, y, sample_weight)
 
-    @contextmanager
-    def _config_with_progress(self) -> Iterator[RunConfig]:
-        """Yield the config, with a display of its events if the estimator is verbose."""
-        config = self._config()
-        if not self.verbose:
-            yield config
-            return
-        options = config.runtime().options
-        with progress_display(stderr=False) as show:
+    def _fit_function(self) -> RunFit:
+        return run_kmeans_fit
 
-            def on_event(event: Event) -> None:
-                show(event)
-                if options.on_event is not None:
-                    options.on_event(event)
-
-            yield replace(config, options=replace(options, on_event=on_event))
-
-    @contextmanager
-    def _progress_on_shared_engine(self, runtime: Runtime) -> Iterator[None]:
-        """Display the engine's events if the estimator is verbose, but no other k's iterations."""
-        if not self.verbose:
-            yield
-            return
-        with progress_display(stderr=False, sweep=True) as show:
-
-            def on_event(event: Event) -> None:
-                if event.get("n_clusters", self.n_clusters) == self.n_clusters:
-                    show(event)
-
-            with runtime.events.subscribe(on_event):
-                yield
-
-    def _checked_runtime(self, engine: Engine) -> Runtime:
-        """Return the runtime of an open engine, unless it contradicts this estimator."""
-        if not isinstance(engine, Engine):
-            raise InputError(f"engine must be an Engine; got {engine!r}.")
-        runtime = engine.runtime
-        runtime.require_open()
-        if self.max_qpu_seconds is not None:
-            check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
-        differs = {
-            "backend": backend_name(self.backend) not in (IDEAL, runtime.backend_name),
-            "run_dir": self._config().runtime().run_dir not in (None, engine.run_dir),
-            "engine_options": self.engine_options not in (None, runtime.options),
-        }
-        conflicts = [name for name in differs if differs[name]]
-        if conflicts:
-            raise InputError(
-                f"This estimator's {conflicts[0]} is not the engine's. Set it on the Engine."
-            )
-        return runtime
-
-    def _notes(self, problem: Problem) -> Notes:
-        """Return what the journal needs, beside the problem, for `load` and for a report."""
-        notes: Notes = {}
-        if hasattr(self, "feature_names_in_"):
-            notes["feature_names"] = list(self.feature_names_in_)
-        if problem.custom_comparator:
-            notes["drawing"] = text_drawing(problem.custom_comparator.circuit)
-        return notes
-
-    def _set_result(self, problem: Problem, result: FitResult) -> None:
-        """Set the fitted attributes, and issue the fit's warnings."""
-        summary = result.summary
-        self._summary = summary
-        self._history = result.history
+    def _keep_model(self, problem: Problem, summary: Summary) -> None:
+        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
-        self._range = _range_of(problem.records)
         self._scaling = _NO_SCALING
         self._preprocessing = None
-        self._engine_backend = None
 
         self._custom_comparator = problem.custom_comparator
         self._comparator_snapshot = None
@@ -529,15 +372,6 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         elif problem.comparator_hash is not None:
             self._loaded_problem = problem
 
-        self.labels_: Ints = np.array(summary["labels"])
-        self.confidence_: Floats = np.array(summary["confidence"])
-        self.cluster_centers_: Floats = np.array(summary["centroids"], problem.float_type)
-        self.inertia_: float = summary["sse"]
-        self.n_iter_: int = summary["n_iter"]
-        self.run_dir_: str | None = summary["run_dir"]
-        for kind, message in summary["warnings"].items():
-            warnings.warn(message, _WARNING_CLASSES.get(kind, QkmWarning), stacklevel=3)
-
     # Measuring new records.
 
     def _new_records(self, X: ArrayLike) -> Floats:
@@ -547,16 +381,6 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
         names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
         warn_if_far(records, self._range, names)
         return np.asarray(self._scaling.to_points(records))
-
-    def _warn_of_other_backend(self) -> None:
-        """Warn if the fit ran on a shared engine, and new records go to the default backend."""
-        if self._engine_backend not in (None, IDEAL) and backend_name(self.backend) == IDEAL:
-            message = (
-                f"This model was fitted on an engine with the backend {self._engine_backend}, but "
-                f"it measures new records on its own backend, the noiseless {IDEAL!r}. Choose one "
-                f"with set_params(backend=...), giving the engine's backend or {IDEAL!r}."
-            )
-            warnings.warn(message, QkmWarning, stacklevel=3)
 
     def _predictor(self) -> Predictor:
         centres = self._scaling.to_points(self.cluster_centers_)
@@ -577,63 +401,15 @@ class QKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, B
                 raise InputError("This comparator is not the one that the run was fitted with.")
         return comparator
 
-    # What scikit-learn, IPython and pickle ask of an estimator.
+    # What scikit-learn and pickle ask of an estimator.
 
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "labels_")
-
-    def __sklearn_clone__(self) -> Self:
-        if self.max_qpu_seconds is not None:
-            message = (
-                f"Each clone of this QKMeans has a budget of its own, so a search or a "
-                f"cross-validation may spend max_qpu_seconds={self.max_qpu_seconds} for each "
-                "fit, and as much for each score. Divide the budget by their number."
-            )
-            warnings.warn(message, QkmWarning, stacklevel=3)
-        return self._unfitted_copy()
-
-    def _unfitted_copy(self) -> Self:
-        # A copy of a backend or a session would be another connection, so that is shared.
-        params = {
-            name: value if name == "backend" else deepcopy(value)
-            for name, value in self.get_params(deep=False).items()
-        }
-        return type(self)(**params)
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
-        if not self.__sklearn_is_fitted__():
-            return dict(super()._repr_mimebundle_(**options))
-        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
-
-    def _repr_html_inner(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return str(super()._repr_html_inner())
-        return f"<pre>{escape(repr(self))}</pre>{SummaryDict(self._summary)._repr_html_()}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        # IBM's objects hold the account's token, so a pickle gets the device's name.
-        if is_real(self.backend):
-            state["backend"] = backend_name(self.backend)
-        return state
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()}
         super().__setstate__(ESTIMATOR_DEFAULTS | state)
-
-
-def _range_of(records: Floats) -> Floats:
-    return np.array([records.min(axis=0), records.max(axis=0)])
 
 
 def problem_for_estimator(

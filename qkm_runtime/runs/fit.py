@@ -37,8 +37,11 @@ from qkm_runtime.runs.summary import (
 )
 from qkm_runtime.utils.arrays import Floats, Ints
 
-_GetUsage = Callable[[list[str]], Awaitable[Summary]]
+GetUsage = Callable[[list[str]], Awaitable[Summary]]
 """A function that takes the keys of a fit's requests, and returns the usage to report for it."""
+
+RunFit = Callable[[StoredFit, Runtime, BudgetShare | None, GetUsage], Awaitable[Summary]]
+"""A function that runs a fit to its end, and stores and returns its summary."""
 
 
 class FitResult(NamedTuple):
@@ -94,8 +97,12 @@ class _Callback:
         self.has_ended_fit = isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitResult:
+async def fit_alone(
+    problem: Problem, notes: Notes, config: RunConfig, run_fit: RunFit | None = None
+) -> FitResult:
     """Fit on an engine and in a folder of the fit's own. The usage is the whole folder's.
+
+    `run_fit` is the algorithm, which is k-means by default.
 
     Raises:
         InputError: The folder holds another fit.
@@ -113,7 +120,7 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitRes
         problem = with_stored_digits(runtime.run_dir, tasks, problem)
         check_same_fit(runtime.run_dir, tasks, problem)
         try:
-            summary = await _find_or_run(problem, notes, runtime, None, usage_of_folder)
+            summary = await _find_or_run(problem, notes, runtime, None, usage_of_folder, run_fit)
         except InputError:
             # The corrected call should find the folder free.
             runtime.tasks.clear_journal_if_unpaid()
@@ -122,7 +129,11 @@ async def fit_alone(problem: Problem, notes: Notes, config: RunConfig) -> FitRes
 
 
 async def fit_shared(
-    problem: Problem, notes: Notes, runtime: Runtime, budget: float | None = None
+    problem: Problem,
+    notes: Notes,
+    runtime: Runtime,
+    budget: float | None = None,
+    run_fit: RunFit | None = None,
 ) -> FitResult:
     """Fit on an open engine that others may use too.
 
@@ -137,7 +148,7 @@ async def fit_shared(
     problem = problem.with_conventions(runtime.conventions, stored_identities(runtime))
     problem = with_stored_digits(runtime.run_dir, runtime.tasks.find(), problem)
     share = None if budget is None else BudgetShare(budget)
-    summary = await _find_or_run(problem, notes, runtime, share, usage_of_requests)
+    summary = await _find_or_run(problem, notes, runtime, share, usage_of_requests, run_fit)
     # A result from the journal made no requests, and gets the history of the whole run.
     return FitResult(summary, runtime.history(fit_keys or None))
 
@@ -147,11 +158,13 @@ async def _find_or_run(
     notes: Notes,
     runtime: Runtime,
     share: BudgetShare | None,
-    get_usage: _GetUsage,
+    get_usage: GetUsage,
+    run_fit: RunFit | None,
 ) -> Summary:
     """Return the problem's summary from the journal, or run the fit if it is not there."""
+    run_fit = run_fit or run_kmeans_fit
     with checkpoint(runtime, problem, notes) as fit:
-        summary = fit.summary or await _run_fit(fit, runtime, share, get_usage)
+        summary = fit.summary or await run_fit(fit, runtime, share, get_usage)
         summary = with_verdict(summary, fit.problem)
     # This call's true classes may not be those that the result was stored with.
     scores = scores_against_truth(problem.truth, np.array(summary["labels"]))
@@ -159,8 +172,8 @@ async def _find_or_run(
     return summary | scores | {"fit": fit.id, "run_dir": run_dir}
 
 
-async def _run_fit(
-    fit: StoredFit, runtime: Runtime, share: BudgetShare | None, get_usage: _GetUsage
+async def run_kmeans_fit(
+    fit: StoredFit, runtime: Runtime, share: BudgetShare | None, get_usage: GetUsage
 ) -> Summary:
     """Run all of a fit's starts side by side, so that they share jobs, and store the summary."""
     problem = fit.problem

@@ -5,6 +5,7 @@ A plan has two forecasts. "at_most" is a bound, which the strategy works out fro
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -62,21 +63,42 @@ async def plan(
     ) as runtime:
         figures, meter = await _forecast(runtime, problem)
         variants = await _forecast_variants(runtime, problem, figures, compare=compare)
-        terms = await runtime.terms()
-        has_map = bool((await runtime.calibration()).couplers)
+        warning = None
         if method == "transform":
             figures["at_most"] = await _cost_of_distances(problem, meter)
+            figures["likely"] = dict(figures["at_most"])
+        else:
+            figures["likely"], warning = await _likely_cost(problem, meter, figures["at_most"])
+        others = [each for each in variants.values() if each is not figures and "at_most" in each]
+        chosen = {"variant": problem.settings.variant, **figures}
+        bounds = [each["at_most"] for each in others]
+        return await finish_plan(meter, chosen, method, warning, bounds) | {"variants": variants}
 
+
+async def finish_plan(
+    meter: EngineMeter,
+    figures: Plan,
+    method: str,
+    warning: str | None,
+    other_costs: Sequence[Plan] = (),
+) -> Plan:
+    """Turn a plan's QPU seconds into those that would be billed, and add its opening sentence.
+
+    Args:
+        meter: The plan's meter, on an engine that is still open.
+        figures: The plan so far. Its costs "likely" and "at_most" are corrected in place.
+        method: The estimator's method that is planned.
+        warning: Why the result would be of little use, if there is a reason.
+        other_costs: More costs to correct in place.
+    """
+    terms = await meter.runtime.terms()
+    has_map = bool((await meter.runtime.calibration()).couplers)
+    likely = figures["likely"]
     at_most = figures["at_most"]
-    likely = dict(at_most)
-    warning = None
-    if method != "transform":
-        likely, warning = await _likely_cost(problem, meter, at_most)
-    figures["likely"] = likely
     quote = terms.quote(Forecast(likely["jobs"], likely["executions"], likely["qpu_seconds"]))
     if "billing" in quote:
         figures = figures | {"billing": quote["billing"]}
-    for cost in [likely, *(each["at_most"] for each in variants.values() if "at_most" in each)]:
+    for cost in (likely, at_most, *other_costs):
         cost["qpu_seconds"] = terms.billed_seconds(cost["jobs"], cost["qpu_seconds"])
     for name in ("iterations", "jobs", "executions"):
         likely[name] = round(likely[name])
@@ -90,9 +112,7 @@ async def plan(
         "forecast": " ".join(sentence for sentence in sentences if sentence),
         "warnings": [message for message in (warning, meter.reversal) if message],
         "backend": meter.device,
-        "variant": problem.settings.variant,
         **figures,
-        "variants": variants,
     }
 
 
@@ -165,7 +185,7 @@ async def _forecast_variants(
 def _bound(meter: EngineMeter, settings: Settings, outlook: Outlook, first_round: Forecast) -> Plan:
     """Bound the cost of all of a fit's starts, from the strategy's bound on one of them."""
     if not first_round.jobs:
-        return _cost(meter, settings.max_iter, 0, 0, 0)
+        return priced(meter, settings.max_iter, 0, 0, 0)
     seeding_steps = settings.n_clusters if settings.init == "measured" else 0
     jobs, passes, executions = (
         for_iterations + seeding_steps * for_seeding
@@ -178,7 +198,7 @@ def _bound(meter: EngineMeter, settings: Settings, outlook: Outlook, first_round
     extra_for_first_rounds = (first_round.jobs - 1) * settings.max_iter
     jobs += max(extra_for_executions, extra_for_first_rounds)
     n_init = settings.n_init
-    bound = _cost(meter, settings.max_iter, n_init * jobs, n_init * passes, n_init * executions)
+    bound = priced(meter, settings.max_iter, n_init * jobs, n_init * passes, n_init * executions)
     if (target := settings.target_qpu_seconds) is not None:
         pricing = meter.pricing()
         bound["jobs"] = min(bound["jobs"], int(target / pricing.seconds_per_job))
@@ -194,7 +214,7 @@ async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
     # The problem's last records are the centres.
     points = frame.to_points(problem.records[: -settings.n_clusters])
     strategy = await open_margin_strategy(meter, settings, points, None, 0)
-    return _cost(meter, 1, *strategy.distances(frame.to_points(np.array(settings.init))).cost())
+    return priced(meter, 1, *strategy.distances(frame.to_points(np.array(settings.init))).cost())
 
 
 async def _likely_cost(
@@ -205,7 +225,7 @@ async def _likely_cost(
     If there can be no dry run, the bound stands in.
     """
     try:
-        runs = await dry_runs(problem, meter, _likely_contrast(meter))
+        runs = await dry_runs(problem, meter, likely_contrast(meter))
     except (NotSimulatedError, TargetTooSmallError):
         # A target that is just enough for the data can fall short for the sample in its place.
         return dict(at_most), None
@@ -223,11 +243,11 @@ async def _likely_cost(
         passes *= n_init
         executions *= n_init
     jobs = max(jobs, executions / meter.runtime.options.max_job_executions)
-    likely = _cost(meter, iterations, jobs, passes, executions)
+    likely = priced(meter, iterations, jobs, passes, executions)
     return {name: min(value, at_most[name]) for name, value in likely.items()}, warning
 
 
-def _likely_contrast(meter: EngineMeter) -> float:
+def likely_contrast(meter: EngineMeter) -> float:
     """Estimate the share of the signal that the device will leave."""
     if not meter.pricing().noisy:
         return 1.0
@@ -239,9 +259,10 @@ def _likely_contrast(meter: EngineMeter) -> float:
     return float(meter.prepared.profile.fidelity**noise_factor)
 
 
-def _cost(
+def priced(
     meter: EngineMeter, iterations: float, jobs: float, passes: float, executions: float
 ) -> Plan:
+    """Return an amount of work with its QPU seconds, as a plan's "likely" or "at_most"."""
     return {
         "iterations": iterations,
         "jobs": jobs,

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qkm_runtime.circuits.catalogue import DEFAULT
-from qkm_runtime.circuits.comparator import Comparator
+from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, Settings
@@ -59,7 +59,7 @@ class Predictor:
             strategy.set_goal(settings.goal, is_last=True)
             return await strategy.assign(self.frame.to_points(self.centres))
 
-        async with config.open(self._folder(config)) as runtime:
+        async with config.open(prediction_folder(self.summary, self.centres, config)) as runtime:
             await runtime.device()
             return await self._run(work, runtime, "predict", points, settings)
 
@@ -74,7 +74,7 @@ class Predictor:
             squares, _ = await strategy.distances(centres).squares()
             return squares
 
-        async with config.open(self._folder(config)) as runtime:
+        async with config.open(prediction_folder(self.summary, self.centres, config)) as runtime:
             squares = await self._run(work, runtime, "transform", points, settings)
         # A very far record is measured as a nearer one, but its norm bounds its distances.
         lower_bounds = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
@@ -109,50 +109,81 @@ class Predictor:
         points: Floats,
         settings: Settings,
     ) -> _Result:
-        """Run `work(meter, seed)` under its input's name, so that a repeat finds its paid counts.
-
-        The hash of the input is the seed too, so that calls on other records draw apart.
-        """
-        place = [method, self.summary["seed"]]
-        centres = self.frame.to_points(self.centres)
-        input_hash = digest(place, fingerprint(points), rounded(centres))
         # Only 1:2 recalls its requests by their order, whatever circuit it has now.
         circuit = digest(settings.comparator, settings.probes) if settings.uses_margins else ""
+        return await run_prediction(
+            work,
+            runtime,
+            require_comparator(settings, self.custom_comparator),
+            method=method,
+            seed=self.summary["seed"],
+            points=points,
+            centres=self.frame.to_points(self.centres),
+            frame=self.frame,
+            circuit=circuit,
+        )
 
-        comparator = require_comparator(settings, self.custom_comparator)
-        # An export turns the stored points back into records with these.
-        frame = {**vars(self.frame), "seed": np.array(str(self.summary["seed"]))}
 
-        def new_meter(name: str, **options: Any) -> EngineMeter:
-            runtime.decisions.arrays_once(f"frame:{name}", lambda: frame)
-            return EngineMeter(
-                runtime, comparator, name=name, place=place, n_records=len(points), **options
-            )
+async def run_prediction(
+    work: Callable[[EngineMeter, str], Awaitable[_Result]],
+    runtime: Runtime,
+    comparator: BuiltIn | Comparator,
+    *,
+    method: str,
+    seed: int,
+    points: Floats,
+    centres: Floats,
+    frame: Frame,
+    circuit: str,
+) -> _Result:
+    """Run `work(meter, seed)` under its input's name, so that a repeat finds its paid counts.
 
-        name = f"{method}/{input_hash}"
-        if _has_unproven_requests(runtime, name, points, centres):
-            # A request's key is a hash of its angles, which far values do not make coarse.
-            with suppress(OtherInputError):
-                if _was_for_centres(runtime, name, centres):
-                    return await work(new_meter(name=name, is_unproven=True), input_hash)
-        elif _claim_name(runtime, name, points, centres, circuit):
-            return await work(new_meter(name=name), input_hash)
+    The hash of the input is the work's seed too, so that calls on other records draw apart.
 
-        collision = 1
-        while not _claim_name(runtime, f"{name}-{collision}", points, centres, circuit):
-            collision += 1
-        return await work(new_meter(name=f"{name}-{collision}", collision=collision), input_hash)
+    Args:
+        method: The estimator's method that was called.
+        seed: The fit's seed.
+        points: The new records, as they are measured.
+        centres: What they are compared with.
+        frame: The shift and scale that made those two from records.
+        circuit: Tells apart the circuits of work that recalls its requests by their order.
+    """
+    place = [method, seed]
+    input_hash = digest(place, fingerprint(points), rounded(centres))
+    # An export turns the stored points back into records with these.
+    origin = {**vars(frame), "seed": np.array(str(seed))}
 
-    def _folder(self, config: RunConfig) -> Folder:
-        """Choose one folder for all of a model's paid predictions, so that they share a budget."""
-        if not config.runtime().is_paid:
-            return None
-        if config.run_dir is not None:
-            return config.run_dir
-        name = backend_name(config.backend)
-        if not self.summary["simulated"] and name in (self.summary["backend"], LEAST_BUSY):
-            return str(self.summary["run_dir"])
-        return runs_folder() / f"{name}-predict-{digest(self.centres)[:10]}"
+    def new_meter(name: str, **options: Any) -> EngineMeter:
+        runtime.decisions.arrays_once(f"frame:{name}", lambda: origin)
+        return EngineMeter(
+            runtime, comparator, name=name, place=place, n_records=len(points), **options
+        )
+
+    name = f"{method}/{input_hash}"
+    if _has_unproven_requests(runtime, name, points, centres):
+        # A request's key is a hash of its angles, which far values do not make coarse.
+        with suppress(OtherInputError):
+            if _was_for_centres(runtime, name, centres):
+                return await work(new_meter(name=name, is_unproven=True), input_hash)
+    elif _claim_name(runtime, name, points, centres, circuit):
+        return await work(new_meter(name=name), input_hash)
+
+    collision = 1
+    while not _claim_name(runtime, f"{name}-{collision}", points, centres, circuit):
+        collision += 1
+    return await work(new_meter(name=f"{name}-{collision}", collision=collision), input_hash)
+
+
+def prediction_folder(summary: Summary, centres: Floats, config: RunConfig) -> Folder:
+    """Choose one folder for all of a model's paid predictions, so that they share a budget."""
+    if not config.runtime().is_paid:
+        return None
+    if config.run_dir is not None:
+        return config.run_dir
+    name = backend_name(config.backend)
+    if not summary["simulated"] and name in (summary["backend"], LEAST_BUSY):
+        return str(summary["run_dir"])
+    return runs_folder() / f"{name}-predict-{digest(centres)[:10]}"
 
 
 def _has_unproven_requests(runtime: Runtime, name: str, points: Floats, centres: Floats) -> bool:

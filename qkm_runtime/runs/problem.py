@@ -11,6 +11,7 @@ import numpy as np
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
 from qkm_runtime.clustering import centroids
+from qkm_runtime.clustering.kernel.fit import KernelSettings
 from qkm_runtime.clustering.lloyd import Start
 from qkm_runtime.clustering.settings import (
     PAPER_ONLY,
@@ -25,6 +26,7 @@ from qkm_runtime.engine import mismatch_error
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
 from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, hash_comparator
+from qkm_runtime.runs.wording import KERNEL
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import same_angles, same_values
 
@@ -87,13 +89,7 @@ class Problem:
     @cached_property
     def identity(self) -> Identity:
         """Return the values that a call must repeat in order to resume this fit."""
-        identity = {"data": fingerprint(self.records), **asdict(self.settings)}
-        # A call with another goal refines the same fit.
-        for name in Goal._fields:
-            del identity[name]
-        for name, default in _OMITTED_DEFAULTS.items():
-            if identity[name] == default:
-                del identity[name]
+        identity = {"data": fingerprint(self.records), **self._identifying_settings()}
         if self.comparator_hash is not None:
             identity["comparator content"] = self.comparator_hash
         if self.weights is not None:
@@ -102,6 +98,16 @@ class Problem:
         if self.given_starts is not None and self.settings.random_state is not None:
             identity["starts"] = fingerprint(self.given_starts.reshape(-1, 1))
         return identity
+
+    def _identifying_settings(self) -> dict[str, Any]:
+        settings = asdict(self.settings)
+        # A call with another goal refines the same fit.
+        for name in Goal._fields:
+            del settings[name]
+        for name, default in _OMITTED_DEFAULTS.items():
+            if settings[name] == default:
+                del settings[name]
+        return settings
 
     @property
     def start_goals(self) -> tuple[Goal, ...]:
@@ -213,6 +219,29 @@ class Problem:
         vars(self).update({_RENAMED_FIELDS.get(name, name): value for name, value in state.items()})
 
 
+@dataclass(frozen=True, eq=False)
+class KernelProblem(Problem):
+    """The problem of a `QKernelKMeans`. Its custom comparator measures the feature map's kernel.
+
+    It is found in a journal and compared as any other is. It has no variant and no `starts`.
+    """
+
+    settings: KernelSettings  # type: ignore[assignment]
+
+    @property
+    def comparator(self) -> Comparator:
+        """Return the circuit that measures a fidelity. A problem read from a journal has none."""
+        assert self.custom_comparator is not None
+        return self.custom_comparator
+
+    def with_conventions(self, conventions: Conventions, stored: Sequence[Identity] = ()) -> Self:
+        """Return this problem, since none of its settings has changed its meaning."""
+        return self
+
+    def _identifying_settings(self) -> dict[str, Any]:
+        return {"method": KERNEL, **asdict(self.settings)}
+
+
 def _share_of(goal: Goal, n_starts: int) -> Goal:
     """Return one start's goal. Starts may not end together, so each counts its jobs in full."""
     if goal.target_qpu_seconds is None:
@@ -237,4 +266,10 @@ def require_comparator(settings: Settings, custom: Comparator | None) -> BuiltIn
 
 def other_fit_error(folder: Path | None, stored: Identity, given: Identity) -> InputError:
     """Return the error for a folder that holds a fit of another identity."""
+    if stored.get("method") != given.get("method"):
+        estimator = "QKernelKMeans" if stored.get("method") == KERNEL else "QKMeans"
+        return InputError(
+            f"{folder} holds another run, which is a fit of {estimator}. Repeat that run's call to "
+            "resume it, or use a new run_dir."
+        )
     return mismatch_error(folder, _OMITTED_DEFAULTS | stored, _OMITTED_DEFAULTS | given)

@@ -18,6 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from qkm_runtime.clustering.kernel.fit import KernelSettings
 from qkm_runtime.clustering.settings import Settings, draw_global_seed
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.clustering.strategy import Goal
@@ -25,13 +26,14 @@ from qkm_runtime.engine import RunSnapshot, Runtime, Task, damage_error, mismatc
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import fit_notes
 from qkm_runtime.runs.goals import goals_to_run
-from qkm_runtime.runs.problem import Identity, Problem, other_fit_error
+from qkm_runtime.runs.problem import Identity, KernelProblem, Problem, other_fit_error
 from qkm_runtime.runs.summary import (
     Summary,
     progress_from_summary,
     unfinished_summary,
     with_verdict,
 )
+from qkm_runtime.runs.wording import KERNEL
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest
 
@@ -302,20 +304,28 @@ def _descriptive_values(problem: Problem, notes: Notes) -> dict[str, Any]:
 def _read_problem(task: Task, folder: Path | None) -> Problem:
     stored = task.settings
     identity = stored["identity"]
-    settings = {name: value for name, value in identity.items() if name in _SETTING_NAMES}
     arrays: dict[str, Any] = {
         name: np.array(stored[name]) for name in _ARRAY_NAMES if stored.get(name) is not None
     }
+    records = _read_records(task, folder)
+    values = {
+        "seed": stored["seed"],
+        "float_type": np.dtype(stored.get("float_type", float)).type,
+        "comparator_hash": identity.get("comparator content"),
+        **arrays,
+    }
+    if identity.get("method") == KERNEL:
+        settings = {field.name: identity[field.name] for field in fields(KernelSettings)}
+        return KernelProblem(KernelSettings(**settings), records, **values)
+
+    settings = {name: value for name, value in identity.items() if name in _SETTING_NAMES}
     # Earlier releases stored no goals, and had only the default one.
-    *earlier_goals, goal = (Goal(*values) for values in stored.get("goals", [[]]))
+    *earlier_goals, goal = (Goal(*each) for each in stored.get("goals", [[]]))
     return Problem(
         Settings(**settings, **goal._asdict()),
-        _read_records(task, folder),
-        stored["seed"],
-        float_type=np.dtype(stored.get("float_type", float)).type,
-        comparator_hash=identity.get("comparator content"),
+        records,
         earlier_goals=tuple(earlier_goals),
-        **arrays,
+        **values,
     )
 
 

@@ -57,7 +57,7 @@ def iteration_summary(iteration: Iteration, meter: EngineMeter, request_keys: li
         "mean_confidence": float(assignment.confidence[assignment.labels >= 0].mean()),
         "rounds": [{"circuits": circuits, "shots": shots} for circuits, shots in spending.rounds],
         "contrast": spending.contrast,
-        **_ledger_summary(spending),
+        **ledger_summary(spending),
         "usage": asdict(meter.runtime.usage(request_keys)),
     }
 
@@ -93,7 +93,7 @@ def fit_summary(problem: Problem, starts: list[FinishedStart]) -> Summary:
         "comparator": _comparator_summary(problem, meter, last),
         "agreement": fmean(iteration.agreement for iteration in result.iterations),
         "similarity": fmean(iteration.similarity for iteration in result.iterations),
-        **_ledger_summary(spending),
+        **ledger_summary(spending),
         "iterations": [
             iteration_summary(iteration, meter, keys)
             for iteration, keys in zip(result.iterations, keys_by_iteration, strict=True)
@@ -212,7 +212,8 @@ def _moves_summary(iteration: Iteration) -> list[Summary]:
     return [move._asdict() | {"merged": list(move.merged)} for move in iteration.moves]
 
 
-def _ledger_summary(spending: Spending) -> Summary:
+def ledger_summary(spending: Spending) -> Summary:
+    """Return what became of some shots, as the keys "ledger" and "post_selection"."""
     rates = {"observed": spending.ledger.rates(), "theory": spending.expected.rates()}
     return {"ledger": asdict(spending.ledger), "post_selection": rates}
 

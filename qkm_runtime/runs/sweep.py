@@ -9,7 +9,7 @@ from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_shared
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import KernelProblem, Problem
 from qkm_runtime.runs.stored import (
     Notes,
     StoredFit,
@@ -107,7 +107,8 @@ def _reason_for(best: Summary, fits: list[Summary]) -> str:
 def swept_fits(run: StoredRun) -> list[StoredFit]:
     """Return the fits of all the run's sweeps, which count as one sweep. There may be none."""
     swept_ks = {k for fit in run.fits for k in fit.notes.get("sweep", [])}
-    return [fit for fit in run.fits if fit.problem.settings.n_clusters in swept_ks]
+    fits = [fit for fit in run.fits if not isinstance(fit.problem, KernelProblem)]
+    return [fit for fit in fits if fit.problem.settings.n_clusters in swept_ks]
 
 
 def select_fit(
@@ -116,6 +117,7 @@ def select_fit(
     number: int | None = None,
     *,
     unfinished: bool = False,
+    kernel: bool = False,
 ) -> StoredFit:
     """Return the run's fit that has `n_clusters` and this `number`, where those are given.
 
@@ -123,6 +125,7 @@ def select_fit(
 
     Args:
         unfinished: Whether a stopped fit will do. It gets the summary of its last iteration.
+        kernel: Whether the fit must be one of `QKernelKMeans`, or must not be.
 
     Raises:
         InputError: There is no such fit, there are several, or it is unfinished.
@@ -149,6 +152,7 @@ def select_fit(
     ]
     if len(matching) != 1:
         raise InputError(_advice_on_choosing(run, by_number=number is not None))
+    _check_estimator(run, matching[0], kernel=kernel)
     if matching[0].summary is not None:
         return matching[0]
     if not unfinished:
@@ -157,6 +161,24 @@ def select_fit(
             "with QKMeans.load(folder, unfinished=True)."
         )
     return run.as_it_stands(matching[0])
+
+
+def kernel_fit_error(run: StoredRun, fit: StoredFit) -> InputError:
+    """Return the error for a use of a kernel fit that only `QKernelKMeans` has."""
+    if fit.summary is None:
+        advice = "It is unfinished. Run the script that made it again, which resumes it."
+    else:
+        advice = "It is finished. From Python, QKernelKMeans.load(folder) gives its model."
+    return InputError(f"{run.folder} holds a fit of QKernelKMeans. {advice}")
+
+
+def _check_estimator(run: StoredRun, fit: StoredFit, *, kernel: bool) -> None:
+    """Refuse the other estimator's fit, and a kernel fit that is unfinished."""
+    if isinstance(fit.problem, KernelProblem):
+        if not kernel or fit.summary is None:
+            raise kernel_fit_error(run, fit)
+    elif kernel:
+        raise InputError(f"{run.folder} holds a fit of QKMeans. Use QKMeans.load.")
 
 
 def _advice_on_choosing(run: StoredRun, *, by_number: bool) -> str:
@@ -170,13 +192,13 @@ def _advice_on_choosing(run: StoredRun, *, by_number: bool) -> str:
         name
         for name, value in settings[0].items()
         if name not in ("n_clusters", "random_state")
-        and any(each[name] != value for each in settings)
+        and any(each.get(name) != value for each in settings)
     ]
     first = run.fit_numbers[run.fits[0].id]
     lines = [f"{run.folder} holds {len(ks)} fit(s). Choose one by its number, as in fit={first}."]
     for fit, each in zip(run.fits[:_MAX_FITS_LISTED], settings, strict=False):
         traits = [f"k = {each['n_clusters']}", f"{len(fit.problem.records):,} records"]
-        traits += [f"{name} {reprlib.repr(each[name])}" for name in differing]
+        traits += [f"{name} {reprlib.repr(each[name])}" for name in differing if name in each]
         traits.append(
             f"SSE {format_number(fit.summary['sse'], 5)}" if fit.summary else "unfinished"
         )

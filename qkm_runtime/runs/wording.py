@@ -11,6 +11,8 @@ TableRows = Sequence[Sequence[str]]
 # A label with less confidence than this is shown as doubtful.
 DOUBTFUL_BELOW = 0.9
 SIGNAL_LOST = "signal lost"
+# The "method" in the identity and the summary of a fit of `QKernelKMeans`.
+KERNEL = "kernel"
 FAR_ADVICE = "If it stands for a missing value, that record's label means nothing."
 # For each value of a summary's "stopped". The gap takes the number of iterations.
 _ENDINGS = {
@@ -22,6 +24,13 @@ _ENDINGS = {
     "callback": "Not converged: ended by its callback after {}",
     "unfinished": "Not converged: unfinished after {}",
     SIGNAL_LOST: "Not converged: noise left no signal after {}",
+}
+# Likewise for a kernel fit. The gap takes its landmarks and its rounds of measuring.
+_KERNEL_ENDINGS = {
+    "confident": "Converged with {}",
+    "shot limit": "Not converged: stopped at its limit on shots, with {}",
+    "flat kernel": "Not converged: the feature map cannot tell the records apart. Stopped with {}",
+    SIGNAL_LOST: "Not converged: noise left no signal, with {}",
 }
 # Two SSEs that differ by less than this share are called the same.
 _SAME_SSE = 5e-4
@@ -43,6 +52,35 @@ def verdict(summary: Summary) -> str:
     return (
         f"{ending}, with {comparison} {baseline}, and the same label for "
         f"{classical['shared_labels']:.1%} of the records."
+    )
+
+
+def kernel_verdict(summary: Summary) -> str:
+    """Say how a kernel fit ended, and how it compares with kernel k-means on the exact kernel."""
+    work = f"{summary['n_landmarks']:,} landmark(s) after {summary['n_iter']} iteration(s)"
+    ending = _KERNEL_ENDINGS[summary["stopped"]].format(work)
+    classical = summary["classical"]
+    if classical is None:
+        return f"{ending}."
+    comparison = _compare_sse(classical["sse_of_labels"], classical["sse"])
+    records = "the records"
+    if classical["records"] < len(summary["labels"]):
+        records = f"a sample of {classical['records']:,} records"
+    return (
+        f"{ending}. On the exact kernel its labels have {comparison} classical kernel k-means, "
+        f"which gives the same label to {classical['shared_labels']:.1%} of {records}."
+    )
+
+
+def is_kernel(summary: Summary) -> bool:
+    """Return whether a summary is that of a `QKernelKMeans`."""
+    return summary.get("method") == KERNEL
+
+
+def cluster_count(summary: Summary) -> int:
+    """Return a summary's k. A kernel fit has no centroids, and a classical one no settings."""
+    return int(
+        summary["settings"]["n_clusters"] if is_kernel(summary) else len(summary["centroids"])
     )
 
 
@@ -89,6 +127,8 @@ def nearest_share(summary: Summary) -> float:
 
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
     """Return the main figures of a fit as the rows of a table, each a name and a value."""
+    if is_kernel(summary):
+        return [*_kernel_rows(summary), *_cost_rows(summary)]
     return [*_setup_rows(summary), *_quality_rows(summary), *_cost_rows(summary)]
 
 
@@ -97,15 +137,43 @@ def _is_custom(summary: Summary) -> bool:
     return bool(summary.get("comparator", {}).get("name") == "own")
 
 
-def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
+def _backend_row(summary: Summary) -> tuple[str, str]:
     backend = summary["backend"]
     if summary["simulated"]:
         backend += " (simulated)"
+    return "Backend", backend
+
+
+def _doubt_row(summary: Summary) -> tuple[str, str]:
+    n_doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
+    return f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{n_doubtful:,}"
+
+
+def _kernel_rows(summary: Summary) -> list[tuple[str, str]]:
+    rows = [
+        _backend_row(summary),
+        ("Landmarks", f"{summary['n_landmarks']:,}"),
+        ("Dimensions above the noise", f"{summary['n_dimensions']:,}"),
+        ("Iterations", f"{summary['n_iter']}"),
+        ("SSE in the feature space, as measured", format_number(summary["sse"], 4)),
+    ]
+    if classical := summary["classical"]:
+        scope = f"on the exact kernel of {classical['records']:,} records"
+        rows += [
+            (f"SSE of these labels, {scope}", format_number(classical["sse_of_labels"], 5)),
+            ("SSE of classical kernel k-means, likewise", format_number(classical["sse"], 5)),
+        ]
+    if summary["v_measure"] is not None:
+        rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))
+    return [*rows, _doubt_row(summary)]
+
+
+def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
     settings = summary["settings"]
     variant = settings["variant"]
     if variant != "1:2" and not _is_custom(summary):
         variant += f", {settings['encoding']}, {settings['rule']} rule"
-    rows = [("Backend", backend), ("Variant", variant)]
+    rows = [_backend_row(summary), ("Variant", variant)]
     if summary.get("comparator"):
         rows.append(("Comparator", summary["comparator"]["name"]))
     return rows
@@ -131,9 +199,7 @@ def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
                 format_optional(comparator["unlike_kmeans"], ".1%"),
             ),
         ]
-    n_doubtful = sum(confidence < DOUBTFUL_BELOW for confidence in summary["confidence"])
-    rows.append((f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{n_doubtful:,}"))
-    return rows
+    return [*rows, _doubt_row(summary)]
 
 
 def _cost_rows(summary: Summary) -> list[tuple[str, str]]:

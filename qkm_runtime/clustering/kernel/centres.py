@@ -118,7 +118,7 @@ class Labelling:
 
 def cluster_means(values: Floats, labels: Ints, weights: Floats) -> tuple[Floats, Floats]:
     """Return the weighted mean of `values` in each cluster that has any weight, and that weight."""
-    totals = np.bincount(labels, weights)
+    totals = np.bincount(labels, weights).astype(np.float64)
     occupied = np.flatnonzero(totals)
     shares = (labels == occupied[:, None]) * weights / totals[occupied, None]
     return shares @ values, totals[occupied]

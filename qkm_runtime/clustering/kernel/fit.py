@@ -16,7 +16,7 @@ from qkm_runtime.clustering.kernel.centres import (
 from qkm_runtime.clustering.kernel.fidelities import MIN_ROW_SHOTS, Design, FidelityMeter, Points
 from qkm_runtime.clustering.kernel.spread import flat_kernel_warning
 from qkm_runtime.clustering.meter import Meter
-from qkm_runtime.clustering.strategy import NO_DISTANCES, Assignment, Cost, Spending
+from qkm_runtime.clustering.strategy import NO_DISTANCES, Assignment, Cost, Goal, Spending
 from qkm_runtime.errors import InputError, QkmError
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
@@ -59,6 +59,11 @@ class KernelSettings:
     n_init: int
     random_state: int | None
 
+    @property
+    def goal(self) -> Goal:
+        """Return the default goal, since a kernel fit cannot be asked to go further."""
+        return Goal()
+
 
 @dataclass(frozen=True, eq=False)
 class Round:
@@ -70,7 +75,7 @@ class Round:
         landmarks: For each landmark, the index of its record.
         centres: The centres, or None until the whole sample has been measured.
         n_dimensions: The eigenvalues of the landmarks' kernel that stand out from the noise.
-        objective: The estimated sum of squared distances in the feature space, or None likewise.
+        objective: The estimated sum of squared distances in the feature space.
         stopped: Why the fit ends here: "confident", "shot limit", "flat kernel" or "signal lost".
             It is None if the fit goes on.
     """
@@ -80,7 +85,7 @@ class Round:
     landmarks: Ints
     centres: Centres | None
     n_dimensions: int
-    objective: float | None
+    objective: float
     stopped: str | None
 
 
@@ -265,7 +270,7 @@ class KernelFit:
 
         Starts cost no QPU time, so new ones are tried after every job, beside the last result.
         """
-        is_complete = ~self._unmeasured(self._meter.landmarks).any(axis=1)
+        is_complete = np.asarray(~self._unmeasured(self._meter.landmarks).any(axis=1))
         if not is_complete[: self._sample_size].all():
             return
         n_clusters = self._settings.n_clusters
@@ -311,17 +316,21 @@ class KernelFit:
         labels, confidence = _labels_of_records(
             self._meter, labelling, self._is_labelled, self._settings.n_clusters
         )
-        stopped, caution = None, None
+        stopped = None
+        caution = None
         if is_last:
             stopped, caution = _ending(self._meter, confidence, self._is_labelled)
             if self._flat_warning and not self._meter.signal_lost:
-                stopped, caution = "flat kernel", self._flat_warning
+                stopped = "flat kernel"
+                caution = self._flat_warning
         assignment = Assignment(labels, confidence, spending, caution)
         number = self._meter.jobs
-        if labelling is None:
-            return Round(number, assignment, self._meter.landmarks, None, 0, None, stopped)
-
         weights = self._points.weights
+        if labelling is None:
+            # With no centres, every point is at the distance 1 from the origin.
+            landmarks = self._meter.landmarks
+            return Round(number, assignment, landmarks, None, 0, float(weights.sum()), stopped)
+
         labelled_weights = weights[self._is_labelled]
         objective = labelling.objective(labelled_weights) * weights.sum() / labelled_weights.sum()
         n_landmarks, n_dimensions = self._basis.shape

@@ -7,6 +7,11 @@ from qkm_runtime.utils.arrays import Floats
 # Tuned: above this mean fidelity, the differences between records are no larger than the errors
 # that a device's correction leaves.
 _MAX_MEAN_FIDELITY = 0.97
+# One large group and a few small ones have such a mean too. They show in this share of the pairs
+# being below this fidelity, by so many standard errors.
+_MIN_FAR_SHARE = 0.002
+_FAR_FIDELITY = 0.6
+_STANDARD_ERRORS = 3
 # Derived: random states of q qubits have a typical fidelity of 2 / (2^q + 1), which is 0.22 for
 # three. Tight clusters have one near 1, however many they are.
 _MIN_TYPICAL_FIDELITY = 0.25
@@ -27,7 +32,8 @@ def flat_kernel_warning(fidelities: Floats, variances: Floats | float = 0.0) -> 
     if not len(fidelities):
         return None
     mean = float(fidelities.mean())
-    if mean > _MAX_MEAN_FIDELITY:
+    is_far = fidelities + _STANDARD_ERRORS * np.sqrt(variances) < _FAR_FIDELITY
+    if mean > _MAX_MEAN_FIDELITY and is_far.mean() < _MIN_FAR_SHARE:
         return (
             "The feature map cannot tell the records apart: their fidelities are all near 1, with "
             f"a mean of {min(mean, 1):.3f}. Rescale the data to a wider range."

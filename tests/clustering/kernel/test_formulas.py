@@ -80,6 +80,10 @@ def test_many_tight_clusters_are_no_flat_kernel():
     assert flat_kernel_warning(np.r_[np.zeros(98), 0.9, 0.9]) is None
 
 
+def test_one_large_cluster_and_a_small_one_are_no_flat_kernel():
+    assert flat_kernel_warning(np.r_[np.ones(99), 0.0]) is None
+
+
 def test_the_exact_comparison_on_two_pairs_of_equal_states():
     states = np.eye(2, dtype=complex)[[0, 0, 1, 1]]
     comparison = compare_with_exact(states, np.ones(4), np.array([0, 1, 0, 1]), 2)

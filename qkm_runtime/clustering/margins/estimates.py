@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, ndtr
 
+from qkm_runtime.clustering.margins.policy import CERTAIN_Z_SCORE
 from qkm_runtime.clustering.margins.rivals import RivalTable
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 
@@ -293,10 +294,10 @@ class MarginEstimates:
 
 def probability_negative(margin: Floats, standard_error: Floats) -> Floats:
     """Return the probability that each margin is truly negative, taking its error as normal."""
-    z_score = np.divide(
-        margin, standard_error, out=np.full(margin.shape, np.inf), where=standard_error > 0
-    )
-    return np.asarray(ndtr(-z_score))
+    probability = np.zeros(margin.shape)
+    in_doubt = (margin < CERTAIN_Z_SCORE * standard_error) & (standard_error > 0)
+    probability[in_doubt] = ndtr(-margin[in_doubt] / standard_error[in_doubt])
+    return probability
 
 
 def _difference_products(a: Floats, b: Floats) -> Floats:

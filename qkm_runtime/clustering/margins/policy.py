@@ -21,6 +21,9 @@ from scipy.special import ndtr, owens_t
 
 from qkm_runtime.utils.arrays import Floats, Ints
 
+# Derived: a margin of this many standard errors is wrong once in 1e12 times. Most margins are that
+# safe, and leaving them out saves much of a large fit's computing time.
+CERTAIN_Z_SCORE = 7
 # The shots that a margin may get, as multiples of those that its present variance is worth.
 _SHOT_MULTIPLES = np.array([0, 0.5, 1, 2, 4, 8, 16, 32])
 # The grids of m/s, and of such multiples, on which the losses are tabulated.
@@ -111,10 +114,13 @@ def allocate_shots(
 
 def expected_harm(margin: Floats, standard_error: Floats) -> Floats:
     """Return s L(m/s), which is how far below zero each margin truly is, on average."""
-    certain = np.full(standard_error.shape, 40.0)
-    z = np.minimum(np.divide(margin, standard_error, out=certain, where=standard_error > 0), 40)
+    harm = np.zeros(margin.shape)
+    in_doubt = (margin < CERTAIN_Z_SCORE * standard_error) & (standard_error > 0)
+    error = standard_error[in_doubt]
+    z = margin[in_doubt] / error
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    return np.asarray(standard_error * (density - z * ndtr(-z)))
+    harm[in_doubt] = error * (density - z * ndtr(-z))
+    return harm
 
 
 @cache

@@ -25,7 +25,7 @@ from qkm_runtime.utils.arrays import Floats, Ints
 _SPLIT_SHARE = 0.7
 # Tuned: a move is tried if its saving is at least this share of its cost. It can pay below 1,
 # because the clusters around the merged pair then take over some of its records.
-_TRIAL_RATIO = 0.65
+_TRIAL_RATIO = 0.6
 # Tuned: a split that saves less than this share of the SSE is not worth the jobs of a trial.
 _MIN_SAVING_SHARE = 0.002
 # Tuned: a trial of moves is kept if it lowers the SSE by this share.

@@ -44,6 +44,14 @@ def embeddings():
     return records / np.linalg.norm(records, axis=1, keepdims=True)
 
 
+GRID_CENTRES = np.array([(i, j) for i in range(10) for j in range(10)], dtype=float)
+
+
+def grid():
+    """100,000 points about a 10 × 10 grid, with a standard deviation of a quarter of its spacing."""
+    return np.random.default_rng(11).normal(GRID_CENTRES, 0.25, (1000, 100, 2)).reshape(-1, 2)
+
+
 TUNED_ON = {
     "iris": (lambda: standardised("iris")[0], 3),
     "aniso": (lambda: standardised("aniso")[0], 3),
@@ -56,6 +64,7 @@ TUNED_ON = {
     "100,000 records": (lambda: blobs(100_000, 3, centers=5, cluster_std=2, random_state=1), 5),
 }
 OTHERS = {
+    "grid": (grid, 100),
     "300 of blobs2": (lambda: standardised("blobs2", 300)[0], 3),
     "embeddings": (embeddings, 8),
 }
@@ -76,11 +85,14 @@ PUBLIC = {
     "yeast": ("yeast.arff", "class", 10, True),
     "letter": ("letter.arff", "class", 26, False),
 }
+# Two more, which only the search for better optima uses: each one's file of numbers, and k.
+PUBLIC_TEXT = {"S2": ("s2.data.gz", 15), "A3": ("a3.data.gz", 50)}
 
 
 def at_hand(names):
     """Without the public sets, unless `make bench DATA=folder` says where they are."""
-    return [name for name in names if name not in PUBLIC or os.environ.get("QKM_BENCH_DATA")]
+    has_folder = os.environ.get("QKM_BENCH_DATA")
+    return [name for name in names if has_folder or name not in PUBLIC | PUBLIC_TEXT]
 
 
 @cache
@@ -90,5 +102,8 @@ def records_and_k(name):
         path = Path(os.environ["QKM_BENCH_DATA"], file)
         records = load_dataset(str(path), ReadOptions(label_column=classes)).features
         return standardize(records)[0] if scaled else records, k
+    if name in PUBLIC_TEXT:
+        file, k = PUBLIC_TEXT[name]
+        return np.loadtxt(Path(os.environ["QKM_BENCH_DATA"], file)), k
     make, k = (TUNED_ON | HELD_OUT | OTHERS)[name]
     return make(), k

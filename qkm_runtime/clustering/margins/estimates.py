@@ -13,6 +13,9 @@ from qkm_runtime.utils.arrays import Bools, Floats, Ints
 _UNMEASURED_VARIANCE = 1e12
 # Tuned: the correlation between what two successive moves of the centroids do to a margin.
 _MOVE_CORRELATION = 0.45
+# Tuned: the drift is cautious, so that it sends shots where they may be needed. The true error of a
+# carried margin is typically this share of it.
+_TYPICAL_DRIFT = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +123,7 @@ class MarginEstimates:
         for centroids that are D apart. Bayes' rule combines that with the estimate.
         """
         squared_gap = self.by_point(_difference_products(self.centroids, self.centroids))
-        error_variance = self.standard_error() ** 2
+        error_variance = self.variance + (_TYPICAL_DRIFT * self.drift) ** 2
         prior_variance = 4 * squared_gap * self._prior_std(prior) ** 2
         total = np.maximum(prior_variance + error_variance, 1e-300)
         in_own_cluster = expit(2 * self.margin * squared_gap / total)

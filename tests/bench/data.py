@@ -48,7 +48,7 @@ GRID_CENTRES = np.array([(i, j) for i in range(10) for j in range(10)], dtype=fl
 
 
 def grid():
-    """100,000 points about a 10 × 10 grid, with a standard deviation of a quarter of its spacing."""
+    """100,000 points about a 10 × 10 grid. Their standard deviation is a quarter of its step."""
     return np.random.default_rng(11).normal(GRID_CENTRES, 0.25, (1000, 100, 2)).reshape(-1, 2)
 
 

@@ -47,7 +47,7 @@ _JOB_CHARGES_TO_MOVE = 1.5
 # The first measurement of all margins may cost this many J, with at most these shots for each.
 _FIRST_LOOK_JOB_CHARGES = 1.8
 _MAX_FIRST_LOOK_SHOTS = 256
-# With a target, it takes at most this share of the seconds that the shortest rows would leave.
+# With a target, it takes at most this share of the seconds that another small job would leave.
 _FIRST_LOOK_SHARE = 0.5
 # With a table of neighbours, a point meets about this many labels' rivals on its walk to the
 # nearest centroid, and the last points arrive after this many jobs.
@@ -139,7 +139,10 @@ class Planner:
         unmeasured = _unmeasured_questions(estimates)
         questions = unmeasured[: self._n_rivals * self._points_per_look]
         spare = spare_seconds / products.pricing.seconds_per_execution
-        executions = min(_FIRST_LOOK_JOB_CHARGES * self._job_charge, _FIRST_LOOK_SHARE * spare)
+        after_next_job = spare - MIN_JOB_CHARGES * self._job_charge
+        # If no other job can follow, this one takes most of it. Probes and rounding take more.
+        affordable = _FIRST_LOOK_SHARE * after_next_job if after_next_job > 0 else 0.7 * spare
+        executions = min(_FIRST_LOOK_JOB_CHARGES * self._job_charge, affordable)
         shots = min(self._shots_in(executions) / max(len(unmeasured), 1), _MAX_FIRST_LOOK_SHOTS)
         design = products.design(estimates.centroids, questions, np.full(len(questions), shots))
         if math.isinf(spare_seconds):

@@ -26,7 +26,7 @@ study = {
 }
 rows = run_study(study, "paper-study")
 
-write_table(rows, "paper-study/ari.tex", ["ari", "accuracy", "qpu_seconds"])
+write_table(rows, "paper-study/ari.tex", ["ari", "qpu_seconds"])
 plt.rcParams["pdf.fonttype"] = 42  # Many journals refuse the default, Type 3.
 ax = plot_study(rows, "ari", x="noise_scale", hue="comparator", col="noise")
 ax.figure.savefig("paper-study/ari.pdf")

@@ -41,6 +41,7 @@ _NUMERIC_FACTORS = (
     "n_init",
     "label_error",
     "target_qpu_seconds",
+    "n_landmarks",
 )
 _MAX_DEFAULT_LINES = 8
 _MAX_PANELS = 24

@@ -9,24 +9,30 @@ from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.reports.study_plots import default_x_factor, plot_study
-from qkm_runtime.reports.study_rows import FACTORS, MEASURES, Row, failure_messages, group_rows
+from qkm_runtime.reports.study_rows import (
+    FACTORS,
+    MEASURES,
+    Row,
+    failure_messages,
+    group_rows,
+    main_measures,
+)
 from qkm_runtime.reports.study_tables import median_table
 
-# The measures that the overview and the report plot. The first needs the true classes.
-_MAIN_MEASURES = ("ari", "agreement", "sse", "qpu_seconds")
 _PANEL_WIDTH = 5.4
 
 
 def overview_figure(rows: Sequence[Row]) -> Figure:
     """Plot the main measures side by side, with a row of panels for each data set."""
     by_data_set = _split_by_data_set(rows)
-    measures = _main_measures(rows)
+    # If every run failed, the figure is left blank.
+    measures = main_measures(rows) or ["sse"]
     heights = [_plot_height(data_rows, margin=1.4) for data_rows in by_data_set.values()]
     figure = style.new_figure(_PANEL_WIDTH * len(measures), min(sum(heights), 120))
     grid = figure.subplots(len(heights), len(measures), squeeze=False, height_ratios=heights)
     for (name, data_rows), panels in zip(by_data_set.items(), grid, strict=True):
         for measure, ax in zip(measures, panels, strict=True):
-            if measure in _main_measures(data_rows):
+            if measure in main_measures(data_rows):
                 plot_study(data_rows, measure, ax=ax)
                 ax.set_title(style.plain_label(name), loc="right", weight="bold")
             else:
@@ -39,7 +45,7 @@ def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
     cards = []
     for data, data_rows in _split_by_data_set(rows).items():
         if any(row["status"] == "done" for row in data_rows):
-            for measure in _main_measures(data_rows):
+            for measure in main_measures(data_rows):
                 note = "Against the true classes: 1 is a perfect match, and 0 is chance."
                 cards.append(
                     Card(
@@ -65,11 +71,6 @@ def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
         alerts=failure_messages(rows),
         cards=cards,
     )
-
-
-def _main_measures(rows: Sequence[Row]) -> Sequence[str]:
-    has_classes = any(row["ari"] is not None for row in rows)
-    return _MAIN_MEASURES if has_classes else _MAIN_MEASURES[1:]
 
 
 def _run_state(row: Row) -> str:

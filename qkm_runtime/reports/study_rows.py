@@ -45,6 +45,8 @@ FACTORS = {
     "split_merge": "Split and merge",
     "label_error": "Label error",
     "target_qpu_seconds": "Target QPU seconds",
+    "feature_map": "Feature map",
+    "n_landmarks": "Landmarks",
 }
 MEASURES = {
     "n_iter": "Iterations",
@@ -66,6 +68,8 @@ MEASURES = {
     "accuracy": "Accuracy",
     "changed_by_noise": "Labels changed by noise",
     "unlike_kmeans": "Choices unlike k-means",
+    "kernel_sse": "SSE in the feature space",
+    "landmarks_used": "Landmarks used",
 }
 COLUMNS = (*FACTORS, "seed", "status", *MEASURES, "note", "cell", "stopped", "reliable")
 # The measures that are shares of a whole, and are shown in per cent.
@@ -80,10 +84,19 @@ SHARES = (
 )
 BASELINES = ("kmeans", "delta")
 
+_MAIN_MEASURES = ("ari", "agreement", "sse", "kernel_sse", "qpu_seconds")
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
-_SELF_EXPLAINING = ("data", "comparator", "variant", "encoding", "embedding", "backend")
-# What "auto" stands for in these depends on the variant, so they may vary without being asked to.
-_FOLLOW_THE_VARIANT = ("max_iter", "split_merge")
+_SELF_EXPLAINING = (
+    "data",
+    "comparator",
+    "variant",
+    "encoding",
+    "embedding",
+    "backend",
+    "feature_map",
+)
+# The defaults of these depend on the method, so they may vary without being asked to.
+_FOLLOW_THE_METHOD = ("max_iter", "split_merge", "n_init")
 _MAX_REASONS = 3
 _FAILURE_ADVICE = {
     SIGNAL_LOST: "They stopped early, so their cost is too low and their labels may be guesses.",
@@ -129,14 +142,16 @@ class Group:
             return f"k-means{moves}"
         if self.factors["method"] == "delta":
             return f"δ-k-means{moves}, δ={self.factors['delta']}"
+        if self.factors["method"] == "kernel":
+            return "kernel k-means"
         return "quantum k-means"
 
     def describe(self, shown: Sequence[str], *, titled: bool = False) -> str:
-        """Return the group's name: its baseline, if it is one, and its values of these factors.
+        """Return the group's name: its method, if not the usual one, and these factors' values.
 
         `titled` is as for `describe_value`.
         """
-        parts = [self.method_name] if self.is_baseline else []
+        parts = [] if self.factors["method"] == "quantum" else [self.method_name]
         for name in shown:
             is_in_method_name = self.is_baseline and name == "split_merge"
             if self.factors[name] is not None and not is_in_method_name:
@@ -224,9 +239,16 @@ def varying_factors(rows: Sequence[Row]) -> list[str]:
         others = {tuple(group[name] for name in FACTORS if name != factor) for group in groups}
         if len(others) < len(groups):
             varying.add(factor)
-        elif factor in _FOLLOW_THE_VARIANT:
+        elif factor in _FOLLOW_THE_METHOD:
             varying.discard(factor)
     return [name for name in FACTORS if name in varying - {"data", "method", "delta"}]
+
+
+def main_measures(rows: Sequence[Row]) -> list[str]:
+    """Return the measures for a short table or an overview: those that the quantum runs have."""
+    quantum = [row for row in rows if row["method"] not in BASELINES and row["status"] == "done"]
+    judged = quantum or rows
+    return [name for name in _MAIN_MEASURES if any(row[name] is not None for row in judged)]
 
 
 def count_measurement_failures(rows: Sequence[Row]) -> Counter[str]:

@@ -9,17 +9,17 @@ from qkm_runtime.reports.study_rows import (
     Group,
     Row,
     group_rows,
+    main_measures,
     varying_factors,
 )
 
-# The measures of a table that must fit a terminal or a sheet of paper.
-_MAIN_MEASURES = ("ari", "agreement", "sse", "qpu_seconds")
 _SHORT_TITLES = {
     "ari": "ARI",
     "agreement": "Agreement",
     "similarity": "Similarity",
     "nearest": "Nearest",
     "qpu_seconds": "QPU s",
+    "kernel_sse": "Kernel SSE",
     "changed_by_noise": "Changed by noise",
     "unlike_kmeans": "Unlike k-means",
 }
@@ -50,11 +50,6 @@ def median_table(rows: Sequence[Row], *, narrow: bool = False) -> tuple[list[str
     return ["Runs", *map(short_title, measures)], body
 
 
-def main_measures(rows: Sequence[Row]) -> list[str]:
-    """Return those of a short table's measures that some row has."""
-    return [name for name in _MAIN_MEASURES if any(row[name] is not None for row in rows)]
-
-
 def short_title(measure: str) -> str:
     """Return a measure's title for a narrow column."""
     return _SHORT_TITLES.get(measure, MEASURES[measure])
@@ -67,7 +62,7 @@ def median_and_spread(group: Group, measure: str) -> tuple[str, str] | None:
         return None
     low, middle, high = quartiles
     # The size of the SSE depends on the data's units.
-    format_spec = _five_digit_format(middle) if measure == "sse" else _FORMATS[measure]
+    format_spec = _five_digit_format(middle) if measure.endswith("sse") else _FORMATS[measure]
     return format(middle, format_spec), format((high - low) / 2, format_spec)
 
 

@@ -20,10 +20,11 @@ from qkm_runtime.devices.backends import backend_name, is_real, simulated_device
 from qkm_runtime.engine import EngineOptions, library_versions, noise_name
 from qkm_runtime.errors import InputError, QkmError, QkmWarning
 from qkm_runtime.reports.reliability import is_reliable
-from qkm_runtime.reports.study_rows import COLUMNS, Row
+from qkm_runtime.reports.study_rows import BASELINES, COLUMNS, Row
 from qkm_runtime.runs.comparing import as_custom_comparator, comparator_behaviour, hash_comparator
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.runs.kernel.estimator import QKernelKMeans
 from qkm_runtime.runs.validation import true_classes
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest, same_angles, same_values
@@ -31,7 +32,7 @@ from qkm_runtime.utils.hashing import digest, same_angles, same_values
 # The status "done" with a fit's `summary` and library `versions`, or "failed" with a `reason`.
 CellResult = dict[str, Any]
 
-# The factors that are passed to every estimator, to `EngineOptions`, and to `QKMeans` alone.
+# The factors that are passed to any estimator, to `EngineOptions`, and to the quantum ones.
 _LOOP_FACTORS = ("max_iter", "tol", "init", "n_init", "split_merge")
 _ENGINE_FACTORS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 _ESTIMATOR_FACTORS = (
@@ -46,6 +47,8 @@ _ESTIMATOR_FACTORS = (
     "comparator",
     "label_error",
     "target_qpu_seconds",
+    "feature_map",
+    "n_landmarks",
 )
 # The first release lacked these factors. A key leaves them out at these default values, so that
 # the cells of that release are still found.
@@ -191,7 +194,7 @@ class Cell:
     @property
     def effort(self) -> tuple[bool, bool, int]:
         """Return a sort key that puts the cells which are likely to take longest last."""
-        is_quantum = self.factors["method"] == "quantum"
+        is_quantum = self.factors["method"] not in BASELINES
         has_wide_circuits = self.factors["variant"] in ("1:k", "M:k")
         return is_quantum, has_wide_circuits, self.data.records.size * self.factors["k"]
 
@@ -217,15 +220,16 @@ class Cell:
                 "Bind such values with functools.partial, or run with workers=1."
             )
 
-    def model(self) -> QKMeans | DeltaKMeans:
+    def model(self) -> QKMeans | QKernelKMeans | DeltaKMeans:
         """Return the cell's estimator, unfitted."""
         parameters = {"n_clusters": self.factors["k"], "random_state": self.factors["seed"]}
         parameters |= self._applicable(_LOOP_FACTORS)
-        if self.factors["method"] != "quantum":
+        if self.factors["method"] in BASELINES:
             return DeltaKMeans(delta=self.factors["delta"] or 0.0, **parameters)
         parameters |= self._applicable(_ESTIMATOR_FACTORS)
         options = EngineOptions(**self._applicable(_ENGINE_FACTORS))
-        return QKMeans(**parameters, engine_options=options)
+        estimator = QKernelKMeans if self.factors["method"] == "kernel" else QKMeans
+        return estimator(**parameters, engine_options=options)
 
     def _applicable(self, names: tuple[str, ...]) -> dict[str, Any]:
         """Return the values of those of the named factors that apply to this cell."""
@@ -287,6 +291,10 @@ def tidy_row(key: str, factors: Row, result: CellResult | None, classes: Ints | 
     if ledger := summary.get("ledger"):
         values["samples"] = ledger["total"]
         values["kept_share"] = ledger["kept"] / ledger["total"]
+    if factors["method"] == "kernel":
+        # This SSE is not that of the records, and must not stand beside a baseline's.
+        values["kernel_sse"] = values.pop("sse", None)
+        values["landmarks_used"] = summary.get("n_landmarks")
     if pairs := summary.get("pair_confusion"):
         values["ari"] = _adjusted_rand_index(pairs)
     if summary and classes is not None:

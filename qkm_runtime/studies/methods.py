@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 from qkm_runtime.clustering.settings import (
@@ -20,6 +21,7 @@ from qkm_runtime.devices.backends import IDEAL, NOISE_KINDS, backend_name, is_re
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports.study_rows import FACTORS, Row
 from qkm_runtime.runs.estimator import QKMeans
+from qkm_runtime.runs.kernel.estimator import QKernelKMeans
 from qkm_runtime.studies.cells import CustomFactor
 from qkm_runtime.studies.values import Spec, listed_values
 from qkm_runtime.utils.checks import check_choice, check_integer, check_number
@@ -36,6 +38,8 @@ METHOD_DEFAULTS: dict[str, Any] = {
 }
 # The default of these keys is None. TOML has no null, so "auto" stands for it in a list.
 OPTIONAL_KEYS = ("block_size", "label_error", "target_qpu_seconds")
+# The keys that say where circuits run, for either quantum estimator.
+_DEVICE_KEYS = ("backend", "noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 # The keys of the classical part of a fit, which a baseline shares with the fits beside it.
 _LOOP_KEYS = ("max_iter", "tol", "init", "n_init", "split_merge")
 
@@ -69,6 +73,8 @@ def list_methods(spec: Spec, auto: AutoValues) -> Iterator[Row]:
     # One of the paper's settings makes "auto" 1:1 for the whole grid, so that its runs compare.
     has_paper_setting = spec.get("paper") or any(name in spec for name in SELECTS_ONE_TO_ONE)
     auto_is_one_to_one = has_paper_setting or auto.variant == "1:1"
+    # A study of feature maps has no fits of QKMeans, unless it names some to compare with.
+    has_qkmeans = "feature_map" not in spec or "variant" in spec or "comparator" in spec
     # The quantum methods, by the values that the user gave for their classical part.
     by_loop: dict[str, list[Row]] = {}
     for values in itertools.product(*axes.values()):
@@ -77,12 +83,41 @@ def list_methods(spec: Spec, auto: AutoValues) -> Iterator[Row]:
             given["variant"] = "1:1" if auto_is_one_to_one else auto_variant(given["comparator"])
         method = _quantum_method(given, auto)
         by_loop.setdefault(repr([given[name] for name in _LOOP_KEYS]), []).append(method)
-        yield method
-    yield from _baselines(spec, [_baseline_loop(methods) for methods in by_loop.values()])
+        if has_qkmeans:
+            yield method
+    if "feature_map" in spec:
+        yield from _kernel_methods(spec, {name: axes[name] for name in _DEVICE_KEYS})
+
+    loops = [_baseline_loop(methods) for methods in by_loop.values()]
+    if not has_qkmeans:
+        # No kernel fit makes the moves.
+        loops = [loop | {"split_merge": False} for loop in loops]
+    yield from _baselines(spec, loops)
 
 
-def _quantum_method(given: Row, auto: AutoValues) -> Row:
-    """Check a quantum method's factors, and return them with None for those that do not apply."""
+def _kernel_methods(spec: Spec, device_axes: dict[str, list[Any]]) -> Iterator[Row]:
+    """Yield the factors of each fit of `QKernelKMeans`."""
+    defaults = QKernelKMeans().get_params()
+    kernel_axes = {
+        name: listed_values(spec, name, defaults[name])
+        for name in ("feature_map", "n_landmarks", "n_init")
+    }
+    for feature_map in kernel_axes["feature_map"]:
+        if not isinstance(getattr(feature_map, "value", None), QuantumCircuit):
+            raise InputError(
+                "The study's feature_map takes a QuantumCircuit, a list of them or a dict of them "
+                "by label, and so can be given only from Python."
+            )
+    axes = kernel_axes | device_axes
+    for values in itertools.product(*axes.values()):
+        given = dict(zip(axes, values, strict=True))
+        if given["n_init"] == "auto":
+            given["n_init"] = defaults["n_init"]
+        yield _with_device_checked(given) | {"method": "kernel"}
+
+
+def _with_device_checked(given: Row) -> Row:
+    """Check the factors of the device, and return all with None for those that it lacks."""
     backend = given["backend"]
     if not isinstance(backend, CustomFactor) and is_real(backend_name(backend)):
         raise InputError(
@@ -92,9 +127,7 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
     check_choice("noise", given["noise"], NOISE_KINDS)
     check_number("noise_scale", given["noise_scale"], 0)
     check_choice("tiling", given["tiling"], ("auto", True, False))
-    check_choice("split_merge", given["split_merge"], ("auto", True, False))
     factors = given | {
-        "method": "quantum",
         "noise_scale": float(given["noise_scale"]),
         "tiling": bool(given["tiling"]),
     }
@@ -102,6 +135,13 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
         factors |= {"tiling": None, "tile_gap": None}
     if not _is_fake_backend(backend):
         factors |= {"noise": None, "noise_scale": None}
+    return factors
+
+
+def _quantum_method(given: Row, auto: AutoValues) -> Row:
+    """Check the factors of a `QKMeans` fit, and return them with None where they do not apply."""
+    check_choice("split_merge", given["split_merge"], ("auto", True, False))
+    factors = _with_device_checked(given) | {"method": "quantum"}
     if factors["variant"] in PAPER_VARIANTS:
         factors |= {"split_merge": None, "label_error": None}
     else:

@@ -9,7 +9,7 @@ import math
 import os
 import tomllib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ import numpy as np
 from qkm_runtime.clustering.settings import PAPER_ONLY, checked_loop_settings, checked_settings
 from qkm_runtime.errors import InputError, QkmWarning, did_you_mean
 from qkm_runtime.reports.study_rows import BASELINES, FACTORS, Row
+from qkm_runtime.runs.kernel.estimator import checked_kernel_settings
 from qkm_runtime.studies.cells import Cell, CustomFactor, StudyData
 from qkm_runtime.studies.data_sets import READING_KEYS, load_data_sets, unused_data_keys
 from qkm_runtime.studies.methods import METHOD_DEFAULTS, OPTIONAL_KEYS, AutoValues, list_methods
@@ -33,6 +34,7 @@ _APPLIES_TO = {
     **dict.fromkeys(("split_merge", "label_error"), "the 1:2 variant"),
     "block_size": "the M:k variant",
     "delta": "the baseline 'delta'",
+    "n_landmarks": "a feature_map",
     "n_init": "starts that are chosen by name",
     "noise": "a noise_scale above 0",
     "tiling": "backends other than 'aer'",
@@ -108,7 +110,11 @@ def _make_cell(
 def _check_cell(cell: Cell) -> None:
     """Apply the estimator's own checks of its parameters now, and not when the cell runs."""
     check_integer("k", cell.factors["k"], 1)
-    check = checked_settings if cell.factors["method"] == "quantum" else checked_loop_settings
+    checks: dict[str, Callable[[Row], object]] = {
+        "quantum": checked_settings,
+        "kernel": checked_kernel_settings,
+    }
+    check = checks.get(cell.factors["method"], checked_loop_settings)
     check(cell.model().get_params(deep=False))
 
 
@@ -128,14 +134,14 @@ def unused_factor_warnings(spec: Spec, cells: Sequence[Cell]) -> list[str]:
     unused = unused_data_keys(spec)
     messages = []
     for key in spec:
-        if key not in (*METHOD_DEFAULTS, "delta") or key in OBJECT_KEYS:
+        if key not in (*METHOD_DEFAULTS, "delta", "n_landmarks") or key in OBJECT_KEYS:
             continue
         listed = set(listed_values(spec, key))
         if key in OPTIONAL_KEYS:
             listed -= {"auto", None}
         used = {cell.factors[key] for cell in cells if _has_effect(key, cell)}
         if not used and listed - {METHOD_DEFAULTS.get(key)}:
-            unused[key] = _APPLIES_TO[key]
+            unused[key] = _APPLIES_TO.get(key, "fits of QKMeans")
         elif 0 < len(used) < len(listed):
             messages.append(
                 f"Some values of the study's {key} stand for the same setting, so its "
@@ -151,8 +157,8 @@ def unused_factor_warnings(spec: Spec, cells: Sequence[Cell]) -> list[str]:
 def _has_effect(key: str, cell: Cell) -> bool:
     """Return whether another value of this factor could change the cell's result."""
     factors = cell.factors
-    # A baseline's other factors only follow those of the quantum fits.
-    if factors["method"] in BASELINES and key != "delta":
+    # A baseline only follows the quantum fits in this.
+    if key == "split_merge" and factors["method"] in BASELINES:
         return False
     if key == "noise" and factors["noise_scale"] == 0:
         return False
@@ -166,7 +172,7 @@ def _has_effect(key: str, cell: Cell) -> bool:
 def _check_keys(spec: Spec) -> None:
     if not isinstance(spec, Mapping):
         raise InputError(f"A study is a dict or a TOML file's path; got {type(spec).__name__}.")
-    known = [*_STUDY_KEYS, *READING_KEYS, *METHOD_DEFAULTS]
+    known = [*_STUDY_KEYS, *READING_KEYS, *METHOD_DEFAULTS, "feature_map", "n_landmarks"]
     for key in spec:
         if key not in known:
             hint = " Did you mean 'k'?" if "cluster" in key else did_you_mean(key, known)

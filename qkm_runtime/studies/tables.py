@@ -19,9 +19,10 @@ from qkm_runtime.reports.study_rows import (
     count_measurement_failures,
     format_value,
     group_rows,
+    main_measures,
     varying_factors,
 )
-from qkm_runtime.reports.study_tables import NO_VALUE, main_measures, median_and_spread, short_title
+from qkm_runtime.reports.study_tables import NO_VALUE, median_and_spread, short_title
 from qkm_runtime.studies.latex import escape_latex, latex_table
 from qkm_runtime.utils.checks import check_choice
 from qkm_runtime.utils.files import write_atomically
@@ -43,7 +44,7 @@ def write_table(
         path: A ".csv" file gets each measure's median and quartiles. A ".tex" file gets a `tabular`
             of medians ± half the interquartile range, which needs no LaTeX package.
         measures: Numeric columns of the rows. The default is all of them for CSV. For LaTeX it is
-            "ari", "agreement", "sse" and "qpu_seconds", as far as the rows have them.
+            the ARI, the agreement, the SSE and the QPU seconds, if the quantum runs have them.
 
     Example:
         >>> from qkm_runtime.studies import run_study
@@ -133,7 +134,7 @@ def _count_changes(groups: Sequence[Group], factor: str) -> int:
 
 
 def _latex_factor(group: Group, factor: str) -> str:
-    value = group.method_name if factor == "method" else group.factors[factor]
+    value = group.method_name if factor == "method" and group.is_baseline else group.factors[factor]
     return escape_latex(NO_VALUE if value is None else format_value(value))
 
 

@@ -16,7 +16,7 @@ from qkm_runtime.studies.cells import CustomFactor
 Spec = Mapping[str, Any]
 
 # The keys that take a user's objects as well as names.
-OBJECT_KEYS = ("comparator", "backend", "init")
+OBJECT_KEYS = ("comparator", "backend", "init", "feature_map")
 
 
 def listed_values(spec: Spec, key: str, default: Any = None) -> list[Any]:

@@ -4,8 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import z_feature_map
 
-from qkm_runtime.studies import load_study, run_study
+from qkm_runtime import QKernelKMeans, QkmError
+from qkm_runtime.reports.study_report import study_page
+from qkm_runtime.studies import load_labels, load_study, run_study
 from qkm_runtime.studies.spec import expand_spec
 from tests.formats import scripts
 from tests.support import ROOT
@@ -55,3 +58,45 @@ def test_the_precision_and_the_target_reach_the_fit():
     models = [cell.model() for cell in expand_spec(spec | {"baselines": []})]
     goals = [(model.label_error, model.target_qpu_seconds) for model in models]
     assert goals == [(None, None), (None, 20), (0.01, None), (0.01, 20)]
+
+
+def test_a_feature_map_is_fitted_by_kernel_kmeans_and_kept_by_content(tmp_path):
+    records = RECORDS / 10
+    spec = STUDY | {"data": (records, np.arange(24) // 8), "baselines": ["kmeans"]}
+    spec |= {"feature_map": {"mine": z_feature_map(2, reps=1)}, "n_landmarks": 6}
+    row, baseline = rows = run_study(spec, tmp_path, workers=1)
+    model = QKernelKMeans(3, z_feature_map(2, reps=1), 6, random_state=0).fit(records)
+    assert row["method"] == "kernel"
+    assert load_labels(tmp_path, row).tolist() == model.labels_.tolist()
+    assert row["kernel_sse"] == pytest.approx(model.inertia_)
+    assert row["sse"] is None
+    assert row["landmarks_used"] == 6
+    assert not baseline["split_merge"]
+    assert load_study(tmp_path) == rows
+    plotted = [card.title for card in study_page("maps", rows, []).cards if card.figure]
+    assert plotted[:2] == ["data: Adjusted Rand index", "data: SSE in the feature space"]
+
+    changed, _ = expand_spec(spec | {"feature_map": {"mine": z_feature_map(2, reps=2)}})
+    assert changed.key != row["cell"]
+    renamed, _ = expand_spec(spec | {"feature_map": z_feature_map(2, reps=1)})
+    assert renamed.key == row["cell"]
+
+
+def test_feature_maps_cross_the_noise_and_stand_beside_a_named_variant():
+    spec = STUDY | {"feature_map": z_feature_map(2), "variant": "1:2", "baselines": []}
+    cells = expand_spec(spec | {"backend": "fake_quito", "noise_scale": [1, 3]})
+    assert [cell.factors["method"] for cell in cells] == ["quantum"] * 2 + ["kernel"] * 2
+    assert [cell.model().engine_options.noise_scale for cell in cells] == [1, 3, 1, 3]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"feature_map": "zz"}, "only from Python"),
+        ({"feature_map": z_feature_map(3)}, "parameter"),
+        ({"feature_map": z_feature_map(2), "n_landmarks": 0}, "n_landmarks"),
+    ],
+)
+def test_a_mistake_in_a_study_of_maps_is_refused_before_any_work(keys, message):
+    with pytest.raises(QkmError, match=message):
+        expand_spec(STUDY | keys)

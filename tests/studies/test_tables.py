@@ -36,7 +36,7 @@ def test_the_latex_has_the_seeds_and_says_what_its_spread_is(tmp_path):
     lines = write_table(grid(), tmp_path / "table.tex").read_text().splitlines()
     assert lines[0] == r"\begin{tabular}{llllrr}"
     assert lines[2] == r"Method & Comparator & Noise & Noise scale & Seeds & ARI \\"
-    assert lines[4] == r"quantum k-means & hadamard & readout & 1 & 3 & $0.850 \pm 0.015$ \\"
+    assert lines[4] == r"quantum & hadamard & readout & 1 & 3 & $0.850 \pm 0.015$ \\"
     assert lines[-4].endswith(r"& 1 & $0.950$ \\")
     assert "half the interquartile range" in lines[-2]
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -217,7 +218,7 @@ class QKernelKMeans(MeasuredClusterer):
     def _problem(
         self, X: ArrayLike, y: ArrayLike | None, sample_weight: ArrayLike | None
     ) -> KernelProblem:
-        settings = self._checked_settings()
+        settings = checked_kernel_settings(self.get_params(deep=False))
         records = validation.checked_records(self, X, reset=True)
         validation.check_fittable(records, settings.n_clusters, "k-means++")
         comparator = _comparator_for(self.feature_map, records)
@@ -230,16 +231,6 @@ class QKernelKMeans(MeasuredClusterer):
             weights=validation.checked_weights(sample_weight, len(records), settings.n_clusters),
         )
         return problem.with_comparator(comparator)
-
-    def _checked_settings(self) -> KernelSettings:
-        check_integer("n_clusters", self.n_clusters, 1, MAX_CLUSTERS)
-        check_integer("n_init", self.n_init, 1, _MAX_STARTS)
-        n_landmarks = self.n_landmarks
-        if not (isinstance(n_landmarks, str) and n_landmarks == "auto"):
-            check_integer("n_landmarks, if not 'auto',", n_landmarks, 1, MAX_LANDMARKS)
-            n_landmarks = int(n_landmarks)
-        seed = checked_seed(self.random_state)
-        return KernelSettings(int(self.n_clusters), n_landmarks, int(self.n_init), seed)
 
     def _notes(self, problem: Problem) -> Notes:
         return super()._notes(problem) | {"feature_map": map_to_text(self.feature_map)}
@@ -287,6 +278,18 @@ class QKernelKMeans(MeasuredClusterer):
     @property
     def _n_features_out(self) -> int:
         return int(self._summary["settings"]["n_clusters"])
+
+
+def checked_kernel_settings(params: Mapping[str, Any]) -> KernelSettings:
+    """Check the parameters of a `QKernelKMeans`, and return them as its settings."""
+    check_integer("n_clusters", params["n_clusters"], 1, MAX_CLUSTERS)
+    check_integer("n_init", params["n_init"], 1, _MAX_STARTS)
+    n_landmarks = params["n_landmarks"]
+    if not (isinstance(n_landmarks, str) and n_landmarks == "auto"):
+        check_integer("n_landmarks, if not 'auto',", n_landmarks, 1, MAX_LANDMARKS)
+        n_landmarks = int(n_landmarks)
+    seed = checked_seed(params["random_state"])
+    return KernelSettings(int(params["n_clusters"]), n_landmarks, int(params["n_init"]), seed)
 
 
 def _comparator_for(feature_map: object, records: Floats) -> Comparator:

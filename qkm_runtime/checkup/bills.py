@@ -53,6 +53,10 @@ def describe_bills(findings: Findings, advised: Findings) -> list[str]:
         ]
 
     billed = sum(job["billed"] for job in jobs)
+    if findings.get("random_data"):
+        return [
+            f"IBM priced the jobs at {billed:.0f} seconds, against a forecast of {forecast:.0f}."
+        ]
     total = _describe_total(findings, billed, forecast)
     excesses = _describe_excesses(findings, advised, billed, forecast)
     advice = "Give every fit --max-qpu-seconds."

@@ -15,6 +15,8 @@ from qkm_runtime.checkup.bills import (
     measured_row_price,
     shot_price,
 )
+from qkm_runtime.checkup.dry_run import describe_dry_run
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
 from qkm_runtime.devices.prices import SECONDS_PER_ROW
 from qkm_runtime.utils.contrast import MIN_CONTRAST
 
@@ -41,10 +43,12 @@ def draw_conclusions(measurements: Findings) -> Findings:
         "advice": _advice(measurements, best),
     }
     sentences = [
+        *_describe_mock(findings),
         *_describe_stop(findings),
         _describe_contrast(baseline),
         *_describe_short_delay(findings),
         *_describe_touching_tiles(settings),
+        *describe_dry_run(findings.get("dry_run")),
         *describe_bills(findings, best),
         _describe_choice(best, baseline),
     ]
@@ -122,6 +126,12 @@ def _advice(measurements: Findings, best: Findings) -> Findings:
     if has_short_delay:
         flags = f"--rep-delay {best['rep_delay']:g} {flags}"
     return {"rep_delay": best["rep_delay"], "tile_gap": best["tile_gap"], "flags": flags}
+
+
+def _describe_mock(findings: Findings) -> list[str]:
+    if not findings.get("random_data"):
+        return []
+    return [RANDOM_DATA_WARNING.format(device=findings["backend"])]
 
 
 def _describe_stop(findings: Findings) -> list[str]:

@@ -29,6 +29,8 @@ _SECONDS_PER_SETTING = 1.2
 # three jobs still come to under 20 seconds on Heron.
 N_SHORT_ROWS = 5000
 _MAX_TILES_FOR_SHORT_ROWS = 8
+# On this many tiles, a job reaches the limit on executions before that on the size of its result.
+_MAX_TILES_FOR_LARGEST_JOB = 8
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,22 @@ async def design_jobs(runtime: Runtime) -> CheckupJobs:
             )
             short_delay.append(Setting(calibration.short_delay, gap, request))
     return CheckupJobs(default_delay, short_delay, _short_rows_request(runtime, spaced, seed=4))
+
+
+async def largest_request(runtime: Runtime) -> Request:
+    """Return probes that fill one job, with as many rows and then as many shots as it may hold."""
+    prepared = await runtime.prepare(Canonical.from_circuit(_COMPARATOR.circuit), 1, 1)
+    rows, tiles = _probe_rows(min(prepared.profile.tiles, _MAX_TILES_FOR_LARGEST_JOB), 1, seed=0)
+
+    async def capacity(shots: int) -> int:
+        return await runtime.job_capacity(runtime.request(prepared, rows, tiles, shots, "size"))
+
+    n_passes = await capacity(1)
+    shots = runtime.options.max_job_executions // n_passes
+    while (fitting := await capacity(shots)) < n_passes:
+        shots = max(shots * fitting // n_passes, 1)
+    rows = np.tile(rows, (n_passes, 1))
+    return runtime.request(prepared, rows, np.tile(tiles, n_passes), shots, "largest")
 
 
 def tile_contrasts(counts: Counts, n_tiles: int) -> Floats:

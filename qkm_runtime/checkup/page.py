@@ -37,6 +37,8 @@ def checkup_page(findings: Findings) -> Page:
     subtitle = f"Calibrated on {day}. This page names no account."
     if findings["simulated"]:
         subtitle = f"Simulated: no quantum device was used. {subtitle}"
+    if findings.get("random_data"):
+        subtitle = f"Random data from a mock device. {subtitle}"
     return Page(
         title=title,
         subtitle=subtitle,

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qkm_runtime.checkup.bills import SHORT_JOB, Findings
+from qkm_runtime.checkup.dry_run import dry_run_largest_job
 from qkm_runtime.checkup.findings import draw_conclusions
 from qkm_runtime.checkup.jobs import N_SHORT_ROWS, CheckupJobs, Setting, design_jobs, tile_contrasts
 from qkm_runtime.devices.backends import simulator_from_calibration
@@ -22,6 +23,7 @@ _MODEL_SHOTS = 100_000
 # The budget that a stopped checkup asks for is this many times the forecast of the rest.
 _BUDGET_MARGIN = 1.2
 _REFUSED_DELAY = "checkup:refused_delay"
+_DRY_RUN = "checkup:dry_run"
 
 
 async def quote_checkup(config: RunConfig, folder: Path) -> dict[str, Any]:
@@ -88,6 +90,8 @@ async def _measure(runtime: Runtime) -> tuple[Findings, QkmError | None]:
     jobs = await design_jobs(runtime)
     # The calibration is read first, since an outage may be what stops the jobs.
     calibration = await runtime.calibration()
+    if not runtime.usage().jobs:
+        await runtime.decisions.once_async(_DRY_RUN, partial(dry_run_largest_job, runtime))
     counts, unchecked, stop = await _run_jobs(runtime, jobs)
     await runtime.settle(await_bills=stop is None)
 
@@ -102,6 +106,8 @@ async def _measure(runtime: Runtime) -> tuple[Findings, QkmError | None]:
     measurements = {
         "backend": device.name,
         "simulated": not runtime.is_paid,
+        "random_data": runtime.is_mock,
+        "dry_run": runtime.decisions.get(_DRY_RUN),
         **{name: provenance[name] for name in ("calibrated", "qubits", "couplers", "versions")},
         "settings": [
             await _describe_setting(runtime, calibration, setting, counts[setting.request.key])

@@ -16,9 +16,10 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import IBMBackend, Sampler, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
+from qkm_runtime.devices.address import LEAST_BUSY, Address, is_mock
 from qkm_runtime.devices.calibration import Calibration, read_calibration
-from qkm_runtime.devices.ibm.account import LEAST_BUSY, find_backend
-from qkm_runtime.devices.ibm.device import IbmDevice
+from qkm_runtime.devices.ibm import account
+from qkm_runtime.devices.ibm.device import IbmDevice, RetiredDevice
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.simulation.device import SimulatedDevice
@@ -56,9 +57,10 @@ def backend_name(backend: object) -> str:
         known = [IDEAL, *fake_backends(), LEAST_BUSY]
         raise InputError(
             f"Unknown backend {backend!r}.{did_you_mean(backend, known)} Use 'aer', "
-            "a fake backend (`qkm backends` lists them), an 'ibm_...' name or 'least-busy'."
+            "a fake backend (`qkm backends` lists them), an 'ibm_...' or 'mock_...' name, "
+            "or 'least-busy'."
         )
-    return backend
+    return str(backend)
 
 
 def is_named(name: str | None) -> bool:
@@ -67,9 +69,9 @@ def is_named(name: str | None) -> bool:
 
 
 def is_real(backend: Backend) -> bool:
-    """Tell whether the backend is one of IBM's devices, and not a simulator."""
+    """Tell whether the backend is one of IBM's devices or their mocks, and not a simulator."""
     if isinstance(backend, str):
-        return backend == LEAST_BUSY or backend.startswith("ibm_")
+        return backend == LEAST_BUSY or backend.startswith("ibm_") or is_mock(backend)
     return isinstance(_unwrap_session(backend), IBMBackend)
 
 
@@ -93,11 +95,28 @@ def backend_object(backend: Backend) -> BackendV2 | None:
 def portable(backend: Backend) -> Backend:
     """Return the backend in a form that is safe to pickle.
 
-    IBM's objects hold the account's token, so a real device is replaced by its name.
+    IBM's objects hold the account's token, so a real device is replaced by its `Address`.
     """
-    if is_real(backend):
-        return backend_name(backend)
+    backend = without_session(backend)
+    return account.address_of(backend) if isinstance(backend, IBMBackend) else backend
+
+
+def without_session(backend: Backend) -> Backend:
+    """Return the backend of a Session or a Batch, and any other backend as it is."""
     return _unwrap_session(backend)
+
+
+def calibration_id(backend: Backend) -> str | None:
+    """Return the id of a real device's alternative calibration, or None for the default one."""
+    backend = _unwrap_session(backend)
+    return backend.calibration_id if isinstance(backend, Address | IBMBackend) else None
+
+
+def continuing(backend: Backend, earlier: Address | None) -> Backend:
+    """Return a real device's name with the payer of `earlier` work there. An object has its own."""
+    if isinstance(backend, str) and is_real(backend):
+        return Address.from_name(backend).continuing(earlier)
+    return backend
 
 
 def simulator_seed(backend: Backend) -> int | None:
@@ -132,23 +151,51 @@ def real_device(
     backend: Backend,
     sampler_options: Mapping[str, Any],
     timeout: float,
-    instance: str | None = None,
+    *,
+    dry_run: bool = False,
 ) -> IbmDevice:
     """Connect to one of IBM's devices. This blocks on the network.
 
     Args:
-        backend: A device's name, "least-busy", an `IBMBackend` or an open session.
+        backend: An `Address`, a device's name, "least-busy", an `IBMBackend` or an open session.
         sampler_options: The run's options for IBM's Sampler.
         timeout: The seconds to wait for each reply.
-        instance: The name or the CRN of the instance in which to look a name up.
+        dry_run: Whether jobs are only validated and priced.
     """
     transport = Transport(timeout)
     if isinstance(backend, str):
-        ibm_backend = transport.call(lambda: find_backend(backend, instance))
+        address = Address.from_name(backend)
+        parts = (str(address), address.instance, address.account, address.calibration_id)
+        ibm_backend = transport.call(lambda: account.find_backend(*parts))
     else:
-        ibm_backend = _unwrap_session(backend)
+        ibm_backend = account.with_own_service(_unwrap_session(backend))
     session = backend if isinstance(backend, Session) else None
-    return IbmDevice(ibm_backend, transport, checked_options(sampler_options), session)
+    return IbmDevice(
+        ibm_backend, transport, checked_options(sampler_options), session, dry_run=dry_run
+    )
+
+
+def retired_device(
+    address: Address,
+    sampler_options: Mapping[str, Any],
+    timeout: float,
+    retirement: str,
+    stored_calibration: dict[str, Any] | None,
+) -> RetiredDevice:
+    """Connect to the jobs of a device that can no longer be found. This blocks on the network.
+
+    Earlier releases stored no calibration. The client's snapshot of the device then stands in.
+    """
+    transport = Transport(timeout)
+    backend = transport.call(lambda: account.retired_backend(address))
+    fake_name = "fake_" + address.partition("_")[2]
+    calibration = None
+    if stored_calibration is not None:
+        calibration = Calibration.from_dict(stored_calibration)
+    elif fake_name in fake_backends():
+        calibration = _fake_calibration(fake_name)
+    options = checked_options(sampler_options)
+    return RetiredDevice(backend, transport, options, retirement, calibration)
 
 
 def simulated_device(

@@ -5,10 +5,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import rustworkx as rx
 from qiskit import QuantumCircuit
-from qiskit.circuit import Operation
+from qiskit.circuit import Instruction, Operation
+from qiskit.circuit.controlflow import get_control_flow_name_mapping
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
@@ -51,6 +54,45 @@ class Calibration:
 
     def __hash__(self) -> int:
         return hash(self.exact_key)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return a real device's figures as JSON values, for a run that outlives the device."""
+        instructions: dict[str, list[Any]] = {name: [] for name in self.target.operation_names}
+        for name, qubits, properties in self._instructions():
+            figures = properties and (properties.duration, properties.error)
+            instructions[name].append((qubits, figures))
+        return {
+            "qubits": self.target.num_qubits,
+            "dt": self.target.dt,
+            "lifetimes": [qubit and (qubit.t1, qubit.t2) for qubit in self._qubit_properties],
+            "instructions": instructions,
+            "rep_delay": self.rep_delay,
+            "date": self.date,
+            "family": self.family,
+            "delays": self.delays,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """Rebuild the calibration that `to_dict` described."""
+        lifetimes = [QubitProperties(*times or ()) for times in stored["lifetimes"]] or None
+        target = Target(num_qubits=stored["qubits"], dt=stored["dt"], qubit_properties=lifetimes)
+        gates = get_standard_gate_name_mapping()
+        control_flow = get_control_flow_name_mapping()
+        for name, placements in stored["instructions"].items():
+            properties = {
+                tuple(qubits): figures and InstructionProperties(*figures)
+                for qubits, figures in placements
+            }
+            if name in control_flow:
+                target.add_instruction(control_flow[name], name=name)
+            elif properties:
+                operation = gates.get(name) or Instruction(name, len(placements[0][0]), 0, [])
+                target.add_instruction(operation, properties)
+        minimum, maximum = stored["delays"]
+        return cls(
+            target, stored["rep_delay"], stored["date"], stored["family"], (minimum, maximum)
+        )
 
     @property
     def short_delay(self) -> float:

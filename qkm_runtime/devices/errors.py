@@ -1,6 +1,6 @@
 """Define a device's errors. An error's class tells the engine what to do about it."""
 
-from qkm_runtime.errors import QkmError, RunStoppedError
+from qkm_runtime.errors import InputError, QkmError, RunStoppedError
 
 QUOTA_MESSAGE = (
     "The IBM instance has reached its usage limit, so jobs would wait until time is added. "
@@ -34,6 +34,20 @@ class UnreadableReplyError(TransientError):
 
 class JobNotFoundError(DeviceError):
     """The service does not know a job's id."""
+
+
+class DeviceNotFoundError(InputError):
+    """The instance does not have the device, or the device does not have the calibration."""
+
+
+class RetiredDeviceError(DeviceError):
+    """A run needs a new job on a device that it can no longer use."""
+
+    def __init__(self, cause: object) -> None:
+        super().__init__(
+            f"{cause} The results of this run's jobs are in its journal, but it needs more of the "
+            "device to go on. If that has been retired, start a new run on another."
+        )
 
 
 class InvalidJobError(DeviceError):

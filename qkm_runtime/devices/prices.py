@@ -7,6 +7,8 @@ SECONDS_PER_ROW = 100e-6
 EXECUTION_OVERHEAD = 9e-6
 HERON_REP_DELAY = 250e-6
 FREE_PLAN_SECONDS = 600
+# This is what Heron's bills show. IBM promises no rate.
+SECONDS_PER_RESOURCE_UNIT = 60.0
 
 # Recorded jobs took at least 4.5 seconds beyond their QPU time, and polling adds a little.
 _LATENCY_SECONDS = 5.0

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 
 from qiskit import QuantumCircuit
 
+from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import DeviceError
@@ -134,6 +135,9 @@ class Device(Protocol):
     def shots_run(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
         """Return the shots that are run and billed when `shots` are asked for."""
 
+    def randomizations(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
+        """Return the number of circuits that twirling makes of each row, which is 1 without it."""
+
     def submit(
         self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
     ) -> str:
@@ -160,9 +164,15 @@ class BilledDevice(Device, Protocol):
     Attributes:
         instance: The instance that gets the bill.
         callers_session: The id and the mode of a session that the user opened, if there is one.
+        address: What it takes to find the device again.
+        is_mock: Whether its jobs return random data, and are priced but not charged.
+        retirement: Why it takes no more jobs, or None if it does take them.
     """
 
     instance: Instance
+    address: Address
+    is_mock: bool
+    retirement: str | None
     callers_session: tuple[str, SessionMode] | None
 
     def find(self, tag: str) -> list[str]:
@@ -170,6 +180,9 @@ class BilledDevice(Device, Protocol):
 
     def status(self, job_id: str) -> JobStatus:
         """Return a job's current state."""
+
+    def pop_timing(self, job_id: str) -> dict[str, Any] | None:
+        """Return, once, the timing metadata that came with the job's `result`, as JSON values."""
 
     def cancel(self, job_id: str) -> None:
         """Ask for a job to be cancelled. Only its status says whether it was."""

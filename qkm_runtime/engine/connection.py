@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import anyio
 from anyio.abc import TaskGroup
 
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.protocol import Device
 from qkm_runtime.engine.compiling.store import LayoutStore
-from qkm_runtime.engine.jobs.connecting import connect, rehearsal_device
+from qkm_runtime.engine.jobs.connecting import CALIBRATION_FACT, connect, rehearsal_device
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.jobs.remote_runner import RemoteJobRunner
 from qkm_runtime.engine.jobs.runner import JobRunner
@@ -85,12 +86,19 @@ async def open_connection(
         runner.drop_unfinished_jobs()
     else:
         device = ibm_device = await connect(backend, run)
-        runner = RemoteJobRunner(ibm_device, run, budget)
+        runner = remote_runner = RemoteJobRunner(ibm_device, run, budget)
+        if ibm_device.retirement is not None:
+            # The run may stop at its first request that needs a new job, and strand the others.
+            await remote_runner.collect_open_jobs()
+        if ibm_device.is_mock and not run.dry_run:
+            run.events.notice("mock", RANDOM_DATA_WARNING.format(device=device.name))
 
     journal = run.journal
     journal.put_fact("device", device.name)
     calibration = await run.calibration(device)
     check_delay(device, calibration, run.options)
+    if not device.simulated and journal.folder is not None:
+        journal.put_fact(CALIBRATION_FACT, calibration.to_dict())
     journal.decisions.once("provenance", lambda: provenance(calibration))
     run.events.emit(
         "device",

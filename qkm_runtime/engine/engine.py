@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
 from qkm_runtime.devices.backends import Backend
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import operations
@@ -24,7 +26,7 @@ from qkm_runtime.engine.runtime import Runtime
 from qkm_runtime.engine.sampling.inputs import PubRows
 from qkm_runtime.engine.sampling.samples import Samples, check_groups, check_parameter_rows
 from qkm_runtime.engine.sampling.sampling import Sampling
-from qkm_runtime.errors import InputError
+from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.checks import check_integer
 from qkm_runtime.utils.tiles import assign_tiles
@@ -126,6 +128,9 @@ class Engine:
         shots = int(shots)
         rows = check_parameter_rows(parameter_rows, circuit)
         group_of_row = check_groups(groups, len(rows))
+        if self.runtime.is_mock:
+            message = RANDOM_DATA_WARNING.format(device=self.runtime.backend_name)
+            warnings.warn(message, QkmWarning, stacklevel=2)
         parts = lift(circuit, rows)
         in_first_format = self.runtime.conventions.samples_as_given and len(parts) == 1
         if in_first_format and not _has_misleading_name(circuit):

@@ -59,6 +59,11 @@ class Events:
         )
         self.notice("resumed", message, path=str(folder))
 
+    def announce_open_session(self, session: str) -> None:
+        """Tell the user that a session could not be closed."""
+        message = f"Session {session} may still be open; `qkm cancel` closes it."
+        self.notice("session_left_open", message, session=session)
+
     def _send(self, level: int, event: str, fields: dict[str, Any]) -> None:
         log = structlog.get_logger(LOGGER_NAME) if structlog.is_configured() else _stdlib_logger
         if level == logging.WARNING:

@@ -6,6 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.devices.backends import IDEAL, NOISE_KINDS, Backend, backend_name, is_real
 from qkm_runtime.devices.ibm.options import checked_options
 from qkm_runtime.errors import InputError
@@ -24,6 +25,7 @@ class EngineOptions:
 
     Attributes:
         mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
+        account: The name of a saved IBM account. Simulators ignore it.
         instance: The IBM instance to bill, by name or CRN. Simulators ignore it.
         tiling: With "auto" or True, many rows run at once, on separate tiles. With False, one does.
         tile_gap: The idle qubits between two tiles. "auto" is 1, or 0 for the 1:2 variant on newer
@@ -61,6 +63,7 @@ class EngineOptions:
     """
 
     mode: Literal["auto", "session", "batch", "job"] = "auto"
+    account: str | None = None
     instance: str | None = None
     tiling: Literal["auto"] | bool = "auto"
     tile_gap: Literal["auto"] | int = "auto"
@@ -95,6 +98,10 @@ class EngineOptions:
         self._check_delay(checked_options(self.sampler_options).execution.rep_delay)
         # A copy, so that a later change to the user's dict does not reach these frozen options.
         object.__setattr__(self, "sampler_options", deepcopy(dict(self.sampler_options)))
+        if not isinstance(self.account, str | None) or self.account == "":
+            raise InputError(
+                f"account must be a saved account's name or None; got {self.account!r}."
+            )
         if not isinstance(self.instance, str | None):
             raise InputError(f"instance must be a name, a CRN or None; got {self.instance!r}.")
         if not isinstance(self.cache_dir, str | os.PathLike | None):
@@ -163,6 +170,8 @@ def check_engine_arguments(
     if budget is not None:
         check_number("max_qpu_seconds", budget, 0)
     paid = is_real(backend) and not options.rehearse
+    if paid and options.mode == "session" and is_mock(backend_name(backend)):
+        raise InputError("A mock device has no Sessions. Use mode 'auto', 'batch' or 'job'.")
     for name, default in (("noise_scale", 1), ("noise", "calibrated")):
         if getattr(options, name) != default and (paid or backend == IDEAL):
             raise InputError(

@@ -22,6 +22,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from qkm_runtime.devices import backends
+from qkm_runtime.devices.address import Address, is_mock
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.placement import active_qubits
@@ -34,6 +35,7 @@ from qkm_runtime.engine.compiling.canonical import Canonical
 from qkm_runtime.engine.compiling.layout import Prepared, Profile
 from qkm_runtime.engine.connection import Connection, open_connection
 from qkm_runtime.engine.events import Events
+from qkm_runtime.engine.jobs.cancel import close_abandoned_sessions
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.journal import identity
 from qkm_runtime.engine.journal.database import Database
@@ -41,7 +43,7 @@ from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import Job
 from qkm_runtime.engine.naming import Occurrences, request_name
 from qkm_runtime.engine.options import EngineOptions, check_engine_arguments, options_to_dict
-from qkm_runtime.engine.queue.packing import forecast_jobs
+from qkm_runtime.engine.queue.packing import forecast_jobs, job_capacity
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.retries import DeviceCaller
 from qkm_runtime.engine.signals import expect_cleanup, unregister_cleanup
@@ -59,9 +61,13 @@ class Runtime:
     Its arguments are those of `Engine`. `Runtime.for_plan` makes one that only quotes.
 
     Attributes:
-        is_paid: Whether its jobs go to IBM and are paid for.
+        is_paid: Whether its jobs go to IBM and are paid for, unless they only go to a mock.
+        is_mock: Whether they go to a mock device, which returns random data for free.
+        is_dry_run: Whether it comes from `for_dry_run`.
+        calibration_id: The id of a real device's alternative calibration, if it has one.
         seed: The seed that was given, if any.
         run_dir: The journal's folder, or None if the journal is in memory.
+        address: Where its jobs go, on a real device, once that is known.
         events: Where the run reports what it is doing.
 
     Once it is open, it also has:
@@ -84,16 +90,19 @@ class Runtime:
         self.options = EngineOptions() if options is None else options
         check_engine_arguments(self.options, backend, run_dir, seed, max_qpu_seconds)
         self.is_paid = backends.is_real(backend) and not self.options.rehearse
+        self.is_mock = self.is_paid and is_mock(self.backend_name)
+        self.calibration_id = backends.calibration_id(backend)
         self.seed = None if seed is None else int(seed)
         self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
         self.events = Events(self.options.on_event)
         self._backend = backend
         self._budget = max_qpu_seconds
         self._needs_folder = self.is_paid
-        # For a plan: the run that the work would join, and the one whose bills it goes by.
-        self._planned_run: RunSnapshot | None = None
+        self.is_dry_run = False
+        # For a plan: the run whose bills it goes by.
         self._billed_run: RunSnapshot | None = None
         self._is_open = False
+        self.address: Address | None = None
 
         # Any thread may ask for the usage. It comes from the journal until that is closed.
         self._usage_lock = threading.Lock()
@@ -119,8 +128,23 @@ class Runtime:
         runtime = cls(backend, options=options)
         runtime._needs_folder = False
         run = runtime._run_on_this_device(folder)
-        runtime._planned_run = run
+        runtime._backend = backends.continuing(backend, run.address if run else None)
         runtime._billed_run = run if run and run.jobs else runtime._run_on_this_device(prices_from)
+        return runtime
+
+    @classmethod
+    def for_dry_run(
+        cls, backend: backends.Backend, options: EngineOptions, folder: Path | None
+    ) -> Self:
+        """Return a runtime whose jobs IBM validates and prices, for free, with random counts.
+
+        It is on the instance of the run in `folder`, but has a journal of its own, in memory.
+        """
+        # IBM refuses a dry run in a Session, and the run's own events are no place for its jobs.
+        options = replace(options, mode="job", on_event=None)
+        runtime = cls.for_plan(backends.without_session(backend), options, folder)
+        runtime.is_dry_run = True
+        runtime.is_mock = True
         return runtime
 
     async def __aenter__(self) -> Self:
@@ -153,7 +177,10 @@ class Runtime:
         caller = DeviceCaller(
             self.options, self.events, self._note_retry, simulated=not self.is_paid
         )
-        self._run = RunContext(self._journal, self._costs, caller, self.events, self.options)
+        self._run = RunContext(
+            self._journal, self._costs, caller, self.events, self.options, self.is_dry_run
+        )
+        self._update_address()
         self._connection: Connection | None = None
         self._connecting = anyio.Lock()
         self._request_numbers = itertools.count()
@@ -174,6 +201,8 @@ class Runtime:
             try:
                 if self._connection is not None:
                     await self._connection.close(error, self.options.call_timeout)
+                elif self.is_paid and error is None:
+                    await close_abandoned_sessions(self._backend, self._run)
             finally:
                 unregister_cleanup(self._journal)
                 self._close_journal()
@@ -187,6 +216,18 @@ class Runtime:
                 f"The noise of {self.backend_name} has changed since this run began. Make a new "
                 "Sampler or Engine for it."
             )
+
+    def runs_on(self, backend: backends.Backend) -> bool:
+        """Return whether `backend` is this run's, in its calibration and its payer as well."""
+        if backends.backend_name(backend) != self.backend_name:
+            return False
+        if not backends.is_real(backend):
+            return True
+        given = Address.from_name(backends.portable(backend))
+        if given.instance is None:
+            return True
+        instance = self.address.instance if self.address else None
+        return given.instance == instance and given.calibration_id == self.calibration_id
 
     def expect_session(self) -> None:
         """Install the signal handlers now, if the run is going to open a session.
@@ -360,10 +401,10 @@ class Runtime:
             return replace(terms, gaps=self._billed_run.session_gaps)
         return terms
 
-    async def read_bills(self) -> None:
-        """Bring the journal's bills up to date, if the device has been reached."""
+    async def read_bills(self, *, wait: bool = False) -> None:
+        """Bring the journal's bills up to date, and with `wait`, give late ones half a minute."""
         if self._connection is not None:
-            await self._connection.runner.read_bills()
+            await self._connection.runner.read_bills(wait=wait)
 
     async def forecast(self, *requests: Request) -> Forecast:
         """Return what the unpaid parts of the requests would cost, if they were sent together."""
@@ -373,6 +414,24 @@ class Runtime:
         forecast = forecast_jobs(pieces, dispatcher.limits(pieces))
         seconds = self.prices.seconds(forecast.qpu_seconds, forecast.jobs)
         return replace(forecast, qpu_seconds=seconds)
+
+    async def job_capacity(self, request: Request) -> int:
+        """Return how many passes like those of the request one job can hold."""
+        connection = await self._connect()
+        (piece,) = request.missing([])
+        return job_capacity(piece, connection.dispatcher.limits([piece]))
+
+    async def price(self, request: Request) -> float | None:
+        """Have IBM validate one job's worth of a request, in a runtime from `for_dry_run`.
+
+        Returns:
+            The QPU seconds that IBM would bill, or None if it does not say in time.
+
+        Raises:
+            DeviceError: IBM found the job invalid or too large.
+        """
+        connection = await self._connect()
+        return await connection.dispatcher.price(request)
 
     @property
     def prices(self) -> Prices:
@@ -408,6 +467,10 @@ class Runtime:
                     shares = self._costs.shares(keys)
         return [share for key in set(keys) for share in shares.get(key, ())]
 
+    def timing(self, request: str) -> list[dict[str, Any]]:
+        """Return IBM's timing metadata of each job that measured the request with this key."""
+        return self._journal.timing(request) if self.is_paid else []
+
     def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
         """Return the device's map and the jobs, of these requests or of all, as JSON values."""
         return self._journal.history(requests)
@@ -424,9 +487,10 @@ class Runtime:
         identity.claim_backend(self._journal, self.backend_name)
         if self._billed_run is not None:
             self._costs.prices = self._billed_run.prices
-        if self._planned_run is not None:
-            self._journal.put_fact("device", self._planned_run.device)
-            self._journal.put_fact("instance", self._planned_run.instance)
+        if backends.is_real(self._backend):
+            identity.claim_address(
+                self._journal, Address.from_name(backends.portable(self._backend))
+            )
         identity.claim_options(self._journal, self.options, self._simulator)
         default_seed = backends.simulator_seed(self._backend)
         self.run_seed = identity.claim_seed(self._journal, self.seed, default_seed)
@@ -451,7 +515,12 @@ class Runtime:
                     self._connection = await open_connection(
                         self._backend, self._simulator, self._run, self._budget, self._workers
                     )
+                    self._update_address()
         return self._connection
+
+    def _update_address(self) -> None:
+        if backends.is_real(self._backend):
+            self.address = self._journal.address()
 
     def _close_journal(self) -> None:
         """Close the journal, and keep what `usage` and `shares` return from now on."""

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any, Self
 
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.engine.accounting.costs import Costs
 from qkm_runtime.engine.journal.damage import FILE_NAME
 from qkm_runtime.engine.journal.database import Database
@@ -25,6 +26,8 @@ class RunSnapshot:
         backend: The name that the user gave.
         device: The name of the device that it stood for, once that was reached.
         instance: The IBM instance that is billed, if any.
+        address: Where its jobs go, once the device was reached.
+        is_mock: Whether its counts are a mock device's random data.
         tasks: Each fit's task, with the records of the steps that it has finished.
         progress: For each task's id, its result so far if it is unfinished, or None.
         checkup: The task of a checkup, if that is what the folder holds.
@@ -46,9 +49,12 @@ class RunSnapshot:
             self.backend: str | None = journal.fact("backend")
             self.device: str | None = journal.fact("device")
             self.instance: dict[str, Any] | None = journal.fact("instance")
+            self.address = journal.address()
+            self._calibration = journal.fact("calibration")
             self.prices = costs.prices
             self.session_gaps = costs.session_gaps()
             self.engine_options: dict[str, Any] = journal.fact("engine_options") or {}
+            self.is_mock = is_mock(self.backend) and not self.engine_options.get("rehearse")
             self.max_qpu_seconds: float | None = journal.fact("max_qpu_seconds")
             self.provenance: dict[str, Any] | None = journal.fact("provenance")
             tasks = {task.id: task for task in journal.tasks.find()}
@@ -76,6 +82,10 @@ class RunSnapshot:
         if self.live:
             return "running"
         return "finished" if self.finished else "stopped"
+
+    def accepts_calibration(self, calibration_id: str | None) -> bool:
+        """Return whether the run has this calibration, or does not say which it has."""
+        return self._calibration in (None, {"id": calibration_id})
 
     @classmethod
     def read_if_begun(cls, folder: Path) -> Self | None:

@@ -18,6 +18,7 @@ from qiskit.providers import BackendV2
 
 from qkm_runtime.devices.errors import JobCancelledError
 from qkm_runtime.devices.ibm.device import IbmDevice
+from qkm_runtime.devices.prices import SECONDS_PER_RESOURCE_UNIT
 from qkm_runtime.engine import Runtime, Sampling, update_signal_handlers, wait_for
 from qkm_runtime.errors import InputError, QkmError, RunStoppedError
 from qkm_runtime.sampler.pubs import SamplerCall
@@ -57,6 +58,8 @@ class BackgroundEngine:
         # Whether a call stopped with work left that a resume could finish.
         self._was_interrupted = False
         self._last_error: str | None = None
+        # The IBM device, once a call has run on it.
+        self._device: IbmDevice | None = None
 
     @property
     def is_open(self) -> bool:
@@ -123,6 +126,10 @@ class BackgroundEngine:
         if self.is_open and self.runtime.is_paid and not self.is_inherited:
             self.open().call(self.runtime.read_bills)
 
+    def seconds_per_unit(self) -> float:
+        """Return the QPU seconds of a resource unit: by the run's bills, or else about a minute."""
+        return SECONDS_PER_RESOURCE_UNIT if self._device is None else self._device.seconds_per_unit
+
     def real_backend(self) -> BackendV2:
         """Return the IBM backend that the run is on, so that "least-busy" is decided only once."""
         return cast(IbmDevice, self.open().call(self.runtime.device)).backend
@@ -150,7 +157,13 @@ class BackgroundEngine:
             self._calls[scope] = request_keys
             try:
                 await self._wait_for_more_calls()
-                return await call.run(self._sampling, request_keys)
+                result = await call.run(self._sampling, request_keys)
+                if self.runtime.is_paid:
+                    self._device = cast(IbmDevice, await self.runtime.device())
+                if self.runtime.is_dry_run:
+                    # IBM's price is the point of it.
+                    await self.runtime.read_bills(wait=True)
+                return result
             except RunStoppedError as stop:
                 advised = _add_resume_advice(stop, self.runtime.run_dir)
                 self._note_failure(advised)
@@ -235,7 +248,7 @@ class BackgroundEngine:
         self._last_error = None
         # They are counted in the engine's thread, where the last call may not have begun yet.
         n_unread = self.open().call(len, self._calls)
-        if n_unread == 0:
+        if n_unread == 0 or runtime.is_dry_run:
             return
         timeout = _EXIT_TIMEOUTS * runtime.options.call_timeout if send else 0
         n_unsent = self.wait_until_sent(timeout)

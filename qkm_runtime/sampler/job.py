@@ -123,14 +123,16 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         """Return the backend that the job runs on."""
         return self._get_backend()
 
-    def usage(self, partial: bool = False) -> float:
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float:
         """Return the call's share of its jobs' QPU seconds, by IBM's bill or else the forecast.
 
-        As at IBM, it is 0 until the job has ended, unless a `partial` figure is asked for.
+        As at IBM, it is 0 until the job has ended, unless a `partial` figure is asked for. With
+        `resource_units` it is in those. For a dry run, it is what the call would have cost.
         """
         if self.running() and not partial:
             return 0.0
-        return round(sum(seconds for _, seconds in self._shares()), 6)
+        unit = self._engine.seconds_per_unit() if resource_units else 1
+        return round(sum(seconds for _, seconds in self._shares()) / unit, 6)
 
     def metrics(self) -> dict[str, Any]:
         """Return `timestamps` and `usage` as IBM does, and the `job_ids` that carried the PUBs."""

@@ -1,16 +1,19 @@
 """Conversion of Qiskit's PUBs into rows for the engine, and of counts into Qiskit's results."""
 
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import asdict
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit_ibm_runtime.results.quantum_program import ChunkPart, ChunkSpan, Metadata
 
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING, is_mock
 from qkm_runtime.devices.counts import Bytes
 from qkm_runtime.engine import MeasuredRows, PubRows, Sampling, check_circuit, has_measurement, lift
 from qkm_runtime.errors import InputError
@@ -76,7 +79,16 @@ class SamplerCall:
             builder.build(parts, report_qubits=report_qubits)
             for builder, parts in zip(self._builders, parts_by_pub, strict=True)
         ]
-        return PrimitiveResult(results, metadata={"version": 2})
+        metadata: dict[str, Any] = {"version": 2}
+        if spans := _execution_spans(parts_by_pub):
+            metadata["executor"] = Metadata(chunk_timing=spans)
+        if sampling.runtime.is_mock:
+            for each in (metadata, *(result.metadata for result in results)):
+                each["random_data"] = True
+            # Whoever asks for a dry run of a real device expects random data.
+            if is_mock(device.name):
+                self.warnings.append(RANDOM_DATA_WARNING.format(device=device.name))
+        return PrimitiveResult(results, metadata=metadata)
 
     async def plan(self, sampling: Sampling) -> dict[str, Any]:
         """Return the forecast that `Sampler.plan` describes."""
@@ -93,6 +105,23 @@ class SamplerCall:
             for batch in batches
         ]
         return plan
+
+
+def _execution_spans(parts_by_pub: list[list[tuple[Ints, MeasuredRows]]]) -> list[ChunkSpan]:
+    """Return when the device ran the call's jobs, with the PUBs that may have had rows in each."""
+    rows_by_span: dict[tuple[str, str], Counter[int]] = defaultdict(Counter)
+    for number, parts in enumerate(parts_by_pub):
+        for positions, part in parts:
+            for span in {(start, stop) for job in part.timing for start, stop in job["spans"]}:
+                rows_by_span[span][number] += len(positions)
+    return [
+        ChunkSpan(
+            datetime.fromisoformat(start),
+            datetime.fromisoformat(stop),
+            [ChunkPart(number, size) for number, size in rows.items()],
+        )
+        for (start, stop), rows in sorted(rows_by_span.items())
+    ]
 
 
 def _lift_pubs(pubs: list[SamplerPub]) -> list[PubRows]:
@@ -172,6 +201,9 @@ class _ResultBuilder:
         metadata = {"shots": self._shots, "circuit_metadata": self._circuit_metadata}
         if report_qubits:
             metadata["physical_qubits"] = self._list_qubits(parts)
+        schedules = [job["compilation"] for _, part in parts for job in part.timing]
+        if any(schedules):
+            metadata["compilation"] = deepcopy(next(filter(None, schedules)))
 
         # Bits that nothing is measured into read 0.
         samples = np.zeros((self._n_rows, self._shots, (self._n_bits + 7) // 8), np.uint8)

@@ -16,7 +16,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import SamplerOptions, Session
 
-from qkm_runtime.devices.backends import Backend, is_real, portable
+from qkm_runtime.devices.backends import Backend, continuing, is_real, portable
 from qkm_runtime.engine import EngineOptions, Runtime, Sampling, run_blocking
 from qkm_runtime.errors import QkmWarning
 from qkm_runtime.sampler.arguments import (
@@ -103,7 +103,9 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         # This refuses unsupported options now, and not at the first call.
         changed_options(self._options, self._engine_options)
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> SamplerJob:
+    def run(
+        self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None, dry_run: bool = False
+    ) -> SamplerJob:
         """Start on the PUBs, and return their job at once.
 
         In your own Session or Batch, which you may close next, it first waits for IBM to accept
@@ -112,12 +114,21 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         Args:
             pubs: Circuits, or tuples of a circuit, its parameter values and its shots.
             shots: The shots of a PUB that gives none. The default is `default_shots`.
+            dry_run: Have IBM validate and price the jobs for free, and return random data. The
+                job's `usage` is what they would cost, and the journal and the budget are not
+                touched. As at IBM, a simulator warns and runs the PUBs as usual.
 
         Raises:
             ValueError, TypeError: A PUB or an option is malformed. Other errors come from the
                 job's `result`.
+            QiskitBackendNotFoundError: The instance offers no dry runs.
         """
+        check_choice("dry_run", dry_run, (False, True))
         call = self._make_call(pubs, shots)
+        if dry_run:
+            if self._shared.engine.runtime.is_paid:
+                return self._start_dry_run(call)
+            warnings.warn("dry_run has no effect on a simulator.", QkmWarning, stacklevel=2)
         self._open()
         shared = self._shared
         runtime = shared.engine.runtime
@@ -212,7 +223,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             raise
         finally:
             if shared.owner() in (self, None):
-                shared.engine.close(error)
+                shared.close(error)
 
     def __deepcopy__(self, memo: object) -> Self:
         """Return a copy with its own options, which shares the session, journal and budget.
@@ -231,7 +242,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         """Return the settings to pickle, without the run and without credentials."""
         self._warn_of_separate_run()
-        return vars(self) | {"_given": portable(self._given), "_shared": None}
+        return vars(self) | {"_given": portable(self._backend_to_go_on_with()), "_shared": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore the settings, and begin a separate run with them."""
@@ -263,6 +274,23 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         async with Runtime.for_plan(self._given, self._engine_options, self.run_dir) as runtime:
             return await call.plan(self._make_sampling(runtime))
 
+    def _start_dry_run(self, call: SamplerCall) -> SamplerJob:
+        def make_engine() -> BackgroundEngine:
+            runtime = Runtime.for_dry_run(self._given, self._engine_options, self.run_dir)
+            return BackgroundEngine(self._make_sampling(runtime))
+
+        if self._shared.engine.is_closed:
+            # This raises, unless the Sampler is a copy that may begin a run of its own.
+            self._open()
+        shared = self._shared
+        job = SamplerJob(shared.dry_run_engine(make_engine), call, shared.backend)
+        shared.jobs.add(job)
+        return job
+
+    def _backend_to_go_on_with(self) -> Backend:
+        """Return the backend for a separate run, which keeps the payer that this run has had."""
+        return continuing(self._given, self._shared.engine.runtime.address)
+
     def _begin_run(self, run_dir: str | os.PathLike[str] | None) -> None:
         """Become the owner of a new run, which opens when it is first used."""
         runtime = Runtime(self._given, run_dir, self._seed, self._budget, self._engine_options)
@@ -272,6 +300,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         if self._outlives_its_owner():
             # A model that was fitted inside `with` keeps a copy, and may be used after the block.
             self._warn_of_separate_run()
+            self._given = self._backend_to_go_on_with()
             self._begin_run(None)
         self._shared.open()
 

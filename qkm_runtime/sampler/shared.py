@@ -3,6 +3,7 @@
 import gc
 import threading
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 
 from qiskit.providers import BackendV2
@@ -33,6 +34,7 @@ class SharedRun:
         self.samplers = weakref.WeakSet([owner])
         self.jobs: weakref.WeakSet[SamplerJob] = weakref.WeakSet()
         self.in_with_block = False
+        self._dry_run_engine: BackgroundEngine | None = None
         self._backend_argument = backend
         self._backend_object: BackendV2 | None = None
         self._original_noise: list[object] = []
@@ -50,9 +52,36 @@ class SharedRun:
             return
         earlier = _runs_by_folder.get(folder.resolve())
         if earlier is not None and earlier is not self and earlier._is_abandoned():
-            earlier.engine.close()
+            earlier.close()
         self.engine.open()
         _runs_by_folder[folder.resolve()] = self
+
+    def dry_run_engine(self, make: Callable[[], BackgroundEngine]) -> BackgroundEngine:
+        """Return the engine for dry runs, which is made when it is first needed.
+
+        It is a run apart, so that its random counts and its prices stay out of the journal.
+
+        Raises:
+            NoDryRunError: The instance offers no dry runs. IBM's Sampler says so at once too.
+        """
+        if self._dry_run_engine is None:
+            engine = make()
+            try:
+                engine.real_backend()
+            except BaseException as error:
+                engine.close(error)
+                raise
+            self._dry_run_engine = engine
+            weakref.finalize(self, _close_dropped_engine, engine).atexit = False
+        return self._dry_run_engine
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Close the engine, and that of the dry runs."""
+        try:
+            self.engine.close(error)
+        finally:
+            if self._dry_run_engine is not None:
+                self._dry_run_engine.close(error)
 
     def backend(self) -> BackendV2:
         """Return the backend as an object, which is the same one every time."""

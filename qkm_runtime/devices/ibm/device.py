@@ -8,19 +8,21 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from qiskit_ibm_runtime import Batch, IBMBackend, RuntimeJobV2, Sampler, Session
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import (
-    IBMInputValueError,
     RuntimeInvalidStateError,
     RuntimeJobFailureError,
     RuntimeJobMaxTimeoutError,
 )
 from qiskit_ibm_runtime.options_models import SamplerOptions
 
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.devices.calibration import Calibration, read_calibration
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
     DelayRefusedError,
     JobCancelledError,
+    RetiredDeviceError,
     SessionClosedError,
     TooLargeError,
     TransientError,
@@ -71,10 +73,12 @@ class IbmDevice:
         transport: Runs every call to the client.
         sampler_options: The run's options, for jobs that bring none of their own.
         callers_session: A session or a batch that the user opened, and will close.
+        dry_run: Whether each job is only validated and priced, on the device's mock.
     """
 
     simulated = False
     noisy = True
+    retirement: str | None = None
 
     def __init__(
         self,
@@ -82,19 +86,27 @@ class IbmDevice:
         transport: Transport,
         sampler_options: SamplerOptions,
         callers_session: Session | None = None,
+        *,
+        dry_run: bool = False,
     ) -> None:
         self.name: str = backend.name
         self.transport = transport
         self.callers_session: tuple[str, SessionMode] | None = None
+        self.is_mock = dry_run or is_mock(self.name)
+        self.address = account.address_of(backend)
+        self._dry_run = dry_run
         self._backend = backend
         self._options = sampler_options
         self._usage = UsageReader()
         self._jobs: dict[str, RuntimeJobV2] = {}
+        self._timing: dict[str, dict[str, Any] | None] = {}
         self._sessions: dict[str, Session] = {}
         self._calibration: Calibration | None = None
         self._calibrated_at = 0.0
         transport.adopt(backend)
         self.instance = transport.call(lambda: account.billed_instance(backend))
+        if dry_run:
+            transport.call(lambda: account.check_dry_run(backend))
         if callers_session is not None:
             mode: SessionMode = "batch" if isinstance(callers_session, Batch) else "session"
             self.callers_session = (callers_session.session_id, mode)
@@ -125,6 +137,15 @@ class IbmDevice:
         """Return the shots that are run and billed when `shots` are asked for."""
         return options.shots_run(self._sampler_options(sampler_options), shots)
 
+    def randomizations(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
+        """Return the number of circuits that twirling makes of each row, which is 1 without it."""
+        return options.randomizations(self._sampler_options(sampler_options), shots)
+
+    @property
+    def seconds_per_unit(self) -> float:
+        """Return the QPU seconds of one resource unit, as far as the bills have shown them."""
+        return self._usage.seconds_per_unit
+
     @_remote
     def submit(
         self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None
@@ -135,14 +156,18 @@ class IbmDevice:
         given = self._sampler_options(pubs[0].sampler_options)
         job_options = options.for_job(given, shots, tag, cap, pubs[0].rep_delay)
         sampler = Sampler(mode=mode, options=job_options)
-        return self._cache_job(sampler.run(wide_pubs, shots=shots))
+        return self._cache_job(sampler.run(wide_pubs, shots=shots, dry_run=self._dry_run))
 
     @_remote
     def find(self, tag: str) -> list[str]:
         """Return the ids of the jobs that carry `tag`, oldest first."""
         # A service with several instances would search the one that it used last.
         jobs = self._backend.service.jobs(
-            limit=_MAX_SEARCH_RESULTS, instance=self.instance.id, job_tags=[tag], descending=False
+            limit=_MAX_SEARCH_RESULTS,
+            instance=self.instance.id,
+            job_tags=[tag],
+            descending=False,
+            include_mocks=self.is_mock,
         )
         return [self._cache_job(job) for job in jobs if tag in (job.tags or [])]
 
@@ -169,7 +194,12 @@ class IbmDevice:
         result = self._job(job_id).result()
         if result is None:
             raise TransientError(f"IBM sent an empty reply for the result of job {job_id}.")
+        self._timing[job_id] = programs.timing_metadata(result)
         return programs.counts_by_piece([pub.data for pub in result], contents)
+
+    def pop_timing(self, job_id: str) -> dict[str, Any] | None:
+        """Return, once, the timing metadata that came with the job's `result`."""
+        return self._timing.pop(job_id, None)
 
     @_remote
     def cancel(self, job_id: str) -> None:
@@ -193,6 +223,9 @@ class IbmDevice:
     @_remote
     def usage(self) -> InstanceUsage:
         """Return the seconds that the instance has used and has left."""
+        if self.is_mock:
+            # Its jobs count against no limit.
+            return InstanceUsage(None, None)
         return self._usage.read_instance_usage(self._backend)
 
     @_remote
@@ -240,11 +273,17 @@ class IbmDevice:
 
     def _attach(self, session: str) -> Session:
         """Return the client's object for a session that an earlier process opened."""
-        # The client accepts only the class that matches the session's mode.
-        for session_class in (Session, Batch):
-            with contextlib.suppress(IBMInputValueError):
-                return session_class.from_id(session, self._backend.service)
-        raise SessionClosedError(f"IBM no longer knows session {session}.")
+        # `Session.from_id` would look the backend up again, and so lose its calibration and perhaps
+        # its instance, or fail if it is retired. Once a Batch exists, this class serves it too.
+        attached = Session(self._backend, create_new=False)
+        attached._session_id = session
+        try:
+            attached.details()
+        except RequestsApiError as error:
+            if error.status_code != 404:
+                raise
+            raise SessionClosedError(f"IBM no longer knows session {session}.") from None
+        return attached
 
     def _stopped_status(self, job: RuntimeJobV2, state: str) -> JobStatus:
         """Return the status of a job that was cancelled, or that ended in an unusual state."""
@@ -267,3 +306,33 @@ class IbmDevice:
             reason = str(error.message).removeprefix("Unable to retrieve job result. ")
             return self.transport.redacted(reason)
         return "no reason given"
+
+
+class RetiredDevice(IbmDevice):
+    """A device that takes no more jobs, whose earlier jobs can still be collected or cancelled.
+
+    Args:
+        backend: The client's placeholder for the device.
+        transport: Runs every call to the client.
+        sampler_options: The run's options.
+        retirement: The sentence that says how the look-up of the device failed.
+        calibration: Its last known calibration, with which a run can replay its paid requests.
+    """
+
+    def __init__(
+        self,
+        backend: IBMBackend,
+        transport: Transport,
+        sampler_options: SamplerOptions,
+        retirement: str,
+        calibration: Calibration | None,
+    ) -> None:
+        super().__init__(backend, transport, sampler_options)
+        self.retirement = retirement
+        self._calibration = calibration
+
+    def calibration(self) -> Calibration:
+        """Return the last known calibration, or raise `RetiredDeviceError` if there is none."""
+        if self._calibration is None:
+            raise RetiredDeviceError(self.retirement)
+        return self._calibration

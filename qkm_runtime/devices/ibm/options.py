@@ -76,6 +76,11 @@ def shots_run(options: SamplerOptions, shots: int) -> int:
     return math.prod(_split_shots(options, shots)) if _twirls(options) else shots
 
 
+def randomizations(options: SamplerOptions, shots: int) -> int:
+    """Return the number of circuits that twirling makes of each row, which is 1 without it."""
+    return _split_shots(options, shots)[0] if _twirls(options) else 1
+
+
 def _twirls(options: SamplerOptions) -> bool:
     return bool(options.twirling.enable_gates or options.twirling.enable_measure)
 

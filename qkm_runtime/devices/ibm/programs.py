@@ -9,11 +9,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import ParameterVector
-from qiskit.primitives import BitArray, DataBin
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult
 
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.counts import Counts
@@ -76,6 +77,18 @@ def counts_by_row(data: DataBin, tile_of_row: Ints) -> Counts:
         shots = bits.array.reshape(n_passes, -1, bits.array.shape[-1])[: len(rows)]
         parts.append((rows, Counts.from_shots(shots, bits.num_bits)))
     return Counts.gather(len(tile_of_row), parts)
+
+
+def timing_metadata(result: PrimitiveResult) -> dict[str, Any] | None:
+    """Return the timing that came with a job's result as JSON values, or None if there is none.
+
+    `spans` has the start and the stop of each stretch in which the device ran the job.
+    `compilation` has, for each wide PUB, what the option `scheduler_timing` asks for, or None.
+    """
+    chunks = getattr(result.metadata.get("executor"), "chunk_timing", ())
+    spans = [(chunk.start.isoformat(), chunk.stop.isoformat()) for chunk in chunks]
+    compilation = [pub.metadata.get("compilation") for pub in result]
+    return {"spans": spans, "compilation": compilation} if spans or any(compilation) else None
 
 
 def _merge_stacks(pubs: Sequence[Pub]) -> Iterator[Pub]:

@@ -4,17 +4,19 @@ from typing import Any
 
 from qiskit_ibm_runtime import IBMBackend
 
+from qkm_runtime.devices.prices import SECONDS_PER_RESOURCE_UNIT
 from qkm_runtime.devices.protocol import Bill, InstanceUsage
-
-# This is what Heron's bills show. IBM promises no rate, so a bill with both figures replaces it.
-_DEFAULT_SECONDS_PER_UNIT = 60.0
 
 
 class UsageReader:
-    """A reader of the usage of one device's jobs, sessions and instance."""
+    """A reader of the usage of one device's jobs, sessions and instance.
+
+    Attributes:
+        seconds_per_unit: The rate of a resource unit, from the last bill that had both figures.
+    """
 
     def __init__(self) -> None:
-        self._seconds_per_unit = _DEFAULT_SECONDS_PER_UNIT
+        self.seconds_per_unit = SECONDS_PER_RESOURCE_UNIT
         self._first_units: float | None = None
 
     def read_bill(self, usage: object, seconds_field: object) -> Bill:
@@ -29,9 +31,9 @@ class UsageReader:
         if seconds is None:
             seconds = _metered_seconds(usage)
         if seconds and units:
-            self._seconds_per_unit = seconds / units
+            self.seconds_per_unit = seconds / units
         if seconds is None and units is not None:
-            return Bill(units * self._seconds_per_unit, estimated=True)
+            return Bill(units * self.seconds_per_unit, estimated=True)
         return Bill(seconds)
 
     def read_instance_usage(self, backend: IBMBackend) -> InstanceUsage:
@@ -51,13 +53,13 @@ class UsageReader:
         elif limit := _number_field(usage, "usage_limit_seconds"):
             left = max(limit - (used or 0), 0.0)
         elif unit_limit := _number_field(usage, "usage_limit_ru"):
-            left = max((unit_limit - (used_units or 0)) * self._seconds_per_unit, 0.0)
+            left = max((unit_limit - (used_units or 0)) * self.seconds_per_unit, 0.0)
 
         if used is None and used_units is not None:
             # Count from the first reading, so that a better rate does not move a month's usage.
             if self._first_units is None:
                 self._first_units = used_units
-            used = (used_units - self._first_units) * self._seconds_per_unit
+            used = (used_units - self._first_units) * self.seconds_per_unit
         return InstanceUsage(left, used)
 
 

@@ -5,7 +5,8 @@ circuit goes to Aer shot by shot. Either way a row's counts depend only on its s
 and not on which other rows share its job.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit_aer import AerSimulator
@@ -103,6 +104,10 @@ class SimulatedDevice:
     def shots_run(self, shots: int, sampler_options: object = None) -> int:
         """Return `shots`, since a simulator runs exactly what it is asked for."""
         return shots
+
+    def randomizations(self, shots: int, sampler_options: Mapping[str, Any] | None = None) -> int:
+        """Return 1, since a simulator does not twirl."""
+        return 1
 
     def submit(
         self, pubs: Sequence[Pub], tag: str, session: str | None, cap: int | None = None

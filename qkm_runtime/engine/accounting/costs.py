@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.engine.accounting.forecasts import Prices
 from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import OPEN_STATES, Job, SessionRecord
@@ -123,7 +124,8 @@ class Costs:
         n_jobs = 0
         n_executions = 0
         seconds = 0.0
-        all_billed = not self.bills_estimated
+        # A mock device's seconds are what the jobs would have cost.
+        all_billed = not (self.bills_estimated or is_mock(self.journal.fact("device")))
         for job, charge in self.charges():
             executions = job.executions if requested is None else requested.get(job.original_tag, 0)
             if not executions or job.id is None:

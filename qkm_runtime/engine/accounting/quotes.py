@@ -22,12 +22,14 @@ class Terms:
         allowance: The seconds that the instance has left, if it has a limit and reports it.
         mode: "session", "batch" or "job".
         gaps: What the run's Sessions have been billed between their jobs so far.
+        is_mock: Whether the device is a mock, whose jobs are priced but not charged.
     """
 
     instance: Instance | None = None
     allowance: float | None = None
     mode: str = "job"
     gaps: SessionGaps = field(default_factory=SessionGaps)
+    is_mock: bool = False
 
     def quote(self, forecast: Forecast) -> dict[str, Any]:
         """Return the `jobs`, `executions` and `qpu_seconds` to expect, and any `billing`."""
@@ -43,6 +45,7 @@ class Terms:
                 "plan": self.instance.plan,
                 "allowance": self.allowance,
                 "mode": self.mode,
+                "mock": self.is_mock,
                 "session_seconds": self._session_seconds(forecast.jobs, forecast.qpu_seconds),
                 "batch_seconds": forecast.qpu_seconds,
             }

@@ -7,6 +7,7 @@ import json
 import math
 import statistics
 import uuid
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
@@ -41,6 +42,19 @@ from qkm_runtime.utils.arrays import Floats, Ints
 # On a sparse device, swaps and one-qubit gates about triple a multiplexer's two-qubit errors.
 _ROUTING_FACTOR = 3
 _MAX_IDEAL_QUBITS = 12
+# The control instructions of each operation, by IBM's guide to job limits. Any other counts as 5,
+# as a two-qubit gate does, and each circuit begins with 50 on every qubit.
+_CONTROL_INSTRUCTIONS = {
+    "barrier": 0,
+    "rz": 1,
+    "delay": 1,
+    "sx": 2,
+    "x": 2,
+    "measure": 10,
+    "reset": 17,
+}
+_OTHER_CONTROL_INSTRUCTIONS = 5
+_INITIAL_CONTROL_INSTRUCTIONS = 50
 
 
 @dataclass(frozen=True)
@@ -99,6 +113,17 @@ class Layout:
     def gate_angles(self) -> GateAngles:
         """Return the gates' angles as a function of the caller's parameter rows."""
         return GateAngles(self.circuit, self.columns)
+
+    @cached_property
+    def control_instructions(self) -> int:
+        """Return the instructions that one row takes in the control system of its busiest qubit."""
+        by_qubit: Counter[int] = Counter()
+        for operation, qubits in operations(self.circuit):
+            for qubit in qubits:
+                by_qubit[qubit] += _CONTROL_INSTRUCTIONS.get(
+                    operation.name, _OTHER_CONTROL_INSTRUCTIONS
+                )
+        return _INITIAL_CONTROL_INSTRUCTIONS + max(by_qubit.values(), default=0)
 
     @property
     def survives_storing(self) -> bool:

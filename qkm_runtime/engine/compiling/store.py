@@ -109,6 +109,7 @@ class LayoutStore:
             [device.name, calibration.family, device.noisy, calibration.noisy_labels],
             calibration.exact_key if device.simulated else calibration.structure_key,
             [bool(self._options.tiling), self._options.tile_gap],
+            self._journal.fact("calibration"),
             [qiskit.__version__, __version__],
         )
         max_age = math.inf if device.simulated else _MAX_AGE_ON_REAL_DEVICE

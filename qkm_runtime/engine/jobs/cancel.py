@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from qkm_runtime.devices.backends import is_real
+from qkm_runtime.devices.backends import Backend, is_real
 from qkm_runtime.devices.errors import DeviceError, JobNotFoundError
 from qkm_runtime.devices.protocol import BilledDevice, JobStatus
 from qkm_runtime.engine.accounting.costs import Costs
@@ -187,8 +187,10 @@ class Canceller:
         return await cancel_and_confirm(self._device, self._caller, job_id, _QUICK_TRIES)
 
 
-async def cancel_run(folder: Path) -> tuple[int, int]:
+async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int]:
     """Cancel the open jobs of the run in `folder` and close its sessions, even if it is live.
+
+    `account` names a saved account that reaches the run's instance, if the run's own does not.
 
     Returns:
         The number of jobs that were cancelled, and the number of sessions that were closed.
@@ -201,18 +203,19 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
         n_sessions = sum(session.needs_closing for session in journal.sessions())
         # This comes before any call, so that a live run does not take what follows for an expiry.
         journal.put_fact(CANCEL_FACT, time.time())
-        backend = journal.fact("device")
+        address = journal.address()
         stored_options = journal.fact("engine_options") or {}
-        is_at_ibm = backend and is_real(backend) and not stored_options.get("rehearse")
-        if not is_at_ibm or not (jobs or n_sessions):
+        if address is None or not is_real(address) or stored_options.get("rehearse"):
+            return 0, 0
+        if not (jobs or n_sessions):
             return 0, 0
 
-        # With no instance named, `connect` takes the one in the journal.
-        options = EngineOptions(**stored_options | {"instance": None})
+        # The jobs are where the journal says, whatever payer the last call asked for.
+        options = EngineOptions(**stored_options | {"account": None, "instance": None})
         events = Events()
         caller = DeviceCaller(options, events, simulated=False)
         run = RunContext(journal, Costs(journal), caller, events, options)
-        device = await connect(backend, run)
+        device = await connect(address.replaced(account=account or address.account), run)
         states = [await _give_up_job(job, device, run) for job in jobs]
         canceller = Canceller(device, run)
         for job in jobs:
@@ -232,6 +235,26 @@ async def cancel_run(folder: Path) -> tuple[int, int]:
             "which may still be open. Try again, or do it on IBM's platform."
         )
     return n_cancelled, n_sessions
+
+
+async def close_abandoned_sessions(backend: Backend, run: RunContext) -> None:
+    """Close the sessions that a killed process left open, for a run that sent nothing itself.
+
+    A Session bills until it is closed. If IBM cannot be reached, the user is told.
+    """
+    journal = run.journal
+    if not any(session.needs_closing for session in journal.sessions()):
+        return
+    if isinstance(backend, str) and (address := journal.address()):
+        backend = address.replaced(account=run.options.account or address.account)
+    run = replace(run, options=replace(run.options, account=None, instance=None))
+    with contextlib.suppress(QkmError):
+        sessions = Sessions(await connect(backend, run), run)
+        await sessions.close()
+        await sessions.read_bills()
+    for session in journal.sessions():
+        if session.needs_closing:
+            run.events.announce_open_session(session.id)
 
 
 async def _give_up_job(job: Job, device: BilledDevice, run: RunContext) -> JobState:

@@ -2,9 +2,18 @@
 
 from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
-from qkm_runtime.devices.backends import Backend, real_device, simulator_from_calibration
-from qkm_runtime.devices.ibm.account import list_backends
+from qkm_runtime.devices.address import Address
+from qkm_runtime.devices.backends import (
+    Backend,
+    real_device,
+    retired_device,
+    simulator_from_calibration,
+    without_session,
+)
+from qkm_runtime.devices.errors import DeviceNotFoundError
+from qkm_runtime.devices.ibm.account import has_account, list_backends, saved_instance
 from qkm_runtime.devices.ibm.transport import Transport
 from qkm_runtime.devices.protocol import BilledDevice
 from qkm_runtime.devices.simulation.device import SimulatedDevice
@@ -16,37 +25,47 @@ from qkm_runtime.engine.retries import DeviceCaller
 from qkm_runtime.errors import InputError
 
 _CONNECT_TRIES = 8
+# The fact that holds the device's last known calibration.
+CALIBRATION_FACT = "last_calibration"
 
 
 async def connect(backend: Backend, run: RunContext) -> BilledDevice:
-    """Return the real device that `backend` names, on the IBM instance that the run bills.
+    """Return the real device that `backend` names, and journal its address.
 
-    A resume takes the device and the instance from the journal, so a name such as "least-busy" is
-    resolved only once in a run.
+    A name takes what it leaves open from the journal, so "least-busy" and the payer are chosen only
+    once in a run. If a run has jobs on a device that is gone, they can still be collected.
+
+    Raises:
+        InputError: The account, the instance or the device cannot be reached. No other is tried.
     """
     journal = run.journal
     options = run.options
     if isinstance(backend, str):
-        backend = journal.fact("device") or backend
-    instance_name = options.instance or _default_instance(journal)
-    find = partial(
-        real_device, backend, options.sampler_options, options.call_timeout, instance_name
-    )
-    device = await run.caller.call("reach IBM", find, large=True, tries=_CONNECT_TRIES)
+        backend = _complete_address(Address.from_name(backend), journal, options)
+    arguments: tuple[Any, ...] = (backend, options.sampler_options, options.call_timeout)
+    reach = partial(run.caller.call, "reach IBM", large=True, tries=_CONNECT_TRIES)
+    try:
+        device = await reach(partial(real_device, *arguments, dry_run=run.dry_run))
+    except DeviceNotFoundError as error:
+        if options.rehearse or not journal.n_jobs:
+            raise
+        calibration = journal.fact(CALIBRATION_FACT)
+        device = await reach(partial(retired_device, *arguments, str(error), calibration))
+        if (journal.fact("instance") or {}).get("id") not in (None, device.instance.id):
+            # The run was being moved to an instance that lacks the device.
+            raise error from None
 
-    instance = device.instance
-    if options.instance not in (None, instance.id, instance.name):
-        raise InputError(
-            f"The backend that was given belongs to the instance {instance}, not "
-            f"{options.instance!r}."
-        )
+    account = backend.account if isinstance(backend, Address) else options.account
+    if not isinstance(backend, str):
+        _check_options_agree(backend, device, options)
     previous = journal.fact("instance")
-    if previous and previous["id"] != instance.id and journal.has_open_work():
+    if previous and previous["id"] != device.instance.id and journal.has_open_work():
         raise InputError(
             f"The run has a job or a session under way on the instance {previous['name']!r}. "
             "Resume it there, or run `qkm cancel`, before moving it to another."
         )
-    journal.put_fact("instance", asdict(instance))
+    journal.put_fact("instance", asdict(device.instance))
+    journal.put_fact("account", account or device.address.account)
     return device
 
 
@@ -64,17 +83,39 @@ async def rehearsal_device(backend: Backend, run: RunContext) -> SimulatedDevice
     )
 
 
-async def list_ibm_devices() -> list[tuple[str, int, int]]:
+async def list_ibm_devices(account: str | None = None) -> list[tuple[str, int, int]]:
     """Return the name, number of qubits and queue length of each of the account's devices."""
     options = EngineOptions()
-    fetch = partial(Transport(options.call_timeout).call, list_backends)
+    fetch = partial(Transport(options.call_timeout).call, partial(list_backends, account))
     caller = DeviceCaller(options, Events(), simulated=False)
     return await caller.call("list IBM's devices", fetch, large=True, tries=3)
 
 
-def _default_instance(journal: Journal) -> str | None:
-    """Return the instance to use if the user names none. With None, the account chooses."""
-    if previous := journal.fact("instance"):
-        return str(previous["id"])
-    # The first release did not journal the instance on which it sent its jobs.
-    return journal.conventions.instance if journal.n_jobs else None
+def _complete_address(given: Address, journal: Journal, options: EngineOptions) -> Address:
+    """Return where a name leads: the options come first, then the name itself, then the journal."""
+    address = given.continuing(journal.address())
+    if address.instance is None and journal.n_jobs:
+        # The first release did not journal the instance on which it sent its jobs.
+        address = address.replaced(instance=journal.conventions.instance)
+    if options.account not in (None, address.account):
+        # To name another account is to choose its instance, if it has one saved.
+        instance = saved_instance(str(options.account)) or address.instance
+        address = address.replaced(account=options.account, instance=instance)
+    return address.replaced(instance=options.instance or address.instance)
+
+
+def _check_options_agree(backend: Backend, device: BilledDevice, options: EngineOptions) -> None:
+    """Raise `InputError` if the options name another payer than a backend object has."""
+    instance = device.instance
+    chosen_instance = options.instance
+    if options.account is not None:
+        if not has_account(without_session(backend), options.account):
+            raise InputError(
+                f"The backend that was given does not belong to the account {options.account!r}."
+            )
+        chosen_instance = chosen_instance or saved_instance(options.account)
+    if chosen_instance not in (None, instance.id, instance.name):
+        raise InputError(
+            f"The backend that was given belongs to the instance {instance}, not "
+            f"{chosen_instance!r}."
+        )

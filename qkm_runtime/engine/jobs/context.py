@@ -13,13 +13,17 @@ from qkm_runtime.engine.retries import DeviceCaller
 
 @dataclass(frozen=True)
 class RunContext:
-    """One run's journal and costs, its way of calling the device, its events and its options."""
+    """One run's journal and costs, its way of calling the device, its events and its options.
+
+    In a `dry_run`, IBM validates and prices each job without running it.
+    """
 
     journal: Journal
     costs: Costs
     caller: DeviceCaller
     events: Events
     options: EngineOptions
+    dry_run: bool = False
 
     async def calibration(self, device: Device) -> Calibration:
         """Return the device's current calibration, which a real device may have to download."""

@@ -20,10 +20,12 @@ open job, and hands each open job to `RemoteJobRunner.reattach`, which goes on f
 An error that leaves a job's fate unknown, such as an outage, leaves it open for the same reason.
 """
 
+import contextlib
 import time
 from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
+from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.errors import (
     CutShortError,
     DeviceError,
@@ -31,6 +33,7 @@ from qkm_runtime.devices.errors import (
     JobNotFoundError,
     RanTooLongError,
     RedoError,
+    RetiredDeviceError,
     SessionClosedError,
     SessionsRefusedError,
 )
@@ -69,13 +72,16 @@ class RemoteJobRunner(JobRunner):
         )
         self._budget = BilledBudget(run.costs, budget, self._bills, device.instance)
         self._poller = Poller(device, run, self._bills, self._is_unwanted)
-        self._user_knows_instance = run.options.instance is not None or device.instance.free
+        is_free = device.instance.free or device.is_mock
+        self._user_knows_instance = run.options.instance is not None or is_free
 
     async def admit(self, forecast: float) -> str | None:
         """Bring the bills up to date, check the budget and the quota, and return the session.
 
         The checks come first, so that no session is opened for a job that may not be sent.
         """
+        if self._device.retirement is not None:
+            raise RetiredDeviceError(self._device.retirement)
         await self._bills.read_due()
         if self._budget.seconds is not None:
             await self._sessions.read_bills()
@@ -113,6 +119,33 @@ class RemoteJobRunner(JobRunner):
             # It was made for an earlier calibration, whose qubits may have died since.
             raise RedoError(str(error)) from None
 
+    async def collect_open_jobs(self) -> None:
+        """Follow every open job to its end, whether or not a caller asks for it, and tidy up."""
+        for job in self._journal.jobs():
+            if job.tag in self._journal.open_jobs and job.copy_of is None:
+                # The journal has the reason of a job that failed.
+                with contextlib.suppress(DeviceError):
+                    await self.reattach(job)
+        await self.finish()
+
+    async def price(self, job: Job, pubs: Sequence[Pub]) -> float | None:
+        """Submit the job of a dry run, and return IBM's seconds for it if they come in time.
+
+        Its result is random data, and is not downloaded.
+
+        Raises:
+            DeviceError: IBM found the job invalid or too large.
+        """
+        job.id = await self._submitter.submit(job, pubs, self._is_unwanted)
+        status = await self._poller.wait(job, job.id, frequently=False)
+        if status.error is not None:
+            raise status.error
+        job.state = "done"
+        job.ended = time.time()
+        self._journal.put_job(job)
+        await self._bills.read_remaining(wait=True)
+        return self._journal.job(job.tag).seconds
+
     async def withdraw(self, requests: Iterable[str]) -> None:
         """Cancel each job at IBM that now carries nothing but cancelled requests."""
         await super().withdraw(requests)
@@ -122,12 +155,13 @@ class RemoteJobRunner(JobRunner):
         """Return the instance that is billed, its allowance, and the execution mode."""
         allowance = await self._bills.read_allowance()
         mode = self._sessions.expected_mode()
-        return Terms(self._device.instance, allowance, mode, self._costs.session_gaps())
+        gaps = self._costs.session_gaps()
+        return Terms(self._device.instance, allowance, mode, gaps, self._device.is_mock)
 
-    async def read_bills(self) -> None:
-        """Ask once for the bills of the Sessions, and for each job's that is missing."""
+    async def read_bills(self, *, wait: bool) -> None:
+        """Ask for the bills of the Sessions, and for each job's that is missing."""
         await self._sessions.read_bills()
-        await self._bills.read_remaining(wait=False)
+        await self._bills.read_remaining(wait=wait)
 
     async def on_idle(self) -> None:
         """Close an open Session, which bills its idle time. A Batch does not, and stays open."""
@@ -143,8 +177,7 @@ class RemoteJobRunner(JobRunner):
             was_sent_again = job.id is not None and job.tries > 1
             if job.copy_of is None and (job.state == "unsent" or was_sent_again):
                 await self._canceller.cancel_copies(job)
-        await self._sessions.read_bills()
-        await self._bills.read_remaining(wait=await_bills)
+        await self.read_bills(wait=await_bills)
 
     async def close(self) -> None:
         """Close the session, or tell the user that it may still be open. Queued jobs go on."""
@@ -152,8 +185,7 @@ class RemoteJobRunner(JobRunner):
             await self._sessions.close()
         finally:
             for session in self._sessions.still_open():
-                message = f"Session {session.id} may still be open; `qkm cancel` closes it."
-                self._events.notice("session_left_open", message, session=session.id)
+                self._events.announce_open_session(session.id)
 
     # Following a job
 
@@ -184,6 +216,12 @@ class RemoteJobRunner(JobRunner):
         await self._store_result(job, job.id)
         await self._canceller.cancel_copies(job)
         await self._bills.read(job)
+
+    async def _download(self, job: Job, job_id: str) -> list[Counts]:
+        counts = await super()._download(job, job_id)
+        if timing := self._device.pop_timing(job_id):
+            self._journal.put_timing(job.tag, timing)
+        return counts
 
     def _is_unwanted(self, job: Job) -> bool:
         # `qkm cancel` cannot reach a job that is still on its way to IBM, so the run does that.

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+from qkm_runtime.devices.counts import Counts
 from qkm_runtime.devices.protocol import Device, Pub
 from qkm_runtime.engine.accounting.budget import Budget
 from qkm_runtime.engine.accounting.quotes import Terms
@@ -72,6 +73,10 @@ class JobRunner:
             self._end_without_counts(job, "failed", str(error))
             raise
 
+    async def price(self, job: Job, pubs: Sequence[Pub]) -> float | None:
+        """Submit the job of a dry run, and return IBM's seconds for it. A simulator has none."""
+        return None
+
     async def reattach(self, job: Job) -> None:
         """Take up a job that is open in the journal, and that no task is following.
 
@@ -87,8 +92,8 @@ class JobRunner:
         """Return who is billed and how. On a simulator nobody is."""
         return Terms()
 
-    async def read_bills(self) -> None:
-        """Bring the journal's bills up to date, without waiting for any."""
+    async def read_bills(self, *, wait: bool) -> None:
+        """Bring the journal's bills up to date, and with `wait`, wait a little for late ones."""
 
     async def on_idle(self) -> None:
         """Release whatever is billed for standing idle, since no work has come for a while."""
@@ -101,13 +106,16 @@ class JobRunner:
 
     async def _store_result(self, job: Job, job_id: str) -> None:
         """Download the counts, and store them in the transaction that marks the job as done."""
-        contents = [(piece.pub, piece.tile_of_row) for piece in self._journal.pieces(job.tag)]
-        fetch = partial(self._device.result, job_id, contents)
-        counts = await self._caller.call("fetch a job's result", fetch, large=True)
+        counts = await self._download(job, job_id)
         job.state = "done"
         job.ended = time.time()
         self._journal.finish_job(job, counts)
         self._events.emit("job_done", job=job_id, executions=job.executions)
+
+    async def _download(self, job: Job, job_id: str) -> list[Counts]:
+        contents = [(piece.pub, piece.tile_of_row) for piece in self._journal.pieces(job.tag)]
+        fetch = partial(self._device.result, job_id, contents)
+        return await self._caller.call("fetch a job's result", fetch, large=True)
 
     def _announce_submission(self, job: Job) -> None:
         self._events.emit(

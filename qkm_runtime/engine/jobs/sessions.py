@@ -45,7 +45,8 @@ class Sessions:
         self._caller = run.caller
         self._events = run.events
         self._requested_mode = run.options.mode
-        self._mode: SessionMode = "batch" if self._requested_mode == "batch" else "session"
+        is_batch = self._requested_mode == "batch" or device.is_mock
+        self._mode: SessionMode = "batch" if is_batch else "session"
         # The first lock is among the run's tasks, and the second against a signal's handler.
         self._task_lock = anyio.Lock()
         self._signal_lock = threading.Lock()

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.calibration import Calibration
 from qkm_runtime.devices.simulation.device import SimulatedDevice
 from qkm_runtime.engine.journal.database import runs_folder
@@ -44,6 +45,25 @@ def claim_backend(journal: Journal, backend: str) -> None:
     # A run that began on "least-busy" may go on under the name of the device that it got.
     if backend not in (stored, journal.fact("device")):
         raise mismatch_error(journal.folder, {"backend": stored}, {"backend": backend})
+
+
+def claim_address(journal: Journal, address: Address) -> None:
+    """Record where a real run is to go, or raise `InputError` if it has another calibration."""
+    _claim_calibration(journal, address.calibration_id)
+    if address.instance is not None and journal.fact("instance") is None:
+        # A resume must know the payer even if this call never reaches IBM.
+        journal.put_fact("given_address", address.to_dict())
+
+
+def _claim_calibration(journal: Journal, calibration_id: str | None) -> None:
+    if calibration_id is None and journal.n_jobs and journal.fact("calibration") is None:
+        # An earlier release began the run, and only its script can say which calibration it has.
+        return
+    stored = journal.decisions.once("calibration", lambda: {"id": calibration_id})["id"]
+    if stored != calibration_id:
+        raise mismatch_error(
+            journal.folder, {"calibration_id": stored}, {"calibration_id": calibration_id}
+        )
 
 
 def claim_options(

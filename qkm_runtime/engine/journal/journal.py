@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.counts import Counts
 from qkm_runtime.engine.journal.database import FIRST_FORMAT_FACT, Database
 from qkm_runtime.engine.journal.decisions import Decisions
@@ -69,6 +70,20 @@ class Journal:
     def put_fact(self, name: str, value: object) -> None:
         """Store a JSON value that may change. `decisions` stores those that must not."""
         self._database.put_fact(name, value)
+
+    def address(self) -> Address | None:
+        """Return where the run's jobs go: the device that it reached, or else was told to reach.
+
+        Earlier releases stored no account and no calibration, and the first no instance either.
+        """
+        parts = self.fact("given_address") or {}
+        if device := self.fact("device"):
+            parts["device"] = device
+        if instance := self.fact("instance"):
+            parts |= {"account": self.fact("account"), "instance": instance["id"]}
+        if calibration := self.fact("calibration"):
+            parts["calibration_id"] = calibration["id"]
+        return Address(**parts) if "device" in parts else None
 
     def layout(self, circuit: str) -> bytes | None:
         """Return the stored layout of the circuit with this key, or None."""
@@ -136,13 +151,18 @@ class Journal:
             self._job_watchers.append(watcher)
 
     def history(self, requests: Iterable[str] | None = None) -> dict[str, Any]:
-        """Return the run's `provenance`, its `retries`, and all `jobs` or some requests' jobs."""
+        """Return the run's `provenance`, `address` and `retries`, and its `jobs` or some of them.
+
+        The address is None unless the run has an IBM instance.
+        """
+        address = self.address()
         jobs = self.jobs()
         if requests is not None:
             tags = self.executions_by_job(requests).keys()
             jobs = [job for job in jobs if job.original_tag in tags]
         return {
             "provenance": self.fact("provenance"),
+            "address": address.to_dict() if address and address.instance else None,
             "jobs": [asdict(job) for job in jobs],
             "retries": self.retries(),
         }
@@ -252,6 +272,22 @@ class Journal:
         if self.folder is None:
             self._database.write("UPDATE pieces SET counts = NULL WHERE request = ?", request)
         return parts
+
+    def put_timing(self, tag: str, timing: dict[str, Any]) -> None:
+        """Store the timing metadata of a job: its `spans`, and the `compilation` of each PUB."""
+        self.put_fact(f"timing:{tag}", timing)
+
+    def timing(self, request: str) -> list[dict[str, Any]]:
+        """Return the `spans` of each job that measured a request, and its PUB's `compilation`."""
+        query = (
+            "SELECT DISTINCT value, pub FROM pieces JOIN facts ON name = 'timing:' || job "
+            "WHERE request = ? ORDER BY start"
+        )
+        timings = []
+        for stored, pub in self._database.read(query, request):
+            timing = json.loads(stored)
+            timings.append(timing | {"compilation": timing["compilation"][pub]})
+        return timings
 
     def executions_by_job(self, requests: Iterable[str]) -> dict[str, int]:
         """Return the executions that these requests have in each job, by the job's tag."""

@@ -156,7 +156,16 @@ class Dispatcher:
         """Return the limits for a job that starts with the first of the `pieces`."""
         options = pieces[0].request.prepared.sampler_options if pieces else None
         shots_run = cache(lambda shots: self._device.shots_run(shots, options))
-        return Limits(self._size_limit.executions, shots_run)
+        randomizations = cache(lambda shots: self._device.randomizations(shots, options))
+        return Limits(self._size_limit.executions, shots_run, randomizations=randomizations)
+
+    async def price(self, request: Request) -> float | None:
+        """Send one job's worth of a request as a dry run, and return IBM's seconds for it."""
+        queue = self.missing_pieces(request)
+        limits = self.limits(queue)
+        pieces, _ = next_job(queue, limits)
+        job = self._record_intent(pieces, limits, None)
+        return await self._runner.price(job, list(map(Piece.to_pub, pieces, pub_indices(pieces))))
 
     # A caller's task
 

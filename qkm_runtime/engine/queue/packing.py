@@ -36,6 +36,9 @@ class Limits:
         seconds: The QPU seconds of its executions.
         payload_bytes: The size of its upload.
         result_bits: Its measured bits, for each of which the client holds a byte in memory.
+        control_instructions: Those of one qubit, over all rows. IBM allows 26.8 million, and the
+            rest is room for the gates that decoupling and twirling add.
+        randomizations: Gives the circuits that twirling makes of each row, for a job's shots.
     """
 
     executions: int
@@ -43,6 +46,8 @@ class Limits:
     seconds: float = 2.5 * 3600
     payload_bytes: int = 45_000_000
     result_bits: int = 200_000_000
+    control_instructions: int = 24_000_000
+    randomizations: Callable[[int], int] = lambda shots: 1
 
 
 def next_job(queue: Iterable[Piece], limits: Limits) -> tuple[list[Piece], list[Piece]]:
@@ -77,6 +82,11 @@ def all_jobs(queue: list[Piece], limits: Limits) -> Iterator[list[Piece]]:
     while queue:
         job, queue = next_job(queue, limits)
         yield job
+
+
+def job_capacity(piece: Piece, limits: Limits) -> int:
+    """Return how many passes like this piece's one job can hold."""
+    return _JobBuilder(limits).passes_that_fit(piece)
 
 
 def pub_indices(job: Sequence[Piece]) -> list[int]:
@@ -130,6 +140,8 @@ class _JobBuilder:
         self._circuit_bytes = 0
         # Divided by the common shots, which a later piece may lower, this gives the rows' bytes.
         self._pass_bytes_times_shots = 0
+        # Likewise for the rows' control instructions.
+        self._instructions_times_shots = 0
         # The rows on each tile, for each stack.
         self._stack_rows: dict[object, Ints] = {}
 
@@ -158,6 +170,7 @@ class _JobBuilder:
         return min(
             (limits.payload_bytes - used_bytes) // bytes_per_pass,
             self._executions_that_fit(piece) // limits.shots_run(piece.shots),
+            self._passes_by_instructions(piece, common_shots),
         )
 
     def shots_that_fit(self, piece: Piece) -> int:
@@ -184,10 +197,20 @@ class _JobBuilder:
         self._seconds += executions * _seconds_per_execution(piece)
         self._result_bits += executions * _bits_per_execution(piece)
         self._pass_bytes_times_shots += _pass_bytes(piece) * n_passes * piece.shots
+        instructions = piece.request.layout.control_instructions
+        self._instructions_times_shots += instructions * n_passes * piece.shots
         key = piece.stack_key
         if key not in self._stack_rows:
             self._circuit_bytes += _circuit_bytes(piece)
         self._stack_rows[key] = self._stack_rows.get(key, 0) + piece.rows_per_tile
+
+    def _passes_by_instructions(self, piece: Piece, common_shots: int) -> int:
+        limits = self._limits
+        room = limits.control_instructions * common_shots // limits.randomizations(common_shots)
+        per_pass = piece.request.layout.control_instructions * piece.shots
+        n_passes = (room - self._instructions_times_shots) // per_pass
+        # A pass cannot be made smaller, so IBM is left to judge one that is too large by itself.
+        return n_passes if self.pieces else max(n_passes, 1)
 
     def _executions_that_fit(self, piece: Piece) -> int:
         limits = self._limits

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class MeasuredRows:
             it, with shape (rows, copies of a row, bits).
         rng: A generator to shuffle the shots with, which gives the same order on a resume.
         warning: What the caller should know before trusting the counts, or an empty string.
+        timing: IBM's timing metadata of each job that carried the rows' batch.
     """
 
     counts: Counts
@@ -52,6 +54,7 @@ class MeasuredRows:
     qubits: Ints
     rng: np.random.Generator
     warning: str
+    timing: list[dict[str, Any]]
 
 
 class Batch:
@@ -86,6 +89,7 @@ class Batch:
     request: Request
     copy_counts: Counts
     _qubits_by_tile: Ints
+    _timing: list[dict[str, Any]]
 
     def __init__(
         self,
@@ -166,6 +170,7 @@ class Batch:
         """Get the counts of every copy, from the journal or the device."""
         self.copy_counts = await self._runtime.measure(self.request)
         self._qubits_by_tile = self._find_qubits()
+        self._timing = self._runtime.timing(self.request.key)
 
     async def measure_again(self, bad_tiles: Sequence[int], request_keys: list[str]) -> None:
         """Replace the counts from `bad_tiles` with new ones from the other tiles.
@@ -211,7 +216,9 @@ class Batch:
         warnings = list(self.warnings)
         if len(self.uncorrected_tiles) and np.isin(tiles, self.uncorrected_tiles).any():
             warnings.append(_WEAK_SIGNAL_WARNING)
-        return MeasuredRows(counts, corrected, self._qubits_by_tile[tiles], rng, " ".join(warnings))
+        return MeasuredRows(
+            counts, corrected, self._qubits_by_tile[tiles], rng, " ".join(warnings), self._timing
+        )
 
     def _make_name(self) -> str:
         """Return a name that follows from the rows, and that no journalled batch has."""

@@ -99,7 +99,8 @@ class Sampling:
                 ]
             )
         for batch, correction in batches.items():
-            if correction is not None:
+            # A mock device's reference rows are random too, and could correct nothing.
+            if correction is not None and not self.runtime.is_mock:
                 correction.apply_to(batch)
         return [
             batch.extract(name, start, len(pub.angles))

@@ -99,6 +99,9 @@ class TileChecker:
         request = self._make_request(batch, known, shots, digest(name, batch.options.seed))
         request_keys.append(request.key)
         counts = await self._runtime.measure(request)
+        if self._runtime.is_mock:
+            # The check is sent for its price. Random data says nothing about a tile.
+            return []
         calibrated_losses = np.array(prepared.listed_losses(await self._runtime.calibration()))
 
         bits = list((measured_bits(prepared.layout) or {}).values())

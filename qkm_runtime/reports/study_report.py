@@ -16,6 +16,7 @@ from qkm_runtime.reports.study_rows import (
     failure_messages,
     group_rows,
     main_measures,
+    varying_factors,
 )
 from qkm_runtime.reports.study_tables import median_table
 
@@ -80,10 +81,11 @@ def _run_state(row: Row) -> str:
 
 def _fixed_factors(rows: Sequence[Row]) -> list[str]:
     """Return "name=value" for each factor that has one value wherever it applies."""
+    left_out = ("data", "method", *varying_factors(rows))
     fixed = []
     for factor in FACTORS:
         values = {row[factor] for row in rows} - {None}
-        if factor not in ("data", "method") and len(values) == 1:
+        if factor not in left_out and len(values) == 1:
             fixed.append(f"{factor}={values.pop()}")
     return fixed
 

@@ -84,7 +84,7 @@ SHARES = (
 )
 BASELINES = ("kmeans", "delta")
 
-_MAIN_MEASURES = ("ari", "agreement", "sse", "kernel_sse", "qpu_seconds")
+_MAIN_MEASURES = ("ari", "agreement", "sse", "qpu_seconds")
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
 _SELF_EXPLAINING = (
     "data",

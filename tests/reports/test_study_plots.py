@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from qkm_runtime import QkmError
 from qkm_runtime.reports import plot_study
+from qkm_runtime.reports.study_report import study_page
 from tests.reports.study_grid import COMPARATORS, SCALES, SOURCES, grid, median_ari, row
 
 
@@ -65,6 +66,12 @@ def test_a_default_beside_a_value_is_a_series_of_its_own(ax):
     rows = [row(block_size=size, k=k, sse=1.0) for size in (None, 4) for k in (2, 3)]
     plot_study(rows, "sse", x="k", ax=ax)
     assert list(series(ax)) == ["quantum k-means", "block size: 4"]
+
+
+def test_a_default_beside_a_value_is_not_reported_as_held_fixed():
+    rows = [row(label_error=error, k=2, sse=1.0) for error in (None, 0.05)]
+    facts = study_page("mine", rows, []).cards[-1].rows
+    assert facts[0] == ("Held fixed", "k=2")
 
 
 def test_data_sets_share_a_range_only_for_a_measure_that_compares():

@@ -74,7 +74,7 @@ def test_a_feature_map_is_fitted_by_kernel_kmeans_and_kept_by_content(tmp_path):
     assert not baseline["split_merge"]
     assert load_study(tmp_path) == rows
     plotted = [card.title for card in study_page("maps", rows, []).cards if card.figure]
-    assert plotted[:2] == ["data: Adjusted Rand index", "data: SSE in the feature space"]
+    assert plotted == ["data: Adjusted Rand index", "data: QPU seconds (forecast)"]
 
     changed, _ = expand_spec(spec | {"feature_map": {"mine": z_feature_map(2, reps=2)}})
     assert changed.key != row["cell"]

@@ -1,4 +1,4 @@
-"""Set the comparator of own_comparator.py beside the four built-in ones, over noise levels.
+"""Set a comparator of your own beside the four built-in ones, over noise levels.
 
 It takes several minutes, and goes on where it was stopped. An argument sets the number of seeds.
 """
@@ -7,9 +7,21 @@ import sys
 from statistics import median
 
 import matplotlib.pyplot as plt
-from own_comparator import turn_back
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 
+from qkm_runtime import Comparator
 from qkm_runtime.studies import run_study
+
+# Each qubit turns forward by a feature of the record, and back by that of the centroid.
+circuit = QuantumCircuit(3, name="turn back")
+record, centroid = ParameterVector("a", 3), ParameterVector("b", 3)
+for qubit in range(3):
+    circuit.ry(record[qubit], qubit)
+    circuit.ry(-centroid[qubit], qubit)
+circuit.measure_all()
+turn_back = Comparator(circuit, lambda x, c: 0.6 * np.hstack([x, c]), alike={"000"})
 
 if __name__ == "__main__":
     study = {

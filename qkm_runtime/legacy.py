@@ -35,6 +35,7 @@ ESTIMATOR_DEFAULTS = {
     "comparator": "hadamard",
     "split_merge": "auto",
     "label_error": None,
+    "update": "mean",
     "target_qpu_seconds": None,
     "callback": None,
 }

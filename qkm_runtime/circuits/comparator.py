@@ -226,7 +226,7 @@ class Comparator:
         """
         low, high = self.score_range()
         match = (self.outcome_weights(outcomes) - low) / (high - low)
-        return np.nan_to_num(np.column_stack([match, 1 - match, np.isnan(match)]))
+        return np.asarray(np.nan_to_num(np.column_stack([match, 1 - match, np.isnan(match)])))
 
     def tally(self, n_rows: int, rows: Ints, outcomes: Ints, counts: Ints) -> Tallies:
         """Count each row's matches, mismatches and discarded shots.
@@ -242,7 +242,7 @@ class Comparator:
             pairs=pairs.astype(np.int64) if is_whole else pairs,
             register=table[:, DISCARD].astype(np.int64),
             padding=np.zeros(n_rows, dtype=np.int64),
-            partial_matches=None if is_whole else partial,
+            partial_matches=None if is_whole else partial.astype(np.float64),
         )
 
     def distances(self, match_rates: Floats, records: Floats, centroids: Floats) -> Floats:

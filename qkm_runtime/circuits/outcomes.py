@@ -83,7 +83,8 @@ def trial_outcomes(circuit: QuantumCircuit) -> Ints:
     else:
         # From all zeros to all ones, since a rule often turns on the number of ones.
         density = np.linspace(0, 1, 2**MAX_LISTED_BITS)[:, None]
-        is_set = np.random.default_rng(0).random((len(density), len(bits))) < density
+        draws = np.random.default_rng(0).random((len(density), len(bits)))
+        is_set = (draws < density).astype(np.int64)
     return np.unique(is_set @ (1 << bits))
 
 

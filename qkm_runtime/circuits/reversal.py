@@ -59,7 +59,8 @@ def reversal_warning(
         likeness = match_rates
     else:
         values = distance(match_rates.clip(_TIE, 1 - _TIE), left, right)
-        likeness = -values / (np.abs(values).max() or 1)
+        # A pair whose shots are all discarded loses.
+        likeness = np.where(kept > _TIE, -values / (np.abs(values).max() or 1), -2)
     with_itself, with_nearest, with_farthest = likeness.reshape(3, _N_TRIALS)
     if not _usually_lower(with_itself, with_farthest):
         return None

@@ -153,7 +153,7 @@ class StateLoader:
             for table in tree_tables(real.astype(np.float64))
         ]
         if self.has_phases:
-            phases = self._controlled(np.angle(amplitudes))
+            phases = self._controlled(np.angle(amplitudes).astype(np.float64))
             while phases.shape[1] > 1:
                 columns.append(multiplexer_angles(phases[:, 1::2] - phases[:, 0::2]))
                 phases = (phases[:, 0::2] + phases[:, 1::2]) / 2

@@ -101,6 +101,9 @@ class ProblemFlags(FileFlags):
         int | None, _algorithm("The maximum number of iterations (300 for 1:2, else 20).")
     ] = None
     tol: Annotated[float | None, _algorithm("The minimum gain worth a step (default 1e-4).")] = None
+    update: Annotated[
+        str | None, _algorithm("mean (default), median, or spherical for cosine k-means.")
+    ] = None
     split_merge: Annotated[
         bool | None, _algorithm("Merge and split clusters to leave a poor optimum (default: on).")
     ] = None

@@ -37,6 +37,7 @@ def load_new_records(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
     if run_columns and _are_same_names(options.columns or run_columns, run_columns):
         options = replace(options, columns=run_columns)
     if options.fill_missing and not preprocessing.fill:
+        _check_values_are_known(fit)
         # The run filled no gaps, so take the medians of its records now.
         columns = preprocessing.undo(fitted_records)
         preprocessing = Preprocessing.learn(preprocessing.columns, columns, fill=True)
@@ -68,7 +69,8 @@ def load_new_records(fit: StoredFit, file: str, flags: FileFlags) -> Dataset:
         pairs = zip(dataset.columns, run_columns, strict=True)
         substitutions = ", ".join(f"{new!r} for {old!r}" for new, old in pairs)
         notify(f"Using {substitutions}.")
-    notify(*_range_warnings(dataset, fitted_records))
+    if fit.problem.settings.update != "spherical":
+        notify(*_range_warnings(dataset, fitted_records))
     return dataset
 
 
@@ -84,6 +86,14 @@ def _run_input(fit: StoredFit) -> RunInput | None:
 
 def _are_same_names(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
     return sorted(map(fold_name, first)) == sorted(map(fold_name, second))
+
+
+def _check_values_are_known(fit: StoredFit) -> None:
+    if fit.problem.settings.update == "spherical":
+        raise InputError(
+            "The run filled no gaps and kept only its records' directions, so --fill-missing has "
+            "no medians to use. Give --drop-missing, or fill the gaps yourself."
+        )
 
 
 def _range_warnings(dataset: Dataset, fitted_records: Floats) -> Iterator[str]:

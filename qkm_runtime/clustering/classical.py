@@ -12,6 +12,7 @@ from qkm_runtime.clustering import metrics
 from qkm_runtime.clustering.centroids import cluster_means, pick_at_random, relative_shift
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.split_merge import MIN_TRIAL_SAVING, cluster_shapes
+from qkm_runtime.clustering.updates import CentreFunction, Update
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # Far more than k-means needs. It ends a run in which rounding makes labels flip for ever.
@@ -26,6 +27,7 @@ def compare_with_kmeans(
     sse: float,
     *,
     split_merge: bool = False,
+    centre_function: CentreFunction | None = None,
 ) -> dict[str, float] | None:
     """Compare a fit with the best result of classical k-means from the same starts.
 
@@ -36,6 +38,7 @@ def compare_with_kmeans(
         labels: The fit's labels.
         sse: The fit's SSE.
         split_merge: Whether the fit could make split-and-merge moves, so that k-means may too.
+        centre_function: The fit's update, which k-means then uses too. None is the mean.
 
     Returns:
         The lowest "sse" that k-means reaches, and the share of "shared_labels" in that result. An
@@ -47,6 +50,8 @@ def compare_with_kmeans(
         return None
     results = []
     converge = partial(_run_kmeans, records, weights)
+    if centre_function is not None:
+        converge = partial(_run_with_update, Update(centre_function, records, weights))
     for start in starts:
         if split_merge:
             kmeans_labels, centroids = search_by_split_merge(records, weights, start, converge)
@@ -149,10 +154,36 @@ def _run_plain_kmeans(
     return labels, centroids
 
 
+def _run_with_update(update: Update, centroids: Floats) -> tuple[Ints, Floats]:
+    """Run the loop with another update than the mean, until its centroids repeat.
+
+    They may go round in a cycle, since such an update need not lower the SSE.
+    """
+    frame = Frame.around_median(update.records)
+    points = frame.to_points(update.records)
+    seen = set()
+    for _ in range(_MAX_ITERATIONS):
+        seen.add(centroids.tobytes())
+        labels = np.argmin(metrics.squared_distances(points, frame.to_points(centroids)), axis=1)
+        centroids = update.centres(labels, centroids)
+        if centroids.tobytes() in seen:
+            break
+    return labels, centroids
+
+
 def delta_lloyd(
-    records: Floats, centroids: Floats, *, delta: float, max_iter: int, tol: float, seed: int
+    records: Floats,
+    centroids: Floats,
+    *,
+    delta: float,
+    max_iter: int,
+    tol: float,
+    seed: int,
+    update: Update | None = None,
 ) -> tuple[Ints, Floats, list[float]]:
     """Run δ-k-means from these centroids, with `delta_assign` as its assignment step.
+
+    The centroids move to the means, unless there is an `update`.
 
     Returns:
         The labels, the centroids, and each iteration's share of labels that name the nearest.
@@ -163,7 +194,10 @@ def delta_lloyd(
         labels = delta_assign(records, centroids, delta, rng)
         agreements.append(metrics.nearest_share(records, centroids, labels))
         previous = centroids
-        centroids = cluster_means(records, labels, previous)
+        if update is None:
+            centroids = cluster_means(records, labels, previous)
+        else:
+            centroids = update.centres(labels, previous)
         if relative_shift(previous, centroids) <= tol:
             break
     return labels, centroids, agreements

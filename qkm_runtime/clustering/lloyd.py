@@ -18,6 +18,7 @@ from qkm_runtime.clustering.seeding import measured_start
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.space import Frame, embed
 from qkm_runtime.clustering.strategy import Assignment, Goal, MoveRecord, Step, Strategy
+from qkm_runtime.clustering.updates import CentreFunction, Update
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats, Ints
 
@@ -39,6 +40,7 @@ class Start:
         centroids: The first centroids, in the units of the records.
         seed: Seeds every random choice of the run.
         goals: How far it goes. It runs to each goal in turn, so a later one refines the result.
+        centre_function: Gives a cluster's centre, if that is not its mean.
     """
 
     records: Floats
@@ -47,6 +49,7 @@ class Start:
     centroids: Floats
     seed: int
     goals: tuple[Goal, ...] = (Goal(),)
+    centre_function: CentreFunction | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +152,10 @@ async def iterate(
     # The strategy works on shifted and scaled records, which are called points here.
     frame = Frame.for_settings(start.records, settings)
     points = frame.to_points(start.records)
-    strategy = await open_strategy(meter, settings, points, start.weights, start.seed)
+    update = None
+    if start.centre_function is not None:
+        update = Update(start.centre_function, start.records, start.weights, frame)
+    strategy = await open_strategy(meter, settings, points, start.weights, start.seed, update)
     before = frame.to_points(start.centroids)
     check_target(strategy, start, before, meter.pricing())
     if settings.init == "measured":
@@ -204,12 +210,18 @@ def check_target(strategy: Strategy, start: Start, centroids: Floats, pricing: P
 
 
 async def open_strategy(
-    meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
+    meter: Meter,
+    settings: Settings,
+    points: Floats,
+    weights: Floats | None,
+    seed: object,
+    update: Update | None = None,
 ) -> Strategy:
     """Return the strategy that `settings` name, with its circuit prepared.
 
     Args:
         seed: Any JSON value.
+        update: Moves the centroids, if they do not go to the means.
 
     Raises:
         InputError: The problem is too large, or the device cannot run its circuit.
@@ -221,8 +233,8 @@ async def open_strategy(
             "records or clusters."
         )
     if settings.uses_margins:
-        return await open_margin_strategy(meter, settings, points, weights, seed)
-    return await open_distance_strategy(meter, settings, points, weights, seed)
+        return await open_margin_strategy(meter, settings, points, weights, seed, update)
+    return await open_distance_strategy(meter, settings, points, weights, seed, update)
 
 
 def _describe(

@@ -30,8 +30,13 @@ SELECTS_ONE_TO_ONE: dict[str, Any] = {**PAPER_ONLY, "probes": "auto"}
 # What `QKMeans.paper` sets.
 PAPER: dict[str, Any] = {"encoding": "ffqram", "rule": "paper", "shots": "paper", "max_iter": 5}
 
-# What the settings call a custom comparator.
+UPDATES = ("mean", "median", "spherical")
+# What the settings call a custom comparator, or a function given as `update`.
 CUSTOM = "own"
+MISSING_UPDATE = (
+    "The fit used an update of your own, whose code a run's folder does not hold. Run the script "
+    "that made it, or give it again with set_params(update=...)."
+)
 MAX_CLUSTERS = 256
 # Past this, squared distances overflow.
 LARGEST_VALUE = 1e150
@@ -52,7 +57,8 @@ class Settings:
     """The estimator's parameters of the same names, as plain JSON values.
 
     "auto" has been resolved in `variant`, `n_init`, `max_iter` and `split_merge`. A function given
-    as `init` is "callable", and a custom comparator is "own". Runs store these fields by name.
+    as `init` is "callable", and a custom comparator or update is "own". Runs store these fields by
+    name.
     """
 
     n_clusters: int
@@ -72,6 +78,7 @@ class Settings:
     split_merge: bool = False
     label_error: float | None = None
     target_qpu_seconds: float | None = None
+    update: str = "mean"
 
     @property
     def goal(self) -> Goal:
@@ -108,6 +115,7 @@ def checked_settings(params: Mapping[str, Any]) -> Settings:
     values |= checked_loop_settings(values)
     _check_measurement_settings(values)
     values["comparator"] = _comparator_name(values["comparator"])
+    values["update"] = update_name(values["update"])
     values["variant"] = _resolve_variant(values)
     values["n_init"] = _resolve_n_init(values)
     values["split_merge"] = _resolve_split_merge(values)
@@ -166,6 +174,27 @@ def checked_init(init: Any) -> Init:
     return [list(row) for row in centroids.tolist()]
 
 
+def update_name(update: object) -> str:
+    """Check the parameter `update`, and return what the settings call it."""
+    if callable(update):
+        return CUSTOM
+    if isinstance(update, str) and update == CUSTOM:
+        # A model that was loaded from a folder has this value.
+        raise InputError(MISSING_UPDATE)
+    check_choice("update, if not a function,", update, UPDATES)
+    return str(update)
+
+
+def check_split_merge_is_sound(update: str) -> None:
+    """Refuse split-and-merge moves for any update but the mean."""
+    if update != "mean":
+        name = "a function as update" if update == CUSTOM else f"update={update!r}"
+        raise InputError(
+            f"split_merge=True does not go with {name}: the moves are judged by the SSE about the "
+            "clusters' means. Leave it out, and use n_init for better optima."
+        )
+
+
 def check_comparator(settings: Settings) -> None:
     """Refuse a setting that the comparator has no circuit or no reading for."""
     built_in = settings.built_in
@@ -201,13 +230,15 @@ def default_max_iter(variant: str) -> int:
 
 
 def default_split_merge(values: Mapping[str, Any]) -> bool:
-    """Return what split_merge="auto" stands for: on for 1:2, unless the user gives the start.
+    """Return what split_merge="auto" stands for: on for 1:2 with means, unless a start is given.
 
     Args:
         values: The fields of `Settings`, with "auto" resolved in `variant`.
     """
     start_is_given = not isinstance(values["init"], str) or values["init"] == "callable"
-    return values["variant"] == "1:2" and not start_is_given
+    return (
+        values["variant"] == "1:2" and values.get("update", "mean") == "mean" and not start_is_given
+    )
 
 
 def draw_seed(random_state: object) -> int | None:
@@ -275,6 +306,7 @@ def _resolve_split_merge(values: Mapping[str, Any]) -> bool:
         return default_split_merge(values)
     if split_merge:
         _require_margins("split_merge", values)
+        check_split_merge_is_sound(values["update"])
     return bool(split_merge)
 
 

@@ -40,6 +40,7 @@ from qkm_runtime.utils.checks import check_number
 
 # For each key of a summary's "warnings" that has a class of its own.
 _WARNING_CLASSES = {"clusters": DegenerateClustersWarning, "labels": UnreliableLabelsWarning}
+NO_USAGE = {"jobs": 0, "executions": 0, "qpu_seconds": 0.0, "billed": False}
 
 
 class MeasuredClusterer(
@@ -133,6 +134,15 @@ class MeasuredClusterer(
         validation.check_fitted(self)
         return SummaryDict(deepcopy(self._summary))
 
+    @property
+    def prediction_usage_(self) -> Summary:
+        """Return the cost of all that was measured since the model was fitted, made or loaded.
+
+        It has the keys of a summary's `usage`, and leaves out the fit's own cost.
+        """
+        validation.check_fitted(self)
+        return dict(self._prediction_usage)
+
     def set_params(self, **params: Any) -> Self:
         """Set this estimator's parameters, as in scikit-learn."""
         super().set_params(**params)
@@ -188,6 +198,21 @@ class MeasuredClusterer(
             yield replace(config, options=replace(options, on_event=on_event))
 
     @contextmanager
+    def _config_for_new_records(self) -> Iterator[RunConfig]:
+        """Yield the config for a prediction, whose cost is then added to `prediction_usage_`."""
+        total = self._prediction_usage
+
+        # The total changes in place, since scikit-learn allows `predict` to set no attribute.
+        def add_cost(before: Summary, after: Summary) -> None:
+            if after["jobs"] > before["jobs"]:
+                total["billed"] = after["billed"] and (total["billed"] or not total["jobs"])
+            for name in ("jobs", "executions", "qpu_seconds"):
+                total[name] += after[name] - before[name]
+
+        with self._config_with_progress() as config:
+            yield replace(config, on_close=add_cost)
+
+    @contextmanager
     def _progress_on_shared_engine(self, runtime: Runtime) -> Iterator[None]:
         """Display the engine's events if the estimator is verbose, but no other k's iterations."""
         if not self.verbose:
@@ -236,6 +261,7 @@ class MeasuredClusterer(
         summary = result.summary
         self._summary = summary
         self._history = result.history
+        self._prediction_usage: Summary = dict(NO_USAGE)
         self._range = np.array([problem.records.min(axis=0), problem.records.max(axis=0)])
         self._engine_backend = None
         self._keep_model(problem, summary)
@@ -312,7 +338,9 @@ class MeasuredClusterer(
     def _repr_html_inner(self) -> str:
         if not self.__sklearn_is_fitted__():
             return str(super()._repr_html_inner())
-        return f"<pre>{escape(repr(self))}</pre>{SummaryDict(self._summary)._repr_html_()}"
+        # A model from given centres has no result to show.
+        result = SummaryDict(self._summary)._repr_html_() or ""
+        return f"<pre>{escape(repr(self))}</pre>{result}"
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

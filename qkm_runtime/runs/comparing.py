@@ -1,8 +1,9 @@
-"""A custom comparator in a fit: how it is recognised, and what it would do with no noise.
+"""A user's functions in a fit: how they are recognised, and what a comparator does with no noise.
 
 A comparator is recognised by its behaviour: its circuit, the weights of its outcomes, and the
 angles and distances that its functions give for fixed pairs of records. The functions' code would
-not do, since it may read closures, globals and mutable objects. Nothing here decides a label.
+not do, since it may read closures, globals and mutable objects. An update is recognised
+likewise, by the centres that it gives for fixed groups of records. Nothing here decides a label.
 """
 
 from dataclasses import dataclass
@@ -14,13 +15,14 @@ from qiskit import QuantumCircuit
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.circuits.feature_map import fidelity_comparator
 from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.clustering.updates import CentreFunction, checked_centre
 from qkm_runtime.devices.expressions import is_free
 from qkm_runtime.devices.placement import operations
 from qkm_runtime.engine import Canonical, Prepared, check_circuit
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.circuit_function import CircuitTemplate, with_template
 from qkm_runtime.utils.arrays import Floats
-from qkm_runtime.utils.hashing import digest, rounded, same_angles
+from qkm_runtime.utils.hashing import digest, rounded, same_angles, same_values
 
 # Limits on each kind of test pair. Stored hashes depend on them.
 _MAX_TEST_PAIRS = 2000
@@ -31,6 +33,9 @@ _FUNCTION_TEST_PAIRS = 24
 _FUNCTION_TEST_RECORDS = 1000
 # A distance is tried at these rates of matches, and at one more that differs from pair to pair.
 _TEST_RATES = (1e-6, 0.5, 1 - 1e-6)
+# An update is tried on so many groups of records, from this small up to all of them.
+_TEST_GROUPS = 12
+_MIN_TEST_GROUP = 8
 # About this many angles are stored with a fit, and a snapshot draws this many records.
 _STORED_ANGLES = 10_000
 _SNAPSHOT_RECORDS = 256
@@ -51,8 +56,6 @@ def as_custom_comparator(given: Any, records: Floats) -> Comparator | None:
 
     It has a circuit with parameters. For a circuit function, that is its template for `records`.
     """
-    if isinstance(records, int):
-        records = np.eye(records)
     comparator = (
         fidelity_comparator(given, records.shape[1]) if isinstance(given, QuantumCircuit) else given
     )
@@ -90,6 +93,37 @@ def comparator_behaviour(comparator: Comparator, records: Floats) -> Floats:
     n_rows = max(_STORED_ANGLES // max(values.shape[1], 1), 10)
     rows = np.random.default_rng(0).permutation(len(values))[:n_rows]
     return values[np.sort(rows)]
+
+
+def update_behaviour(function: CentreFunction, records: Floats, weights: Floats | None) -> Floats:
+    """Return the centres that an update gives for fixed groups of the records, with a row for each.
+
+    Compare two of these with `same_values` to tell updates apart.
+
+    Raises:
+        InputError: The function fails, gives no centre, or gives another one on each call.
+    """
+    weights = np.ones(len(records)) if weights is None else weights
+    records = records[weights > 0]
+    weights = weights[weights > 0]
+    rng = np.random.default_rng(0)
+    sizes = np.geomspace(min(_MIN_TEST_GROUP, len(records)), len(records), _TEST_GROUPS)
+    groups = [np.sort(rng.permutation(len(records))[: round(size)]) for size in sizes]
+    # Scattered records have no outliers of their own, so neighbours along a feature come too.
+    for size in sizes:
+        by_feature = np.argsort(records[:, rng.integers(records.shape[1])], kind="stable")
+        groups.append(np.sort(by_feature[: round(size)]))
+
+    first, second = (
+        np.array([checked_centre(function, records[group], weights[group]) for group in groups])
+        for _ in range(2)
+    )
+    if not same_values(first, second):
+        raise InputError(
+            "update gives another centre on each call with the same records, so a stopped fit "
+            "could not be resumed. If it draws random numbers, seed them inside the function."
+        )
+    return first
 
 
 @dataclass(frozen=True, eq=False)

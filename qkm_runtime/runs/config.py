@@ -2,9 +2,9 @@
 
 import itertools
 import os
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +14,7 @@ from qkm_runtime.errors import QkmError
 from qkm_runtime.legacy import EARLIER, Conventions
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
+from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.hashing import digest
 
 Folder = str | os.PathLike[str] | None
@@ -26,6 +27,7 @@ class RunConfig:
     Attributes:
         planned_device: The device that "least-busy" stood for in the plan that the user agreed
             to. The run then uses that device.
+        on_close: Gets the engine's usage from when it opened and from when it closed, as dicts.
     """
 
     backend: Backend = "aer"
@@ -33,6 +35,7 @@ class RunConfig:
     max_qpu_seconds: float | None = None
     options: EngineOptions | None = None
     planned_device: str | None = None
+    on_close: Callable[[Summary, Summary], None] | None = None
 
     @classmethod
     def from_run(cls, run: StoredRun) -> Self:
@@ -53,10 +56,18 @@ class RunConfig:
         runtime = replace(self, run_dir=folder).runtime()
         if folder is not None and self.run_dir is None:
             runtime.events.announce_run_dir(runtime.run_dir)
-        async with runtime:
-            if self.planned_device is not None:
-                runtime.decisions.once("device", lambda: self.planned_device)
-            yield runtime
+        at_opening = None
+        try:
+            async with runtime:
+                if self.on_close is not None:
+                    at_opening = asdict(runtime.usage())
+                if self.planned_device is not None:
+                    runtime.decisions.once("device", lambda: self.planned_device)
+                yield runtime
+        finally:
+            # Work that stopped halfway has cost something too.
+            if self.on_close is not None and at_opening is not None:
+                self.on_close(at_opening, asdict(runtime.usage()))
 
     def folder_for(self, *problems: Problem) -> Path | None:
         """Return the folder in which to fit these problems, or None if they need none.

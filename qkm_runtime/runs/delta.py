@@ -12,7 +12,15 @@ from sklearn.utils import Tags
 
 from qkm_runtime.clustering import centroids, metrics
 from qkm_runtime.clustering.classical import delta_assign, delta_lloyd, search_by_split_merge
-from qkm_runtime.clustering.settings import Init, checked_loop_settings, draw_global_seed, draw_seed
+from qkm_runtime.clustering.settings import (
+    Init,
+    check_split_merge_is_sound,
+    checked_loop_settings,
+    draw_global_seed,
+    draw_seed,
+    update_name,
+)
+from qkm_runtime.clustering.updates import CentreFunction, Update, as_clustered, centre_function
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
@@ -39,6 +47,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         tol: The fit stops when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and the random choices. None draws from NumPy's global
             random state.
+        update: Where a centroid moves: "mean", "median", "spherical" or a function, as in
+            `QKMeans`.
 
     Attributes:
         labels_: Each record's cluster, with the shape (n_records,).
@@ -61,6 +71,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     # An older pickle lacks these attributes.
     n_init = 1
     split_merge = False
+    update: str | CentreFunction = "mean"
+    _is_spherical = False
 
     def __init__(
         self,
@@ -73,6 +85,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         max_iter: int = 20,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        update: str | CentreFunction = "mean",
     ) -> None:
         self.n_clusters = n_clusters
         self.delta = delta
@@ -82,6 +95,7 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.update = update
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         """Cluster the records.
@@ -99,7 +113,11 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         init = checked_loop_settings(self.get_params())["init"]
         if init == "measured":
             raise InputError("DeltaKMeans runs no circuit, so it has no init='measured'.")
-        records = validation.checked_records(self, X, reset=True)
+        update = update_name(self.update)
+        if self.split_merge:
+            check_split_merge_is_sound(update)
+        records = as_clustered(validation.checked_records(self, X, reset=True), update)
+        self._is_spherical = update == "spherical"
         validation.check_fittable(records, self.n_clusters, init)
         seed = draw_seed(self.random_state)
         self._seed = draw_global_seed() if seed is None else seed
@@ -128,6 +146,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """Label each record of `X` with a centre that is within `delta` of its nearest."""
         validation.check_fitted(self)
         records = validation.checked_records(self, X, reset=False)
+        if self._is_spherical:
+            records = as_clustered(records, "spherical")
         rng = np.random.default_rng(self._seed)
         return delta_assign(records, self.cluster_centers_, self.delta, rng)
 
@@ -161,10 +181,20 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _run(self, records: Floats, start: Floats, seed: int) -> tuple[Ints, Floats, list[float]]:
         """Run from one start, and return the labels, the centres and each iteration's agreement."""
         agreements: list[float] = []
+        name = update_name(self.update)
+        function = centre_function(name, self.update if callable(self.update) else None)
+        update = None if function is None else Update(function, records)
+        start = as_clustered(start, name, "init")
 
         def converge(first: Floats) -> tuple[Ints, Floats]:
             labels, centres, shares = delta_lloyd(
-                records, first, delta=self.delta, max_iter=self.max_iter, tol=self.tol, seed=seed
+                records,
+                first,
+                delta=self.delta,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                seed=seed,
+                update=update,
             )
             agreements.extend(shares)
             return labels, centres

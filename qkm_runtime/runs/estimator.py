@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
+import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
@@ -21,16 +22,18 @@ from qkm_runtime.clustering.settings import (
     Settings,
     checked_settings,
     default_split_merge,
+    draw_global_seed,
     draw_seed,
 )
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.updates import CentreFunction, as_clustered
 from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
-from qkm_runtime.devices.backends import IDEAL, Backend
+from qkm_runtime.devices.backends import IDEAL, Backend, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import ESTIMATOR_DEFAULTS
 from qkm_runtime.runs import validation
-from qkm_runtime.runs.base import MeasuredClusterer
+from qkm_runtime.runs.base import NO_USAGE, MeasuredClusterer
 from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
 from qkm_runtime.runs.config import Folder
@@ -59,8 +62,9 @@ class QKMeans(MeasuredClusterer):
     """K-means clustering whose assignment step is measured on a quantum device or simulator.
 
     Each iteration runs circuits that compare the records with the centroids, and labels each record
-    from the measured counts. The centroids then move to their clusters' means, which are computed
-    classically. There is no quantum speed-up. The input is not standardised.
+    from the measured counts. The centroids then move to their clusters' means, or by another
+    `update`, which is computed classically.
+    There is no quantum speed-up. The input is not standardised.
 
     Args:
         n_clusters: The number of clusters, k.
@@ -106,7 +110,8 @@ class QKMeans(MeasuredClusterer):
             "swap", "inversion", a feature map, or a `Comparator`. The last four use the 1:1
             variant.
         split_merge: Whether a 1:2 fit may merge two clusters and split a third, to leave a poor
-            local optimum. That is a classical step. "auto" is on, unless `init` gives the centres.
+            local optimum. That is a classical step. "auto" is on, unless `init` gives the centres
+            or `update` is not the mean.
         label_error: The share of a 1:2 fit's labels that may be expected to be wrong. None is
             0.008. A smaller value on a finished run's folder refines that fit.
         target_qpu_seconds: The time within which the fit is planned to end, with a label for every
@@ -114,6 +119,9 @@ class QKMeans(MeasuredClusterer):
             folder refines that fit, and counts what the fit has already spent.
         callback: A function that gets each iteration's `number`, `centers`, `labels`, `sse` and
             `qpu_seconds` as the attributes of one argument. If it returns True, the fit ends.
+        update: Where a centroid moves: to its cluster's "mean"; to each feature's "median"; to its
+            mean direction, for "spherical", which clusters the records as unit vectors; or to what
+            a function returns for the cluster's `(records, weights)`.
 
     Attributes:
         labels_: Each record's cluster, with the shape (n_records,).
@@ -122,6 +130,7 @@ class QKMeans(MeasuredClusterer):
             the centres that the labels refer to, at or very near the clusters' means.
         inertia_: The sum of squared distances from the records to their centres.
         n_iter_: The number of iterations that were run.
+        prediction_usage_: The cost of the calls that measured new records since the fit.
         run_dir_: The journal's folder, or None.
         n_features_in_: The number of features.
         feature_names_in_: Their names, if `X` had any.
@@ -177,6 +186,7 @@ class QKMeans(MeasuredClusterer):
         label_error: float | None = None,
         target_qpu_seconds: float | None = None,
         callback: Callable[[IterationState], object] | None = None,
+        update: str | CentreFunction = "mean",
     ) -> None:
         self.n_clusters = n_clusters
         self.variant = variant
@@ -203,6 +213,7 @@ class QKMeans(MeasuredClusterer):
         self.label_error = label_error
         self.target_qpu_seconds = target_qpu_seconds
         self.callback = callback
+        self.update = update
 
     @classmethod
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
@@ -211,6 +222,43 @@ class QKMeans(MeasuredClusterer):
         `overrides` are any other parameters, or other values for those.
         """
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
+
+    @classmethod
+    def from_centers(cls, centers: ArrayLike, **params: Any) -> Self:
+        """Make a fitted model from given centres, and submit nothing.
+
+        It has seen no records, so its `labels_` are empty. A later `fit` starts from the centres.
+
+        Args:
+            centers: Shape (n_clusters, n_features). A centre's label is its row.
+            params: Any other parameters, such as `backend` or `comparator`.
+
+        Examples:
+            >>> from qkm_runtime import QKMeans
+            >>> QKMeans.from_centers([[0, 0], [5, 5]], random_state=0).predict([[4, 6], [1, 0]])
+            array([1, 0])
+        """
+        model = cls(**params)
+        try:
+            table = validation.checked_records(model, centers, reset=True)
+        except InputError as error:
+            raise InputError(
+                f"centers must be a table of finite numbers, with a row for each centre. {error}"
+            ) from error
+        if "init" in params or params.get("n_clusters", len(table)) != len(table):
+            raise InputError(f"centers gives {len(table)} centres. Leave out n_clusters and init.")
+        model.set_params(n_clusters=len(table), init=table.copy())
+        problem = problem_for_estimator(model, centers)
+
+        seed = problem.seed
+        if seed is None:
+            # The seed names a prediction's jobs, which a script that is run again must find.
+            seed = 0 if is_real(model.backend) else draw_global_seed()
+        model._set_result(problem, FitResult(_summary_of_given_centres(problem, seed), {}))
+        model.labels_ = model.labels_.astype(np.int64)
+        # The centres' own range says little about where records may lie.
+        model._range = None
+        return model
 
     @classmethod
     def load(
@@ -254,8 +302,8 @@ class QKMeans(MeasuredClusterer):
         model._set_result(stored.problem, FitResult(summary, run.history))
 
         model._scaling = Frame(source.mean, source.scale)
-        assert model._range is not None
-        model._range = source.to_table_units(model._range)
+        if model._range is not None:
+            model._range = source.to_table_units(model._range)
         model.n_features_in_ = len(source.preprocessing.columns)
         if is_from_command_line:
             model._preprocessing = source.preprocessing
@@ -263,21 +311,30 @@ class QKMeans(MeasuredClusterer):
             model.feature_names_in_ = np.array(source.preprocessing.columns, dtype=object)
         return model
 
-    def predict(self, X: ArrayLike) -> Ints:
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[False] = False) -> Ints: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[True]) -> tuple[Ints, Floats]: ...
+
+    def predict(self, X: ArrayLike, return_confidence: bool = False) -> Ints | tuple[Ints, Floats]:
         """Measure the cluster of each record of `X`, on this estimator's `backend`.
 
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does,
         and refuses a custom comparator that has changed since the fit.
 
         Returns:
-            The labels, with the shape (n_records,).
+            The labels, with the shape (n_records,). With `return_confidence`, also the probability
+            for each that exact measurements would give the same label.
         """
         records = self._new_records(X)
         self._warn_of_other_backend()
-        with self._config_with_progress() as config:
+        with self._config_for_new_records() as config:
             assignment = run_blocking(partial(self._predictor().assign, records, config))
         if assignment.caution:
             warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
+        if return_confidence:
+            return assignment.labels, assignment.confidence
         return assignment.labels
 
     def transform(self, X: ArrayLike) -> Floats:
@@ -291,9 +348,25 @@ class QKMeans(MeasuredClusterer):
         """
         records = self._new_records(X)
         self._warn_of_other_backend()
-        with self._config_with_progress() as config:
+        with self._config_for_new_records() as config:
             distances = run_blocking(partial(self._predictor().distances, records, config))
         return distances.astype(np.result_type(validation.float_type(X), self.cluster_centers_))
+
+    def measure(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """Measure the comparator's own score for each record of `X` and each centre.
+
+        A score is the mean weight of a pair's kept shots, or the share that match, with no
+        correction for noise. Each pair gets 1,024 shots, unless `shots` is a number. It costs QPU
+        time, and raises as `predict` does.
+
+        Returns:
+            The scores and their standard errors, each with the shape (n_records, n_clusters). A
+            pair whose shots were all discarded has NaN, with an infinite error.
+        """
+        records = self._new_records(X)
+        self._warn_of_other_backend()
+        with self._config_for_new_records() as config:
+            return run_blocking(partial(self._predictor().scores, records, config))
 
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
@@ -301,7 +374,8 @@ class QKMeans(MeasuredClusterer):
         """Return minus the SSE of `X` under the labels that `predict` measures. `y` is ignored."""
         records = self._new_records(X)
         weights = validation.checked_weights(sample_weight, len(records))
-        return -sse(records, self._predictor().centres, self.predict(X), weights)
+        predictor = self._predictor()
+        return -sse(predictor.as_clustered(records), predictor.centres, self.predict(X), weights)
 
     def plan(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, method: str = "fit"
@@ -311,12 +385,12 @@ class QKMeans(MeasuredClusterer):
         Args:
             X: The records.
             sample_weight: Their weights, for a fit.
-            method: "fit", or on a fitted model "predict" or "transform".
+            method: "fit", or on a fitted model "predict", "transform" or "measure".
 
         Returns:
             A dict with the likely cost, a bound on it, and the figures of each variant's circuit.
         """
-        check_choice("method", method, ("fit", "predict", "transform"))
+        check_choice("method", method, ("fit", "predict", "transform", "measure"))
         config = self._config()
         if method == "fit":
             problem = problem_for_estimator(self._unfitted_copy(), X, None, sample_weight)
@@ -361,6 +435,9 @@ class QKMeans(MeasuredClusterer):
         self._frame = Frame.for_settings(problem.records, Settings(**summary["settings"]))
         self._scaling = _NO_SCALING
         self._preprocessing = None
+        if problem.settings.update == "spherical":
+            # A record's length does not matter, so none is far.
+            self._range = None
 
         self._custom_comparator = problem.custom_comparator
         self._comparator_snapshot = None
@@ -407,9 +484,38 @@ class QKMeans(MeasuredClusterer):
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if callable(self.update):
+            # Unlike pickle, cloudpickle can save a lambda, or a function of a script.
+            state["update"] = cloudpickle.dumps(self.update)
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()}
+        if isinstance(state.get("update"), bytes):
+            state["update"] = cloudpickle.loads(state["update"])
+        if "_summary" in state:
+            state.setdefault("_prediction_usage", dict(NO_USAGE))
         super().__setstate__(ESTIMATOR_DEFAULTS | state)
+
+
+def _summary_of_given_centres(problem: Problem, seed: int) -> Summary:
+    """Return the summary of a model that was not fitted, but given its `records` as centres."""
+    return {
+        "verdict": "The centres were given, so nothing was fitted or measured.",
+        "centroids": problem.records.tolist(),
+        "labels": [],
+        "confidence": [],
+        "sse": 0.0,
+        "n_iter": 0,
+        "usage": dict(NO_USAGE),
+        "settings": asdict(problem.settings),
+        "seed": seed,
+        "simulated": True,
+        "run_dir": None,
+        "warnings": {},
+    }
 
 
 def problem_for_estimator(
@@ -425,6 +531,7 @@ def problem_for_estimator(
     records = validation.checked_records(model, X, reset=True)
     validation.check_fittable(records, settings.n_clusters, settings.init)
     validation.check_embeddable(records, settings.embedding)
+    records = as_clustered(records, settings.update)
     seed = draw_seed(model.random_state)
     problem = Problem(
         settings,
@@ -439,6 +546,8 @@ def problem_for_estimator(
         callback=validation.checked_callback(model.callback),
         float_type=validation.float_type(X),
     )
+    if callable(model.update):
+        problem = problem.with_update(model.update)
     comparator = as_custom_comparator(model.comparator, records)
     return problem if comparator is None else problem.with_comparator(comparator)
 

@@ -185,9 +185,8 @@ async def run_kmeans_fit(
         runs.append(partial(_run_start, fit, number, start, meters[-1], callback))
     await runtime.device()
     starts = await gather(runs)
-    if problem.custom_comparator and problem.comparator_snapshot:
-        # Other code has run while the fit waited for its jobs.
-        problem.comparator_snapshot.check(problem.custom_comparator)
+    # Other code has run while the fit waited for its jobs.
+    problem.check_functions_unchanged()
 
     # The usage comes first, since IBM's figures for each iteration arrive with the bill.
     usage = await get_usage([key for start in starts for key in start.meter.request_keys])

@@ -50,7 +50,7 @@ async def plan(
         problem: The fit. For another `method`, it is what `Predictor.as_problem` returns.
         config: Where it would run. If its folder holds a run, that run's prices apply.
         compare: Whether "variants" holds the figures of every variant, or only the chosen one's.
-        method: "fit", "predict" or "transform".
+        method: "fit", "predict", "transform" or "measure".
         fitted_in: The folder of the model's last fit, whose prices apply if no run has begun.
     """
     folder = config.folder_for(problem)

@@ -9,11 +9,14 @@ import numpy as np
 
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.circuits.comparator import BuiltIn, Comparator
+from qkm_runtime.clustering.distances.shots import PAPER_SHOTS
+from qkm_runtime.clustering.distances.strategy import open_distance_strategy
 from qkm_runtime.clustering.lloyd import open_strategy
 from qkm_runtime.clustering.margins.strategy import open_margin_strategy
 from qkm_runtime.clustering.settings import PAPER_ONLY, Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
+from qkm_runtime.clustering.updates import as_clustered
 from qkm_runtime.devices.backends import backend_name
 from qkm_runtime.devices.ibm.account import LEAST_BUSY
 from qkm_runtime.engine import Runtime, runs_folder
@@ -52,7 +55,7 @@ class Predictor:
         """Measure each record's label, in the way that the fit did."""
         settings = self._settings_for("predict")
         validation.check_embeddable(records, settings.embedding)
-        points = self.frame.to_points(records)
+        points = self.frame.to_points(self.as_clustered(records))
 
         async def work(meter: EngineMeter, seed: str) -> Assignment:
             strategy = await open_strategy(meter, settings, points, None, seed)
@@ -66,7 +69,7 @@ class Predictor:
     async def distances(self, records: Floats, config: RunConfig) -> Floats:
         """Measure the distance from each record to each centre, as (n_records, n_clusters)."""
         settings = self._settings_for("transform")
-        points = self.frame.to_points(records)
+        points = self.frame.to_points(self.as_clustered(records))
         centres = self.frame.to_points(self.centres)
 
         async def work(meter: EngineMeter, seed: str) -> Floats:
@@ -80,22 +83,51 @@ class Predictor:
         lower_bounds = np.linalg.norm(points, axis=1)[:, None] - np.linalg.norm(centres, axis=1)
         return np.asarray(float(self.frame.scale) * np.maximum(np.sqrt(squares), lower_bounds))
 
+    async def scores(self, records: Floats, config: RunConfig) -> tuple[Floats, Floats]:
+        """Measure the comparator's scores and their standard errors, as (n_records, n_clusters)."""
+        settings = self._settings_for("measure")
+        validation.check_embeddable(records, settings.embedding)
+        points = self.frame.to_points(self.as_clustered(records))
+
+        async def work(meter: EngineMeter, seed: str) -> tuple[Floats, Floats]:
+            strategy = await open_distance_strategy(meter, settings, points, None, seed)
+            return await strategy.match_rates(self.frame.to_points(self.centres))
+
+        async with config.open(prediction_folder(self.summary, self.centres, config)) as runtime:
+            await runtime.device()
+            rates, errors = await self._run(work, runtime, "measure", points, settings)
+        low, high = self.custom_comparator.score_range() if self.custom_comparator else (0, 1)
+        return low + (high - low) * rates, (high - low) * errors
+
+    def as_clustered(self, records: Floats) -> Floats:
+        """Return the records as the fit would have clustered them: on the sphere, if it was."""
+        return as_clustered(records, self.summary["settings"].get("update"))
+
     def as_problem(self, records: Floats, method: str = "predict") -> Problem:
         """Return a fit of one iteration from the centres, whose plan stands for the `method`'s."""
         settings = replace(
             self._settings_for(method), init=self.centres.tolist(), max_iter=1, n_init=1
         )
-        # With the centres, so that a few records are not taken for the middle of the data.
-        with_centres = np.vstack([records, self.centres])
-        return Problem(settings, with_centres, seed=0, custom_comparator=self.custom_comparator)
+        records = self.as_clustered(records)
+        if method != "measure":
+            # With the centres, so that a few records are not taken for the middle of the data.
+            records = np.vstack([records, self.centres])
+        return Problem(settings, records, seed=0, custom_comparator=self.custom_comparator)
 
     def _settings_for(self, method: str) -> Settings:
         # The centres stay where they are, and the target was the fit's.
         settings = replace(
-            Settings(**self.summary["settings"]), split_merge=False, target_qpu_seconds=None
+            Settings(**self.summary["settings"]),
+            split_merge=False,
+            target_qpu_seconds=None,
+            update="mean",
         )
         if method == "predict":
             return settings
+        if method == "measure":
+            # Only 1:1 reads one record against one centre.
+            shots = settings.shots if isinstance(settings.shots, int) else PAPER_SHOTS
+            return replace(settings, variant="1:1", shots=shots, probes=False, label_error=None)
         # Distances are measured by 1:2, which needs a reading that is linear in the cosine.
         is_linear = settings.built_in and settings.built_in.is_linear
         comparator = settings.comparator if is_linear else DEFAULT

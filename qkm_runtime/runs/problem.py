@@ -22,10 +22,16 @@ from qkm_runtime.clustering.settings import (
 )
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.clustering.strategy import Goal
+from qkm_runtime.clustering.updates import CentreFunction, as_clustered, centre_function
 from qkm_runtime.engine import mismatch_error
 from qkm_runtime.errors import InputError
 from qkm_runtime.legacy import Conventions
-from qkm_runtime.runs.comparing import ComparatorSnapshot, comparator_behaviour, hash_comparator
+from qkm_runtime.runs.comparing import (
+    ComparatorSnapshot,
+    comparator_behaviour,
+    hash_comparator,
+    update_behaviour,
+)
 from qkm_runtime.runs.wording import KERNEL
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import same_angles, same_values
@@ -35,7 +41,7 @@ Identity = dict[str, Any]
 
 # These settings are newer than the first stored fits. An identity leaves them out at these values,
 # so that those fits keep their names.
-_OMITTED_DEFAULTS = {"n_init": 1, "comparator": DEFAULT, "split_merge": False}
+_OMITTED_DEFAULTS = {"n_init": 1, "comparator": DEFAULT, "split_merge": False, "update": "mean"}
 # The names that older pickles have for a problem's fields.
 _RENAMED_FIELDS = {
     "left_open": "auto_settings",
@@ -49,7 +55,8 @@ class Problem:
     """The records and the settings of a fit, both checked.
 
     Attributes:
-        records: The data, with the shape (n_records, n_features).
+        records: The data, with the shape (n_records, n_features). They are unit vectors if the
+            update is spherical.
         seed: The seed to use, unless the journal already has one for this fit.
         truth: Each record's true class. Only the summary uses it.
         weights: Each record's weight, or None if they are all 1.
@@ -64,6 +71,8 @@ class Problem:
         comparator_snapshot: What the comparator did when the fit was asked for.
         earlier_goals: The goals that a stored fit reached before the one in `settings`.
         callback: The estimator's parameter. It is never stored.
+        custom_update: The function that was given as `update`. A journal has only the next field.
+        update_centres: The centres that it gives for fixed groups of the records.
     """
 
     settings: Settings
@@ -80,11 +89,18 @@ class Problem:
     comparator_snapshot: ComparatorSnapshot | None = None
     earlier_goals: tuple[Goal, ...] = ()
     callback: Callable[[Any], object] | None = None
+    custom_update: CentreFunction | None = None
+    update_centres: Floats | None = None
 
     @property
     def comparator(self) -> BuiltIn | Comparator:
         """Return the built-in comparator that the settings name, or else the custom one."""
         return require_comparator(self.settings, self.custom_comparator)
+
+    @property
+    def centre_function(self) -> CentreFunction | None:
+        """Return the function of the fit's update, or None if the centroids move to the means."""
+        return centre_function(self.settings.update, self.custom_update)
 
     @cached_property
     def identity(self) -> Identity:
@@ -130,6 +146,8 @@ class Problem:
         has_angles = stored.comparator_angles is not None
         if has_angles and not same_angles(stored.comparator_angles, self.comparator_angles):
             return "comparator content"
+        if not same_values(stored.update_centres, self.update_centres):
+            return "update content"
         return None
 
     def with_arrays_of(self, stored: "Problem") -> Self | None:
@@ -143,9 +161,28 @@ class Problem:
         problem = replace(self, records=stored.records, weights=stored.weights)
         if same_values(stored.given_starts, self.given_starts):
             problem = replace(problem, given_starts=stored.given_starts)
-        if self.custom_comparator is None or np.array_equal(stored.records, self.records):
+        if np.array_equal(stored.records, self.records):
             return problem
-        return problem.with_comparator(self.custom_comparator)
+        if self.custom_update is not None:
+            problem = problem.with_update(self.custom_update)
+        if self.custom_comparator is not None:
+            problem = problem.with_comparator(self.custom_comparator)
+        return problem
+
+    def with_update(self, function: CentreFunction) -> Self:
+        """Return this problem with a function as its update, and with what identifies that."""
+        centres = update_behaviour(function, self.records, self.weights)
+        return replace(self, custom_update=function, update_centres=centres)
+
+    def check_functions_unchanged(self) -> None:
+        """Raise `InputError` if the user's comparator or update no longer does what it did."""
+        if self.custom_comparator and self.comparator_snapshot:
+            self.comparator_snapshot.check(self.custom_comparator)
+        if self.custom_update and self.with_update(self.custom_update).differing_input(self):
+            raise InputError(
+                "The update has changed since the fit began: a variable, an object or a helper "
+                "that its function reads. Restore that, or fit again."
+            )
 
     def with_comparator(self, comparator: Comparator) -> Self:
         """Return this problem with a custom comparator, and with what identifies that."""
@@ -210,8 +247,18 @@ class Problem:
                 )
             else:
                 initial = self.given_starts[number]
+            if settings.init == "callable" or not isinstance(settings.init, str):
+                initial = as_clustered(initial, settings.update, "init")
             starts.append(
-                Start(self.records, self.weights, settings, initial, seed, self.start_goals)
+                Start(
+                    self.records,
+                    self.weights,
+                    settings,
+                    initial,
+                    seed,
+                    self.start_goals,
+                    self.centre_function,
+                )
             )
         return starts
 

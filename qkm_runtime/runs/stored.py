@@ -39,7 +39,7 @@ from qkm_runtime.utils.hashing import digest
 
 _SETTING_NAMES = {field.name for field in fields(Settings)}
 # The arrays of a problem that a task holds as lists, among its settings.
-_ARRAY_NAMES = ("truth", "weights", "given_starts", "comparator_angles")
+_ARRAY_NAMES = ("truth", "weights", "given_starts", "comparator_angles", "update_centres")
 # The parts of an identity that are hashes of arrays.
 _HASH_NAMES = ("data", "sample_weight", "starts", "comparator content")
 
@@ -220,6 +220,7 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
             custom_comparator=problem.custom_comparator,
             comparator_snapshot=problem.comparator_snapshot,
             callback=problem.callback,
+            custom_update=problem.custom_update,
         )
         yield replace(fit, problem=resumed, collision=collision)
 

@@ -203,6 +203,7 @@ def with_verdict(
         labels,
         summary["sse"],
         split_merge=problem.settings.split_merge,
+        centre_function=problem.centre_function,
     )
     summary = summary | {"classical": classical}
     return {"verdict": verdict(summary), **summary}

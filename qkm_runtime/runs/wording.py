@@ -32,6 +32,13 @@ _KERNEL_ENDINGS = {
     "flat kernel": "Not converged: the feature map cannot tell the records apart. Stopped with {}",
     SIGNAL_LOST: "Not converged: noise left no signal, with {}",
 }
+# What the verdict adds to its baseline, for each update.
+_WITH_UPDATE = {
+    "mean": "",
+    "median": " with the median update",
+    "spherical": " with the spherical update",
+    "own": " with your own update",
+}
 # Two SSEs that differ by less than this share are called the same.
 _SAME_SSE = 5e-4
 
@@ -49,6 +56,7 @@ def verdict(summary: Summary) -> str:
     baseline = f"classical k-means from the same {start}"
     if summary.get("settings", {}).get("split_merge"):
         baseline += " with split-and-merge moves"
+    baseline += _WITH_UPDATE[_update_of(summary)]
     return (
         f"{ending}, with {comparison} {baseline}, and the same label for "
         f"{classical['shared_labels']:.1%} of the records."
@@ -82,6 +90,11 @@ def cluster_count(summary: Summary) -> int:
     return int(
         summary["settings"]["n_clusters"] if is_kernel(summary) else len(summary["centroids"])
     )
+
+
+def _update_of(summary: Summary) -> str:
+    # The summaries of earlier releases have no "update".
+    return str(summary.get("settings", {}).get("update", "mean"))
 
 
 def _compare_sse(measured: float, classical: float) -> str:
@@ -176,6 +189,8 @@ def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
     rows = [_backend_row(summary), ("Variant", variant)]
     if summary.get("comparator"):
         rows.append(("Comparator", summary["comparator"]["name"]))
+    if _update_of(summary) != "mean":
+        rows.append(("Update", _update_of(summary)))
     return rows
 
 

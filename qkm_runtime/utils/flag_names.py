@@ -20,7 +20,7 @@ _IDENTIFIERS = (
 # These are ordinary words too, so they are rewritten only before "=" or as a message's subject.
 _WORDS = (
     "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling|"
-    "rehearse"
+    "rehearse|update"
 )
 # A name inside a path, a quotation or a flag is left alone.
 _START_OF_NAME = r"(?<![\w/\\.'\"`-])"

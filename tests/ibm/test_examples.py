@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from tests.ibm.helpers import assert_nothing_open
 
 
@@ -31,8 +33,10 @@ def test_the_device_script_has_no_default_device(run_example):
     assert printed == ""
 
 
-def test_the_custom_comparator_clusters_iris(run_example):
-    status, printed = run_example("own_comparator.py")
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["swap_test", "bell_test", "distance_estimate", "cosine_kmeans"])
+def test_noise_changes_few_labels_of_a_researchers_method(run_example, name):
+    status, printed = run_example(f"{name}.py")
     assert status == 0
     assert float(re.search(r"'changed_by_noise': ([\d.]+)", printed)[1]) < 0.1
 

@@ -25,8 +25,8 @@ from qkm_runtime.clustering.strategy import (
     Outlook,
     Spending,
     Step,
-    Strategy,
 )
+from qkm_runtime.clustering.updates import Update
 from qkm_runtime.errors import QkmError
 from qkm_runtime.utils.arrays import Bools, Floats, Ints
 from qkm_runtime.utils.hashing import digest
@@ -44,11 +44,16 @@ _MAX_WRONG_LABELS = 0.01
 
 
 async def open_distance_strategy(
-    meter: Meter, settings: Settings, points: Floats, weights: Floats | None, seed: object
-) -> Strategy:
+    meter: Meter,
+    settings: Settings,
+    points: Floats,
+    weights: Floats | None,
+    seed: object,
+    update: Update | None = None,
+) -> "DistanceStrategy":
     """Prepare the circuit, and return a `DistanceStrategy` that runs it."""
     pricing = await prepare_circuit(meter, settings, *points.shape)
-    return DistanceStrategy(meter, pricing, settings, points, weights, seed)
+    return DistanceStrategy(meter, pricing, settings, points, weights, seed, update)
 
 
 class DistanceStrategy:
@@ -61,6 +66,7 @@ class DistanceStrategy:
         points: The records in the fit's frame, with the shape (n_records, n_features).
         weights: How much each record counts in the means, or None.
         seed: Any JSON value. It seeds the breaking of ties between labels.
+        update: Moves the centroids, if they do not go to the means.
     """
 
     def __init__(
@@ -71,12 +77,14 @@ class DistanceStrategy:
         points: Floats,
         weights: Floats | None,
         seed: object,
+        update: Update | None = None,
     ) -> None:
         self._meter = meter
         self._pricing = pricing
         self._settings = settings
         self._points = points
         self._weights = weights
+        self._update = update
         self._vectors = comparator_input(points, settings)
         self._curve = MismatchCurve.for_comparator(settings.built_in)
         self._rng = np.random.default_rng(int(digest(seed), 16))
@@ -111,9 +119,12 @@ class DistanceStrategy:
         raise NotImplementedError
 
     async def step(self, centroids: Floats, number: int) -> Step:
-        """Run iteration `number`: label the records, and move each centroid to its mean."""
+        """Run iteration `number`: label the records, and move each centroid by the update."""
         decision = await self._decide(centroids)
-        new_centroids = cluster_means(self._points, decision.labels, centroids, self._weights)
+        if self._update is None:
+            new_centroids = cluster_means(self._points, decision.labels, centroids, self._weights)
+        else:
+            new_centroids = self._update.centres(decision.labels, centroids)
         stopped = self._reason_to_stop(decision, centroids, new_centroids, number)
         return Step(self._assignment(decision), centroids, new_centroids, stopped)
 
@@ -329,7 +340,8 @@ class DistanceStrategy:
         shape = self._pricing.shape
         both_branches = self._settings.both_branches
         rows = round_.rows(self._vectors, comparator_input(centroids, self._settings))
-        legend = round_.legend() | {
+        legend = {
+            **round_.legend(),
             "centroids": centroids,
             "both_branches": np.array(both_branches),
             # A measured start keeps its evidence apart from that for the labels.

@@ -41,37 +41,47 @@ def move_centroids(estimates: MarginEstimates, points: Points, max_label_error: 
     """Take a step of k-means, and then more steps while the estimates still give the labels.
 
     Where a boundary shifts without turning, that saves a job for each step. Where it turns, the
-    next labels are unknown, so the move is extrapolated past the means.
+    next labels are unknown, so the move is extrapolated past the means. Other updates are never
+    extrapolated, since that would take a centroid off the sphere, or out of a function's range.
 
     Args:
         max_label_error: No step is taken from labels of which a larger share is in doubt.
     """
     prior = cluster_prior(estimates, points)
-    centroids = _refill_empty_clusters(prior.means, estimates, points)
-    refilled = centroids is not prior.means
+    centres = points.centres(estimates.labels, estimates.centroids)
+    centroids = _refill_empty_clusters(centres, estimates, points)
+    refilled = centroids is not centres
     for _ in range(_MAX_STEPS_PER_MOVE):
         margin, variance, drift = estimates.after_move(centroids, prior)
         doubt = probability_negative(np.abs(margin), np.sqrt(variance + drift**2)).sum(axis=1)
         if np.minimum(doubt, 1).mean() > max_label_error:
             break
         labels = estimates.rival_in(np.arange(len(margin)), margin.argmin(axis=1))
-        means = points.cluster_sums(labels, len(centroids)).means(centroids)
-        if np.array_equal(means, centroids):
+        centres = points.centres(labels, centroids)
+        if np.array_equal(centres, centroids):
             break
-        centroids = means
+        centroids = centres
     step = centroids - estimates.centroids
-    if not refilled:
+    if not refilled and points.update is None:
         centroids = centroids + _extrapolate(step, estimates.last_step, estimates.last_move)
     estimates.move(centroids, prior)
     estimates.last_step = step
 
 
 def next_gain(estimates: MarginEstimates, points: Points) -> float:
-    """Return the SSE that the next step would save, or infinity if it would refill a cluster."""
+    """Return the SSE that the next step would save, or infinity if it would refill a cluster.
+
+    That is Σ n ‖step‖² over the clusters. For an update other than the mean, the same sum is no
+    saving, but it still says how far the centroids are from where the update puts them.
+    """
     centroids = estimates.centroids
     if not np.array_equal(_refill_empty_clusters(centroids, estimates, points), centroids):
         return np.inf
-    return points.cluster_sums(estimates.labels, len(centroids)).gain(centroids)
+    sums = points.cluster_sums(estimates.labels, len(centroids))
+    if points.update is None:
+        return sums.gain(centroids)
+    steps = points.centres(estimates.labels, centroids) - centroids
+    return float(sums.weight @ np.sum(steps**2, axis=1))
 
 
 def _extrapolate(step: Floats, last_step: Floats, last_move: Floats) -> Floats:

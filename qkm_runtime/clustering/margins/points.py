@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from qkm_runtime.clustering.updates import Update
 from qkm_runtime.utils.arrays import Floats, Ints
 
 # Both widths use two qubits: two features as real amplitudes, or four as complex ones.
@@ -55,6 +56,7 @@ class Points:
         rng: Shuffles the points.
         widths: The numbers of features that the circuit can load. Slices have the smallest width
             that holds every feature, or else the largest.
+        update: Gives the clusters' centres, if they are not the means.
 
     Attributes:
         values: Shape (n_points, n_features).
@@ -73,6 +75,7 @@ class Points:
         weights: Floats | None,
         rng: np.random.Generator,
         widths: tuple[int, ...] = SLICE_WIDTHS,
+        update: Update | None = None,
     ) -> None:
         _, first, inverse, copies = np.unique(
             records, axis=0, return_index=True, return_inverse=True, return_counts=True
@@ -81,6 +84,7 @@ class Points:
         priority = weight / (1 - rng.random(len(first)))
         order = np.argsort(-priority, kind="stable")
 
+        self.update = update
         self._priority = priority[order]
         self.weight = weight[order]
         self.copies = copies[order]
@@ -107,6 +111,13 @@ class Points:
         """Return weights with which the first `size` points stand for all (priority sampling)."""
         threshold = self._priority[size] if size < len(self) else 0.0
         return np.maximum(self.weight[:size], threshold)
+
+    def centres(self, labels: Ints, previous: Floats) -> Floats:
+        """Return where a step takes the `previous` centroids, for the first points' labels."""
+        if self.update is None:
+            return self.cluster_sums(labels, len(previous)).means(previous)
+        all_labels = np.pad(labels, (0, len(self) - len(labels)), constant_values=-1)
+        return self.update.centres(all_labels[self.point_of_record], previous)
 
     def cluster_sums(self, labels: Ints, n_clusters: int) -> ClusterSums:
         """Add up each cluster's points, over the first `len(labels)` points."""

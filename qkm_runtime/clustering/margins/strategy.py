@@ -30,6 +30,7 @@ from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.clustering.strategy import Assignment, Cost, Goal, Outlook, Spending, Step
+from qkm_runtime.clustering.updates import Update
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest
@@ -70,6 +71,7 @@ async def open_margin_strategy(
     records: Floats,
     weights: Floats | None,
     seed: object,
+    update: Update | None = None,
 ) -> "MarginStrategy":
     """Prepare the 1:2 circuit for these records, and return the strategy that labels them.
 
@@ -80,7 +82,8 @@ async def open_margin_strategy(
     if largest.max() > _MAX_COORDINATE:
         records = records / np.maximum(largest / _MAX_COORDINATE, 1)
     widths = settings.built_in.widths if settings.built_in else SLICE_WIDTHS
-    points = Points(records, weights, np.random.default_rng(int(digest(seed), 16)), widths)
+    rng = np.random.default_rng(int(digest(seed), 16))
+    points = Points(records, weights, rng, widths, update)
 
     n_rows = points.slice_norms.size * (settings.n_clusters - 1)
     if n_rows > _MAX_FIRST_LOOK_ROWS:
@@ -297,11 +300,11 @@ class MarginStrategy:
         gain = self._limit.label_error * self._settings.n_clusters / len(self._points)
         return min(gain, _DEFAULT_TOL)
 
-    def _move_to_means(self, limit: DoubtLimit | None) -> None:
-        """Take a last step to the means, unless it would take the doubt past a `limit`."""
+    def _move_to_centres(self, limit: DoubtLimit | None) -> None:
+        """Take a last step to the centres, unless it would take the doubt past a `limit`."""
         prior = cluster_prior(self._estimates, self._points)
         moved = deepcopy(self._estimates)
-        moved.move(prior.means, prior)
+        moved.move(self._points.centres(moved.labels, moved.centroids), prior)
         if limit is None or is_within(moved, self._points, limit):
             self._estimates = moved
 
@@ -446,12 +449,12 @@ class MarginStrategy:
             await self._measure(design)
             return None
         if self._exhausted == "target":
-            self._move_to_means(limit=None)
+            self._move_to_centres(limit=None)
         if self._exhausted is not None:
             return self._exhausted
         if self._step_is_worthwhile():
             return None
-        self._move_to_means(self._limit)
+        self._move_to_centres(self._limit)
         return "tol" if self._settings.tol >= self._shot_noise_gain() else "shot noise"
 
     def _finish_step(self, stopped: str | None) -> Step:

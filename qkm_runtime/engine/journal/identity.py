@@ -28,6 +28,7 @@ _HASHED_SETTINGS = (
     "sample_weight",
     "starts",
     "comparator content",
+    "update content",
 )
 # These options are not stored while they have their defaults.
 _OMITTED_DEFAULTS = {"noise": "calibrated", "rep_delay": "auto", "rehearse": False}

@@ -162,7 +162,7 @@ class QKernelKMeans(MeasuredClusterer):
         """
         records = self._new_records(X)
         self._warn_of_other_backend()
-        with self._config_with_progress() as config:
+        with self._config_for_new_records() as config:
             assignment = run_blocking(partial(self._predictor(records).assign, records, config))
         if assignment.caution:
             warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
@@ -179,7 +179,7 @@ class QKernelKMeans(MeasuredClusterer):
         """
         records = self._new_records(X)
         self._warn_of_other_backend()
-        with self._config_with_progress() as config:
+        with self._config_for_new_records() as config:
             distances = run_blocking(partial(self._predictor(records).distances, records, config))
         return distances.astype(validation.float_type(X))
 

@@ -89,6 +89,9 @@ def _write_files(run: StoredRun, folder: Path) -> list[str]:
         if archive.fact("bills_estimated"):
             note("Some bills came in resource units alone, so their seconds are estimates.")
         datasets = Datasets(archive, run, folder, note)
+        for fit in run.fits:
+            # The cells of the user's file take more memory than all that is still to be written.
+            fit.notes.pop("dataset", None)
         delays = CountsWriter(archive, folder, datasets, columns_by_job, note).write()
         seed = archive.fact("seed")
 
@@ -129,6 +132,8 @@ def _write_files(run: StoredRun, folder: Path) -> list[str]:
 
 def _source_of_counts(run: StoredRun) -> str:
     """Return the key of `SOURCES` that says where a run's counts came from."""
+    if run.is_mock:
+        return "random data"
     if not is_real(run.backend or "") or run.engine_options.get("rehearse"):
         return "simulation"
     return "device"

@@ -62,3 +62,13 @@ def test_a_run_that_left_dead_qubits_names_those_that_each_job_used(ibm, run_dir
     for job in ibm.jobs:
         tiles = counts[counts.job == job.id].qubits
         assert {int(qubit) for tile in tiles for qubit in tile.split()} == job.qubits
+
+
+@pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
+def test_a_mock_devices_counts_are_called_random_data(ibm, run_dir):
+    ibm.add_device("mock_quito")
+    fit(run_dir, backend="mock_quito")
+    files = Files(export_run(run_dir))
+    assert set(files.counts.source) == {"random data"}
+    assert set(files.jobs.source) == {"random data"}
+    assert "random data" in files.notes

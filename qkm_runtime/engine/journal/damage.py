@@ -71,7 +71,7 @@ def find_damage(connection: sqlite3.Connection, folder: Path, *, to_resume: bool
         connection.execute("BEGIN")
         damage = next(_damage_to_results(connection, folder), None)
         if damage is None and to_resume:
-            damage = next(_damage_to_work(connection), None)
+            damage = next(damage_to_work(connection), None)
     return damage
 
 
@@ -113,8 +113,8 @@ def _damage_to_results(connection: sqlite3.Connection, folder: Path) -> Iterator
     yield from _wrong_checksums(connection, "task")
 
 
-def _damage_to_work(connection: sqlite3.Connection) -> Iterator[str]:
-    """Check what only a resume reads."""
+def damage_to_work(connection: sqlite3.Connection) -> Iterator[str]:
+    """Describe each damage to what only a resume or an export reads."""
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if not _all_values(connection, "SELECT counts FROM pieces WHERE counts NOT NULL", _is_archive):
         yield "the counts of a job cannot be read"

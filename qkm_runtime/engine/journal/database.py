@@ -16,6 +16,7 @@ from qkm_runtime.engine.journal.damage import (
     ChecksumKind,
     JournalError,
     damage_error,
+    damage_to_work,
     find_damage,
     store_checksum,
 )
@@ -121,7 +122,7 @@ class Database:
         if self.folder is None or has_writer(self.folder):
             return
         with self.lock, self._translate_errors():
-            damage = find_damage(self._connection, self.folder, to_resume=True)
+            damage = next(damage_to_work(self._connection), None)
         if damage is not None:
             raise damage_error(self.folder, damage)
 

@@ -1,23 +1,22 @@
-"""Two rings, which k-means cannot separate, clustered with a quantum kernel.
+"""Two rings, which k-means cannot separate, clustered in a quantum feature space.
 
     python examples/two_rings.py
     python examples/two_rings.py --backend ibm_kingston --run-dir runs/rings --budget 60
 
-The kernel is the overlap of two records' states, and spectral clustering does the rest.
+Each record is compared with a few landmark records, by the fidelity of their states.
 """
 
 import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
-from sklearn.cluster import KMeans, SpectralClustering
+from sklearn.cluster import KMeans
 from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
-from qkm_runtime import Sampler
+from qkm_runtime import QKernelKMeans
 
 parser = argparse.ArgumentParser(description="Cluster two rings with a quantum kernel.")
 parser.add_argument("--backend", default="fake_kingston")
@@ -26,37 +25,37 @@ parser.add_argument("--budget", type=float, help="QPU seconds")
 parser.add_argument("--out", type=Path, default=Path("two_rings.png"))
 arguments = parser.parse_args()
 
-points, rings = make_circles(80, factor=0.3, noise=0.04, random_state=0)
+points, rings = make_circles(500, factor=0.3, noise=0.05, random_state=0)
 
-# Each coordinate turns two qubits by the first record's value, and back by the second's. They all
-# read 0 with a chance that falls as the records move apart.
-first, second = ParameterVector("x", 2), ParameterVector("y", 2)
-overlap = QuantumCircuit(4)
+# Each coordinate turns two qubits, so the fidelity of two records falls quickly as they move apart.
+x = ParameterVector("x", 2)
+feature_map = QuantumCircuit(4)
 for qubit in range(4):
-    overlap.ry(2 * first[qubit % 2], qubit)
-    overlap.ry(-2 * second[qubit % 2], qubit)
-overlap.measure_all()
+    feature_map.ry(2.2 * x[qubit % 2], qubit)
 
-i, j = np.triu_indices(len(points), 1)
-pub = (overlap, np.hstack([points[i], points[j]]))
-with Sampler(
-    arguments.backend, run_dir=arguments.run_dir, seed=0, max_qpu_seconds=arguments.budget
-) as sampler:
-    bits = sampler.run([pub], shots=256).result()[0].data.meas
-kernel = np.eye(len(points))
-kernel[i, j] = kernel[j, i] = np.mean(bits.bitcount() == 0, axis=1)
-
-# The power keeps only close neighbours alike, so that a ring is a chain of them.
-spectral = SpectralClustering(2, affinity="precomputed", random_state=0)
-found = {
+model = QKernelKMeans(
+    2,
+    feature_map,
+    random_state=0,
+    backend=arguments.backend,
+    run_dir=arguments.run_dir,
+    max_qpu_seconds=arguments.budget,
+)
+labels_by_method = {
     "k-means": KMeans(2, random_state=0).fit_predict(points),
-    "quantum kernel": spectral.fit_predict(kernel**6),
+    "quantum kernel": model.fit_predict(points),
 }
+
 figure, panels = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
-for ax, (name, labels) in zip(panels, found.items(), strict=True):
-    ax.scatter(*points.T, c=[f"C{label}" for label in labels])
+for ax, (name, labels) in zip(panels, labels_by_method.items(), strict=True):
+    ax.scatter(*points.T, s=12, c=[f"C{label}" for label in labels])
     ax.set(title=name, aspect="equal", xticks=[], yticks=[])
     print(f"{name}: adjusted Rand index {adjusted_rand_score(rings, labels):.2f}")
+panels[1].scatter(*model.landmarks_.T, marker="+", c="black", label="landmark")
+panels[1].legend(loc="upper right")
 figure.savefig(arguments.out)
-basis = "billed" if sampler.usage["billed"] else "forecast"
-print(f"{sampler.usage['qpu_seconds']:.0f} QPU seconds ({basis}). Wrote {arguments.out}")
+
+summary = model.summary()
+basis = "billed" if summary["usage"]["billed"] else "forecast"
+print(summary["verdict"])
+print(f"{summary['usage']['qpu_seconds']:.0f} QPU seconds ({basis}). Wrote {arguments.out}")

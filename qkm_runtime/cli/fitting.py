@@ -26,12 +26,12 @@ from qkm_runtime.reports.tables import summary_parts, sweep_rows
 from qkm_runtime.reports.text_table import table
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.fit import fit_alone
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.problem import KernelProblem, Problem
 from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.sweep import sweep, swept_fits
+from qkm_runtime.runs.sweep import kernel_fit_error, sweep, swept_fits
 
 
 def fit(
@@ -115,6 +115,8 @@ def _resumable_fits(run: StoredRun) -> list[StoredFit]:
     fits = swept_fits(run)
     if not fits and len(run.fits) == 1:
         fits = run.fits
+        if isinstance(fits[0].problem, KernelProblem):
+            raise kernel_fit_error(run, fits[0])
     if not fits or not is_named(run.backend):
         raise InputError(
             f"{run.folder} does not hold one fit on a named backend, so the command line cannot "

@@ -14,6 +14,7 @@ from qkm_runtime.engine import RunSnapshot, runs_folder
 from qkm_runtime.errors import QkmError
 from qkm_runtime.reports.tables import status_tables
 from qkm_runtime.reports.text_table import table
+from qkm_runtime.runs.wording import cluster_count
 
 
 def show_status(folder: Path, *, as_json: bool) -> None:
@@ -53,7 +54,7 @@ def _label_warnings(run: RunSnapshot) -> list[str]:
     """Return the warning of each finished fit whose labels are unreliable, with its k."""
     summaries = [task.result for task, _ in run.tasks if task.result]
     return [
-        f"The fit for k={len(summary['centroids'])}: {summary['warnings']['labels']}"
+        f"The fit for k={cluster_count(summary)}: {summary['warnings']['labels']}"
         for summary in summaries
         if "labels" in summary["warnings"]
     ]

@@ -49,7 +49,7 @@ class _Caller:
     Attributes:
         columns: The values that all its lines share.
         legend: What it stored for the export. It is empty for an earlier release.
-        design: 1:2's design of the request.
+        design: The design of the request, if it is 1:2's or a kernel fit's.
         reading: How a custom comparator read the outcomes.
         dataset: The records that it measured.
     """
@@ -62,7 +62,9 @@ class _Caller:
 
     def describe(self, rows: Ints, counts: Counts) -> Columns:
         """Return what the entries of `counts` measured, given the caller's row of each."""
-        if self.design is not None:
+        if self.design is not None and "landmarks" in self.design:
+            described = legends.kernel_columns(self.design, rows, counts.values())
+        elif self.design is not None:
             described = legends.margin_columns(self.design, rows, counts.values())
         elif "row_records" in self.legend:
             described = legends.distance_columns(self.legend, rows, counts.values(), self.reading)

@@ -10,8 +10,10 @@ import numpy as np
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.engine import Archive
 from qkm_runtime.exporting.tables import Columns, write_vectors
+from qkm_runtime.runs.problem import KernelProblem
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
+from qkm_runtime.runs.wording import is_kernel
 from qkm_runtime.utils.arrays import Arrays, Floats
 
 _PREDICTING_METHODS = ("predict", "transform")
@@ -112,7 +114,10 @@ class Datasets:
         as_read = fit.notes.get("dataset", {}).get("features")
         records = source.to_table_units(problem.records) if as_read is None else np.array(as_read)
         dataset.write("records.csv", keys, records)
-        if summary:
+        if is_kernel(summary):
+            landmarks = np.array(summary["landmarks"])
+            dataset.write("landmarks.csv", {"landmark": landmarks}, records[landmarks])
+        elif summary:
             summary = source.summary_in_table_units(summary)
             centres = np.array(summary["centroids"])
             dataset.write("final_centroids.csv", {"centroid": np.arange(len(centres))}, centres)
@@ -163,16 +168,19 @@ class Datasets:
         else:
             records = frame.to_records(given["points"])
             dataset.write("records.csv", {"record": np.arange(len(records))}, records)
+            design = self._archive.arrays(f"{work}/0") or {}
+            if "landmarks" in design:
+                dataset.write("landmarks.csv", {"landmark": design["landmarks"]}, given["centres"])
         self.descriptions["predictions"].append(
             {"prediction": number, "method": method, "fit": fit_number, **dataset.describe()}
         )
         return dataset
 
     def _find_fit(self, centres: Floats, stored_frame: Arrays | None) -> Dataset | None:
-        """Return the data of the only fit that has these centres, which are given as points."""
+        """Return the data of the only fit that has these centres or landmarks, given as points."""
         matching = []
         for fit in self._fits:
-            if fit.summary is None or np.shape(fit.summary["centroids"]) != centres.shape:
+            if fit.summary is None or _compared_with(fit).shape != centres.shape:
                 continue
             frame = _frame_of(fit)
             if stored_frame is not None and not (
@@ -182,12 +190,23 @@ class Datasets:
             ):
                 continue
             # A model of float32 records has its centres in that precision.
-            if np.allclose(frame.to_points(np.array(fit.summary["centroids"])), centres, atol=1e-6):
+            if np.allclose(frame.to_points(_compared_with(fit)), centres, atol=1e-6):
                 matching.append(self._by_fit[fit.id])
         return matching[0] if len(matching) == 1 else None
 
 
+def _compared_with(fit: StoredFit) -> Floats:
+    """Return what a finished fit compares new records with: its centroids, or its landmarks."""
+    summary = fit.summary or {}
+    if is_kernel(summary):
+        return np.asarray(fit.problem.records[summary["landmarks"]])
+    return np.array(summary["centroids"])
+
+
 def _frame_of(fit: StoredFit) -> Frame:
+    if isinstance(fit.problem, KernelProblem):
+        # A feature map takes the records as they are.
+        return Frame(np.zeros(1), 1.0)
     return Frame.for_settings(fit.problem.records, fit.problem.settings)
 
 

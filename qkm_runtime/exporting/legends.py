@@ -10,12 +10,13 @@ from typing import cast
 import numpy as np
 
 from qkm_runtime.circuits.shape import Encoding, Shape
+from qkm_runtime.clustering.kernel import fidelities
 from qkm_runtime.clustering.margins.design import PROBE
 from qkm_runtime.exporting.tables import Columns, choose_words, only_where
 from qkm_runtime.utils.arrays import Arrays, Ints
 
 # Arrays with an integer for each row, which any legend may have. They become columns as they are.
-_ROW_ARRAYS = ("pub", "pub_row", "record", "landmark")
+_ROW_ARRAYS = ("pub", "pub_row", "record")
 
 
 def margin_columns(design: Arrays, rows: Ints, outcomes: Ints) -> Columns:
@@ -30,6 +31,19 @@ def margin_columns(design: Arrays, rows: Ints, outcomes: Ints) -> Columns:
         "rival": only_where(is_data, design["rival"][questions]),
         "features": only_where(is_data, choose_words(features, design["slice"][rows])),
         "sign": design["sign"][rows],
+        "weight": (outcomes == 0).astype(np.int64),
+        "fate": choose_words(["probes", "kept"], is_data),
+    }
+
+
+def kernel_columns(design: Arrays, rows: Ints, outcomes: Ints) -> Columns:
+    """Describe lines of a kernel fit or prediction, whose legend is the kernel's `Design`."""
+    landmark = design["landmark"][rows]
+    is_data = landmark != fidelities.PROBE
+    return {
+        "purpose": choose_words(["probe", "fidelity"], is_data),
+        "record": design["record"][rows],
+        "landmark": only_where(is_data, design["landmarks"][landmark]),
         "weight": (outcomes == 0).astype(np.int64),
         "fate": choose_words(["probes", "kept"], is_data),
     }

@@ -29,12 +29,15 @@ COUNT_COLUMNS = {
     "row": "The row's position in its request. A row is one set of angles, on one tile.",
     "purpose": (
         "margin: a record against the difference of two centroids (1:2). distance: a record "
-        "against a centroid. sample: a caller's own circuit. probe, tile check and mitigation: "
-        "rows with a known answer, which measure the noise."
+        "against a centroid. fidelity: a record against a landmark (QKernelKMeans). sample: a "
+        "caller's own circuit. probe, tile check and mitigation: rows with a known answer, which "
+        "measure the noise."
     ),
     "record": (
-        "The record, as in records.csv. 1:2 measures equal records once, under the first of them."
+        "The record, as in records.csv. 1:2 and a kernel fit measure equal records once, under the "
+        "first of them. A kernel fit's probe compares its record with itself."
     ),
+    "landmark": "For a fidelity, the landmark, by its number in the fit's records.csv.",
     "centroid": "The centroid, as in centroids.csv under the same request.",
     "rival": (
         "For a margin, the other centroid. In a measured start and in transform it is the origin, "
@@ -101,13 +104,19 @@ _FILES = {
     ),
     "fits/N/centroids.csv": "The centroids that each request was about.",
     "fits/N/final_centroids.csv": "The fit's result.",
-    "predictions/N/": "The records.csv and centroids.csv of prediction N.",
+    "fits/N/landmarks.csv": "A kernel fit's landmarks. It has no centroids.",
+    "predictions/N/": "The records.csv, and centroids.csv or landmarks.csv, of prediction N.",
 }
 _READING = {
     "Units": (
         "Records and centroids are in the input's own units. The circuits load them as points: "
         "(value − origin) / unit, with the origin and the unit that settings.json has for each "
         "feature. Below, x is a record's point and c a centroid's."
+    ),
+    "Fidelity": (
+        "A row runs the feature map for its record, and the inverse for its landmark. On a tile of "
+        "q qubits its score is about c k + (1 − c) / 2^q, for their fidelity k. The contrast c "
+        "follows from the same tile's probes in the same request, whose k is 1."
     ),
     "Score": "A pair's score is the mean weight of the shots that have one.",
     "Margins": (

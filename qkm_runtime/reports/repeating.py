@@ -5,7 +5,8 @@ from typing import Any
 from qkm_runtime.clustering.settings import default_max_iter, default_split_merge
 from qkm_runtime.engine import EngineOptions
 from qkm_runtime.runs.estimator import QKMeans
-from qkm_runtime.runs.problem import Problem
+from qkm_runtime.runs.kernel.estimator import QKernelKMeans
+from qkm_runtime.runs.problem import KernelProblem, Problem
 from qkm_runtime.runs.stored import Notes
 from qkm_runtime.utils.flag_names import flag_arguments
 from qkm_runtime.utils.shell import join_command
@@ -30,14 +31,7 @@ def repeat_command(
 
     Parameters and engine `options` that have their default values are left out.
     """
-    defaults = QKMeans().get_params()
-    parameters = vars(problem.settings) | {"random_state": seed, "backend": backend}
-    del parameters["n_clusters"]
-    parameters = {name: value for name, value in parameters.items() if value != defaults[name]}
-    if parameters.get("max_iter") == default_max_iter(problem.settings.variant):
-        del parameters["max_iter"]
-    if parameters["split_merge"] == default_split_merge(vars(problem.settings)):
-        del parameters["split_merge"]
+    parameters = _changed_parameters(problem, backend, seed)
     default_options = EngineOptions()
     options = {
         name: options[name]
@@ -47,7 +41,21 @@ def repeat_command(
     k = problem.settings.n_clusters
     if notes.get("arguments") is not None:
         return _command(k, parameters | options, notes)
-    return _python_call(k, parameters, options, is_weighted=problem.weights is not None)
+    return _python_call(problem, parameters, options)
+
+
+def _changed_parameters(problem: Problem, backend: str, seed: int) -> dict[str, Any]:
+    """Return the estimator's parameters that differ from their defaults, apart from k."""
+    is_kernel = isinstance(problem, KernelProblem)
+    defaults = (QKernelKMeans() if is_kernel else QKMeans()).get_params()
+    parameters = vars(problem.settings) | {"random_state": seed, "backend": backend}
+    del parameters["n_clusters"]
+    if not is_kernel:
+        if parameters["split_merge"] == default_split_merge(vars(problem.settings)):
+            del parameters["split_merge"]
+        if parameters["max_iter"] == default_max_iter(problem.settings.variant):
+            del parameters["max_iter"]
+    return {name: value for name, value in parameters.items() if value != defaults[name]}
 
 
 def _command(k: int, parameters: dict[str, Any], notes: Notes) -> str:
@@ -57,15 +65,18 @@ def _command(k: int, parameters: dict[str, Any], notes: Notes) -> str:
     return join_command(["qkm", "fit", *notes["arguments"], "-k", ks, *flags])
 
 
-def _python_call(
-    k: int, parameters: dict[str, Any], options: dict[str, Any], *, is_weighted: bool
-) -> str:
-    arguments = [str(k), *(f"{name}={_as_source(value)}" for name, value in parameters.items())]
+def _python_call(problem: Problem, parameters: dict[str, Any], options: dict[str, Any]) -> str:
+    estimator = "QKMeans"
+    arguments = [str(problem.settings.n_clusters)]
+    if isinstance(problem, KernelProblem):
+        estimator = "QKernelKMeans"
+        arguments.append("feature_map")
+    arguments += [f"{name}={_as_source(value)}" for name, value in parameters.items()]
     if options:
         keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
         arguments.append(f"engine_options=EngineOptions({keywords})")
-    fit_arguments = "X, sample_weight=weights" if is_weighted else "X"
-    return f"QKMeans({', '.join(arguments)}).fit({fit_arguments})"
+    fit_arguments = "X" if problem.weights is None else "X, sample_weight=weights"
+    return f"{estimator}({', '.join(arguments)}).fit({fit_arguments})"
 
 
 def _as_source(value: Any) -> str:

@@ -22,6 +22,7 @@ from qkm_runtime.reports.repeating import repeat_command
 from qkm_runtime.reports.scatter import plot_clusters
 from qkm_runtime.runs import wording
 from qkm_runtime.runs.circuit import draw_built_in_circuit
+from qkm_runtime.runs.problem import KernelProblem
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
@@ -50,10 +51,12 @@ def run_page(run: StoredRun) -> Page:
     if run.provenance:
         cards.append(_repeat_card(run, run.provenance, fits))
 
+    is_kernel = bool(fits) and all(isinstance(fit.problem, KernelProblem) for fit in fits)
+    method = "Quantum kernel k-means" if is_kernel else "Quantum k-means"
     name = fits[0].notes.get("name", "data") if fits else run.folder.name
     only_summary = fits[0].summary if len(fits) == 1 else None
     return Page(
-        title=f"Quantum k-means: {name}",
+        title=f"{method}: {name}",
         subtitle=_subtitle(run),
         cards=cards,
         headlines=_headlines(run, only_summary),
@@ -115,11 +118,11 @@ def _headlines(run: StoredRun, summary: Summary | None) -> list[tuple[str, str]]
     if summary is None:
         return cost
     clusters = with_failure(f"clusters of {len(summary['labels']):,} records", summary)
-    return [
-        (str(len(summary["centroids"])), clusters),
-        (f"{wording.nearest_share(summary):.1%}", "of labels named the nearest centroid"),
-        *cost,
-    ]
+    if wording.is_kernel(summary):
+        detail = (f"{summary['n_landmarks']:,}", "landmarks")
+    else:
+        detail = (f"{wording.nearest_share(summary):.1%}", "of labels named the nearest centroid")
+    return [(str(wording.cluster_count(summary)), clusters), detail, *cost]
 
 
 # The cards of the fits
@@ -157,7 +160,8 @@ def _fit_cards(run: StoredRun, fit: StoredFit) -> Iterator[Card]:
             f"Result and cost{suffix}", verdict, rows=wording.result_rows(summary), text_columns=2
         )
         yield _profiles_card(fit, summary, source, suffix)
-        yield _centroids_card(summary, source, suffix)
+        if not wording.is_kernel(summary):
+            yield _centroids_card(summary, source, suffix)
         yield _circuit_card(fit, summary, suffix)
     if fit.iterations:
         yield from _iteration_cards(fit, suffix)
@@ -176,7 +180,7 @@ def _clusters_card(fit: StoredFit, summary: Summary, source: Source, suffix: str
     records = fit.problem.records
     names = source.feature_names
     # Principal axes belong to the space that was clustered. Two features keep the user's units.
-    if len(names) <= 2:
+    if len(names) <= 2 and not wording.is_kernel(summary):
         records = source.to_table_units(records)
         summary = source.summary_in_table_units(summary)
     return Card(
@@ -223,12 +227,15 @@ def _centroids_card(summary: Summary, source: Source, suffix: str) -> Card:
 
 def _circuit_card(fit: StoredFit, summary: Summary, suffix: str) -> Card:
     title = f"The circuit{suffix}"
-    is_built_in = fit.problem.settings.built_in
+    is_built_in = not wording.is_kernel(summary) and fit.problem.settings.built_in
     drawing = (
         draw_built_in_circuit(fit.problem, summary) if is_built_in else fit.notes.get("drawing")
     )
     if drawing is None:
-        return Card(title, "It is too long to draw here. `circuit()` returns it.")
+        note = "It is too long to draw here."
+        return Card(
+            title, note if wording.is_kernel(summary) else f"{note} `circuit()` returns it."
+        )
     note = (
         "Before transpiling. Its angles load a record and what it is compared with, and the "
         "measured bits tell how alike they are."
@@ -239,9 +246,16 @@ def _circuit_card(fit: StoredFit, summary: Summary, suffix: str) -> Card:
 def _iteration_cards(fit: StoredFit, suffix: str) -> Iterator[Card]:
     """Yield the plots of convergence and of samples, which an unfinished fit has too."""
     so_far = fit.summary or {"iterations": fit.iterations}
+    note = "The sum of squared distances, in the space that was clustered."
+    if isinstance(fit.problem, KernelProblem):
+        landmarks = ", ".join(str(iteration["n_landmarks"]) for iteration in fit.iterations)
+        note = (
+            "The sum of squared distances in the feature space, as the landmarks show it. The "
+            f"iterations had {landmarks} landmarks."
+        )
     yield Card(
         f"Convergence{suffix}",
-        "The sum of squared distances, in the space that was clustered.",
+        note,
         style.single_plot(lambda ax: plot_convergence(so_far, ax=ax), 3.2),
     )
     header, rows, note = tables.ledger_table(fit.summary) if fit.summary else ([], [], "")

@@ -22,7 +22,7 @@ from qkm_runtime.reports.reliability import measurement_failure
 from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
-from qkm_runtime.runs.wording import DOUBTFUL_BELOW
+from qkm_runtime.runs.wording import DOUBTFUL_BELOW, cluster_count, is_kernel
 from qkm_runtime.utils.arrays import Bools, Floats
 
 # With more clusters than colours, only the centroids' numbers tell them apart.
@@ -73,30 +73,36 @@ def plot_clusters(
         feature_names = feature_names or stored_names
     ax = style.styled_axes(ax)
     records = np.asarray(X.toarray() if issparse(X) else X, dtype=float)
-    centroids = np.array(summary["centroids"])
-    fit_shape = (len(summary["labels"]), centroids.shape[1])
+    n_features = summary["n_features"] if is_kernel(summary) else len(summary["centroids"][0])
+    fit_shape = (len(summary["labels"]), n_features)
     if records.shape != fit_shape:
         raise InputError(f"X must be the records of that fit, {fit_shape}; got {records.shape}.")
+    # A kernel fit's centres are in the feature space, so its landmarks are marked instead.
+    marks = records[summary["landmarks"]] if is_kernel(summary) else np.array(summary["centroids"])
     if feature_names is None:
         feature_names = [str(name) for name in getattr(X, "columns", [])]
     names = feature_names or [f"feature {i}" for i in range(records.shape[1])]
     if scaling is not None and len(names) > 2:
         records = scaling.to_points(records)
-        centroids = scaling.to_points(centroids)
+        marks = scaling.to_points(marks)
 
-    points, centroids, (x_label, y_label) = _project(records, centroids, names)
+    points, marks, (x_label, y_label) = _project(records, marks, names)
     low, high = _view_limits(points)
     is_beyond_axes = np.asarray(((points < low) | (points > high)).any(axis=1))
-    centroids = centroids.clip(low, high)
+    marks = marks.clip(low, high)
     _draw_records(ax, points.clip(low, high), summary, is_beyond_axes)
-    _draw_centroids(ax, centroids)
+    if is_kernel(summary):
+        ax.scatter(*marks.T, s=28, marker="+", c=style.INK, lw=0.8, label="landmark")
+    else:
+        _draw_centroids(ax, marks)
     ax.set(xlabel=style.plain_label(x_label), ylabel=style.plain_label(y_label))
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     style.plain_ticks(ax.xaxis, ax.yaxis)
-    _add_colour_key(ax, len(centroids))
+    _add_colour_key(ax, cluster_count(summary))
     style.legend_above(ax, 3)
-    # This comes after the legends, since it needs the axes' final size.
-    _number_centroids(ax, centroids)
+    if not is_kernel(summary):
+        # This comes after the legends, since it needs the axes' final size.
+        _number_centroids(ax, marks)
     style.stamp_failure(ax, measurement_failure(summary))
     return ax
 
@@ -156,7 +162,7 @@ def _view_limits(points: Floats) -> tuple[Floats, Floats]:
 def _draw_records(ax: Axes, points: Floats, summary: Summary, is_beyond_axes: Bools) -> None:
     labels = np.array(summary["labels"])
     size = float(np.clip(4000 / len(points), 4, 36))
-    for label in range(len(summary["centroids"])):
+    for label in range(cluster_count(summary)):
         x, y = points[labels == label].T
         ax.scatter(x, y, s=size, **_cluster_style(label), alpha=0.8, lw=0)
 

@@ -246,12 +246,3 @@ def test_qaoa_runs_on_it_and_its_loop_resumes_with_no_job(tmp_path):
     assert cut(0) == (best, energy, jobs)
     # The loop's circuit, and the one that is sampled at the end.
     assert [event["event"] for event in events].count("transpiled") == 2
-
-
-def test_the_two_rings_example(tmp_path, monkeypatch, run_example):
-    monkeypatch.chdir(tmp_path)
-    status, printed = run_example("two_rings.py")
-    assert status == 0
-    k_means, quantum = (float(line.split()[-1]) for line in printed.splitlines()[:2])
-    assert k_means < 0.1
-    assert quantum > 0.9

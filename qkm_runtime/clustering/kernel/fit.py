@@ -39,7 +39,7 @@ _MIN_SAMPLE = 2000
 _SAMPLE_PER_CLUSTER = 100
 # Tuned: noise can hide this much of a point that the landmarks miss, so each keeps such a chance.
 _MIN_RESIDUAL = 0.02
-# Derived: with these shots, a squared distance has a standard error of about 0.01.
+# Derived: with these shots, a fidelity has a standard error of about 0.03 at most.
 _TRANSFORM_SHOTS = 256
 # A fit that reaches its shot limit warns if a larger share of its labels is in doubt.
 _LABEL_ERROR_TO_WARN = 0.03

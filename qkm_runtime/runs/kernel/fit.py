@@ -124,10 +124,11 @@ def _report(fit: StoredFit, runtime: Runtime, iteration: Summary) -> None:
 
 def _result_summary(problem: KernelProblem, last: Round) -> Summary:
     labels = last.assignment.labels
-    warnings = {
-        "labels": last.assignment.caution,
-        "clusters": degeneracy_warning(problem.records, labels, problem.settings.n_clusters),
-    }
+    warnings = {}
+    if last.assignment.caution:
+        warnings["labels"] = last.assignment.caution
+    elif message := degeneracy_warning(problem.records, labels, problem.settings.n_clusters):
+        warnings["clusters"] = message
     centres = None
     if last.centres is not None:
         centres = {name: values.tolist() for name, values in vars(last.centres).items()}
@@ -135,6 +136,7 @@ def _result_summary(problem: KernelProblem, last: Round) -> Summary:
         "method": KERNEL,
         "labels": labels.tolist(),
         "confidence": last.assignment.confidence.tolist(),
+        "n_features": problem.records.shape[1],
         "landmarks": last.landmarks.tolist(),
         "n_landmarks": len(last.landmarks),
         "n_dimensions": last.n_dimensions,
@@ -145,7 +147,7 @@ def _result_summary(problem: KernelProblem, last: Round) -> Summary:
         **scores_against_truth(problem.truth, labels),
         "settings": asdict(problem.settings),
         "seed": problem.seed,
-        "warnings": {kind: message for kind, message in warnings.items() if message},
+        "warnings": warnings,
     }
 
 

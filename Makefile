@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install hw-demo test test-slow lint bench paper
+.PHONY: install hw-demo test test-slow lint docs bench paper
 
 install: .venv/installed
 
@@ -27,6 +27,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs out/docs $(ARGS)
+	@echo "Open out/docs/index.html"
 
 bench: install
 	QKM_BENCH_DATA='$(DATA)' $(BIN)/python -m tests.bench $(ARGS)

@@ -1,10 +1,17 @@
-"""Cluster iris with the Bell-basis test, which needs no ancilla and is read by a parity."""
+"""
+A custom reading: the Bell-basis test
+=====================================
+
+This circuit measures the same overlap as the swap test, with no ancilla and fewer gates. Its result
+is a parity of all four bits, so ``alike`` is a function that says whether a bit string is a match.
+"""
 
 from qiskit import QuantumCircuit
 from sklearn.datasets import load_iris
 from sklearn.preprocessing import scale
 
 from qkm_runtime import Comparator, QKMeans
+from qkm_runtime.reports import plot_clusters
 
 
 def bell_test(record, centroid):
@@ -31,3 +38,4 @@ if __name__ == "__main__":
     summary = model.fit(X).summary()
     print(summary["verdict"])
     print(summary["comparator"], summary["usage"])
+    plot_clusters(X, model).figure.savefig("bell_test.png")

@@ -1,8 +1,18 @@
-"""Set a comparator of your own beside the four built-in ones, over noise levels.
+"""
+Your comparator beside the built-in ones
+========================================
+
+This study sets a custom circuit with parameters beside the four built-in comparators, at three
+levels of noise. It plots the share of labels that name the nearest centre against the cost.
 
 It takes several minutes, and goes on where it was stopped. An argument sets the number of seeds.
+It is not run when the manual is built, so the figure is from an earlier run.
+
+.. image:: /images/comparators.png
+   :alt: Labels that name the nearest centre, against QPU seconds, for five comparators
 """
 
+# sphinx_gallery_thumbnail_path = "images/comparators.png"
 import sys
 from statistics import median
 

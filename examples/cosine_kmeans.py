@@ -1,9 +1,18 @@
-"""Cluster made-up text embeddings by their cosine, with centres that stay on the unit sphere."""
+"""
+Cosine k-means on text embeddings
+=================================
+
+Only the direction of a text embedding has a meaning, and its length has none. With
+``update="spherical"``, records are compared by their cosine, and the centres stay on the unit
+sphere. The embeddings here are made up, and the figure shows them scaled to unit length.
+"""
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import normalize
 
 from qkm_runtime import QKMeans
+from qkm_runtime.reports import plot_clusters
 
 # Each embedding points near one of four topics, and its length means nothing.
 rng = np.random.default_rng(0)
@@ -19,3 +28,4 @@ if __name__ == "__main__":
     print(
         f"Adjusted Rand index against the topics: {adjusted_rand_score(topics, model.labels_):.3f}"
     )
+    plot_clusters(normalize(X), model).figure.savefig("cosine_kmeans.png")

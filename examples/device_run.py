@@ -1,8 +1,14 @@
-"""Cluster iris on an IBM device, in a script that is safe to leave alone.
+"""
+A device run that is safe to leave alone
+========================================
+
+This script clusters iris on an IBM device, within a budget of QPU seconds::
 
     python examples/device_run.py ibm_kingston --run-dir runs/iris --budget 60
 
-Whatever stops it, the same command goes on from the journal and pays for no job twice.
+Whatever stops it, the same command goes on from the journal and pays for no job twice. It logs each
+job, and its exit code says whether it finished, failed or can be resumed. To try it for free, name
+``fake_kingston``. It is not run when the manual is built.
 """
 
 import argparse

@@ -1,4 +1,11 @@
-"""Cluster iris by the estimate ‖x − c‖² = 2Z(2P − 1), where Z = ‖x‖² + ‖c‖²."""
+"""
+A custom distance: the estimate 2Z(2P − 1)
+==========================================
+
+Many papers estimate a squared distance as ‖x − c‖² = 2Z(2P − 1). Here P is the probability that a
+swap test reads 0, and Z = ‖x‖² + ‖c‖². The argument ``distance`` turns a measured P into that
+estimate, and each record takes the centroid for which it is least.
+"""
 
 import numpy as np
 from numpy.linalg import norm
@@ -7,6 +14,7 @@ from sklearn.datasets import load_iris
 from sklearn.preprocessing import scale
 
 from qkm_runtime import Comparator, QKMeans
+from qkm_runtime.reports import plot_clusters
 
 
 def norm_test(x, c):
@@ -35,3 +43,4 @@ if __name__ == "__main__":
     summary = model.fit(X).summary()
     print(summary["verdict"])
     print(summary["comparator"], summary["usage"])
+    plot_clusters(X, model).figure.savefig("distance_estimate.png")

@@ -1,13 +1,21 @@
-"""Choose k by the elbow: seven fits at once, whose circuits share the jobs of one engine.
+"""
+Choose k with fits that share jobs
+==================================
 
-python examples/elbow_sweep.py
-python examples/elbow_sweep.py --backend ibm_kingston --run-dir runs/elbow --budget 120
+Each job on a device has a fixed cost, so several fits are cheaper together than apart. This script
+runs the fits for k = 2 to 8 at once on one ``Engine``, which packs their circuits into shared jobs.
+The sum of squared distances (SSE) stops falling quickly at the right k, which is the curve's elbow.
+
+It uses the ideal simulator, unless you name a backend::
+
+    python examples/elbow_sweep.py --backend ibm_kingston --run-dir runs/elbow --budget 120
 """
 
 import argparse
 import asyncio
 import sys
 
+import matplotlib.pyplot as plt
 from sklearn.datasets import make_blobs
 
 from qkm_runtime import Engine, QKMeans, QkmError
@@ -40,6 +48,11 @@ async def sweep(arguments: argparse.Namespace) -> None:
         print(f"{model.n_clusters:2} {model.inertia_:9.1f} {silhouette:11.3f}")
     alone = sum(model.summary()["usage"]["jobs"] for model in models)
     print(f"{engine.usage['jobs']} shared jobs in place of {alone}")
+
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    ax.plot(CLUSTER_COUNTS, [model.inertia_ for model in models], marker="o")
+    ax.set(xlabel="number of clusters, k", ylabel="SSE")
+    figure.savefig("elbow.png")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,11 @@
-"""Take an array to a paper's table and figure: ARI against two sources of noise, all simulated.
+"""
+A noise study: from an array to a paper's figure
+================================================
+
+This study clusters one array with three circuits, under readout errors alone and under gate errors
+alone, at six strengths. It plots the adjusted Rand index (ARI), which is 1 when the clusters match
+the true classes and about 0 for random labels. It writes that figure as a PDF, and a LaTeX table,
+into the folder ``paper-study``.
 
 It takes a minute or two, and goes on where it was stopped. An argument sets the number of seeds.
 """

@@ -111,8 +111,10 @@ def ibm(monkeypatch):
 
 
 @pytest.fixture
-def run_example(monkeypatch, capsys, caplog):
+def run_example(monkeypatch, capsys, caplog, tmp_path):
     """Returns the exit status and what was printed."""
+    # A script saves its figure in the current folder.
+    monkeypatch.chdir(tmp_path)
     # So that the level which a script sets is put back.
     caplog.set_level(logging.INFO, "qkm_runtime")
 

@@ -16,9 +16,13 @@ from qkm_runtime import reports, studies
 from qkm_runtime.data import builtin_dataset
 from tests.support import ROOT, qkm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|csv|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILES = {"toml": "study.toml", "csv": "shops.csv"}
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page):
@@ -43,7 +47,7 @@ def write_spreadsheet():
     book.save("plants.xlsx")
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=page_id)
 def test_the_examples_run(page, ibm, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_spreadsheet()
@@ -65,7 +69,7 @@ def test_the_examples_run(page, ibm, tmp_path, monkeypatch, capsys):
     assert ran
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []

@@ -59,7 +59,7 @@ class Comparator:
             outcomes could not tell one centroid from another.
 
     Examples:
-        One qubit is rotated by the difference in the only feature, so it stays in |0> most often
+        One qubit is rotated by the difference in the only feature, so it stays in `|0>` most often
         for the nearest centroid.
 
         >>> from qiskit import QuantumCircuit

@@ -76,7 +76,7 @@ class QKernelKMeans(MeasuredClusterer):
         labels_: Each record's cluster, with the shape (n_records,).
         confidence_: For each record, the probability that its exact fidelities with the landmarks
             would give its label.
-        landmarks_: The landmark records, with the shape (n_landmarks_, n_features).
+        landmarks_: The landmark records, with the shape (n_landmarks, n_features).
         n_landmarks_: Their number.
         inertia_: An estimate of the sum of squared distances to the centres, in the feature space.
         n_iter_: The number of rounds of measuring and clustering.

@@ -114,6 +114,7 @@ def study_manifest(stored: dict[str, Any]) -> dict[str, Any]:
         factors.setdefault("rep_delay", "auto" if quantum else None)
         factors.setdefault("init", "k-means++")
         factors.setdefault("n_init", 1)
+        factors.setdefault("update", "mean")
         factors.setdefault("split_merge", False if factors["variant"] in (None, "1:2") else None)
         factors.setdefault("label_error", None)
         factors.setdefault("target_qpu_seconds", None)

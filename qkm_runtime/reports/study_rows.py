@@ -42,6 +42,7 @@ FACTORS = {
     "comparator": "Comparator",
     "init": "Start",
     "n_init": "Starts",
+    "update": "Update",
     "split_merge": "Split and merge",
     "label_error": "Label error",
     "target_qpu_seconds": "Target QPU seconds",

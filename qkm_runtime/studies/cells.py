@@ -14,14 +14,19 @@ from threadpoolctl import threadpool_limits
 
 from qkm_runtime.circuits.catalogue import DEFAULT
 from qkm_runtime.clustering.metrics import count_correct_labels
-from qkm_runtime.clustering.settings import checked_init
+from qkm_runtime.clustering.settings import checked_init, update_name
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.devices.backends import backend_name, is_real, simulated_device
 from qkm_runtime.engine import EngineOptions, library_versions, noise_name
 from qkm_runtime.errors import InputError, QkmError, QkmWarning
 from qkm_runtime.reports.reliability import is_reliable
 from qkm_runtime.reports.study_rows import BASELINES, COLUMNS, Row
-from qkm_runtime.runs.comparing import as_custom_comparator, comparator_behaviour, hash_comparator
+from qkm_runtime.runs.comparing import (
+    as_custom_comparator,
+    comparator_behaviour,
+    hash_comparator,
+    update_behaviour,
+)
 from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.kernel.estimator import QKernelKMeans
@@ -33,7 +38,7 @@ from qkm_runtime.utils.hashing import digest, same_angles, same_values
 CellResult = dict[str, Any]
 
 # The factors that are passed to any estimator, to `EngineOptions`, and to the quantum ones.
-_LOOP_FACTORS = ("max_iter", "tol", "init", "n_init", "split_merge")
+_LOOP_FACTORS = ("max_iter", "tol", "init", "n_init", "update", "split_merge")
 _ENGINE_FACTORS = ("noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 _ESTIMATOR_FACTORS = (
     "variant",
@@ -59,6 +64,7 @@ _DEFAULTS_LEFT_OUT_OF_KEYS = {
     "comparator": DEFAULT,
     "init": "k-means++",
     "n_init": 1,
+    "update": "mean",
     "split_merge": False,
 }
 
@@ -92,7 +98,7 @@ class StudyData:
 
 @dataclass(frozen=True, eq=False)
 class CustomFactor:
-    """A user's comparator, feature map, simulator or first centroids, as the value of a factor.
+    """A user's comparator, feature map, simulator, update or start, as the value of a factor.
 
     Attributes:
         label: Its name in tables and plots. Stored cells are found by its content instead.
@@ -118,6 +124,11 @@ class CustomFactor:
         angles = comparator_behaviour(comparator, records)
         return angles if same_angles(angles, comparator_behaviour(comparator, records)) else None
 
+    def sample_centres(self, records: Floats) -> Floats:
+        """Return an update's centres for fixed groups of records, as (n_groups, n_features)."""
+        update_name(self.value)
+        return update_behaviour(self.value, records, None)
+
     @cached_property
     def _simulator_key(self) -> str:
         name = backend_name(self.value)
@@ -137,6 +148,7 @@ class Cell:
         data: The records to cluster.
         custom: The user's objects, by factor. `factors` holds only their labels.
         angles: A custom comparator's `sample_angles`, from when the study started.
+        centres: A custom update's `sample_centres`, from the same moment.
         key_is_taken: Whether another cell of the study has the same rounded hash but other inputs.
     """
 
@@ -144,6 +156,7 @@ class Cell:
     data: StudyData
     custom: dict[str, CustomFactor] = field(default_factory=dict)
     angles: Floats | None = None
+    centres: Floats | None = None
     key_is_taken: bool = False
 
     @cached_property
@@ -158,8 +171,8 @@ class Cell:
             if value is not None and value != _DEFAULTS_LEFT_OUT_OF_KEYS.get(name)
         }
         for name, custom in self.custom.items():
-            if name == "init":
-                factors[name] = digest(fingerprint(self.given_centroids))
+            if name in ("init", "update"):
+                factors[name] = digest(fingerprint(self.inputs[name]))
             else:
                 factors[name] = _content_key(custom, self.data)
         if self.key_is_taken:
@@ -174,6 +187,8 @@ class Cell:
             inputs["angles"] = self.angles
         if "init" in self.custom:
             inputs["init"] = self.given_centroids
+        if self.centres is not None:
+            inputs["update"] = self.centres
         return inputs
 
     @cached_property
@@ -205,20 +220,20 @@ class Cell:
             same_input(kind, self.inputs.get(kind), other.inputs.get(kind)) for kind in kinds
         )
 
-    def check_comparator(self) -> None:
-        """Raise unless a custom comparator behaves here as it did when the study started.
+    def check_functions(self) -> None:
+        """Raise unless the user's functions behave here as they did when the study started.
 
         A function of a module is pickled by name, so a worker imports that module afresh.
         """
-        if self.angles is None:
-            return
-        if not same_angles(self.angles, self.custom["comparator"].sample_angles(self.data.records)):
-            raise QkmError(
-                f"The function of the comparator {self.factors['comparator']!r} gives other angles "
-                "in the process that runs it than it gave when the study started. It may read a "
-                "global that your script changed, or come from another version of its module. "
-                "Bind such values with functools.partial, or run with workers=1."
-            )
+        records = self.data.records
+        if self.angles is not None:
+            comparator = self.custom["comparator"]
+            if not same_angles(self.angles, comparator.sample_angles(records)):
+                raise _changed_function_error(f"the comparator {comparator.label!r}", "angles")
+        if self.centres is not None:
+            update = self.custom["update"]
+            if not same_values(self.centres, update.sample_centres(records)):
+                raise _changed_function_error(f"the update {update.label!r}", "centres")
 
     def model(self) -> QKMeans | QKernelKMeans | DeltaKMeans:
         """Return the cell's estimator, unfitted."""
@@ -239,6 +254,15 @@ class Cell:
         return {name: values[name] for name in names if values[name] is not None}
 
 
+def _changed_function_error(owner: str, results: str) -> QkmError:
+    return QkmError(
+        f"The function of {owner} gives other {results} in the process that runs it than it gave "
+        "when the study started. It may read a global that your script changed, or come from "
+        "another version of its module. Bind such values with functools.partial, or run with "
+        "workers=1."
+    )
+
+
 @lru_cache(maxsize=64)
 def _content_key(custom: CustomFactor, data: StudyData) -> str:
     """Hash a user's object once for all the cells of a data set, since that can be slow."""
@@ -257,7 +281,7 @@ def run_cell(cell: Cell) -> CellResult:
         with threadpool_limits(1, "blas"), warnings.catch_warnings():
             # The summary holds these warnings, and the study's rows show them.
             warnings.simplefilter("ignore", QkmWarning)
-            cell.check_comparator()
+            cell.check_functions()
             summary = cell.model().fit(cell.data.records, cell.data.truth).summary()
     except Exception as error:
         return failed_result(error)

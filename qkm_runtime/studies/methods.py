@@ -41,7 +41,7 @@ OPTIONAL_KEYS = ("block_size", "label_error", "target_qpu_seconds")
 # The keys that say where circuits run, for either quantum estimator.
 _DEVICE_KEYS = ("backend", "noise", "noise_scale", "tiling", "rep_delay", "tile_gap")
 # The keys of the classical part of a fit, which a baseline shares with the fits beside it.
-_LOOP_KEYS = ("max_iter", "tol", "init", "n_init", "split_merge")
+_LOOP_KEYS = ("max_iter", "tol", "init", "n_init", "update", "split_merge")
 
 
 @dataclass(frozen=True)
@@ -146,6 +146,8 @@ def _quantum_method(given: Row, auto: AutoValues) -> Row:
         factors |= {"split_merge": None, "label_error": None}
     else:
         factors |= dict.fromkeys(PAPER_ONLY)
+    if factors["update"] != "mean":
+        factors["split_merge"] = None
     if factors["variant"] != "M:k":
         factors["block_size"] = None
     return _with_auto_resolved(factors, auto)

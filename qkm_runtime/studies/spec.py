@@ -31,7 +31,8 @@ _MAX_CELLS = 200_000
 # The runs that a factor applies to, if that is not all of them.
 _APPLIES_TO = {
     **dict.fromkeys(PAPER_ONLY, "the paper's variants, 1:1, 1:k and M:k"),
-    **dict.fromkeys(("split_merge", "label_error"), "the 1:2 variant"),
+    "split_merge": "the 1:2 variant, with update='mean'",
+    "label_error": "the 1:2 variant",
     "block_size": "the M:k variant",
     "delta": "the baseline 'delta'",
     "n_landmarks": "a feature_map",
@@ -77,34 +78,36 @@ def expand_spec(
         axes = (listed_values(spec, "k", default_k), methods, seeds)
         if len(cells) + math.prod(map(len, axes)) > _MAX_CELLS:
             raise InputError(f"The study has more than {_MAX_CELLS:,} runs. Narrow its grid.")
-        angles = _sample_angles(methods, data)
+        samples = _sample_functions(methods, data)
         for k, method, seed in itertools.product(*axes):
-            cell = _make_cell(data, k, method, seed, angles)
+            cell = _make_cell(data, k, method, seed, samples)
             if seed == seeds[0]:
                 _check_cell(cell)
             _add_cell(cells, cell)
     return list(cells.values())
 
 
-def _sample_angles(methods: list[Row], data: StudyData) -> dict[CustomFactor, Any]:
-    """Sample each custom comparator's angles once, for all the cells of a data set to share."""
-    comparators = dict.fromkeys(method.get("comparator") for method in methods)
-    return {
-        comparator: comparator.sample_angles(data.records)
-        for comparator in comparators
-        if isinstance(comparator, CustomFactor)
-    }
+def _sample_functions(methods: list[Row], data: StudyData) -> dict[CustomFactor, Any]:
+    """Sample each custom comparator and update once, for all the cells of a data set to share."""
+    samplers = {"comparator": CustomFactor.sample_angles, "update": CustomFactor.sample_centres}
+    samples = {}
+    for method in methods:
+        for name, sample in samplers.items():
+            value = method.get(name)
+            if isinstance(value, CustomFactor) and value not in samples:
+                samples[value] = sample(value, data.records)
+    return samples
 
 
 def _make_cell(
-    data: StudyData, k: int, method: Row, seed: int, angles: dict[CustomFactor, Any]
+    data: StudyData, k: int, method: Row, seed: int, samples: dict[CustomFactor, Any]
 ) -> Cell:
     custom = {name: value for name, value in method.items() if isinstance(value, CustomFactor)}
     factors = dict.fromkeys(FACTORS) | method
     factors |= {name: value.label for name, value in custom.items()}
     factors |= {"data": data.name, "n_records": len(data.records), "k": k, "seed": seed}
-    cell_angles = angles[custom["comparator"]] if "comparator" in custom else None
-    return Cell(factors, data, custom, cell_angles)
+    sampled = {name: samples.get(value) for name, value in custom.items()}
+    return Cell(factors, data, custom, sampled.get("comparator"), sampled.get("update"))
 
 
 def _check_cell(cell: Cell) -> None:

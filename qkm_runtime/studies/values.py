@@ -16,7 +16,7 @@ from qkm_runtime.studies.cells import CustomFactor
 Spec = Mapping[str, Any]
 
 # The keys that take a user's objects as well as names.
-OBJECT_KEYS = ("comparator", "backend", "init", "feature_map")
+OBJECT_KEYS = ("comparator", "backend", "init", "update", "feature_map")
 
 
 def listed_values(spec: Spec, key: str, default: Any = None) -> list[Any]:
@@ -49,18 +49,23 @@ def _with_labels(given: Any) -> list[str | CustomFactor]:
     A dict gives the labels. Otherwise an object's name does, numbered if it is taken.
     """
     if isinstance(given, Mapping):
+        names = [value for value in given.values() if isinstance(value, str)]
+        if taken := [name for name in names if not isinstance(given.get(name, name), str)]:
+            raise InputError(f"The label {taken[0]!r} is also a value beside it. Choose another.")
         return [
             value if isinstance(value, str) else CustomFactor(str(label), value)
             for label, value in given.items()
         ]
     by_label: dict[str, str | CustomFactor] = {}
     is_list = isinstance(given, list | tuple) and not is_table_of_rows(given)
-    for value in given if is_list else [given]:
+    values = given if is_list else [given]
+    names = [*BUILT_IN, *(value for value in values if isinstance(value, str))]
+    for value in values:
         if isinstance(value, str):
             by_label[value] = value
             continue
         label = _object_name(value)
-        if label in by_label or label in BUILT_IN:
+        if label in by_label or label in names:
             label = f"{label} {len(by_label) + 1}"
         by_label[label] = CustomFactor(label, value)
     return list(by_label.values())

@@ -60,6 +60,58 @@ def test_the_precision_and_the_target_reach_the_fit():
     assert goals == [(None, None), (None, 20), (0.01, None), (0.01, 20)]
 
 
+def quantile_update(share):
+    return lambda records, weights: np.quantile(records, share, axis=0)
+
+
+def test_fits_and_baselines_have_the_same_update(tmp_path):
+    spec = STUDY | {"update": ["median", quantile_update(0.9)], "variant": "1:2"}
+    rows = run_study(spec, tmp_path, workers=1)
+    assert [row["update"] for row in rows] == ["median", "own"] * 3
+    groups = RECORDS.reshape(3, 8, 2)
+    for row, share in zip(rows, [0.5, 0.9] * 3, strict=True):
+        centres = np.quantile(groups, share, axis=1, keepdims=True)
+        assert row["sse"] == pytest.approx(np.sum((groups - centres) ** 2))
+        assert not row["split_merge"]
+
+
+def test_an_update_is_kept_by_what_it_does():
+    def key(update):
+        (cell,) = expand_spec(STUDY | {"update": update, "baselines": []})
+        return cell.key
+
+    assert key({"renamed": quantile_update(0.4)}) == key(quantile_update(0.4))
+    assert key(quantile_update(0.4)) != key(quantile_update(0.6))
+
+
+def test_an_update_that_changes_during_a_study_fails_the_later_runs(tmp_path):
+    ended = []
+
+    def update(records, weights):
+        return np.quantile(records, 0.7 if any(ended) else 0.5, axis=0)
+
+    spec = STUDY | {"update": update, "baselines": ["kmeans"]}
+    rows = run_study(spec, tmp_path, workers=1, on_progress=lambda done, _: ended.append(done))
+    assert [row["status"] for row in rows] == ["done", "failed"]
+    assert "the update 'update' gives other centres" in rows[1]["note"]
+
+
+def test_a_function_does_not_take_the_label_of_a_name_beside_it():
+    def median(records, weights):
+        return records[0]
+
+    cells = expand_spec(STUDY | {"update": [median, "median"], "baselines": []})
+    assert [cell.factors["update"] for cell in cells] == ["median 1", "median"]
+    with pytest.raises(QkmError, match="Choose another"):
+        expand_spec(STUDY | {"update": {"median": median, "built in": "median"}})
+
+
+@pytest.mark.parametrize("update", ["mode", 3])
+def test_an_unknown_update_is_refused_before_any_work(update):
+    with pytest.raises(QkmError, match="update, if not a function"):
+        expand_spec(STUDY | {"update": update})
+
+
 def test_a_feature_map_is_fitted_by_kernel_kmeans_and_kept_by_content(tmp_path):
     records = RECORDS / 10
     spec = STUDY | {"data": (records, np.arange(24) // 8), "baselines": ["kmeans"]}

@@ -126,6 +126,7 @@ def test_the_command_prints_medians_plots_them_and_reports(study):
     assert (folder / "report.html").read_text().count("<img") == 4
 
 
+@pytest.mark.slow
 def test_the_noise_study_example(tmp_path, run_example):
     status, printed = run_example("noise_study.py", tmp_path, "--seeds", 1)
     assert status == 0

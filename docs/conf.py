@@ -35,8 +35,8 @@ extensions = [
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 highlight_language = "none"
-# Smart punctuation would turn the two hyphens of a flag into a dash.
-smartquotes = False
+# Keep quotes straight, since most of them enclose a value that a reader may copy.
+smartquotes_action = "D"
 
 # The docstrings put code between single backticks, as Markdown does.
 default_role = "code"

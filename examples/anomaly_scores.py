@@ -41,10 +41,10 @@ print(f"The fit took {model.summary()['usage']['qpu_seconds']:.0f} QPU seconds."
 print(f"The distances took {model.prediction_usage_['qpu_seconds']:.0f} QPU seconds.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-bins = np.geomspace(scores["measured"].min(), scores["measured"].max(), 40)
+bins = np.histogram_bin_edges(scores["measured"], 60)
 left.hist(scores["measured"][~is_anomaly], bins, alpha=0.6, label="ordinary")
 left.hist(scores["measured"][is_anomaly], bins, alpha=0.6, label="anomalies")
-left.set(xscale="log", xlabel="measured score", ylabel="events")
+left.set(xlabel="measured score", ylabel="events")
 left.legend()
 for (name, score), line_style in zip(scores.items(), ["-", "--"], strict=True):
     false_positives, true_positives, _ = roc_curve(is_anomaly, score)

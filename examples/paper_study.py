@@ -7,7 +7,8 @@ alone, at six strengths. It plots the adjusted Rand index (ARI), which is 1 when
 the true classes and about 0 for random labels. It writes that figure as a PDF, and a LaTeX table,
 into the folder ``paper-study``.
 
-It takes a minute or two, and goes on where it was stopped. An argument sets the number of seeds.
+It takes a minute or two, and goes on where it was stopped. An argument sets the number of seeds,
+which is three by default. The manual runs it with one.
 """
 
 import sys

@@ -63,6 +63,8 @@ def entry(param):
         term = f"``{usage_name(param).strip('[]')}``"
     else:
         term = flag_names(param)
+        if not param.is_flag:
+            term += f" *{param.metavar or 'VALUE'}*"
     description = as_rst(param.help or "")
     if isinstance(param.show_default, str):
         description += f" The default is {param.show_default}."

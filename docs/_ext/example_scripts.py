@@ -22,7 +22,7 @@ ORDER = [
     "comparator_study.py",
     "device_run.py",
 ]
-ARGUMENTS = {"noise_study.py": ["noise-study", "--seeds", "2"]}
+ARGUMENTS = {"noise_study.py": ["noise-study", "--seeds", "2"], "paper_study.py": ["1"]}
 
 
 def position(script):

@@ -15,6 +15,7 @@ from typer import Argument, Option
 from qkm_runtime.cli.console import loading_libraries, spinner
 from qkm_runtime.cli.exits import exit_on_error
 from qkm_runtime.cli.flags import (
+    AccountName,
     AsJson,
     BackendName,
     Budget,
@@ -117,12 +118,19 @@ def checkup(
     noise: Annotated[str, Option(help="For a rehearsal: calibrated or rough.")] = "calibrated",
     rehearse: Rehearse = False,
     max_qpu_seconds: Budget = None,
+    account: AccountName = None,
     instance: InstanceName = None,
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure a device's contrast and prices against our forecasts, and advise on flags."""
-    options = {"mode": mode, "noise": noise, "rehearse": rehearse, "instance": instance}
+    options = {
+        "mode": mode,
+        "noise": noise,
+        "rehearse": rehearse,
+        "account": account,
+        "instance": instance,
+    }
     with loading_libraries():
         from qkm_runtime.cli import devices
     devices.checkup(backend, run_dir, max_qpu_seconds, options, yes=yes, out=out, as_json=as_json)
@@ -132,6 +140,7 @@ def checkup(
 def resume(
     folder: Folder,
     max_qpu_seconds: Budget = None,
+    account: AccountName = None,
     instance: InstanceName = None,
     out: Out = None,
     as_json: AsJson = False,
@@ -140,7 +149,7 @@ def resume(
     folder = _checked_run_folder(folder)
     with loading_libraries():
         from qkm_runtime.cli import fitting
-    fitting.resume(folder, max_qpu_seconds, instance, out=out, as_json=as_json)
+    fitting.resume(folder, max_qpu_seconds, account, instance, out=out, as_json=as_json)
 
 
 @_command
@@ -157,6 +166,7 @@ def predict(
         int | None, Option("--fit", help="The same by its number, as `qkm status` shows it.")
     ] = None,
     max_qpu_seconds: Budget = None,
+    account: AccountName = None,
     instance: InstanceName = None,
     yes: Yes = False,
     as_json: AsJson = False,
@@ -176,6 +186,7 @@ def predict(
         flags,
         n_clusters,
         max_qpu_seconds,
+        account,
         instance,
         fit_number=fit_number,
         yes=yes,
@@ -223,22 +234,23 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
 
 
 @_command
-def cancel(folder: Folder) -> None:
+def cancel(folder: Folder, account: AccountName = None) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
     from qkm_runtime.cli import runs
 
-    runs.cancel(_checked_run_folder(folder))
+    runs.cancel(_checked_run_folder(folder), account)
 
 
 @_command
 def backends(
     ibm: Annotated[bool, Option("--ibm", help="Ask IBM for your account's devices.")] = False,
+    account: AccountName = None,
     as_json: AsJson = False,
 ) -> None:
     """List the simulators and noise models, or your IBM devices."""
     with loading_libraries():
         from qkm_runtime.cli import devices
-    devices.list_backends(ibm=ibm, as_json=as_json)
+    devices.list_backends(ibm=ibm or account is not None, account=account, as_json=as_json)
 
 
 @_command
@@ -314,10 +326,11 @@ def hw_demo(
     out: Annotated[Path, Option(help="Where the plot and any journal go.")] = Path("out/hw-demo"),
     seed: Annotated[int, Option(help="Seeds the start and the simulated shots.")] = 0,
     max_qpu_seconds: Budget = None,
+    account: AccountName = None,
     instance: InstanceName = None,
     yes: Yes = False,
 ) -> None:
     """Replicate the paper's hardware experiment."""
     with loading_libraries():
         from qkm_runtime.cli import studies
-    studies.hw_demo(backend, out, seed, max_qpu_seconds, instance, yes=yes)
+    studies.hw_demo(backend, out, seed, max_qpu_seconds, account, instance, yes=yes)

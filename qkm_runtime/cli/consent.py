@@ -37,12 +37,15 @@ _CHECKUP_CAP_FACTOR = 1.6
 def confirm_fits(config: RunConfig, folder: Path, problems: list[Problem]) -> RunConfig:
     """Show the fits' plans, ask whether to run them, and return the config that was agreed to.
 
-    If the run in `folder` has finished them all, they cost nothing and nothing is asked.
+    If the run in `folder` has finished them all, they cost nothing and nothing is asked. Nor
+    is anything asked for a mock device, which is free.
 
     Raises:
         QkmError: The user declined, or nobody answered.
     """
     earlier_run = StoredRun.read_if_begun(folder)
+    if config.runtime().is_mock:
+        return config
     if earlier_run is not None and all(map(earlier_run.has_finished, problems)):
         return config
     plans = make_plans(problems, replace(config, run_dir=folder))
@@ -57,7 +60,7 @@ def confirm_fits(config: RunConfig, folder: Path, problems: list[Problem]) -> Ru
 def confirm_checkup(config: RunConfig, folder: Path) -> RunConfig:
     """Do as `confirm_fits` does, for a checkup."""
     earlier_run = StoredRun.read_if_begun(folder)
-    if earlier_run is not None and earlier_run.finished:
+    if config.runtime().is_mock or (earlier_run is not None and earlier_run.finished):
         return config
     with spinner("Planning"):
         quote = run_blocking(partial(quote_checkup, config, folder))

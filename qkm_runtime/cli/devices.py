@@ -14,6 +14,7 @@ from qkm_runtime.cli.consent import confirm_checkup
 from qkm_runtime.cli.console import notify, show, show_json, spinner
 from qkm_runtime.cli.exits import advise_resuming
 from qkm_runtime.cli.inputs import with_engine_options
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.devices.backends import IDEAL, fake_backends
 from qkm_runtime.devices.simulation.device import MAX_QUBITS
 from qkm_runtime.engine import EngineOptions, list_ibm_devices, run_blocking
@@ -24,9 +25,9 @@ from qkm_runtime.runs.progress import progress_display
 from qkm_runtime.utils.files import write_atomically
 
 
-def list_backends(*, ibm: bool, as_json: bool) -> None:
+def list_backends(*, ibm: bool, account: str | None, as_json: bool) -> None:
     """Show the simulators and noise models or, with `ibm`, the devices of the user's account."""
-    rows = _ibm_rows() if ibm else _simulator_rows()
+    rows = _ibm_rows(account) if ibm else _simulator_rows()
     if as_json:
         show_json([{"name": name, "qubits": qubits, "note": note} for name, qubits, note in rows])
         return
@@ -43,10 +44,10 @@ def _simulator_rows() -> list[tuple[str, int, str]]:
     return [(IDEAL, MAX_QUBITS, "ideal simulator"), *rows]
 
 
-def _ibm_rows() -> list[tuple[str, int, str]]:
+def _ibm_rows(account: str | None) -> list[tuple[str, int, str]]:
     return [
-        (name, n_qubits, f"{n_waiting} job(s) waiting")
-        for name, n_qubits, n_waiting in run_blocking(list_ibm_devices)
+        (name, n_qubits, "mock: random data" if is_mock(name) else f"{n_waiting} job(s) waiting")
+        for name, n_qubits, n_waiting in run_blocking(partial(list_ibm_devices, account))
     ]
 
 

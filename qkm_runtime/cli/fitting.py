@@ -18,6 +18,7 @@ from qkm_runtime.cli.inputs import config_from_flags, problems_from_flags, with_
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings
 from qkm_runtime.data import Dataset, check_output, write_labelled
+from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import EngineOptions, Task, run_blocking
 from qkm_runtime.errors import InputError
@@ -74,13 +75,19 @@ def show_plan(flags: ProblemFlags, dataset: Dataset, *, as_json: bool) -> None:
 
 
 def resume(
-    folder: Path, budget: float | None, instance: str | None, *, out: Path | None, as_json: bool
+    folder: Path,
+    budget: float | None,
+    account: str | None,
+    instance: str | None,
+    *,
+    out: Path | None,
+    as_json: bool,
 ) -> None:
     """Rebuild a fit, a sweep or a checkup from its folder, and run what is left of it."""
     run = StoredRun(folder)
     if run.checkup is not None:
         page = out or _requested_page(run.checkup)
-        finish_checkup(resumed_config(run, budget, instance), page, as_json=as_json)
+        finish_checkup(resumed_config(run, budget, account, instance), page, as_json=as_json)
         return
 
     fits = _resumable_fits(run)
@@ -90,13 +97,17 @@ def resume(
     if out is not None:
         check_output(out, dataset)
     problems = [stored_fit.problem for stored_fit in fits]
-    config = resumed_config(run, budget, instance)
+    config = resumed_config(run, budget, account, instance)
     _run_and_report(problems, notes, config, dataset, out, as_json=as_json)
 
 
-def resumed_config(run: StoredRun, budget: float | None, instance: str | None) -> RunConfig:
-    """Return the config that a run last had, with the budget and the instance if they are given."""
+def resumed_config(
+    run: StoredRun, budget: float | None, account: str | None, instance: str | None
+) -> RunConfig:
+    """Return the config that a run last had, with the budget and the payer if they are given."""
     config = RunConfig.from_run(run)
+    if account:
+        config = with_engine_options(config, account=account)
     if instance:
         config = with_engine_options(config, instance=instance)
     if budget is not None:
@@ -220,4 +231,9 @@ def _command_to_repeat(problem: Problem, notes: Notes, config: RunConfig, summar
     swept = summary["choice"]["fits"] if "choice" in summary else []
     notes = notes | {"sweep": [swept_fit["k"] for swept_fit in swept]}
     options = config.options or EngineOptions()
-    return repeat_command(problem, notes, summary["backend"], vars(options), summary["seed"])
+    address = Address.from_name(config.backend)
+    payer = {
+        "account": options.account or address.account,
+        "instance": options.instance or address.instance,
+    }
+    return repeat_command(problem, notes, summary["backend"], vars(options), summary["seed"], payer)

@@ -36,7 +36,8 @@ Out = Annotated[
 ]
 Budget = Annotated[float | None, _device("Stop, resumably, before the job that would pass this.")]
 Yes = Annotated[bool, _device("Spend QPU time without asking, and with no cap.", "--yes", "-y")]
-BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME or least-busy.")]
+BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME, mock_NAME or least-busy.")]
+AccountName = Annotated[str | None, _device("A saved IBM account, by name.")]
 InstanceName = Annotated[str | None, _device("The IBM instance to bill, by name or CRN.")]
 Rehearse = Annotated[
     bool, _device("Simulate a real device on its calibration of today, for free.", "--rehearse")
@@ -120,6 +121,7 @@ class ProblemFlags(FileFlags):
 
     backend: BackendName = "aer"
     rehearse: Rehearse = False
+    account: AccountName = None
     instance: InstanceName = None
     mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
     tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True

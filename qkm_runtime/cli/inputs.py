@@ -29,6 +29,7 @@ def config_from_flags(flags: ProblemFlags) -> RunConfig:
         raise InputError(f"--sampler-options must be a JSON object: {error}.") from None
     options = EngineOptions(
         mode=flags.mode,  # type: ignore[arg-type]
+        account=flags.account,
         instance=flags.instance,
         tiling="auto" if flags.tiling else False,
         tile_gap=_number_or_word(flags.tile_gap, int),

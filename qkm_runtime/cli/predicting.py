@@ -17,6 +17,7 @@ from qkm_runtime.cli.new_table import load_new_records
 from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.data import Dataset, check_output, write_labelled
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
 from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import run_blocking
 from qkm_runtime.errors import InputError
@@ -38,6 +39,7 @@ def predict(
     flags: FileFlags,
     n_clusters: int | None,
     budget: float | None,
+    account: str | None,
     instance: str | None,
     *,
     fit_number: int | None = None,
@@ -64,7 +66,7 @@ def predict(
     records = Source.from_notes(fit.problem, fit.notes).to_clustered_units(dataset.features)
     frame = Frame.for_settings(fit.problem.records, fit.problem.settings)
     predictor = Predictor(summary, np.array(summary["centroids"]), frame)
-    config = resumed_config(run, budget, instance)
+    config = resumed_config(run, budget, account, instance)
     if config.runtime().is_paid and not yes and config.max_qpu_seconds is None:
         config = confirm_fits(config, run.folder, [predictor.as_problem(records)])
     assignment, job_forecasts = _measure_labels(predictor, records, config)
@@ -74,8 +76,11 @@ def predict(
     if assignment.caution:
         warn(assignment.caution)
     if as_json:
-        show_json(_as_json(assignment, dataset))
+        label = {"random_data": True} if run.is_mock else {}
+        show_json(_as_json(assignment, dataset) | label)
     else:
+        if run.is_mock:
+            show(RANDOM_DATA_WARNING.format(device=run.device))
         _show_labels(assignment, summary, job_forecasts)
     notify(f"Wrote {out}" if out else "Give --out FILE to save each record's label.")
 

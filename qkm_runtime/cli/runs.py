@@ -31,6 +31,9 @@ def _status_json(run: RunSnapshot) -> dict[str, Any]:
     return {
         "state": run.state,
         "backend": run.device or run.backend,
+        "account": run.address.account if run.address else None,
+        "calibration_id": run.address.calibration_id if run.address else None,
+        "random_data": run.is_mock,
         "instance": run.instance["name"] if run.instance else None,
         "usage": asdict(run.usage),
         "max_qpu_seconds": run.max_qpu_seconds,
@@ -128,9 +131,9 @@ def _table_row(run: dict[str, Any]) -> list[str]:
     return [run["name"], state, data, day, f"{run['qpu_seconds']:,.0f}"]
 
 
-def cancel(folder: Path) -> None:
+def cancel(folder: Path, account: str | None) -> None:
     """Cancel the open jobs of the run in a folder, close its sessions, and say how many."""
     with loading_libraries():
         from qkm_runtime.engine import cancel_run, run_blocking
-    n_jobs, n_sessions = run_blocking(partial(cancel_run, folder))
+    n_jobs, n_sessions = run_blocking(partial(cancel_run, folder, account))
     show(f"Cancelled {n_jobs} job(s) and closed {n_sessions} session(s).")

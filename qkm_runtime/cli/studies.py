@@ -12,6 +12,7 @@ from qkm_runtime.cli.consent import confirm_fits
 from qkm_runtime.cli.console import notify, progress_bar, show, show_json, warn
 from qkm_runtime.cli.exits import advise_repeating
 from qkm_runtime.cli.inputs import with_engine_options
+from qkm_runtime.devices.address import is_mock
 from qkm_runtime.devices.backends import IDEAL, backend_name, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError, QkmError, QkmWarning
@@ -80,12 +81,21 @@ def paper(name: str, out: Path, workers: int | None, scheduler: str | None, *, q
 
 
 def hw_demo(
-    backend: str, out: Path, seed: int, budget: float | None, instance: str | None, *, yes: bool
+    backend: str,
+    out: Path,
+    seed: int,
+    budget: float | None,
+    account: str | None,
+    instance: str | None,
+    *,
+    yes: bool,
 ) -> None:
     """Run the paper's hardware experiment on the ideal simulator and on `backend`, and compare."""
     problems = demo_problems(seed)
     config = RunConfig(
-        backend_name(backend), max_qpu_seconds=budget, options=EngineOptions(instance=instance)
+        backend_name(backend),
+        max_qpu_seconds=budget,
+        options=EngineOptions(account=account, instance=instance),
     )
     out.mkdir(parents=True, exist_ok=True)
     if is_real(backend):
@@ -117,6 +127,8 @@ def hw_demo(
     basis = seconds_basis(usage)
     if not is_real(backend):
         basis += "; our rows are all simulated"
+    elif is_mock(backend):
+        basis += "; it is a mock device, so its rows are random data"
     device = device_runs[-1].summary["backend"]
     show(f"QPU seconds of the six fits on {device}: {usage['qpu_seconds']:.0f} ({basis})")
     plot = style.save_figure(demo_figure(runs, len(problems)), out / "clusters.png")

@@ -25,11 +25,17 @@ _RELEVANT_OPTIONS = (
 
 
 def repeat_command(
-    problem: Problem, notes: Notes, backend: str, options: dict[str, Any], seed: int
+    problem: Problem,
+    notes: Notes,
+    backend: str,
+    options: dict[str, Any],
+    seed: int,
+    payer: dict[str, str | None] | None = None,
 ) -> str:
     """Return the command that repeats a fit of the command line, or else the Python call.
 
-    Parameters and engine `options` that have their default values are left out.
+    Parameters and engine `options` that have their default values are left out. `payer` holds the
+    `account` and the `instance` to name. A report gives none, since it may be shared.
     """
     parameters = _changed_parameters(problem, backend, seed)
     default_options = EngineOptions()
@@ -38,6 +44,7 @@ def repeat_command(
         for name in _RELEVANT_OPTIONS
         if name in options and options[name] != getattr(default_options, name)
     }
+    options |= {name: value for name, value in (payer or {}).items() if value is not None}
     k = problem.settings.n_clusters
     if notes.get("arguments") is not None:
         return _command(k, parameters | options, notes)

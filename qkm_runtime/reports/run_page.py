@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
 from qkm_runtime.devices.backends import IDEAL, NOISE_SOURCES, is_named, is_real
 from qkm_runtime.reports import style, tables
 from qkm_runtime.reports.fit_plots import (
@@ -70,6 +71,8 @@ def run_page(run: StoredRun) -> Page:
 
 def _subtitle(run: StoredRun) -> str:
     device = run.device or run.backend
+    if run.is_mock:
+        return RANDOM_DATA_WARNING.format(device=device)
     if is_real(run.backend or "") and not run.engine_options.get("rehearse"):
         return f"On {device}, a real device, with its own noise."
     return (

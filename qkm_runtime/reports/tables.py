@@ -194,7 +194,15 @@ def _plan_notes(plan: Summary) -> list[str]:
 
 def status_tables(run: RunSnapshot) -> list[TextTable]:
     """Return the tables of `qkm status`: the run as a whole, and its latest jobs."""
-    overview = [("State", run.state), ("Backend", run.device or run.backend or "–")]
+    backend = run.device or run.backend or "–"
+    overview = [
+        ("State", run.state),
+        ("Backend", f"{backend} (random data)" if run.is_mock else backend),
+    ]
+    if run.address and run.address.calibration_id:
+        overview.append(("Calibration", run.address.calibration_id))
+    if run.address and run.address.account:
+        overview.append(("Account", run.address.account))
     if run.instance:
         overview.append(("Instance", run.instance["name"]))
     for number, (task, iterations) in enumerate(run.tasks, start=1):

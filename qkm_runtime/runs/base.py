@@ -23,12 +23,13 @@ from sklearn.base import (
 from sklearn.utils import Tags
 
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named, is_real
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING
+from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named
 from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
 from qkm_runtime.errors import InputError, QkmWarning
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.circuit import text_drawing
-from qkm_runtime.runs.config import Folder, RunConfig
+from qkm_runtime.runs.config import Folder, RunConfig, fitted_address, state_for_pickle
 from qkm_runtime.runs.fit import FitResult, RunFit, fit_alone, fit_shared
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.progress import Event, progress_display
@@ -175,6 +176,11 @@ class MeasuredClusterer(
     def _config(self) -> RunConfig:
         return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
 
+    def _config_for_plan(self, method: str) -> RunConfig:
+        """Return the config that the `method` would run with. A prediction has the fit's payer."""
+        config = self._config()
+        return config if method == "fit" else config.continuing(fitted_address(self._history))
+
     def _last_folder(self) -> Path | None:
         """Return the folder of the last fit, whose learnt prices serve a plan."""
         run_dir = getattr(self, "run_dir_", None)
@@ -209,8 +215,12 @@ class MeasuredClusterer(
             for name in ("jobs", "executions", "qpu_seconds"):
                 total[name] += after[name] - before[name]
 
+        runtime = self._config().runtime()
+        if runtime.is_mock:
+            message = RANDOM_DATA_WARNING.format(device=runtime.backend_name)
+            warnings.warn(message, UnreliableLabelsWarning, stacklevel=4)
         with self._config_with_progress() as config:
-            yield replace(config, on_close=add_cost)
+            yield replace(config.continuing(fitted_address(self._history)), on_close=add_cost)
 
     @contextmanager
     def _progress_on_shared_engine(self, runtime: Runtime) -> Iterator[None]:
@@ -236,7 +246,7 @@ class MeasuredClusterer(
         if self.max_qpu_seconds is not None:
             check_number("max_qpu_seconds", self.max_qpu_seconds, 0)
         differs = {
-            "backend": backend_name(self.backend) not in (IDEAL, runtime.backend_name),
+            "backend": backend_name(self.backend) != IDEAL and not runtime.runs_on(self.backend),
             "run_dir": self._config().runtime().run_dir not in (None, engine.run_dir),
             "engine_options": self.engine_options not in (None, runtime.options),
         }
@@ -343,8 +353,4 @@ class MeasuredClusterer(
         return f"<pre>{escape(repr(self))}</pre>{result}"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        # IBM's objects hold the account's token, so a pickle gets the device's name.
-        if is_real(self.backend):
-            state["backend"] = backend_name(self.backend)
-        return state
+        return state_for_pickle(dict(super().__getstate__()))

@@ -36,7 +36,7 @@ from qkm_runtime.runs import validation
 from qkm_runtime.runs.base import NO_USAGE, MeasuredClusterer
 from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
-from qkm_runtime.runs.config import Folder
+from qkm_runtime.runs.config import Folder, state_from_pickle
 from qkm_runtime.runs.fit import FitResult, IterationState, RunFit, run_kmeans_fit
 from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
@@ -391,7 +391,7 @@ class QKMeans(MeasuredClusterer):
             A dict with the likely cost, a bound on it, and the figures of each variant's circuit.
         """
         check_choice("method", method, ("fit", "predict", "transform", "measure"))
-        config = self._config()
+        config = self._config_for_plan(method)
         if method == "fit":
             problem = problem_for_estimator(self._unfitted_copy(), X, None, sample_weight)
         else:
@@ -497,7 +497,7 @@ class QKMeans(MeasuredClusterer):
             state["update"] = cloudpickle.loads(state["update"])
         if "_summary" in state:
             state.setdefault("_prediction_usage", dict(NO_USAGE))
-        super().__setstate__(ESTIMATOR_DEFAULTS | state)
+        super().__setstate__(state_from_pickle(ESTIMATOR_DEFAULTS | state))
 
 
 def _summary_of_given_centres(problem: Problem, seed: int) -> Summary:

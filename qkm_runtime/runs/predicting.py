@@ -17,8 +17,7 @@ from qkm_runtime.clustering.settings import PAPER_ONLY, Settings
 from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.clustering.updates import as_clustered
-from qkm_runtime.devices.backends import backend_name
-from qkm_runtime.devices.ibm.account import LEAST_BUSY
+from qkm_runtime.devices.address import LEAST_BUSY
 from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
@@ -207,15 +206,24 @@ async def run_prediction(
 
 
 def prediction_folder(summary: Summary, centres: Floats, config: RunConfig) -> Folder:
-    """Choose one folder for all of a model's paid predictions, so that they share a budget."""
-    if not config.runtime().is_paid:
+    """Choose one folder for all of a model's paid predictions, so that they share a budget.
+
+    It is the user's, or else the fit's if they run on the fit's device and calibration.
+    """
+    runtime = config.runtime()
+    if not runtime.is_paid:
         return None
     if config.run_dir is not None:
         return config.run_dir
-    name = backend_name(config.backend)
-    if not summary["simulated"] and name in (summary["backend"], LEAST_BUSY):
+    name = runtime.backend_name
+    calibration = runtime.calibration_id
+    is_same_device = not summary["simulated"] and name in (summary["backend"], LEAST_BUSY)
+    # A model that an earlier release pickled does not know its calibration.
+    is_same_calibration = config.fitted_at is None or config.fitted_at.calibration_id == calibration
+    if is_same_device and is_same_calibration:
         return str(summary["run_dir"])
-    return runs_folder() / f"{name}-predict-{digest(centres)[:10]}"
+    model_hash = digest(centres) if calibration is None else digest(centres, calibration)
+    return runs_folder() / f"{name}-predict-{model_hash[:10]}"
 
 
 def _has_unproven_requests(runtime: Runtime, name: str, points: Floats, centres: Floats) -> bool:

@@ -19,7 +19,7 @@ from qkm_runtime.clustering.space import Frame, comparator_input
 from qkm_runtime.clustering.strategy import Spending
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
-from qkm_runtime.runs.wording import SIGNAL_LOST, verdict
+from qkm_runtime.runs.wording import SIGNAL_LOST, verdict, with_random_data_label
 from qkm_runtime.utils.arrays import Floats
 
 Summary = dict[str, Any]
@@ -172,7 +172,7 @@ def unfinished_summary(
         "warnings": {"unfinished": message},
         **scores_against_truth(problem.truth, labels),
     }
-    return {"verdict": verdict(summary), **summary}
+    return with_random_data_label({"verdict": verdict(summary), **summary})
 
 
 def circuit_summary(meter: EngineMeter) -> Summary:
@@ -192,7 +192,7 @@ def with_verdict(
             starts follow from the problem.
     """
     if "verdict" in summary:
-        return summary
+        return with_random_data_label(summary)
     if initial_centroids is None or problem.settings.init != "measured":
         initial_centroids = [start.centroids for start in problem.starts()]
     labels = np.array(summary["labels"])
@@ -206,7 +206,7 @@ def with_verdict(
         centre_function=problem.centre_function,
     )
     summary = summary | {"classical": classical}
-    return {"verdict": verdict(summary), **summary}
+    return with_random_data_label({"verdict": verdict(summary), **summary})
 
 
 def _moves_summary(iteration: Iteration) -> list[Summary]:

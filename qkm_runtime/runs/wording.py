@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING, is_mock
+
 Summary = dict[str, Any]
 TableRows = Sequence[Sequence[str]]
 
@@ -97,6 +99,18 @@ def _update_of(summary: Summary) -> str:
     return str(summary.get("settings", {}).get("update", "mean"))
 
 
+def with_random_data_label(summary: Summary) -> Summary:
+    """Return a summary that says so throughout if its counts are a mock device's random data."""
+    if summary["simulated"] or not is_mock(summary["backend"]) or summary.get("random_data"):
+        return summary
+    message = RANDOM_DATA_WARNING.format(device=summary["backend"])
+    return summary | {
+        "verdict": f"{message} {summary['verdict']}",
+        "random_data": True,
+        "warnings": summary["warnings"] | {"labels": message},
+    }
+
+
 def _compare_sse(measured: float, classical: float) -> str:
     if abs(measured - classical) <= _SAME_SSE * classical:
         return "the same SSE as"
@@ -154,6 +168,8 @@ def _backend_row(summary: Summary) -> tuple[str, str]:
     backend = summary["backend"]
     if summary["simulated"]:
         backend += " (simulated)"
+    elif is_mock(backend):
+        backend += " (random data)"
     return "Backend", backend
 
 
@@ -246,6 +262,8 @@ def billing_lines(billing: Summary | None) -> list[str]:
     """Say who gets the bill of a real device, and for what. A simulator has no `billing`."""
     if billing is None:
         return []
+    if billing.get("mock"):
+        return ["It is a mock device, which returns random data. IBM charges nothing for its jobs."]
     payer = (
         f"The bill goes to the instance {billing['instance']!r} ({billing['plan'].title()} plan)."
     )

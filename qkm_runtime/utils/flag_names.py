@@ -10,7 +10,12 @@ import re
 
 _IRREGULAR_FLAGS = {"n_clusters": "-k", "random_state": "--seed"}
 # Phrases that make no sense on the command line.
-_PYTHON_ONLY_PHRASES = (", or with EngineOptions(instance=...)", "n_samples=")
+_PYTHON_ONLY_PHRASES = (
+    ", or with EngineOptions(instance=...)",
+    ", or with EngineOptions(account=...)",
+    " In Python, both are EngineOptions.",
+    "n_samples=",
+)
 
 # These names can only be parameters, so they are rewritten wherever they stand.
 _IDENTIFIERS = (
@@ -19,7 +24,7 @@ _IDENTIFIERS = (
 )
 # These are ordinary words too, so they are rewritten only before "=" or as a message's subject.
 _WORDS = (
-    "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|instance|tiling|"
+    "variant|encoding|embedding|rule|shots|probes|init|tol|mode|noise|backend|account|instance|tiling|"
     "rehearse|update"
 )
 # A name inside a path, a quotation or a flag is left alone.

@@ -47,6 +47,7 @@ def test_a_new_sampler_quotes_by_the_bills_in_its_folder(ibm, run_dir):
     assert quote["qpu_seconds"] == pytest.approx(ibm.billed_seconds, rel=0.25)
 
 
+@pytest.mark.slow
 @MODES
 def test_a_fitted_models_plans_follow_its_bills(ibm, mode):
     fitted = model(mode=mode, settings={"random_state": 0}).fit(RECORDS)

@@ -208,7 +208,8 @@ class QKernelKMeans(MeasuredClusterer):
             predictor = self._predictor(records)
             simulator = StateSimulator.for_map(self._checked_fitted_map())
             forecast = partial(plan_prediction, predictor, method, records, simulator)
-        plan = PlanDict(run_blocking(partial(forecast, self._config(), self._last_folder())))
+        config = self._config_for_plan(method)
+        plan = PlanDict(run_blocking(partial(forecast, config, self._last_folder())))
         for message in plan["warnings"]:
             warnings.warn(message, UnreliableLabelsWarning, stacklevel=2)
         return plan

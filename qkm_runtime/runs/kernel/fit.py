@@ -17,7 +17,7 @@ from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import KernelProblem
 from qkm_runtime.runs.stored import StoredFit
 from qkm_runtime.runs.summary import Summary, circuit_summary, ledger_summary
-from qkm_runtime.runs.wording import KERNEL, kernel_verdict
+from qkm_runtime.runs.wording import KERNEL, kernel_verdict, with_random_data_label
 from qkm_runtime.utils.arrays import Ints
 
 
@@ -71,7 +71,7 @@ async def run_kernel_fit(
         "backend": meter.device,
         "simulated": not runtime.is_paid,
     }
-    summary = {"verdict": kernel_verdict(summary), **summary}
+    summary = with_random_data_label({"verdict": kernel_verdict(summary), **summary})
     runtime.tasks.finish(fit.id, summary)
     return summary
 

@@ -12,9 +12,9 @@ _MAX_MEAN_FIDELITY = 0.97
 _MIN_FAR_SHARE = 0.002
 _FAR_FIDELITY = 0.6
 _STANDARD_ERRORS = 3
-# Derived: random states of q qubits have a typical fidelity of 2 / (2^q + 1), which is 0.22 for
-# three. Tight clusters have one near 1, however many they are.
-_MIN_TYPICAL_FIDELITY = 0.25
+# Tuned: records whose states are as good as random have a typical fidelity of 0.15 to 0.3 on three
+# or four qubits. Tight clusters have one near 1, however many they are.
+_MIN_TYPICAL_FIDELITY = 1 / 3
 # Below this mean, the ratio that gives the typical fidelity would be one of two noises.
 _NEGLIGIBLE_MEAN = 0.002
 

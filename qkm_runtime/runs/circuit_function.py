@@ -11,7 +11,6 @@ whereas Qiskit's synthesis drops some for a basis state or a product state.
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from difflib import SequenceMatcher
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -27,7 +26,12 @@ from qiskit.circuit import (
     ParameterVector,
     Reset,
 )
-from qiskit.circuit.library import Initialize, StatePreparation, UGate
+from qiskit.circuit.library import (
+    Initialize,
+    StatePreparation,
+    UGate,
+    get_standard_gate_name_mapping,
+)
 from qiskit.quantum_info import Statevector
 from qiskit.synthesis import OneQubitEulerDecomposer
 
@@ -45,6 +49,9 @@ _ROTATIONS = frozenset(
 )
 _PLAIN_OPERATIONS = ("measure", "barrier", "reset")
 _STATE = "state preparation"
+# How Qiskit names the gates that take a state to |0>. Each inversion appends "_dg".
+_UNCOMPUTE = "isometry_to_uncompute"
+_STANDARD_GATES = get_standard_gate_name_mapping()
 _EULER = OneQubitEulerDecomposer("U")
 # Limits on the simulation that compares the template with the function's own circuits.
 _MAX_CHECKED_QUBITS = 14
@@ -234,11 +241,12 @@ class CircuitTemplate:
         return template
 
 
-@dataclass(frozen=True)
-class _LoadedState:
-    """An operation that loads a state on its last qubits, if the first spell `control_values`."""
+class _LoadedState(NamedTuple):
+    """A state that is loaded on the `targets`, if the `controls` have the `control_values`."""
 
     state: Initialize | StatePreparation
+    targets: tuple[int, ...]
+    controls: tuple[int, ...] = ()
     control_values: tuple[int, ...] = ()
 
 
@@ -266,7 +274,7 @@ class _StepReader:
                 continue
             if instruction.is_standard_gate():
                 self._add(place, operation, [float(angle) for angle in instruction.params])
-            elif not self._read_state(operation, place.qubits):
+            elif not self._read_states(operation, place.qubits):
                 self._read_other(operation, place, circuit)
 
     def _add(self, place: _Place, operation: Operation, values: Sequence[complex] = ()) -> None:
@@ -274,26 +282,24 @@ class _StepReader:
         if place.name != "barrier":
             self._used.update(place.qubits)
 
-    def _read_state(self, operation: Operation, qubits: tuple[int, ...]) -> bool:
-        """Add the steps of an operation that loads a state, or return False if it is another."""
-        loaded = _as_loaded_state(operation)
-        if loaded is None:
+    def _read_states(self, operation: Operation, qubits: tuple[int, ...]) -> bool:
+        """Add the steps of an operation that only loads states, or return False for another."""
+        loaded = _loaded_states(operation, qubits)
+        if not loaded:
             return False
-        state = loaded.state
-        controls = qubits[: len(loaded.control_values)]
-        targets = qubits[len(controls) :]
-        is_inverted = state.name.endswith("_dg")
-        if isinstance(state, Initialize):
+        first = loaded[0]
+        if isinstance(first.state, Initialize):
             # A needless reset would rule out simulating the circuit exactly.
-            for qubit in sorted(self._used.intersection(targets)):
+            for qubit in sorted(self._used.intersection(first.targets)):
                 self._add(_Place("reset", (qubit,)), Reset())
-        elif is_inverted or self._used.intersection(targets):
+        elif len(loaded) > 1 or _is_inverted(first.state) or self._used.intersection(first.targets):
             self.loads_on_used_qubits = True
             if self._follows_qiskit:
                 return False
-        for amplitudes, part in _amplitudes_by_part(state, targets):
-            detail = (loaded.control_values, is_inverted)
-            self._add(_Place(_STATE, (*part, *controls), detail=detail), operation, amplitudes)
+        for state, targets, controls, control_values in loaded:
+            detail = (control_values, _is_inverted(state))
+            for amplitudes, part in _amplitudes_by_part(state, targets):
+                self._add(_Place(_STATE, (*part, *controls), detail=detail), operation, amplitudes)
         return True
 
     def _read_other(self, operation: Operation, place: _Place, outer: QuantumCircuit) -> None:
@@ -328,28 +334,51 @@ def _hash_of(operation: Operation, outer: QuantumCircuit) -> str:
     return Canonical.from_circuit(alone).key
 
 
-def _as_loaded_state(operation: Operation) -> _LoadedState | None:
-    """Return the state that an operation loads, through any controls and wrapping gates."""
+def _is_inverted(operation: Operation) -> bool:
+    return str(operation.name).count("_dg") % 2 == 1
+
+
+def _loaded_states(operation: Operation, qubits: tuple[int, ...]) -> list[_LoadedState]:
+    """Return the states that an operation loads, under any controls, or none if it does more."""
     if isinstance(operation, Initialize | StatePreparation):
-        return _LoadedState(operation)
+        return [_LoadedState(operation, qubits)]
+    if operation.name.startswith(_UNCOMPUTE) and not operation.num_clbits:
+        # `gates_to_uncompute` keeps no amplitudes, so they are read off its gates.
+        loads = _is_inverted(operation)
+        state = Statevector(operation if loads else operation.inverse()).data
+        amplitudes = np.real_if_close(state, tol=1e-10)
+        return [_LoadedState(StatePreparation(amplitudes, inverse=not loads), qubits)]
+
     if isinstance(operation, ControlledGate):
-        return _with_controls(operation.base_gate, operation)
-    if isinstance(operation, AnnotatedOperation):
-        is_one_control = [type(each) for each in operation.modifiers] == [ControlModifier]
-        return _with_controls(operation.base_op, operation.modifiers[0]) if is_one_control else None
-    return None
+        base, control = operation.base_gate, operation
+    elif [type(each) for each in getattr(operation, "modifiers", ())] == [ControlModifier]:
+        base, control = operation.base_op, operation.modifiers[0]
+    else:
+        return []
+    controls = qubits[: control.num_ctrl_qubits]
+    values = tuple((control.ctrl_state >> bit) & 1 for bit in range(len(controls)))
+    return [
+        _LoadedState(
+            inner.state, inner.targets, inner.controls + controls, inner.control_values + values
+        )
+        for inner in _states_inside(base, qubits[len(controls) :])
+    ]
 
 
-def _with_controls(base: Operation, control: Any) -> _LoadedState | None:
-    # `to_gate` wraps a state in a gate of its own.
-    definition = None if isinstance(base, StatePreparation) else getattr(base, "definition", None)
-    if definition is not None and len(definition) == 1 and not definition.global_phase:
-        (step,) = definition.data
-        base = step.operation if list(step.qubits) == definition.qubits else base
-    if not isinstance(base, StatePreparation):
-        return None
-    values = tuple((control.ctrl_state >> bit) & 1 for bit in range(control.num_ctrl_qubits))
-    return _LoadedState(base, values)
+def _states_inside(gate: Operation, qubits: tuple[int, ...]) -> list[_LoadedState]:
+    """Return the states of a gate that is one, or that wraps only such, as `to_gate` does."""
+    if loaded := _loaded_states(gate, qubits):
+        return loaded
+    definition = getattr(gate, "definition", None)
+    # Under a control, a global phase would be a gate of its own.
+    if definition is None or definition.global_phase or gate.name in _STANDARD_GATES:
+        return []
+    index = dict(zip(definition.qubits, qubits, strict=True))
+    parts = [
+        _states_inside(step.operation, tuple(index[qubit] for qubit in step.qubits))
+        for step in definition.data
+    ]
+    return list(chain.from_iterable(parts)) if all(parts) else []
 
 
 def _amplitudes_by_part(

@@ -5,7 +5,13 @@ import pickle
 import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit.library import StatePreparation, UCRYGate, UnitaryGate, zz_feature_map
+from qiskit.circuit.library import (
+    Initialize,
+    StatePreparation,
+    UCRYGate,
+    UnitaryGate,
+    zz_feature_map,
+)
 from qiskit.quantum_info import Statevector
 
 from qkm_runtime import Comparator, EngineOptions, QKMeans, QkmError
@@ -54,6 +60,23 @@ def hadamard_test(x, c, phases=1):
     circuit.h(0)
     circuit.measure(0, 0)
     return circuit
+
+
+def controlled_inversion_test(x, c):
+    both = inversion_test(x, c).remove_final_measurements(inplace=False)
+    circuit = QuantumCircuit(3, 1)
+    circuit.h(0)
+    circuit.append(both.to_gate().control(), [0, 1, 2])
+    circuit.h(0)
+    circuit.measure(0, 0)
+    return circuit
+
+
+def uncomputing(x, c):
+    circuit = QuantumCircuit(2)
+    circuit.compose(Initialize(unit(x)).gates_to_uncompute().inverse(), inplace=True)
+    circuit.append(Initialize(unit(c)).gates_to_uncompute(), [0, 1])
+    return circuit.measure_all(inplace=False)
 
 
 def complex_hadamard_test(x, c):
@@ -119,6 +142,8 @@ def assert_scores_as_written(comparator, function, records):
         swap_test,
         inversion_test,
         hadamard_test,
+        controlled_inversion_test,
+        uncomputing,
         complex_hadamard_test,
         complex_state,
         skipped_rotations,
@@ -143,6 +168,7 @@ def test_a_reading_that_depends_on_qiskits_whole_gate_gets_that_gate():
     assert_scores_as_written(comparator, inversion_test, ORDINARY)
 
 
+@pytest.mark.slow
 def test_thirty_records_are_transpiled_once_and_the_model_can_be_pickled():
     events = []
     model = QKMeans(comparator=Comparator(swap_test), init=np.eye(4)[:3], random_state=0)

@@ -22,6 +22,12 @@ GAIN = 0.5
 
 def angles(records, centroids):
     return GAIN * (records - centroids)[:, :1]
+
+def alike(bits):
+    return {"00": 1, "01": GAIN}.get(bits, 0)
+
+def distance(scores, records, centroids):
+    return -(scores**GAIN)
 """
 # A scheduler on loopback, in a process that cannot import the package or its libraries.
 BARE_SCHEDULER = """
@@ -72,6 +78,26 @@ def test_workers_do_not_run_a_function_whose_global_was_changed(module, tmp_path
     assert "cannot be sent to a worker" in rows[2]["note"]
     rows = run_study(spec, tmp_path / "out", workers=1)
     assert [row["status"] for row in rows] == ["done"] * 3
+
+
+@pytest.mark.slow
+def test_workers_run_circuit_functions_but_no_changed_reading_or_distance(module, tmp_path):
+    def turn(record, centroid):
+        circuit = QuantumCircuit(2)
+        for qubit in range(2):
+            circuit.ry(0.6 * (record[qubit] - centroid[qubit]), qubit)
+        return circuit.measure_all(inplace=False)
+
+    module.GAIN = 0.7
+    comparators = {
+        "plain": Comparator(turn),
+        "reading": Comparator(turn, alike=module.alike),
+        "distance": Comparator(turn, distance=module.distance),
+    }
+    rows = run_study(SMALL | {"comparator": comparators, "seeds": 1}, tmp_path / "out", workers=2)
+    assert [row["status"] for row in rows] == ["done", "failed", "failed"]
+    assert "global that your script changed" in rows[1]["note"]
+    assert "global that your script changed" in rows[2]["note"]
 
 
 def test_a_function_that_changes_during_a_study_fails_the_later_runs(module, tmp_path):

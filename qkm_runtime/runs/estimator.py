@@ -248,7 +248,7 @@ class QKMeans(MeasuredClusterer):
         if "init" in params or params.get("n_clusters", len(table)) != len(table):
             raise InputError(f"centers gives {len(table)} centres. Leave out n_clusters and init.")
         model.set_params(n_clusters=len(table), init=table.copy())
-        problem = problem_for_estimator(model, centers)
+        problem = model._problem(centers, None, None)
 
         seed = problem.seed
         if seed is None:
@@ -393,7 +393,7 @@ class QKMeans(MeasuredClusterer):
         check_choice("method", method, ("fit", "predict", "transform", "measure"))
         config = self._config_for_plan(method)
         if method == "fit":
-            problem = problem_for_estimator(self._unfitted_copy(), X, None, sample_weight)
+            problem = self._unfitted_copy()._problem(X, None, sample_weight)
         else:
             records = self._new_records(X)
             predictor = self._predictor()
@@ -417,7 +417,7 @@ class QKMeans(MeasuredClusterer):
         It needs no fit and submits nothing. With `transpiled`, the circuit is in the device's
         gates, and on the best of the patches of qubits that the fit would use.
         """
-        problem = problem_for_estimator(self._unfitted_copy(), X)
+        problem = self._unfitted_copy()._problem(X, None, None)
         return run_blocking(partial(circuit_for, problem, self._config(), transpiled=transpiled))
 
     # Running a fit.

@@ -122,7 +122,7 @@ def check_kmeans_parameters(params: dict[str, Any]) -> None:
     has_given_centres = not (isinstance(params["init"], str) or callable(params["init"]))
     if has_given_centres and n_init not in ("auto", 1):
         message = f"init gives the centres, so there is one start and not n_init={n_init}."
-        warnings.warn(message, IgnoredStartsWarning, stacklevel=4)
+        warnings.warn(message, IgnoredStartsWarning, stacklevel=5)
 
 
 def _check_column_types(X: Any) -> None:

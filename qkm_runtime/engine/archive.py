@@ -123,7 +123,8 @@ class Archive:
     """The measurements in a run's folder, read one request at a time. Nothing is written.
 
     Args:
-        folder: The run's folder.
+        folder: The run's folder, which a `RunSnapshot` has checked. To check a large table's
+            settings again while that holds them would double the memory.
         job_tags: The jobs to read, in order. A live run may have finished others since.
 
     Attributes:
@@ -134,7 +135,7 @@ class Archive:
     """
 
     def __init__(self, folder: Path, job_tags: list[str]) -> None:
-        self._database = Database(folder, writer=False)
+        self._database = Database(folder, writer=False, is_checked=True)
         try:
             self._database.check_counts()
             self._index(job_tags)

@@ -76,6 +76,7 @@ class Database:
         folder: The run's folder. With None, the database lives in memory.
         writer: Whether this is the run itself, which creates or migrates the file and locks other
             writers out. Anybody else, such as `qkm status` or `qkm cancel`, needs it to exist.
+        is_checked: Whether the caller has just opened it, and so has checked it for damage.
 
     Attributes:
         format: The format version that the file had when it was opened.
@@ -86,8 +87,9 @@ class Database:
         JournalError: The file is damaged or cannot be used.
     """
 
-    def __init__(self, folder: Path | None, *, writer: bool) -> None:
+    def __init__(self, folder: Path | None, *, writer: bool, is_checked: bool = False) -> None:
         self.folder = folder
+        self._is_checked = is_checked
         self.lock = threading.RLock()
         self._folder_lock = lock_folder(folder) if folder and writer else None
         try:
@@ -166,7 +168,7 @@ class Database:
             return
         self.format = self._read_format(connection)
         # A live run has checked its own journal, and a long read would hold up its writes.
-        if self.folder and (writer or not has_writer(self.folder)):
+        if self.folder and not self._is_checked and (writer or not has_writer(self.folder)):
             damage = find_damage(connection, self.folder, to_resume=writer)
             if damage is not None:
                 raise damage_error(self.folder, damage)

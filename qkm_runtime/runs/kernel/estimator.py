@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,6 +80,7 @@ class QKernelKMeans(MeasuredClusterer):
         n_landmarks_: Their number.
         inertia_: An estimate of the sum of squared distances to the centres, in the feature space.
         n_iter_: The number of rounds of measuring and clustering.
+        prediction_usage_: What `predict` and `transform` have cost since the fit.
         run_dir_: The journal's folder, or None.
         n_features_in_: The number of features.
         feature_names_in_: Their names, if `X` had any.
@@ -152,13 +153,20 @@ class QKernelKMeans(MeasuredClusterer):
             model.feature_names_in_ = np.array(stored.notes["feature_names"], dtype=object)
         return model
 
-    def predict(self, X: ArrayLike) -> Ints:
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[False] = False) -> Ints: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[True]) -> tuple[Ints, Floats]: ...
+
+    def predict(self, X: ArrayLike, return_confidence: bool = False) -> Ints | tuple[Ints, Floats]:
         """Measure the cluster of each record of `X`, on this estimator's `backend`.
 
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
 
         Returns:
-            The labels, with the shape (n_records,).
+            The labels, with the shape (n_records,). With `return_confidence`, also the probability
+            for each that exact fidelities would give the same label.
         """
         records = self._new_records(X)
         self._warn_of_other_backend()
@@ -166,6 +174,8 @@ class QKernelKMeans(MeasuredClusterer):
             assignment = run_blocking(partial(self._predictor(records).assign, records, config))
         if assignment.caution:
             warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
+        if return_confidence:
+            return assignment.labels, assignment.confidence
         return assignment.labels
 
     def transform(self, X: ArrayLike) -> Floats:

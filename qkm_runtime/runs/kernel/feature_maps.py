@@ -15,10 +15,13 @@ from qkm_runtime.devices.placement import active_qubits, narrowed, operations
 from qkm_runtime.errors import InputError
 from qkm_runtime.utils.arrays import Floats
 
-# Derived: 2,000 states of this many qubits take 130 MB.
-_MAX_QUBITS = 12
-# Amplitudes times gates, for one record. At this limit, 2,000 records take about half a minute.
-_MAX_WORK = 2e6
+_MAX_QUBITS = 16
+# The amplitudes of all the states that are held at once. These take 270 MB.
+_MAX_AMPLITUDES = 2**24
+# Amplitudes times gates, for all those states. That takes about a minute.
+_MAX_WORK = 1e10
+# A map is simulated only if these limits allow this many states.
+_MIN_RECORDS = 200
 
 
 class StateSimulator:
@@ -26,10 +29,13 @@ class StateSimulator:
 
     Attributes:
         n_amplitudes: The length of a state.
+        max_records: How many states may be asked for at once, for reasons of memory and time.
     """
 
     def __init__(self, circuit: QuantumCircuit, feature_map: QuantumCircuit) -> None:
         self.n_amplitudes: int = 2**circuit.num_qubits
+        max_amplitudes = min(_MAX_AMPLITUDES, _MAX_WORK / max(circuit.size(), 1))
+        self.max_records = int(max_amplitudes / self.n_amplitudes)
         self._n_qubits = circuit.num_qubits
         self._gates = [step for step in operations(circuit) if step[0].name != "delay"]
         free = [angle for gate, _ in self._gates for angle in free_arguments(gate)]
@@ -47,9 +53,8 @@ class StateSimulator:
             )
         except QiskitError:
             return None
-        if 2**circuit.num_qubits * circuit.size() > _MAX_WORK:
-            return None
-        return cls(circuit, feature_map)
+        simulator = cls(circuit, feature_map)
+        return simulator if simulator.max_records >= _MIN_RECORDS else None
 
     def states(self, records: Floats) -> States:
         """Return each record's state, with the shape (n_records, n_amplitudes).

@@ -158,8 +158,7 @@ def _classical_comparison(
     if simulator is None:
         return None
     weights = np.ones(len(labels)) if problem.weights is None else problem.weights
-    sample = np.sort(
-        np.random.default_rng(0).permutation(np.flatnonzero(weights))[:MAX_EXACT_RECORDS]
-    )
+    size = min(MAX_EXACT_RECORDS, simulator.max_records)
+    sample = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(weights))[:size])
     states = simulator.states(problem.records[sample])
     return compare_with_exact(states, weights[sample], labels[sample], problem.settings.n_clusters)

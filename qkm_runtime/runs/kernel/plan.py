@@ -31,13 +31,11 @@ from qkm_runtime.runs.summary import circuit_summary
 from qkm_runtime.runs.wording import KERNEL
 from qkm_runtime.utils.arrays import Floats
 
-# A dry run holds the state of every record. These take 500 MB.
-_MAX_AMPLITUDES = 32_000_000
 # The landmarks that a fit ends with vary by chance, so a small fit gets several dry runs.
 _N_RUNS = 3
 _MAX_RECORDS_FOR_SEVERAL_RUNS = 5000
 # The records whose exact fidelities show whether the kernel is flat.
-_SPREAD_SAMPLE = 300
+_SPREAD_SAMPLE = 200
 
 
 class _KernelDryMeter(DryMeter):
@@ -85,7 +83,7 @@ async def plan_fit(
         bound = (await open_kernel_fit(problem, meter)).max_cost()
         costs: list[Cost] = []
         warning = None
-        if simulator is not None and _fits_in_memory(simulator, problem.records):
+        if simulator is not None and len(problem.records) <= simulator.max_records:
             costs, warning = await _dry_fits(problem, meter, simulator)
         if simulator is not None:
             warning = _spread_warning(problem, simulator) or warning
@@ -110,7 +108,7 @@ async def plan_prediction(
         )
         bound = (await predictor.open(meter, records, 0)).max_cost(method)
         costs = []
-        if simulator is not None and _fits_in_memory(simulator, records):
+        if simulator is not None and len(records) <= simulator.max_records:
             dry_meter = _KernelDryMeter(meter, simulator, simulator.states(records), 0)
             prediction = await predictor.open(dry_meter, records, 0)
             # A call that loses its signal has a cost too.
@@ -118,10 +116,6 @@ async def plan_prediction(
                 await (prediction.assign() if method == "predict" else prediction.distances())
             costs.append(dry_meter.cost)
         return await finish_plan(meter, _figures(meter, bound, costs), method, None)
-
-
-def _fits_in_memory(simulator: StateSimulator, records: Floats) -> bool:
-    return len(records) * simulator.n_amplitudes <= _MAX_AMPLITUDES
 
 
 async def _dry_fits(

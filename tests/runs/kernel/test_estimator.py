@@ -104,6 +104,22 @@ def test_transform_gives_the_distances_in_the_feature_space(fitted):
         np.testing.assert_allclose(measured**2, squares, atol=0.08)
 
 
+def test_predict_gives_a_confidence_and_says_what_it_cost():
+    fitted = ring_model(n_landmarks=24).fit(RINGS)
+    labels, confidence = fitted.predict(RINGS[:5], return_confidence=True)
+    np.testing.assert_array_equal(labels, fitted.labels_[:5])
+    assert confidence.min() > 0.99
+    assert fitted.prediction_usage_["jobs"] == 1
+
+
+@pytest.mark.slow
+def test_a_map_too_wide_to_simulate_has_a_plan_of_its_bound():
+    records = np.random.default_rng(0).uniform(size=(30, 20))
+    model = QKernelKMeans(2, ring_map(20, copies=1), backend="aer", n_landmarks=4)
+    plan = model.plan(records)
+    assert plan["likely"]["qpu_seconds"] == plan["at_most"]["qpu_seconds"]
+
+
 def test_a_pickle_predicts_with_the_map_of_the_fit(fitted):
     model = pickle.loads(pickle.dumps(fitted)).set_params(feature_map=ring_map(gain=0.1))
     np.testing.assert_array_equal(model.predict(RINGS[:10]), fitted.labels_[:10])
@@ -127,6 +143,7 @@ def test_the_plan_forecasts_a_call(fitted, method):
 
 
 @pytest.mark.parametrize(("scale", "words"), [(0.001, "near 1.*wider"), (100, "near 0.*narrower")])
+@pytest.mark.slow
 def test_the_plan_and_the_fit_warn_of_a_flat_kernel(scale, words):
     records = scale * np.random.default_rng(0).uniform(size=(40, 4))
     model = QKernelKMeans(2, zz_feature_map(4), random_state=0)

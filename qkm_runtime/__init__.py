@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from qkm_runtime.errors import QkmError, QkmWarning, RunStoppedError
+from qkm_runtime.errors import InputError, QkmError, QkmWarning, RunStoppedError
 from qkm_runtime.legacy import alias_moved_modules as _alias_moved_modules
 from qkm_runtime.utils.imports import lazy_exports as _lazy_exports
 from qkm_runtime.utils.version import __version__ as __version__
@@ -24,6 +24,7 @@ __all__ = [
     "DeltaKMeans",
     "Engine",
     "EngineOptions",
+    "InputError",
     "QKMeans",
     "QKernelKMeans",
     "QkmError",

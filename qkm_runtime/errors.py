@@ -18,7 +18,7 @@ class QkmError(Exception):
 
 
 class InputError(QkmError, ValueError):
-    """A bad argument or bad data."""
+    """A bad argument or bad data. It is a `QkmError`, and a `ValueError` too."""
 
 
 class RunStoppedError(QkmError):
@@ -57,6 +57,8 @@ class CallersSessionClosedError(RunStoppedError):
 
 class QkmWarning(UserWarning):
     """The base class of every warning: the result is usable, but deserves a second look.
+
+    It is also given as it is, such as for a far value or an unseen category in new records.
 
     Examples:
         To treat all such warnings as errors:

@@ -14,4 +14,7 @@ class IgnoredStartsWarning(QkmWarning, RuntimeWarning):
 
 
 class UnreliableLabelsWarning(QkmWarning):
-    """A warning that noise, too few shots or a faulty comparator make some labels unreliable."""
+    """A warning that noise, too few shots or a faulty comparator make some labels unreliable.
+
+    It is given when the signal is gone, a record had no usable shot, or the mean confidence is low.
+    """

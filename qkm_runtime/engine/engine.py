@@ -35,7 +35,8 @@ from qkm_runtime.utils.tiles import assign_tiles
 class Engine:
     """An asynchronous runner of circuits on one backend, whose concurrent calls share jobs.
 
-    Use it in `async with`.
+    Use it in `async with`. It samples any circuit that measures, and that declares no classical
+    variable or stretch.
 
     Args:
         backend: "aer", a fake backend's name, an IBM device's name, "least-busy", a `BackendV2`,
@@ -104,7 +105,9 @@ class Engine:
         """Run `circuit` once for each row of values.
 
         Args:
-            circuit: Any circuit that measures. It is transpiled, and its qubits chosen, here.
+            circuit: Any circuit that measures. The engine transpiles it and chooses its qubits,
+                even if it was transpiled before. Circuits that differ only in their angles share
+                one transpilation, and run side by side on the device.
             parameter_rows: Shape (rows, parameters), with columns as in `circuit.parameters`.
                 A data frame or a dict whose keys name the parameters is taken by name.
             shots: Shots for each row.

@@ -23,29 +23,34 @@ class EngineOptions:
 
     A *tile* is a patch of the device that runs one row of parameter values beside the other tiles.
 
-    Attributes:
-        mode: IBM's execution mode. "auto" takes a Session where the plan allows, else a Batch.
+    Args:
+        mode: IBM's execution mode: "session", "batch" or "job". "auto" takes a Session where the
+            plan allows, and otherwise a Batch.
         account: The name of a saved IBM account. Simulators ignore it.
         instance: The IBM instance to bill, by name or CRN. Simulators ignore it.
         tiling: With "auto" or True, many rows run at once, on separate tiles. With False, one does.
-        tile_gap: The idle qubits between two tiles. "auto" is 1, or 0 for the 1:2 variant on newer
-            devices.
+        tile_gap: The idle qubits between two tiles. "auto" is 1, or 0 for the 1:2 variant on Heron
+            and Nighthawk devices.
         rep_delay: The pause between shots, in seconds, which is most of their price. "auto" is the
             device's default, but shorter for the 1:2 variant with probes.
         noise: A fake backend's noise: as "calibrated", "rough" as on a real device, or only the
             calibration's "readout", "gate" or "relaxation" errors.
         noise_scale: A factor on a fake backend's gate and readout errors.
         rehearse: Whether to simulate a real device on today's calibration, and submit nothing.
-        sampler_options: Options for IBM's `Sampler`, as a nested dict. Simulators use only a delay.
+            `noise` and `noise_scale` then apply to it.
+        sampler_options: Options for IBM's `Sampler`, as a nested dict. Simulators use only its
+            `rep_delay`.
         max_jobs_in_flight: The number of jobs that may be submitted and unfinished at one time.
         max_job_executions: The maximum number of shots of the whole device in one job.
-        cache_dir: The folder for transpiled circuits. The default is the user's cache folder.
+        cache_dir: The folder for transpiled circuits. The default is the user's cache folder. It
+            holds at most 200 MB, and a real device's circuits are reused for at most six hours.
         retry_delay: The first wait between polls or tries, in seconds. All waits scale with it.
         call_timeout: The seconds that IBM may stay silent during one call.
         max_outage_seconds: How long to wait for an outage to end before stopping, resumably.
         session_idle_seconds: How long a Session, whose idle time is billed, waits for more work.
         on_event: A function that is called with a dict for each event. Its "event" key names the
-            kind. It is left out of a pickle.
+            kind. The function is left out of a pickle. Events also go to structlog if the
+            application has configured it, and otherwise to the standard logger `qkm_runtime`.
 
     Raises:
         InputError: An option is not valid.

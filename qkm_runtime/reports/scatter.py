@@ -42,7 +42,7 @@ def plot_clusters(
     feature_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the records by cluster, with a ring around each label that is in doubt.
+    """Plot the records by cluster, with a colour key and a ring on labels under 90% confidence.
 
     More than two features are projected onto their principal axes. A few records that are far from
     all the others are drawn at the edge.

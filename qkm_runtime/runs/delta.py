@@ -32,7 +32,8 @@ class DeltaKMeans(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Classical k-means that picks at random among the centroids within `delta` of the nearest.
 
     It runs no circuit. It is the baseline that `QKMeans` is compared with, since `delta` stands for
-    the error of a measured distance.
+    the error of a measured distance. It has `fit_predict` too, and passes scikit-learn's
+    `check_estimator`.
 
     Args:
         n_clusters: The number of clusters, k.

@@ -21,7 +21,10 @@ from qkm_runtime.sampler.pubs import SamplerCall
 
 
 class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
-    """A Qiskit job. Its PUBs may travel in several of IBM's jobs, which other calls may share."""
+    """The Qiskit job that `Sampler.run` returns.
+
+    Its PUBs may travel in several of IBM's jobs, which other calls may share.
+    """
 
     def __init__(
         self, engine: BackgroundEngine, call: SamplerCall, get_backend: Callable[[], BackendV2]

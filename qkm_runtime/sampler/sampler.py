@@ -40,7 +40,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     It transpiles circuits itself, and those that differ only in their angles run side by side, each
     on a tile: a patch of the device. One session, journal and budget serve all its calls, and those
-    of its copies. `with` is optional.
+    of its copies. `with` is optional. A Sampler can be copied and pickled.
 
     Args:
         backend: "aer", which is the default, a fake backend's name, an IBM device's name,
@@ -48,9 +48,11 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         mode: IBM's name for `backend`. As at IBM, it opens no session of its own.
         run_dir: The journal's folder. A script that is run again on it gets its paid results back.
             A real device always has one.
-        seed: A seed that makes simulated counts repeatable.
+        seed: A seed that makes simulated counts repeatable. A simulator's `seed_simulator` stands
+            in for it.
         max_qpu_seconds: The budget. The run stops, and can resume, before a job would pass it.
-        options: An `EngineOptions`, or IBM's options as its object or a dict.
+        options: An `EngineOptions`, either of IBM's `SamplerOptions` classes, or a dict of IBM's
+            options.
         default_shots: The shots of a PUB if neither it nor its call gives any. If this is left
             out, `options` decide, or else it is 1,024.
         relocate: Let transpiled circuits run on every patch of the device that fits their gates.
@@ -148,7 +150,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
         Returns:
             The `backend`, `jobs`, `executions` and `qpu_seconds`. Under `circuits` are the figures
-            of each distinct circuit, with its `rows` and `shots`.
+            of each distinct circuit, with its `rows` and `shots`. A real device adds `billing`.
         """
         call = self._make_call(pubs, shots)
         self._shared.engine.read_bills()
@@ -156,7 +158,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     @property
     def options(self) -> SamplerOptions:
-        """Return IBM's options. A change to them counts from the next call of `run`."""
+        """Return IBM's `SamplerOptions`. They can be set at any time, for the next `run`."""
         return self._options
 
     @options.setter
@@ -165,7 +167,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     @property
     def default_shots(self) -> int:
-        """Return the shots of a PUB if neither it nor its call gives any."""
+        """Return the shots of a PUB if neither it nor its call gives any. It can be set."""
         shots = self._options.default_shots
         return DEFAULT_SHOTS if shots is None else int(shots)
 
@@ -201,7 +203,10 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         return self._shared.engine.runtime.run_dir
 
     def close(self) -> None:
-        """Wait for the jobs, then close the session and the journal. A copy leaves those open."""
+        """Wait for the jobs, then close the session and the journal. A copy leaves those open.
+
+        The end of a `with` block does the same.
+        """
         self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:

@@ -15,7 +15,10 @@ from qkm_runtime.utils.arrays import Floats, Ints
 
 
 class Samples:
-    """The counts of each parameter row, in the order that the rows were given."""
+    """The counts of each parameter row, in the order that the rows were given.
+
+    `Engine.sample` returns it, and `len` gives its number of rows.
+    """
 
     def __init__(self, counts: Counts) -> None:
         self._counts = counts
@@ -25,7 +28,10 @@ class Samples:
         return self._counts.n_rows
 
     def get_counts(self, row: int = 0) -> dict[str, int]:
-        """Return one row's shots by bit string, with classical bit 0 on the right and no spaces."""
+        """Return one row's shots by bit string.
+
+        Classical bit 0 is on the right, and registers are joined with no space.
+        """
         # Indexing a range allows a negative row, and raises IndexError as a list would.
         counts = self._counts.slice_rows(range(len(self))[row], 1)
         totals: Counter[str] = Counter()

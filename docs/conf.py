@@ -51,7 +51,6 @@ sphinx_gallery_conf = {
     "filename_pattern": r"/(?!device_run|comparator_study)\w+\.py$",
     # A script's output depends on the package too, so an unchanged script must run again.
     "run_stale_examples": True,
-    "ignore_pattern": r"two_rings",
     "within_subsection_order": "example_scripts.position",
     "reset_argv": "example_scripts.arguments",
     "capture_repr": (),

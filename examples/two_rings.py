@@ -1,9 +1,15 @@
-"""Two rings, which k-means cannot separate, clustered in a quantum feature space.
+"""
+Two rings, in a quantum feature space
+=====================================
 
-    python examples/two_rings.py
+K-means cannot separate two rings, because its clusters have straight boundaries. ``QKernelKMeans``
+turns each record into a quantum state with a *feature map*, and clusters those states. It compares
+each record with only a few *landmark* records, by measuring the fidelity of their states. A
+classical computer can simulate a map as small as this one.
+
+The script uses a simulated device, unless you name another backend::
+
     python examples/two_rings.py --backend ibm_kingston --run-dir runs/rings --budget 60
-
-Each record is compared with a few landmark records, by the fidelity of their states.
 """
 
 import argparse

@@ -4,21 +4,35 @@ A `text` block shows what the example above it prints, and `...` stands for anyt
 """
 
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import openpyxl
 import pytest
+from typer.core import TyperOption
+from typer.main import get_command
 
 import qkm_runtime
 from qkm_runtime import reports, studies
+from qkm_runtime.cli.app import app
 from qkm_runtime.data import builtin_dataset
 from tests.support import ROOT, qkm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|csv|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILES = {"toml": "study.toml", "csv": "shops.csv"}
+PACKAGES = [qkm_runtime, reports, studies]
+CLASSES = [
+    "QKMeans",
+    "QKernelKMeans",
+    "DeltaKMeans",
+    "Comparator",
+    "Sampler",
+    "Engine",
+    "EngineOptions",
+]
 
 
 def page_id(page):
@@ -75,8 +89,44 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def names_in_reference():
+    spans = re.findall(r"`([^`]+)`", (ROOT / "docs/reference.md").read_text())
+    return set(re.findall(r"[\w-]+", " ".join(spans)))
+
+
 def test_the_reference_names_everything_that_is_exported():
-    reference = (ROOT / "docs/reference.md").read_text()
-    names = [*qkm_runtime.__all__, *reports.__all__, *studies.__all__]
-    names += [*qkm_runtime.QKMeans().get_params(), *vars(qkm_runtime.EngineOptions())]
-    assert [name for name in names if f"`{name}" not in reference] == []
+    names = {name for package in PACKAGES for name in package.__all__}
+    assert names - names_in_reference() == set()
+
+
+@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.__name__)
+def test_the_api_pages_show_everything_that_is_exported(package):
+    pages = "".join(page.read_text() for page in (ROOT / "docs/api").glob("*.md"))
+    assert [name for name in package.__all__ if f":: {package.__name__}.{name}" not in pages] == []
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_each_parameter_is_in_the_reference_and_in_its_docstring(name):
+    public_class = getattr(qkm_runtime, name)
+    parameters = set(inspect.signature(public_class).parameters)
+    described = set(re.findall(r"^ +(\w+): ", public_class.__doc__, re.MULTILINE))
+    assert parameters - names_in_reference() == set()
+    assert parameters - described == set()
+
+
+def test_the_reference_names_every_command_and_flag():
+    names = set()
+    for name, command in get_command(app).commands.items():
+        names.add(name)
+        for flag in command.params:
+            if isinstance(flag, TyperOption):
+                names.update(flag.opts, flag.secondary_opts)
+    assert names - names_in_reference() == set()
+
+
+def test_the_reference_names_every_key_of_a_summary_and_a_plan():
+    records = [[0, 0], [0, 1], [5, 5], [5, 6]]
+    model = qkm_runtime.QKMeans(2, random_state=0)
+    summary = model.fit(records).summary()
+    keys = {*model.plan(records), *summary, *summary["iterations"][0], *summary["circuit"]}
+    assert keys - names_in_reference() == set()

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
+    # This wraps the paragraphs of a docstring anew, to the width of the terminal.
+    rich_markup_mode="markdown",
     # Typer's tracebacks show local variables, and one of those could be a token.
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -92,7 +94,15 @@ def fit(
     out: Out = None,
     as_json: AsJson = False,
 ) -> None:
-    """Cluster a file or a built-in data set. With a range for -k, choose k too."""
+    """Cluster a file or a built-in data set. With a range for -k, choose k too.
+
+    It standardises the features, unless you give --no-standardize. The default method is 1:2.
+    Giving --shots, --encoding, --embedding, --rule or --probes selects the paper's 1:1 instead.
+
+    A range such as -k 2-8 runs those fits in shared jobs, and keeps the one with the highest
+    silhouette. The elbow plot goes in the run's folder, or else beside --out, or else in the
+    current folder. Several such sweeps in one folder count as one when it is resumed or loaded.
+    """
     dataset = _read_dataset(flags)
     with loading_libraries():
         from qkm_runtime.cli import fitting
@@ -114,7 +124,7 @@ def checkup(
     backend: Annotated[str, Argument(help="ibm_NAME or least-busy, or fake_NAME to rehearse.")],
     run_dir: Annotated[Path | None, Option(help="Keep the journal and the page here.")] = None,
     out: Annotated[Path | None, Option(help="The page to write. Its JSON goes beside it.")] = None,
-    mode: Annotated[str, Option(help="batch, job or session.")] = "batch",
+    mode: Annotated[str, Option(help="IBM's execution mode: batch, job or session.")] = "batch",
     noise: Annotated[str, Option(help="For a rehearsal: calibrated or rough.")] = "calibrated",
     rehearse: Rehearse = False,
     max_qpu_seconds: Budget = None,
@@ -123,7 +133,11 @@ def checkup(
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure a device's contrast and prices against our forecasts, and advise on flags."""
+    """Measure a device's contrast and prices against our forecasts, and advise on flags.
+
+    It runs in a Batch, unless you give --mode. It writes checkup-NAME.html and checkup-NAME.json
+    in the run's folder, or else in the current one.
+    """
     options = {
         "mode": mode,
         "noise": noise,
@@ -163,7 +177,7 @@ def predict(
         int | None, Option("-k", help="Which of the run's fits, if several.")
     ] = None,
     fit_number: Annotated[
-        int | None, Option("--fit", help="The same by its number, as `qkm status` shows it.")
+        int | None, Option("--fit", help="Which fit by its number, as `qkm status` shows it.")
     ] = None,
     max_qpu_seconds: Budget = None,
     account: AccountName = None,
@@ -171,7 +185,15 @@ def predict(
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Label new records with a finished run's clusters, on its backend and within its budget."""
+    """Label new records with a finished run's clusters, on its backend and within its budget.
+
+    It reads the file as the run read its own, and uses the run's columns, scaling, medians and
+    categories. If the file's columns have other names, list them with --columns, in the order of
+    the run's. It warns of a column that seems to be in other units, and of a far value, with its
+    line.
+
+    A real device's jobs join the run's journal and budget. A simulator's do not.
+    """
     from qkm_runtime.data import load_dataset
 
     folder = _checked_run_folder(folder)
@@ -199,9 +221,11 @@ def predict(
 @expand_flags
 def circuit(
     flags: ProblemFlags,
-    transpiled: Annotated[bool, Option("--transpiled", help="As the backend runs it.")] = False,
+    transpiled: Annotated[
+        bool, Option("--transpiled", help="Show the circuit as the backend runs it.")
+    ] = False,
     out: Annotated[
-        Path | None, Option(help="Save it: .qasm, .qpy, .txt, .png, .svg or .pdf.")
+        Path | None, Option(help="Save it as .qasm (OpenQASM 3), .qpy, .txt, .png, .svg or .pdf.")
     ] = None,
 ) -> None:
     """Draw the circuit that a fit runs, or save it. Submits nothing."""
@@ -218,7 +242,11 @@ def runs(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the runs in the default folder, where those on real devices go."""
+    """List the runs in the default folder, where those on real devices go.
+
+    A name from the default folder serves as DIR in the other commands. A run whose labels are
+    unreliable is marked.
+    """
     from qkm_runtime.cli.runs import list_runs
 
     list_runs(parent, as_json=as_json)
@@ -226,7 +254,11 @@ def runs(
 
 @_command
 def status(folder: Folder, as_json: AsJson = False) -> None:
-    """Show a run's progress, jobs and cost, even while it is live."""
+    """Show a run's progress, jobs and cost, even while it is live.
+
+    It repeats the warning of a fit whose labels are unreliable, as `qkm predict` does. A Sampler's
+    folder is finished once the Sampler has closed cleanly.
+    """
     from qkm_runtime.cli.reading import run_folder
     from qkm_runtime.cli.runs import show_status
 
@@ -260,7 +292,11 @@ def report(
         Path | None, Option(help="The page to write.", show_default="DIR/report.html")
     ] = None,
 ) -> None:
-    """Write one self-contained HTML page for a run or a study."""
+    """Write one self-contained HTML page for a run or a study.
+
+    A run's page says what sets each cluster apart, and which rows and columns were left out or
+    filled.
+    """
     from qkm_runtime.cli.reading import run_folder
 
     with loading_libraries():
@@ -289,7 +325,7 @@ def study(
     out: Annotated[Path | None, Option(help="Its folder.", show_default="FILE-results")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    figure_format: Annotated[str, Option(help="The figure's: png, pdf or svg.")] = "png",
+    figure_format: Annotated[str, Option(help="The figure's type: png, pdf or svg.")] = "png",
     as_json: AsJson = False,
 ) -> None:
     """Run a grid of simulated fits. Runs that are already in the folder are kept."""

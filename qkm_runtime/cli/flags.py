@@ -34,15 +34,22 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 Out = Annotated[
     Path | None, Option(help="Write the input's rows with cluster and confidence: csv, tsv, xlsx.")
 ]
-Budget = Annotated[float | None, _device("Stop, resumably, before the job that would pass this.")]
+Budget = Annotated[
+    float | None,
+    _device("A hard budget. The run stops before the job that would pass it, and can be resumed."),
+]
 Yes = Annotated[bool, _device("Spend QPU time without asking, and with no cap.", "--yes", "-y")]
-BackendName = Annotated[str, _device("aer, fake_NAME, ibm_NAME, mock_NAME or least-busy.")]
+BackendName = Annotated[
+    str, _device("Where to run: aer (ideal), fake_NAME (noisy), ibm_NAME, mock_NAME or least-busy.")
+]
 AccountName = Annotated[str | None, _device("A saved IBM account, by name.")]
 InstanceName = Annotated[str | None, _device("The IBM instance to bill, by name or CRN.")]
 Rehearse = Annotated[
     bool, _device("Simulate a real device on its calibration of today, for free.", "--rehearse")
 ]
-Workers = Annotated[int | None, Option(help="Processes.", show_default="one for each core")]
+Workers = Annotated[
+    int | None, Option(help="The number of processes.", show_default="one for each core")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
@@ -54,18 +61,24 @@ class FileFlags:
     exclude: Annotated[
         ColumnLists, _file("Columns to leave out, named likewise. May be repeated.")
     ] = None
-    label_column: Annotated[str | None, _file("True classes, for the V-measure.")] = None
+    label_column: Annotated[
+        str | None, _file("The column of true classes, which serves only to score the result.")
+    ] = None
     drop_missing: Annotated[bool, _file("Leave out rows with gaps.", "--drop-missing")] = False
     fill_missing: Annotated[bool, _file("Fill gaps with the median.", "--fill-missing")] = False
     keep_totals: Annotated[
         bool, _file("Read last rows that look like totals as records.", "--keep-totals")
     ] = False
-    delimiter: Annotated[str | None, _file("One character, tab or space.")] = None
+    delimiter: Annotated[
+        str | None, _file("What separates the cells: one character, tab or space.")
+    ] = None
     decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None
-    text_encoding: Annotated[str | None, _file("Such as cp1251 or shift_jis.")] = None
+    text_encoding: Annotated[
+        str | None, _file("The file's encoding, such as cp1251 or shift_jis.")
+    ] = None
     header: Annotated[bool | None, _file("Whether the first row holds names.")] = None
     sheet: Annotated[str | None, _file("A worksheet, by name or position.")] = None
-    skip_rows: Annotated[int | None, _file("Lines above the table.")] = None
+    skip_rows: Annotated[int | None, _file("The number of lines above the table.")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,18 +98,38 @@ class ProblemFlags(FileFlags):
     ] = None
     paper: Annotated[bool, _algorithm("Start from the paper's settings.", "--paper")] = False
     comparator: Annotated[
-        str | None, _algorithm("hadamard (default), swap, inversion, one-qubit.")
+        str | None,
+        _algorithm("The circuit that compares: hadamard (default), swap, inversion or one-qubit."),
     ] = None
     variant: Annotated[
-        str | None, _algorithm("auto (default), 1:2, or the paper's 1:1, 1:k, M:k.")
+        str | None, _algorithm("The method: auto (default), 1:2, or the paper's 1:1, 1:k or M:k.")
     ] = None
-    encoding: Annotated[str | None, _algorithm("direct (default), ffqram, ffqram-literal.")] = None
-    embedding: Annotated[str | None, _algorithm("isp (default) or l2.")] = None
-    rule: Annotated[str | None, _algorithm("euclidean (default) or paper.")] = None
-    shots: Annotated[str | None, _algorithm("auto (default), paper, or shots a circuit.")] = None
-    probes: Annotated[bool | None, _algorithm("Noise probes (default: where they help).")] = None
+    encoding: Annotated[
+        str | None,
+        _algorithm(
+            "How the paper's variants load data: direct (default), ffqram or ffqram-literal."
+        ),
+    ] = None
+    embedding: Annotated[
+        str | None, _algorithm("How the paper's variants make unit vectors: isp (default) or l2.")
+    ] = None
+    rule: Annotated[
+        str | None,
+        _algorithm("Which centroid the paper's variants choose: euclidean (default) or paper."),
+    ] = None
+    shots: Annotated[
+        str | None,
+        _algorithm("The shots of each circuit: auto (default), paper or a number. It selects 1:1."),
+    ] = None
+    probes: Annotated[
+        bool | None,
+        _algorithm("Correct for noise with circuits of known answer (default: where they help)."),
+    ] = None
     block_size: Annotated[int | None, _algorithm("Records in an M:k circuit.")] = None
-    init: Annotated[str | None, _algorithm("k-means++ (default), measured, random.")] = None
+    init: Annotated[
+        str | None,
+        _algorithm("How to choose the first centroids: k-means++ (default), measured or random."),
+    ] = None
     n_init: Annotated[int | None, _algorithm("Starts to try; the best is kept (default 1).")] = None
     max_iter: Annotated[
         int | None, _algorithm("The maximum number of iterations (300 for 1:2, else 20).")
@@ -117,18 +150,23 @@ class ProblemFlags(FileFlags):
     random_state: Annotated[
         int | None, _algorithm("Makes a simulated run repeatable.", "--seed", "--random-state")
     ] = None
-    standardize: Annotated[bool, _algorithm("Zero mean and unit variance (default: on).")] = True
+    standardize: Annotated[
+        bool, _algorithm("Scale each feature to zero mean and unit variance (default: on).")
+    ] = True
 
     backend: BackendName = "aer"
     rehearse: Rehearse = False
     account: AccountName = None
     instance: InstanceName = None
-    mode: Annotated[str, _device("auto, session, batch or job.")] = "auto"
-    tiling: Annotated[bool, _device("Run many rows at once on separate patches.")] = True
+    mode: Annotated[str, _device("IBM's execution mode: auto, session, batch or job.")] = "auto"
+    tiling: Annotated[
+        bool, _device("Run many circuits at once, on separate patches of qubits.")
+    ] = True
     tile_gap: Annotated[str, _device("Idle qubits between two patches, or auto.")] = "auto"
     rep_delay: Annotated[str, _device("Seconds between shots, such as 250e-6, or auto.")] = "auto"
     noise: Annotated[
-        str, _device("calibrated; rough, like a real device; or only readout, gate or relaxation.")
+        str,
+        _device("A fake backend's noise: calibrated, rough, or only readout, gate or relaxation."),
     ] = "calibrated"
     noise_scale: Annotated[float, _device("A factor on a fake backend's errors.")] = 1.0
     sampler_options: Annotated[str | None, _device("Options for IBM's Sampler, as JSON.")] = None

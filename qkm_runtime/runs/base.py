@@ -74,6 +74,8 @@ class MeasuredClusterer(
     ) -> Self:
         """Cluster the records, or resume the fit that `run_dir` holds.
 
+        It blocks until the fit ends, and works inside a running event loop too, as in Jupyter.
+
         Args:
             X: A table of numbers, dense or sparse, with the shape (n_records, n_features).
             y: The true classes, which serve only the summary's `v_measure` and `pair_confusion`.
@@ -104,8 +106,9 @@ class MeasuredClusterer(
     ) -> Self:
         """Cluster the records as `fit` does, in a coroutine.
 
-        Fits on one open `engine` share its backend, journal, budget and jobs. `predict` and
-        `transform` still measure on this estimator's `backend`.
+        Fits on one open `engine` share its backend, journal, budget and jobs. A fit's own
+        `max_qpu_seconds` then limits its share. `predict` and `transform` still measure on this
+        estimator's `backend`.
         """
         problem = self._problem(X, y, sample_weight)
         notes = self._notes(problem)
@@ -131,7 +134,10 @@ class MeasuredClusterer(
         return self.fit(X, y, sample_weight).transform(X)
 
     def summary(self) -> Summary:
-        """Return the fit's result, quality and cost, as a dict of plain JSON values."""
+        """Return the fit's result, quality and cost, as a dict of plain JSON values.
+
+        A notebook shows it as a short table, and `dict(summary)` shows all of it.
+        """
         validation.check_fitted(self)
         return SummaryDict(deepcopy(self._summary))
 
@@ -139,7 +145,8 @@ class MeasuredClusterer(
     def prediction_usage_(self) -> Summary:
         """Return the cost of all that was measured since the model was fitted, made or loaded.
 
-        It has the keys of a summary's `usage`, and leaves out the fit's own cost.
+        It covers `predict`, `transform`, `score` and `measure`, and leaves out the fit's own cost.
+        Its keys are `jobs`, `executions`, `qpu_seconds` and `billed`, as in a summary's `usage`.
         """
         validation.check_fitted(self)
         return dict(self._prediction_usage)

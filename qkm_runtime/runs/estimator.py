@@ -63,17 +63,24 @@ class QKMeans(MeasuredClusterer):
 
     Each iteration runs circuits that compare the records with the centroids, and labels each record
     from the measured counts. The centroids then move to their clusters' means, or by another
-    `update`, which is computed classically.
-    There is no quantum speed-up. The input is not standardised.
+    `update`, which is computed classically. There is no quantum speed-up. The input is not
+    standardised.
+
+    The default method is called 1:2. Giving `shots` a number selects the paper's 1:1 method
+    instead, which usually costs far more. To make 1:2 cheaper or more exact, use `label_error` or
+    `target_qpu_seconds`. "The paper" is that of Poggiali et al., arXiv 2212.06691.
 
     Args:
         n_clusters: The number of clusters, k.
         variant: What one circuit compares. "1:2" compares a record with the difference of two
-            centroids, and suits real data.
-            The paper's variants compare a record with one centroid ("1:1"), a record
-            with all centroids ("1:k"), or a block of records with all centroids ("M:k"). "auto" is
-            1:2, but 1:1 if `encoding`, `embedding`, `rule`, `shots` or `probes` is changed from
-            its default, or if the comparator needs it.
+            centroids, and suits real data. The paper's variants compare a record with one centroid
+            ("1:1"), a record with all centroids ("1:k"), or a block of records with all centroids
+            ("M:k").
+
+            "auto" is 1:2, with two exceptions, in which it is 1:1. One is that `encoding`,
+            `embedding`, `rule`, `shots` or `probes` differs from its default; 1:2 has none of the
+            first four. The other is a `comparator` that 1:2 cannot use. On the command line and in
+            a study, giving one of those five at all selects 1:1.
         encoding: How the paper's variants load a vector. "direct" needs no post-selection.
             "ffqram" is the paper's encoding with its rotations merged, and "ffqram-literal" is the
             same gate by gate.
@@ -90,35 +97,45 @@ class QKMeans(MeasuredClusterer):
         init: How to choose the first centroids: "k-means++", "measured" for k-means++ on measured
             distances, "random", an array of shape (n_clusters, n_features), or a function that
             returns one from `(X, n_clusters, random_state)`.
-        n_init: The number of starts. They share jobs, and the one with the least sum of squared
-            distances (SSE) is kept, unless noise left it no signal.
-        max_iter: The maximum number of iterations. "auto" is 300 for 1:2, and else 20.
+        n_init: The number of starts, up to 100. They share jobs, and the one with the least sum of
+            squared distances (SSE) is kept. Starts in which noise left no signal are passed over,
+            and a `QkmWarning` counts them. "auto" is 1. Given centroids make one start, and warn if
+            more are asked for.
+        max_iter: The maximum number of iterations. "auto" is 300 for 1:2, and otherwise 20.
         tol: 1:2 stops when a step would save no more than about this share of the SSE. The paper's
             variants stop when the centroids change by this share of their Frobenius norm.
         random_state: Seeds the start and every simulated shot. None draws from NumPy's global
-            random state.
+            random state, unless the fit runs on a shared `Engine` that has a seed.
         backend: "aer" for an ideal simulator, a fake backend's name such as "fake_kingston",
-            "ibm_NAME", "least-busy", a `BackendV2`, or an open `Session` or `Batch`.
+            "ibm_NAME", "least-busy", a `BackendV2`, or an open `Session` or `Batch`. IBM's mock
+            devices, "mock_NAME", return random data.
         run_dir: The folder for the journal, which records every job. The same call on the same
-            folder resumes the fit, and pays for no job again.
-        max_qpu_seconds: A budget. `RunStoppedError` is raised before the job that would pass it.
-        engine_options: How jobs are run.
+            folder resumes the fit, and pays for no job again. Other input is refused: the records,
+            weights, starts and what a custom comparator or update gives must equal the stored
+            ones, apart from the last digits, which may differ between machines.
+        max_qpu_seconds: A hard budget. `RunStoppedError` is raised before the job that would pass
+            it, and the run can be resumed. Each clone of the estimator has a budget of its own,
+            and warns of that.
+        engine_options: An `EngineOptions`, which says how jobs are run.
         verbose: Whether to show progress, in a terminal or in Jupyter.
         algorithm: Accepted as by scikit-learn's `KMeans`, to no effect.
         copy_x: Accepted likewise. `X` is never changed.
         comparator: The circuit that compares a record with a centroid: "hadamard", "one-qubit",
-            "swap", "inversion", a feature map, or a `Comparator`. The last four use the 1:1
-            variant.
+            "swap", "inversion", a feature map, or a `Comparator`. Only the first two can run as
+            1:2, and the others use the 1:1 variant.
         split_merge: Whether a 1:2 fit may merge two clusters and split a third, to leave a poor
-            local optimum. That is a classical step. "auto" is on, unless `init` gives the centres
-            or `update` is not the mean.
-        label_error: The share of a 1:2 fit's labels that may be expected to be wrong. None is
-            0.008. A smaller value on a finished run's folder refines that fit.
+            local optimum. That is a classical step, which only the mean update has. "auto" is on,
+            unless `init` is an array or a function, or `update` is not the mean.
+        label_error: The share of a 1:2 fit's labels that may be expected to be wrong, from 0.0001
+            to 0.5. None is 0.008. `predict` uses it too. A smaller value on a finished run's
+            folder refines that fit.
         target_qpu_seconds: The time within which the fit is planned to end, with a label for every
-            record. It ends sooner if it reaches its accuracy. A larger value on a finished run's
-            folder refines that fit, and counts what the fit has already spent.
-        callback: A function that gets each iteration's `number`, `centers`, `labels`, `sse` and
-            `qpu_seconds` as the attributes of one argument. If it returns True, the fit ends.
+            record. It ends sooner if it reaches its accuracy. Several starts share the time
+            equally. A larger value on a finished run's folder refines that fit, and counts what
+            the fit has already spent.
+        callback: A function that is called after each iteration. If it returns True, the fit ends.
+            Its one argument has the iteration's `number`, counted from 1, its `centers`, `labels`
+            and `sse`, the `qpu_seconds` spent so far, and which `start` this is, counted from 0.
         update: Where a centroid moves: to its cluster's "mean"; to each feature's "median"; to its
             mean direction, for "spherical", which clusters the records as unit vectors; or to what
             a function returns for the cluster's `(records, weights)`.
@@ -127,13 +144,20 @@ class QKMeans(MeasuredClusterer):
         labels_: Each record's cluster, with the shape (n_records,).
         confidence_: For each record, the probability that exact measurements would give its label.
         cluster_centers_: The centres, with the shape (n_clusters, n_features). For 1:2 they are
-            the centres that the labels refer to, at or very near the clusters' means.
+            the centres that the labels refer to, at or very near the clusters' means. They are
+            float32 if the records were.
         inertia_: The sum of squared distances from the records to their centres.
         n_iter_: The number of iterations that were run.
-        prediction_usage_: The cost of the calls that measured new records since the fit.
         run_dir_: The journal's folder, or None.
         n_features_in_: The number of features.
         feature_names_in_: Their names, if `X` had any.
+
+    Notes:
+        It has scikit-learn's usual methods too, such as `fit_predict`, and passes `check_estimator`
+        apart from four checks. Those want two calls of `transform` to agree to seven digits, which
+        shot noise rules out: `check_methods_subset_invariance`,
+        `check_methods_sample_order_invariance`, `check_sample_weight_equivalence_on_dense_data`
+        and `check_sample_weight_equivalence_on_sparse_data`.
 
     Examples:
         >>> from qkm_runtime import QKMeans
@@ -219,6 +243,7 @@ class QKMeans(MeasuredClusterer):
     def paper(cls, n_clusters: int = 3, variant: str = "1:1", **overrides: Any) -> Self:
         """Make an estimator with the paper's encoding, rule and shots, and five iterations.
 
+        That is `encoding="ffqram"`, `rule="paper"`, `shots="paper"` and `max_iter=5`.
         `overrides` are any other parameters, or other values for those.
         """
         return cls(n_clusters, variant=variant, **(PAPER | overrides))
@@ -272,7 +297,9 @@ class QKMeans(MeasuredClusterer):
         """Load the fitted model in a run's folder, with the run's backend and budget.
 
         It needs no network. A model from `qkm fit` takes records, and gives centres, in the units
-        of that run's file. It fills gaps and encodes categories as the run did.
+        of that run's file. It picks its columns from a data frame or an Arrow table, and fills gaps
+        and encodes categories as the run did. Its SSE and its distances stay standardised, and a
+        new `fit` of it scales nothing.
 
         Args:
             run_dir: The folder of a finished run.
@@ -321,7 +348,8 @@ class QKMeans(MeasuredClusterer):
         """Measure the cluster of each record of `X`, on this estimator's `backend`.
 
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does,
-        and refuses a custom comparator that has changed since the fit.
+        and refuses a custom comparator that has changed since the fit. After `afit` on an engine
+        with another backend it warns, until `set_params(backend=...)` chooses one.
 
         Returns:
             The labels, with the shape (n_records,). With `return_confidence`, also the probability
@@ -342,9 +370,11 @@ class QKMeans(MeasuredClusterer):
 
         It costs QPU time, and raises as `fit` does. The error of a squared distance is about
         2 ‖x‖ ‖c‖ / √shots, with norms taken from the middle of the data, and 256 to 8,192 shots.
+        So small distances are the least exact.
 
         Returns:
-            The distances, with the shape (n_records, n_clusters).
+            The distances, with the shape (n_records, n_clusters). They are float32 if the records
+            and the centres are.
         """
         records = self._new_records(X)
         self._warn_of_other_backend()

@@ -85,6 +85,10 @@ class QKernelKMeans(MeasuredClusterer):
         n_features_in_: The number of features.
         feature_names_in_: Their names, if `X` had any.
 
+    Notes:
+        It has scikit-learn's usual methods too, such as `fit_predict`. It passes `check_estimator`
+        if each check gets a map of its data's width, apart from the same four checks as `QKMeans`.
+
     Examples:
         >>> from qiskit.circuit.library import z_feature_map
         >>> from qkm_runtime import QKernelKMeans
@@ -163,6 +167,7 @@ class QKernelKMeans(MeasuredClusterer):
         """Measure the cluster of each record of `X`, on this estimator's `backend`.
 
         It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
+        It uses the feature map that the fit had.
 
         Returns:
             The labels, with the shape (n_records,). With `return_confidence`, also the probability
@@ -198,7 +203,8 @@ class QKernelKMeans(MeasuredClusterer):
     ) -> Plan:
         """Forecast the cost of a call on `X`, and submit nothing.
 
-        If the map can be simulated, this warns when it cannot tell the records apart.
+        If the map can be simulated, this warns when it cannot tell the records apart. Each of the
+        plan's `warnings` is issued as a warning too.
 
         Args:
             X: The records.

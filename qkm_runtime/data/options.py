@@ -23,7 +23,7 @@ _CHARACTER_NAMES = {
 class ReadOptions:
     """How to read a file, with one field for each command-line flag of the same name.
 
-    A field that is None is detected from the file. `docs/files.md` describes each flag.
+    A field that is None is detected from the file. `docs/file-formats.md` describes each flag.
     """
 
     columns: tuple[str, ...] | None = None

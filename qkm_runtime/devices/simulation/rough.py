@@ -1,6 +1,6 @@
 """Make a fake backend as rough as its device, by adding what a calibration leaves out.
 
-`docs/simulation.md` gives the source of each figure, or says that it is assumed.
+`docs/explanations/simulation.md` gives the source of each figure, or says that it is assumed.
 """
 
 import math

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qkm_runtime.circuits.tallies import Tallies
-from qkm_runtime.clustering.lloyd import Start, iterate
+from qkm_runtime.clustering.lloyd import Start, iterate, open_strategy
 from qkm_runtime.clustering.meter import Pricing, Rows, Workload
+from qkm_runtime.clustering.space import Frame
 from qkm_runtime.clustering.strategy import Cost
 from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
@@ -148,6 +149,11 @@ async def dry_runs(problem: Problem, meter: EngineMeter, contrast: float) -> lis
     else:
         starts = problem.starts()
     starts = [replace(start, goals=problem.start_goals) for start in starts]
+    if problem.fitted is not None:
+        return [
+            await _dry_prediction(starts[0], problem.fitted.frame, meter, contrast, seed=run)
+            for run in range(n_runs)
+        ]
     return [
         await _dry_run(starts[run % len(starts)], meter, contrast, seed=run)
         for run in range(n_runs)
@@ -168,6 +174,22 @@ async def _dry_run(start: Start, real_meter: EngineMeter, contrast: float, seed:
         round(meter.cost.executions * scale),
         last.assignment.caution if last.stopped == "shot limit" else None,
     )
+
+
+async def _dry_prediction(
+    start: Start, frame: Frame, real_meter: EngineMeter, contrast: float, seed: int
+) -> DryRun:
+    """Label new records as a prediction does, on made-up counts. The centres follow the records."""
+    start = replace(start, records=start.records[: -len(start.centroids)])
+    sample = _sample_of(start)
+    scale = 1.0 if sample is start else _n_measured(start) / _n_measured(sample)
+    meter = _KMeansDryMeter(real_meter, sample, scale, contrast, seed)
+    points = frame.to_points(sample.records)
+    strategy = await open_strategy(meter, start.settings, points, None, seed)
+    strategy.set_goal(start.settings.goal, is_last=True)
+    await strategy.assign(frame.to_points(start.centroids))
+    cost = meter.cost
+    return DryRun(1, cost.jobs, round(cost.passes * scale), round(cost.executions * scale), None)
 
 
 def _sample_of(start: Start) -> Start:

@@ -26,6 +26,7 @@ from qkm_runtime.runs.meter import EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import circuit_summary
+from qkm_runtime.utils.contrast import MIN_CONTRAST
 
 Plan = dict[str, Any]
 """A plan, or a part of it, with the keys that the reference lists."""
@@ -224,8 +225,13 @@ async def _likely_cost(
 
     If there can be no dry run, the bound stands in.
     """
+    contrast = likely_contrast(meter)
+    fitted = problem.fitted
+    if fitted and fitted.contrast and fitted.device == meter.device and meter.runtime.is_paid:
+        # What the fit measured on this device is better than a guess from its calibration.
+        contrast = min(max(fitted.contrast, MIN_CONTRAST), 1.0)
     try:
-        runs = await dry_runs(problem, meter, likely_contrast(meter))
+        runs = await dry_runs(problem, meter, contrast)
     except (NotSimulatedError, TargetTooSmallError):
         # A target that is just enough for the data can fall short for the sample in its place.
         return dict(at_most), None

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from qkm_runtime.engine import Runtime, runs_folder
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.meter import EngineMeter, OtherInputError
-from qkm_runtime.runs.problem import Problem, require_comparator
+from qkm_runtime.runs.problem import Fitted, Problem, require_comparator
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.hashing import digest, rounded, same_values
@@ -111,7 +112,16 @@ class Predictor:
         if method != "measure":
             # With the centres, so that a few records are not taken for the middle of the data.
             records = np.vstack([records, self.centres])
-        return Problem(settings, records, seed=0, custom_comparator=self.custom_comparator)
+        fitted = self._fitted() if method == "predict" else None
+        return Problem(
+            settings, records, seed=0, custom_comparator=self.custom_comparator, fitted=fitted
+        )
+
+    def _fitted(self) -> Fitted:
+        iterations = self.summary.get("iterations", [])
+        contrasts = [each["contrast"] for each in iterations if each.get("contrast") is not None]
+        device = None if self.summary["simulated"] else self.summary["backend"]
+        return Fitted(self.frame, device, median(contrasts) if contrasts else None)
 
     def _settings_for(self, method: str) -> Settings:
         # The centres stay where they are, and the target was the fit's.

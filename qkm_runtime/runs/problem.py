@@ -20,7 +20,7 @@ from qkm_runtime.clustering.settings import (
     check_comparator,
     default_max_iter,
 )
-from qkm_runtime.clustering.space import fingerprint
+from qkm_runtime.clustering.space import Frame, fingerprint
 from qkm_runtime.clustering.strategy import Goal
 from qkm_runtime.clustering.updates import CentreFunction, as_clustered, centre_function
 from qkm_runtime.engine import mismatch_error
@@ -51,6 +51,21 @@ _RENAMED_FIELDS = {
 
 
 @dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a finished fit tells the plan of a prediction.
+
+    Attributes:
+        frame: The shift and scale that new records get.
+        device: The real device that it ran on, or None if it was simulated.
+        contrast: The share of the signal that its probes found left, if it had any.
+    """
+
+    frame: Frame
+    device: str | None
+    contrast: float | None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The records and the settings of a fit, both checked.
 
@@ -73,6 +88,7 @@ class Problem:
         callback: The estimator's parameter. It is never stored.
         custom_update: The function that was given as `update`. A journal has only the next field.
         update_centres: The centres that it gives for fixed groups of the records.
+        fitted: For the plan of a prediction, what the model's fit has settled.
     """
 
     settings: Settings
@@ -91,6 +107,7 @@ class Problem:
     callback: Callable[[Any], object] | None = None
     custom_update: CentreFunction | None = None
     update_centres: Floats | None = None
+    fitted: Fitted | None = None
 
     @property
     def comparator(self) -> BuiltIn | Comparator:

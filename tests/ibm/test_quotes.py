@@ -60,11 +60,15 @@ def test_a_fitted_models_plans_follow_its_bills(ibm, mode):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("latency", [0])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_default_variants_prediction_is_quoted_by_its_bills(ibm, run_dir, seed):
-    rng = np.random.default_rng(seed)
-    records = rng.normal(size=(200, 2)) + 3 * np.eye(3, 2)[rng.integers(3, size=200)]
-    fitted = QKMeans(3, backend=DEVICE, run_dir=run_dir, engine_options=fast(), random_state=seed)
-    fitted.fit(records[:100])
-    quote = fitted.plan(records[100:], method="predict")["likely"]["qpu_seconds"]
-    assert quote == pytest.approx(bill_of(ibm, lambda: fitted.predict(records[100:])), rel=0.25)
+def test_the_default_variants_predictions_cost_their_quotes_on_average(ibm, run_dir):
+    # Each one chooses its number of rounds from its counts, so a single bill is random.
+    rng = np.random.default_rng(0)
+    records = rng.normal(size=(7, 100, 2)) + 3 * np.eye(3, 2)[rng.integers(3, size=(7, 100))]
+    fitted = QKMeans(3, backend=DEVICE, run_dir=run_dir, engine_options=fast(), random_state=0)
+    fitted.fit(records[0])
+    quotes = []
+    bills = []
+    for new in records[1:]:
+        quotes.append(fitted.plan(new, method="predict")["likely"]["qpu_seconds"])
+        bills.append(bill_of(ibm, partial(fitted.predict, new)))
+    assert sum(quotes) == pytest.approx(sum(bills), rel=0.25)

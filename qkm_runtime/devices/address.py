@@ -48,7 +48,7 @@ class Address(str):
         """Return the arguments that make this address again, as JSON values."""
         return {"device": str(self), **vars(self)}
 
-    def replaced(self, **changes: str | None) -> "Address":
+    def replaced(self, **changes: Any) -> "Address":
         """Return a copy in which some parts are changed."""
         return Address(**self.to_dict() | changes)
 

@@ -8,11 +8,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import z_feature_map
 from qiskit_ibm_runtime import QiskitRuntimeService
 from sklearn.base import clone
 from sklearn.model_selection import KFold, cross_val_score
 
-from qkm_runtime import QKMeans, QkmError, RunStoppedError, Sampler
+from qkm_runtime import QKernelKMeans, QKMeans, QkmError, RunStoppedError, Sampler
 from tests.ibm.helpers import (
     DEVICE,
     JOB_SECONDS,
@@ -73,6 +74,17 @@ def test_pickles_and_copies_of_a_model_keep_the_address(ibm, chosen):
     shutil.rmtree(fitted.run_dir_)
     assert_right(reloaded(fitted).predict(NEW))
     assert fitted.plan(NEW, method="predict")["billing"]["crn"] == chosen.crn
+    assert_all_went_to(ibm, chosen.crn, CALIBRATION)
+
+
+@pytest.mark.slow
+def test_a_pickled_kernel_model_keeps_the_address(ibm, chosen):
+    unfitted = QKernelKMeans(
+        2, z_feature_map(2, reps=1), backend=chosen.backend, engine_options=fast(), random_state=0
+    )
+    fitted = reloaded(unfitted).fit(RECORDS / 4)
+    shutil.rmtree(fitted.run_dir_)
+    reloaded(fitted).predict(NEW / 4)
     assert_all_went_to(ibm, chosen.crn, CALIBRATION)
 
 

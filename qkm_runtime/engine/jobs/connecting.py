@@ -2,7 +2,6 @@
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.backends import (
@@ -42,15 +41,17 @@ async def connect(backend: Backend, run: RunContext) -> BilledDevice:
     options = run.options
     if isinstance(backend, str):
         backend = _complete_address(Address.from_name(backend), journal, options)
-    arguments: tuple[Any, ...] = (backend, options.sampler_options, options.call_timeout)
+    settings = (options.sampler_options, options.call_timeout)
     reach = partial(run.caller.call, "reach IBM", large=True, tries=_CONNECT_TRIES)
     try:
-        device = await reach(partial(real_device, *arguments, dry_run=run.dry_run))
+        device = await reach(partial(real_device, backend, *settings, dry_run=run.dry_run))
     except DeviceNotFoundError as error:
         if options.rehearse or not journal.n_jobs:
             raise
         calibration = journal.fact(CALIBRATION_FACT)
-        device = await reach(partial(retired_device, *arguments, str(error), calibration))
+        device = await reach(
+            partial(retired_device, Address.from_name(backend), *settings, str(error), calibration)
+        )
         if (journal.fact("instance") or {}).get("id") not in (None, device.instance.id):
             # The run was being moved to an instance that lacks the device.
             raise error from None

@@ -55,6 +55,7 @@ from qkm_runtime.utils.checks import check_choice
 _RENAMED_ATTRIBUTES = {"_own": "_custom_comparator", "_loaded": "_loaded_problem"}
 # What "auto" stands for in these depends on the release that began a run.
 _AUTO_SETTINGS = ("variant", "max_iter", "split_merge")
+_FUNCTION_PARAMETERS = ("update", "callback")
 _NO_SCALING = Frame(np.zeros(1), 1.0)
 
 
@@ -516,15 +517,17 @@ class QKMeans(MeasuredClusterer):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        if callable(self.update):
-            # Unlike pickle, cloudpickle can save a lambda, or a function of a script.
-            state["update"] = cloudpickle.dumps(self.update)
+        for name in _FUNCTION_PARAMETERS:
+            if callable(state[name]):
+                # Unlike pickle, cloudpickle can save a lambda, or a function of a script.
+                state[name] = cloudpickle.dumps(state[name])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in state.items()}
-        if isinstance(state.get("update"), bytes):
-            state["update"] = cloudpickle.loads(state["update"])
+        for name in _FUNCTION_PARAMETERS:
+            if isinstance(state.get(name), bytes):
+                state[name] = cloudpickle.loads(state[name])
         if "_summary" in state:
             state.setdefault("_prediction_usage", dict(NO_USAGE))
         super().__setstate__(state_from_pickle(ESTIMATOR_DEFAULTS | state))

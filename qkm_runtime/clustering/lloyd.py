@@ -195,10 +195,10 @@ def check_target(strategy: Strategy, start: Start, centroids: Floats, pricing: P
     target = start.goals[0].target_qpu_seconds
     if target is None:
         return
-    least = strategy.min_seconds(centroids)
+    least = strategy.min_seconds(centroids) + pricing.idle_seconds
     if settings.init == "measured":
         seeding_step = strategy.outlook(centroids).max_seeding_cost
-        least += settings.n_clusters * pricing.seconds(*seeding_step)
+        least += settings.n_clusters * (pricing.seconds(*seeding_step) + pricing.idle_seconds)
     if target < least:
         # The starts share the target equally.
         looks = "one look" if settings.n_init == 1 else f"{settings.n_init} starts' first looks"

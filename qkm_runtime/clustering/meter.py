@@ -13,6 +13,9 @@ from qkm_runtime.circuits.shape import Shape
 from qkm_runtime.circuits.tallies import Tallies
 from qkm_runtime.utils.arrays import Arrays, Floats, Ints
 
+# Prices that are learnt from a few bills are not exact, so a target keeps this share in hand.
+_BILL_MARGIN = 0.03
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -47,6 +50,8 @@ class Pricing:
         round_rules: An earlier release's values for the constants that size the paper's rounds.
         discards: Whether the circuit is a custom comparator that discards some outcomes.
         distance: `Comparator.distances`, if the circuit is a custom comparator that has a distance.
+        billed_seconds: For a fit with a target, what a real device has billed for it so far.
+        idle_seconds: For such a fit, what a Session is expected to bill beside each job.
     """
 
     shape: Shape
@@ -58,11 +63,23 @@ class Pricing:
     round_rules: tuple[float, float] | None = None
     discards: bool = False
     distance: Callable[[Floats, Floats, Floats], Floats] | None = None
+    billed_seconds: float = 0.0
+    idle_seconds: float = 0.0
 
     def seconds(self, jobs: float, passes: float, executions: float) -> float:
         """Return the price of so many jobs, passes and executions."""
         for_shots = passes * self.seconds_per_row + executions * self.seconds_per_execution
         return jobs * self.seconds_per_job + for_shots
+
+    def seconds_left(self, target: float, jobs: float, passes: float, executions: float) -> float:
+        """Return the highest price that the next job may have, if the bill is to meet a target.
+
+        The other arguments are the work so far. Its bills count if they are above its price.
+        """
+        price = self.seconds(jobs, passes, executions)
+        if not self.billed_seconds:
+            return target - price - (jobs + 1) * self.idle_seconds
+        return (target - max(price, self.billed_seconds) - self.idle_seconds) * (1 - _BILL_MARGIN)
 
 
 @dataclass(frozen=True, eq=False)

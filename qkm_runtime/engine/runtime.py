@@ -76,6 +76,7 @@ class Runtime:
         decisions: The decisions that a resume must repeat.
         conventions: How the release that began the run made its requests.
         occurrences: How often each name has been asked for since the run was opened.
+        may_announce_resume: Whether the user is yet to be told that stored counts are reused.
     """
 
     def __init__(
@@ -184,7 +185,7 @@ class Runtime:
         self._connection: Connection | None = None
         self._connecting = anyio.Lock()
         self._request_numbers = itertools.count()
-        self._may_announce_resume = self._journal.n_jobs > 0
+        self.may_announce_resume = self._journal.n_jobs > 0
         self.occurrences = Occurrences(self._first_arrays if self.run_dir else None)
         self._is_open = True
         self._journal_is_open = True
@@ -359,8 +360,8 @@ class Runtime:
         """
         connection = await self._connect()
         connection.settled = False
-        if self._may_announce_resume and self._journal.coverage(request.key):
-            self._may_announce_resume = False
+        if self.may_announce_resume and self._journal.coverage(request.key):
+            self.may_announce_resume = False
             self.events.announce_resume(self.run_dir, "Counts that were measured before")
         describe_request(self._journal, request)
         counts = await connection.dispatcher.collect(request)

@@ -5,23 +5,29 @@ the stored records and seed. So it makes the same requests, and the engine answe
 already paid for from the journal.
 """
 
+import shutil
+import tempfile
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qkm_runtime.clustering.lloyd import Iteration, Start, cluster
 from qkm_runtime.clustering.metrics import scores_against_truth
-from qkm_runtime.engine import Runtime, gather
-from qkm_runtime.errors import InputError
+from qkm_runtime.devices.backends import is_named
+from qkm_runtime.engine import Runtime, gather, run_blocking
+from qkm_runtime.errors import InputError, RunStoppedError
 from qkm_runtime.runs.config import RunConfig
 from qkm_runtime.runs.meter import BudgetShare, EngineMeter
 from qkm_runtime.runs.problem import Problem
 from qkm_runtime.runs.stored import (
     Notes,
     StoredFit,
+    StoredRun,
     check_same_fit,
     checkpoint,
     stored_identities,
@@ -32,6 +38,7 @@ from qkm_runtime.runs.summary import (
     Summary,
     fit_summary,
     iteration_summary,
+    progress_from_summary,
     progress_record,
     with_verdict,
 )
@@ -153,6 +160,35 @@ async def fit_shared(
     return FitResult(summary, runtime.history(fit_keys or None))
 
 
+def recover_progress(run: StoredRun, fit: StoredFit) -> Summary | None:
+    """Return the last labels of a fit that an earlier release left unfinished, as its progress.
+
+    Those releases stored no labels, so the fit is replayed from its counts, with a budget of 0 and
+    in a copy of its journal. The result is None if that would take the network or the user's code.
+    """
+    needs_code = fit.problem.comparator_hash is not None or not is_named(run.backend)
+    if needs_code or run.live or not fit.iterations:
+        return None
+    config = replace(RunConfig.from_run(run), max_qpu_seconds=0)
+    if config.runtime().is_paid:
+        return None
+
+    async def replay(folder: Path) -> None:
+        async with config.open(folder) as runtime:
+            runtime.may_announce_resume = False
+            await fit_shared(fit.problem, fit.notes, runtime)
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for file in run.folder.glob("journal.sqlite*"):
+            shutil.copyfile(file, folder / file.name)
+        with suppress(RunStoppedError):
+            run_blocking(partial(replay, folder))
+        replayed = StoredRun(folder)
+    summary = next(task.result for task, _ in replayed.tasks if task.id == fit.id)
+    return replayed.progress[fit.id] if summary is None else progress_from_summary(summary)
+
+
 async def _find_or_run(
     problem: Problem,
     notes: Notes,
@@ -211,6 +247,7 @@ def _meter_for(
         collision=fit.collision,
         # One warning is enough for all the starts.
         records_to_check=start.records if number == 0 else None,
+        has_target=any(goal.target_qpu_seconds is not None for goal in start.goals),
     )
 
 

@@ -138,6 +138,8 @@ class EngineMeter:
             raises `OtherInputError` for one whose angles are not those of this input.
         records_to_check: Records on which `prepare` checks that a custom comparator matches nearer
             pairs more often, and warns if it does the reverse.
+        has_target: Whether the work has `target_qpu_seconds`, so that its prices must show what has
+            been billed for it.
 
     Attributes:
         request_keys: The key of each request so far, by which its cost can be looked up.
@@ -161,6 +163,7 @@ class EngineMeter:
         collision: int = 0,
         is_unproven: bool = False,
         records_to_check: Floats | None = None,
+        has_target: bool = False,
     ) -> None:
         self.runtime = runtime
         self.request_keys: list[str] = []
@@ -177,6 +180,9 @@ class EngineMeter:
         self._records_to_check = records_to_check
         # The bills so far over their forecasts: for a job, and for an execution.
         self._price_factors = [1.0, 1.0]
+        self._has_target = has_target
+        self._billed_seconds = 0.0
+        self._idle_seconds = 0.0
 
     async def prepare(self, choices: Sequence[Workload]) -> Pricing:
         """Build and transpile the first of the circuits that the device can run well.
@@ -199,7 +205,7 @@ class EngineMeter:
             probed=device.noisy if work.probed == "auto" else work.probed,
         )
         self._delay_trial = DelayTrial(self.runtime, self.prepared)
-        self._update_prices()
+        await self._update_prices()
         self._warn_if_reversed()
         return self.pricing()
 
@@ -234,7 +240,7 @@ class EngineMeter:
 
         counts = await runtime.measure(request)
 
-        self._update_prices()
+        await self._update_prices()
         if self._is_custom:
             self._journal_outcomes(key, np.unique(counts.values()))
         tallies = self.comparator.tally(counts.n_rows, counts.rows, counts.values(), counts.counts)
@@ -246,7 +252,11 @@ class EngineMeter:
 
     def stored_design(self) -> Arrays | None:
         """Return the design of the request that an earlier attempt at this run made next."""
-        return self.runtime.decisions.get_arrays(self._next_decision_key())
+        decisions = self.runtime.decisions
+        if self._has_target:
+            # A request that a budget held back was sized for another target, or for none.
+            decisions.forget_unpaid_request(self._next_decision_key())
+        return decisions.get_arrays(self._next_decision_key())
 
     def pricing(self) -> Pricing:
         """Return the prices of the prepared circuit, as the bills so far have corrected them."""
@@ -263,6 +273,8 @@ class EngineMeter:
             round_rules=conventions.round_rules,
             discards=self._is_custom and bool(self.comparator.discard),
             distance=self.comparator.distances if self.comparator.distance else None,
+            billed_seconds=self._billed_seconds,
+            idle_seconds=self._idle_seconds,
         )
 
     def review_delay(self, contrast: float) -> bool:
@@ -374,14 +386,27 @@ class EngineMeter:
         rates = tallies.register / shots if probabilities is None else probabilities[:, 2]
         return float(rates.mean())
 
-    def _update_prices(self) -> None:
+    async def _update_prices(self) -> None:
         """Take the prices that the bills show. They shape the next request, so they are stored."""
         runtime = self.runtime
+        if runtime.is_paid and self._has_target:
+            self._billed_seconds, self._idle_seconds = await runtime.decisions.once_async(
+                f"bills:{self._next_decision_key()}", self._read_bills
+            )
         if runtime.is_paid and runtime.conventions.follows_prices:
             self._price_factors = runtime.decisions.once(
                 f"prices:{self._next_decision_key()}",
                 lambda: [runtime.prices.job, runtime.prices.execution],
             )
+
+    async def _read_bills(self) -> list[float]:
+        """Return the seconds billed for the requests so far, and a Session's idle time per job."""
+        runtime = self.runtime
+        # The fit's other starts must wait, or they would no longer share their jobs with this one.
+        async with runtime.hold_jobs():
+            await runtime.read_bills()
+            terms = await runtime.terms()
+        return [runtime.usage(self.request_keys).qpu_seconds, terms.billed_seconds(1, 0.0)]
 
     def _next_decision_key(self) -> str:
         return f"{self._name}/{len(self.request_keys)}"

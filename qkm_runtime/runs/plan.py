@@ -137,6 +137,7 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
         place="plan",
         n_records=len(problem.records),
         records_to_check=problem.records,
+        has_target=problem.settings.target_qpu_seconds is not None,
     )
     start = problem.with_settings(n_init=1).starts()[0]
     points = frame.to_points(problem.records)

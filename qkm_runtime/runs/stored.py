@@ -19,6 +19,7 @@ from typing import Any, Self
 import numpy as np
 
 from qkm_runtime.clustering.kernel.fit import KernelSettings
+from qkm_runtime.clustering.lloyd import TargetTooSmallError
 from qkm_runtime.clustering.settings import Settings, draw_global_seed
 from qkm_runtime.clustering.space import fingerprint
 from qkm_runtime.clustering.strategy import Goal
@@ -86,13 +87,12 @@ class StoredRun(RunSnapshot):
             fits.append(fit)
         return fits
 
-    def as_it_stands(self, fit: StoredFit) -> StoredFit:
+    def as_it_stands(self, fit: StoredFit, progress: Summary | None) -> StoredFit:
         """Return an unfinished fit with the summary of its last complete iteration.
 
         Raises:
-            InputError: The journal holds no labels of it.
+            InputError: There is no `progress`, which holds that iteration's labels.
         """
-        progress = self.progress[fit.id]
         if progress is None:
             advice = "Resume it first."
             if fit.iterations:
@@ -222,7 +222,12 @@ def checkpoint(runtime: Runtime, problem: Problem, notes: Notes) -> Iterator[Sto
             callback=problem.callback,
             custom_update=problem.custom_update,
         )
-        yield replace(fit, problem=resumed, collision=collision)
+        try:
+            yield replace(fit, problem=resumed, collision=collision)
+        except TargetTooSmallError:
+            if existing:
+                _restore_task(runtime, existing[0])
+            raise
 
 
 def _name_for(runtime: Runtime, problem: Problem) -> tuple[str, int]:
@@ -280,6 +285,13 @@ def _with_goal(runtime: Runtime, task: Task, goal: Goal) -> Task:
     settings = task.settings | {"goals": [list(each) for each in goals]}
     runtime.tasks.reopen(task.id, settings)
     return replace(task, settings=settings, result=None)
+
+
+def _restore_task(runtime: Runtime, task: Task) -> None:
+    """Put back the goals and the result that a task had, before a goal that was then refused."""
+    runtime.tasks.update(task.id, task.settings)
+    if task.result is not None:
+        runtime.tasks.finish(task.id, task.result)
 
 
 def _resume_task(runtime: Runtime, task: Task, problem: Problem, notes: Notes) -> None:

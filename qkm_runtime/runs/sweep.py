@@ -8,7 +8,7 @@ from functools import partial
 from qkm_runtime.engine import Runtime, gather
 from qkm_runtime.errors import InputError
 from qkm_runtime.runs.config import RunConfig
-from qkm_runtime.runs.fit import fit_shared
+from qkm_runtime.runs.fit import fit_shared, recover_progress
 from qkm_runtime.runs.problem import KernelProblem, Problem
 from qkm_runtime.runs.stored import (
     Notes,
@@ -160,7 +160,8 @@ def select_fit(
             f"The fit in {run.folder} is unfinished. Resume it first, or get its labels so far "
             "with QKMeans.load(folder, unfinished=True)."
         )
-    return run.as_it_stands(matching[0])
+    (fit,) = matching
+    return run.as_it_stands(fit, run.progress[fit.id] or recover_progress(run, fit))
 
 
 def kernel_fit_error(run: StoredRun, fit: StoredFit) -> InputError:

@@ -150,6 +150,34 @@ def test_a_target_finishes_a_fit_that_its_budget_stopped(tmp_path):
     assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
 
 
+@pytest.mark.parametrize(("budget", "extra"), [(0, 3.3), (8, 0.5), (8, 2.9)])
+def test_a_target_does_not_send_the_larger_job_that_a_budget_held_back(budget, extra, tmp_path):
+    with pytest.raises(RunStoppedError):
+        QKMeans(run_dir=tmp_path, max_qpu_seconds=budget, **PARAMS).fit(RECORDS)
+    paid = jobs_in(tmp_path)
+    target = qkm_json("status", tmp_path)["usage"]["qpu_seconds"] + extra
+    summary = QKMeans(run_dir=tmp_path, target_qpu_seconds=target, **PARAMS).fit(RECORDS).summary()
+    assert summary["usage"]["qpu_seconds"] <= target
+    assert jobs_in(tmp_path)[: len(paid)] == paid
+    assert summary["usage"]["jobs"] == sum(len(step["rounds"]) for step in summary["iterations"])
+
+
+def test_a_refused_target_leaves_a_stored_fit_as_it_was(tmp_path):
+    ended = QKMeans(run_dir=tmp_path, callback=lambda it: True, **PARAMS).fit(RECORDS)
+    with pytest.raises(ValueError, match="too small"):
+        QKMeans(run_dir=tmp_path, target_qpu_seconds=1, **PARAMS).fit(RECORDS)
+    loaded = QKMeans.load(tmp_path)
+    assert loaded.labels_.tolist() == ended.labels_.tolist()
+    assert loaded.target_qpu_seconds is None
+
+
+def test_a_model_with_a_lambda_as_its_callback_can_be_pickled():
+    model = QKMeans(2, callback=lambda it: it.number == 1, random_state=0)
+    restored = pickle.loads(pickle.dumps(model.fit(RECORDS[:30])))
+    assert restored.labels_.tolist() == model.labels_.tolist()
+    assert restored.fit(RECORDS[:30]).n_iter_ == 1
+
+
 @pytest.mark.parametrize("params", [{}, {"shots": 256}])
 def test_a_stopped_fit_gives_the_labels_of_its_last_iteration(params, tmp_path):
     seen = []

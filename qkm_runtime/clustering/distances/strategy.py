@@ -252,8 +252,9 @@ class DistanceStrategy:
         return self._policy.first_round(np.ones(self._size, dtype=bool))
 
     def _is_within_target(self, round_: Round) -> bool:
-        cost = self._total_cost.plus(round_.cost)
-        return self._policy.pricing.seconds(*cost) <= self._target_seconds
+        pricing = self._policy.pricing
+        seconds_left = pricing.seconds_left(self._target_seconds, *self._total_cost)
+        return pricing.seconds(*round_.cost) <= seconds_left
 
     def _convergence(
         self, decision: Decision, before: Floats, after: Floats, number: int

@@ -32,8 +32,8 @@ class TimeTarget:
 
     @property
     def seconds_left(self) -> float:
-        """Return the seconds that have not been spent."""
-        return self._seconds - self._spent
+        """Return the most that the next job may cost, if it is the last."""
+        return self._products.pricing.seconds_left(self._seconds, *self._products.total_cost)
 
     @property
     def move_is_overdue(self) -> bool:
@@ -79,4 +79,5 @@ class TimeTarget:
         if math.isinf(self._seconds):
             return math.inf
         held_back = max(_LAST_ITERATION_SHARE * self._available, MIN_JOB_CHARGES * self._job_charge)
+        held_back += self._products.pricing.idle_seconds
         return self.seconds_left - look_seconds - held_back

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from qkm_runtime.engine.journal.database import Database
+from qkm_runtime.engine.journal.records import OPEN_STATES
 from qkm_runtime.utils.arrays import Arrays
 
 
@@ -65,6 +66,15 @@ class Decisions:
             return rows[0][0] or request_key
         self._put_arrays(key, design, request_key)
         return request_key
+
+    def forget_unpaid_request(self, key: str) -> None:
+        """Undo `request_once` for `key`, unless its request has counts or a job under way."""
+        self._database.write(
+            "DELETE FROM legends WHERE place = ? AND request NOT NULL AND NOT EXISTS ("
+            "SELECT 1 FROM pieces JOIN jobs ON job = tag WHERE pieces.request = legends.request "
+            f"AND (counts NOT NULL OR state IN {OPEN_STATES}))",
+            key,
+        )
 
     def describe_request(self, request_key: str, descriptions: dict[str, Arrays]) -> None:
         """Store named arrays that describe a request, under each key that has none yet.

@@ -19,6 +19,8 @@ from qkm_runtime.engine.signals import update_signal_handlers
 T = TypeVar("T")
 
 _SIGNAL_CHECK_SECONDS = 0.05
+# A user's callback may raise these. If one leaves a task, asyncio stops the whole loop.
+_INTERRUPTS = (KeyboardInterrupt, SystemExit)
 
 if hasattr(os, "register_at_fork"):
     # Qiskit's pool of threads does not survive a fork. This makes a child work without it.
@@ -52,13 +54,23 @@ async def run_in_thread(function: Callable[[], T]) -> T:
 def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
     """Run a coroutine to its end, even where a loop is already running, as in Jupyter.
 
-    Ctrl-C cancels the coroutine, and is raised once that has cleaned up.
+    Ctrl-C cancels the coroutine, and is raised once that has cleaned up. A `KeyboardInterrupt` or
+    `SystemExit` that the coroutine itself raises reaches the caller as any other error does.
     """
+
+    async def run() -> Future[T]:
+        outcome: Future[T] = Future()
+        try:
+            outcome.set_result(await function())
+        except _INTERRUPTS as interrupt:
+            outcome.set_exception(interrupt)
+        return outcome
+
     try:
         with anyio.from_thread.start_blocking_portal() as portal:
-            outcome = portal.start_task_soon(function)
-            wait_for(outcome)
-            return outcome.result()
+            task = portal.start_task_soon(run)
+            wait_for(task)
+            return task.result().result()
     finally:
         update_signal_handlers()
 
@@ -79,19 +91,26 @@ async def gather(functions: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
     """Run coroutines side by side, and return their results in order.
 
     One that fails does not cancel the others, whose jobs are paid for. When all have ended, the
-    first error in the order of the `functions` is raised.
+    first error in the order of the `functions` is raised. Only a `KeyboardInterrupt` or
+    `SystemExit` cancels the others, as Ctrl-C would, and is raised once they have cleaned up.
     """
     outcomes: list[Future[T]] = [Future() for _ in functions]
+    interrupts: list[BaseException] = []
 
     async def run(function: Callable[[], Awaitable[T]], outcome: Future[T]) -> None:
         try:
             outcome.set_result(await function())
         except Exception as error:
             outcome.set_exception(error)
+        except _INTERRUPTS as interrupt:
+            interrupts.append(interrupt)
+            tasks.cancel_scope.cancel()
 
     async with anyio.create_task_group() as tasks:
         for function, outcome in zip(functions, outcomes, strict=True):
             tasks.start_soon(run, function, outcome)
+    if interrupts:
+        raise interrupts[0]
     return [outcome.result() for outcome in outcomes]
 
 

@@ -1,6 +1,10 @@
-"""What earlier releases stored, in today's terms. No other module needs to know of a release.
+"""What earlier releases stored, in today's terms.
 
 Release 0.1.0 wrote journals of format 1, 0.2.0 of format 2, and 0.3.0 of format 3.
+
+An unfinished run must go on with the requests that its own release made, or it would pay again.
+Other modules mostly ask `Conventions` how to do that. The strategies also have a few branches for
+replaying such requests, each with a comment. A run that this release began takes none of them.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""Run a checkup on an engine. It is journalled, so that it resumes as a fit does."""
+"""Run a checkup on a runtime. It is journalled, so that it resumes as a fit does."""
 
 import math
 from dataclasses import asdict, replace

@@ -28,7 +28,7 @@ from qkm_runtime.utils.flag_names import use_flag_names
 _CAP_FACTOR = 2.5
 _CAP_EXTRA_SECONDS = 30
 # It is never more than this many times the plan's bound. The factor is above 1 because the bound
-# goes by IBM's formula, and a bill is in whole seconds.
+# goes by the price model, and a bill is in whole seconds.
 _MAX_CAP_OVER_BOUND = 1.2
 # A checkup's cap is this many times its forecast, which on Heron makes 20 seconds.
 _CHECKUP_CAP_FACTOR = 1.6

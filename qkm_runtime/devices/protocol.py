@@ -20,6 +20,9 @@ SessionMode = Literal["session", "batch"]
 class Pub:
     """Parameter rows of one narrow circuit, each to be run on one tile of the device.
 
+    This is one piece of a request, as a device gets it. It is neither a PUB that a user gave to the
+    Sampler, nor always a whole PUB at IBM: see `stack`.
+
     Attributes:
         circuit: The transpiled circuit, on only the qubits that it uses.
         circuit_key: Identifies the circuit, so that a simulator can reuse what it built for it.

@@ -1,6 +1,9 @@
 """The engine's interface. Other packages import these names, and nothing behind them.
 
-They load when they are first used, so that reading a journal needs no Qiskit.
+"The engine" is this package. A `Runtime` is one run on one backend, and does the work. `Engine` is
+the public, asynchronous wrapper of a runtime. A Sampler or a lone fit uses a runtime directly.
+
+The names load when they are first used, so that reading a journal needs no Qiskit.
 """
 
 from typing import TYPE_CHECKING

@@ -4,7 +4,20 @@ A name is a hash of all that determines a result. Stored runs depend on its exac
 
     circuit = its gates, bits and angle expressions
     rows    = circuit, angles, groups, shots              (one PUB, or a batch of them)
-    request = circuit, angles, tiles, shots, place        (what is sent, and paid for)
+    request = circuit, angles, tiles, shots, salt         (what is sent, and paid for)
+
+The *salt* tells apart requests of equal content, each of which must get shots of its own. A
+request's *key* is what the journal stores its counts under: its name, with a suffix in the rare
+case that other work has that name. `Runtime.request` makes both, and adds a shortened repetition
+delay to the salt. Its two callers supply the rest:
+
+- A fit (`runs.meter`) salts each request with the start's seed, and the number of requests that the
+  start has made. A 1:2 request's key is also journalled with its design, under that number. So a
+  resume finds the key by its position, even if it would now have designed another request.
+- A Sampler (`sampling`) names each PUB by its rows, its options, and how many equal PUBs came
+  before it. New PUBs are gathered into a batch, which is named likewise, and the journal records
+  where in it each PUB is. The batch's name stands for the angles and tiles, and the salt is empty.
+  So a resume goes from a PUB's name to its batch, and from that to the request.
 
 A name finds stored work, but does not prove that it is the same work. `LayoutStore` compares a
 circuit with the stored one. Angles are rounded to seven decimals before they are hashed, so that
@@ -56,21 +69,19 @@ def rows_name(circuit: str, angles: Floats, groups: Ints, shots: int) -> str:
     return digest(circuit, rounded(angles), groups, shots)
 
 
-def request_name(
-    circuit: str, content: str | tuple[Floats, Ints], shots: int, place: object
-) -> str:
+def request_name(circuit: str, content: str | tuple[Floats, Ints], shots: int, salt: object) -> str:
     """Return a request's name.
 
     Args:
         circuit: The circuit's name.
         content: The rows of angles and each row's tile, or the name of a batch that has them.
         shots: The shots for each row.
-        place: Any JSON value that tells equal requests in one run apart.
+        salt: Any JSON value that tells equal requests in one run apart.
     """
     if isinstance(content, str):
-        return digest(circuit, content, shots, place)
+        return digest(circuit, content, shots, salt)
     angles, tiles = content
-    return digest(circuit, rounded(angles), tiles, shots, place)
+    return digest(circuit, rounded(angles), tiles, shots, salt)
 
 
 def noise_name(description: object) -> str:

@@ -1,6 +1,6 @@
 """Closing sessions on SIGHUP and SIGTERM, which would end the process and leave them billing.
 
-Python lets only the main thread set a signal handler, and an engine often runs in another. So a run
+Python lets only the main thread set a signal handler, and a runtime often runs in another. So a run
 registers a cleanup here, and the main thread calls `update_signal_handlers` while it waits for the
 run. The handlers are in place only while a cleanup is registered.
 """

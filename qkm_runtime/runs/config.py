@@ -23,12 +23,12 @@ Folder = str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class RunConfig:
-    """The arguments of the engine that a fit or a prediction runs on.
+    """The arguments of the runtime that a fit or a prediction runs on.
 
     Attributes:
         planned_device: The device that "least-busy" stood for in the plan that the user agreed
             to. The run then uses that device.
-        on_close: Gets the engine's usage from when it opened and from when it closed, as dicts.
+        on_close: Gets the runtime's usage from when it opened and from when it closed, as dicts.
         fitted_at: For a prediction, where the model was fitted, if that is known and was at IBM.
     """
 
@@ -60,12 +60,12 @@ class RunConfig:
         return replace(self, backend=continuing(self.backend, address), fitted_at=address)
 
     def runtime(self) -> Runtime:
-        """Check the arguments, and return an engine for them that is not yet open."""
+        """Check the arguments, and return a runtime for them that is not yet open."""
         return Runtime(self.backend, self.run_dir, None, self.max_qpu_seconds, self.options)
 
     @asynccontextmanager
     async def open(self, folder: Folder) -> AsyncIterator[Runtime]:
-        """Open an engine on `folder`, and announce that folder if the user did not name it."""
+        """Open a runtime on `folder`, and announce that folder if the user did not name it."""
         runtime = replace(self, run_dir=folder).runtime()
         if folder is not None and self.run_dir is None:
             runtime.events.announce_run_dir(runtime.run_dir)

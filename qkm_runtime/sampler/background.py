@@ -1,4 +1,4 @@
-"""An engine that stays open in a thread of its own, for callers that have no event loop."""
+"""A runtime that stays open in a thread of its own, for callers that have no event loop."""
 
 import atexit
 import contextlib
@@ -32,11 +32,11 @@ _SETTLING_TURNS = 12
 _EXIT_TIMEOUTS = 2
 
 
-class BackgroundEngine:
+class RuntimeThread:
     """A runtime with its own event loop and thread, which runs a Sampler's calls.
 
     It opens when it is first needed, and closes at the latest when Python exits. The public
-    methods are for the caller's threads, and the coroutines run in the engine's.
+    methods are for the caller's threads, and the coroutines run in its own.
 
     Attributes:
         is_closed: Whether it has been closed, after which it cannot open again.
@@ -80,7 +80,7 @@ class BackgroundEngine:
             )
 
     def open(self) -> BlockingPortal:
-        """Open the engine unless it is open, and return the portal into its thread."""
+        """Open the runtime unless it is open, and return the portal into its thread."""
         self.check_process()
         with self._lock:
             if self.is_closed:
@@ -149,7 +149,7 @@ class BackgroundEngine:
         update_signal_handlers()
 
     async def _run(self, call: SamplerCall, request_keys: list[str]) -> PrimitiveResult:
-        """Run one call, in a scope that closing the engine cancels."""
+        """Run one call, in a scope that `close` cancels."""
         if not self._has_had_calls:
             self._has_had_calls = True
             self.runtime.mark_finished(False)
@@ -173,7 +173,7 @@ class BackgroundEngine:
                 raise
             finally:
                 del self._calls[scope]
-        # Only closing leads here. A caller's `cancel` passes through the scope.
+        # This is reached only when `close` cancels the scope. `job.cancel()` propagates past it.
         self._was_interrupted = True
         raise JobCancelledError("The job's Sampler was closed before the job had ended.")
 
@@ -246,7 +246,7 @@ class BackgroundEngine:
         """
         runtime = self.runtime
         self._last_error = None
-        # They are counted in the engine's thread, where the last call may not have begun yet.
+        # They are counted in the runtime's thread, where the last call may not have begun yet.
         n_unread = self.open().call(len, self._calls)
         if n_unread == 0 or runtime.is_dry_run:
             return

@@ -16,7 +16,7 @@ from qiskit.providers import BackendV2, JobStatus
 from qkm_runtime.devices.errors import JobCancelledError
 from qkm_runtime.engine import Job, wait_for
 from qkm_runtime.errors import QkmError, QkmWarning
-from qkm_runtime.sampler.background import BackgroundEngine
+from qkm_runtime.sampler.background import RuntimeThread
 from qkm_runtime.sampler.pubs import SamplerCall
 
 
@@ -27,17 +27,17 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
     """
 
     def __init__(
-        self, engine: BackgroundEngine, call: SamplerCall, get_backend: Callable[[], BackendV2]
+        self, thread: RuntimeThread, call: SamplerCall, get_backend: Callable[[], BackendV2]
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._engine = engine
+        self._thread = thread
         self._get_backend = get_backend
         self._created = time.time()
         self._cancel_lock = threading.Lock()
         # The call fills both lists as it runs.
         self._warnings = call.warnings
         self._request_keys: list[str] = []
-        self._future = engine.start(call, self._request_keys)
+        self._future = thread.start(call, self._request_keys)
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the result and return it. The first read gives any warnings about the counts.
@@ -60,7 +60,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
     def wait(self, timeout: float | None = None) -> None:
         """Wait until the job has ended, or for `timeout` seconds. Its error is not raised."""
         if self.running():
-            self._engine.release()
+            self._thread.release()
         wait_for(self._future, timeout)
         # Another thread's cancel must reach IBM before this one goes on to close the Sampler.
         with self._cancel_lock:
@@ -87,7 +87,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
                 return False
             if self._request_keys:
                 with contextlib.suppress(QkmError):
-                    self._engine.open().call(self._engine.runtime.withdraw, self._request_keys)
+                    self._thread.open().call(self._thread.runtime.withdraw, self._request_keys)
         return True
 
     def status(self) -> JobStatus:
@@ -134,7 +134,7 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
         """
         if self.running() and not partial:
             return 0.0
-        unit = self._engine.seconds_per_unit() if resource_units else 1
+        unit = self._thread.seconds_per_unit() if resource_units else 1
         return round(sum(seconds for _, seconds in self._shares()) / unit, 6)
 
     def metrics(self) -> dict[str, Any]:
@@ -159,8 +159,8 @@ class SamplerJob(BasePrimitiveJob):  # type: ignore[misc]
 
     def _shares(self) -> list[tuple[Job, float]]:
         """Return each job that carried a request of this call, and the request's seconds of it."""
-        self._engine.check_process()
-        return self._engine.runtime.shares(self._request_keys)
+        self._thread.check_process()
+        return self._thread.runtime.shares(self._request_keys)
 
 
 def _format_timestamp(seconds: float | None) -> str | None:

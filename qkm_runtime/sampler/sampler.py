@@ -28,7 +28,7 @@ from qkm_runtime.sampler.arguments import (
     to_ibm_options,
     twirling_shots,
 )
-from qkm_runtime.sampler.background import BackgroundEngine
+from qkm_runtime.sampler.background import RuntimeThread
 from qkm_runtime.sampler.job import SamplerJob
 from qkm_runtime.sampler.pubs import SamplerCall
 from qkm_runtime.sampler.shared import SharedRun
@@ -42,12 +42,16 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     on a tile: a patch of the device. One session, journal and budget serve all its calls, and those
     of its copies. `with` is optional. A Sampler can be copied and pickled.
 
+    On a noisy device it checks its tiles with rows whose answer is known. Those rows are paid for,
+    and work that ran on a bad tile is measured again in a further job.
+
     Args:
         backend: "aer", which is the default, a fake backend's name, an IBM device's name,
             "least-busy", a `BackendV2`, or an open `Session` or `Batch`, which is left open.
         mode: IBM's name for `backend`. As at IBM, it opens no session of its own.
         run_dir: The journal's folder. A script that is run again on it gets its paid results back.
-            A real device always has one.
+            On a real device the default is a new folder with a random name. Pass that folder here
+            to resume, or a script that is run again pays again.
         seed: A seed that makes simulated counts repeatable. A simulator's `seed_simulator` stands
             in for it.
         max_qpu_seconds: The budget. The run stops, and can resume, before a job would pass it.
@@ -110,8 +114,8 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     ) -> SamplerJob:
         """Start on the PUBs, and return their job at once.
 
-        In your own Session or Batch, which you may close next, it first waits for IBM to accept
-        the work, unless this Sampler's `with` block will.
+        On your own Session or Batch, which you may close next, this blocks until IBM has accepted
+        the work. Inside `with Sampler(...)` it does not, since leaving that block waits.
 
         Args:
             pubs: Circuits, or tuples of a circuit, its parameter values and its shots.
@@ -128,19 +132,19 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         check_choice("dry_run", dry_run, (False, True))
         call = self._make_call(pubs, shots)
         if dry_run:
-            if self._shared.engine.runtime.is_paid:
+            if self._shared.thread.runtime.is_paid:
                 return self._start_dry_run(call)
             warnings.warn("dry_run has no effect on a simulator.", QkmWarning, stacklevel=2)
         self._open()
         shared = self._shared
-        runtime = shared.engine.runtime
+        runtime = shared.thread.runtime
         runtime.require_open()
         runtime.expect_session()
-        # Through `shared.backend` the job holds the run, so the engine does not close under it.
-        job = SamplerJob(shared.engine, call, shared.backend)
+        # Through `shared.backend` the job holds the run, so the run does not close under it.
+        job = SamplerJob(shared.thread, call, shared.backend)
         shared.jobs.add(job)
         if self.mode is not None and runtime.is_paid and not shared.in_with_block:
-            shared.engine.wait_until_sent()
+            shared.thread.wait_until_sent()
         return job
 
     def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> dict[str, Any]:
@@ -153,7 +157,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             of each distinct circuit, with its `rows` and `shots`. A real device adds `billing`.
         """
         call = self._make_call(pubs, shots)
-        self._shared.engine.read_bills()
+        self._shared.thread.read_bills()
         return run_blocking(partial(self._plan, call))
 
     @property
@@ -193,14 +197,14 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
     @property
     def usage(self) -> dict[str, Any]:
         """Return the run's `jobs`, `executions` and `qpu_seconds`, and whether it is `billed`."""
-        engine = self._shared.engine
-        engine.check_process()
-        return asdict(engine.runtime.usage())
+        thread = self._shared.thread
+        thread.check_process()
+        return asdict(thread.runtime.usage())
 
     @property
     def run_dir(self) -> Path | None:
         """Return the journal's folder, or None if the journal is in memory."""
-        return self._shared.engine.runtime.run_dir
+        return self._shared.thread.runtime.run_dir
 
     def close(self) -> None:
         """Wait for the jobs, then close the session and the journal. A copy leaves those open.
@@ -220,7 +224,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
         """Close as `close` does, but after an error do not wait for the jobs."""
         shared = self._shared
         try:
-            if error is None and not shared.engine.is_inherited:
+            if error is None and not shared.thread.is_inherited:
                 for job in list(shared.jobs):
                     job.wait()
         except BaseException as interrupt:
@@ -280,26 +284,26 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
             return await call.plan(self._make_sampling(runtime))
 
     def _start_dry_run(self, call: SamplerCall) -> SamplerJob:
-        def make_engine() -> BackgroundEngine:
+        def make_thread() -> RuntimeThread:
             runtime = Runtime.for_dry_run(self._given, self._engine_options, self.run_dir)
-            return BackgroundEngine(self._make_sampling(runtime))
+            return RuntimeThread(self._make_sampling(runtime))
 
-        if self._shared.engine.is_closed:
+        if self._shared.thread.is_closed:
             # This raises, unless the Sampler is a copy that may begin a run of its own.
             self._open()
         shared = self._shared
-        job = SamplerJob(shared.dry_run_engine(make_engine), call, shared.backend)
+        job = SamplerJob(shared.dry_run_thread(make_thread), call, shared.backend)
         shared.jobs.add(job)
         return job
 
     def _backend_to_go_on_with(self) -> Backend:
         """Return the backend for a separate run, which keeps the payer that this run has had."""
-        return continuing(self._given, self._shared.engine.runtime.address)
+        return continuing(self._given, self._shared.thread.runtime.address)
 
     def _begin_run(self, run_dir: str | os.PathLike[str] | None) -> None:
         """Become the owner of a new run, which opens when it is first used."""
         runtime = Runtime(self._given, run_dir, self._seed, self._budget, self._engine_options)
-        self._shared = SharedRun(self, self._given, BackgroundEngine(self._make_sampling(runtime)))
+        self._shared = SharedRun(self, self._given, RuntimeThread(self._make_sampling(runtime)))
 
     def _open(self) -> None:
         if self._outlives_its_owner():
@@ -311,7 +315,7 @@ class Sampler(BaseSamplerV2):  # type: ignore[misc]
 
     def _outlives_its_owner(self) -> bool:
         """Tell whether this is a copy whose original has closed."""
-        return self._shared.engine.is_closed and self._shared.owner() is not self
+        return self._shared.thread.is_closed and self._shared.owner() is not self
 
     def _warn_of_separate_run(self) -> None:
         """Warn if a copy that gets a run of its own escapes a budget or a journal."""

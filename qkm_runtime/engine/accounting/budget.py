@@ -18,7 +18,7 @@ def check_budget(used: float, forecast: float, budget: float) -> None:
 
 
 class Budget:
-    """The limit on a simulated run. A `forecast` is a job's QPU seconds by IBM's formula.
+    """The limit on a simulated run. A `forecast` is a job's QPU seconds by the price model.
 
     Attributes:
         seconds: The user's `max_qpu_seconds`, or None for no limit.

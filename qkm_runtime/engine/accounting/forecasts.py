@@ -1,4 +1,9 @@
-"""Forecasts of what jobs cost: IBM's formula, corrected where the bills run above it."""
+"""Forecasts of what jobs cost: the price model, corrected where the bills run above it.
+
+The *price model* is the charges in `devices.prices`, which come from public bills. A job's stored
+`forecast`, and an argument of that name, are its seconds by that model alone. `Prices.seconds`
+corrects them by the run's bills.
+"""
 
 import math
 from dataclasses import dataclass
@@ -37,7 +42,7 @@ def cap_for(forecast: float) -> int:
 
 @dataclass(frozen=True)
 class Prices:
-    """Two factors, each at least 1, that correct IBM's formula for a job's QPU seconds.
+    """Two factors, each at least 1, that correct the price model for a job's QPU seconds.
 
     Let f be a job's seconds by the formula, e the part of them that is for executions, and x the
     excess of its bill over f. Ridge regression fits x = u f + v e, with u and v not negative. A

@@ -1,7 +1,7 @@
 """Quotes: what some work would cost, and who would get the bill.
 
-A *forecast* is QPU time, by IBM's formula and the prices that the run has learnt. A *quote* is what
-to expect on the bill, which in a Session is the time on its clock.
+A *forecast* is QPU time, by the price model and the prices that the run has learnt. A *quote* is
+what to expect on the bill, which in a Session is the time on its clock.
 """
 
 from dataclasses import dataclass, field

@@ -1,13 +1,14 @@
 """The life of a job at IBM, where it is paid for and outlives this process.
 
-No job may be lost or paid for twice, wherever the process dies. So each step is journalled before
-the next one begins:
+The aim is that no job is lost or paid for twice, wherever the process dies. So each step is
+journalled before the next one begins:
 
 1. The job is journalled as "intended", with the rows that it carries and a random *tag*.
 2. Its count of tries is raised, and it is submitted with that tag.
 3. IBM's id for it is journalled, and it is "queued".
 4. It is polled until it ends.
 5. Its counts are stored, in the transaction that makes it "done".
+6. Its bill is read, and stored.
 
 A resumed run makes the same requests again. The dispatcher sends no row that is in a done or an
 open job, and hands each open job to `RemoteJobRunner.reattach`, which goes on from the journal:
@@ -16,8 +17,19 @@ open job, and hands each open job to `RemoteJobRunner.reattach`, which goes on f
 - A try but no id: it died around step 2, and IBM may or may not have the job. IBM is searched for
   the tag. A job that is found goes on at step 3, and otherwise it is "unsent".
 - An id: it died later. The job goes on at step 4, since IBM keeps its result.
+- Done, but with no bill: the counts are safe, and `finish` asks for every bill that is missing.
 
 An error that leaves a job's fate unknown, such as an outage, leaves it open for the same reason.
+
+The protection has these limits:
+
+- "Unsent" means never tried, refused, or not found in a search of about 20 seconds by default. In
+  the last case the job may still appear, after its rows have gone in a new one. `finish` searches
+  once more and cancels it, but it is billed if it has run by then.
+- A submit that is repeated can likewise leave a *copy*, which is a second job with the same tag.
+  It is cancelled when it is seen, and journalled so that its cost counts (see `cancel`).
+- A Session outlives a process that is killed outright, and bills until IBM times it out or a resume
+  closes it. One that was opened but not yet journalled has no job, and a resume cannot find it.
 """
 
 import contextlib
@@ -200,9 +212,11 @@ class RemoteJobRunner(JobRunner):
             job.state = "queued"
             self._journal.put_job(job)
             self._announce_submission(job)
+            # No copy has been cancelled yet, so the one that is furthest ahead can be chosen.
             await self._canceller.keep_oldest_copy(job)
         else:
             self._events.emit("job_reattached", job=job_id)
+            # The journalled id stays, since an earlier process may have cancelled the other copies.
             await self._canceller.cancel_copies(job)
 
         in_session = self._sessions.is_dedicated(job.session)
@@ -231,7 +245,7 @@ class RemoteJobRunner(JobRunner):
     # work again after a `RedoError`, and passes any other error to the job's callers.
 
     def _record_refusal(self, job: Job, refusal: QkmError) -> QkmError:
-        """End a job that IBM certainly did not take, and return the error to raise."""
+        """End a job that IBM refused or that no search found, and return the error to raise."""
         self._end_without_counts(job, "unsent", str(refusal))
         if isinstance(refusal, SessionClosedError | SessionsRefusedError | JobNotFoundError):
             self._sessions.mark_expired(job.session)

@@ -21,7 +21,7 @@ class JobRunner:
     """The runner of jobs on a simulator. `RemoteJobRunner` adds what a paid service needs.
 
     For each job the dispatcher calls `admit`, then `record_intent`, then `run`. A `forecast` is
-    the job's QPU seconds by IBM's formula.
+    the job's QPU seconds by the price model.
 
     Attributes:
         withdrawn_requests: The keys of the requests that their callers have cancelled.

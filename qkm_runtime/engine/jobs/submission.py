@@ -1,7 +1,10 @@
-"""Submitting a job exactly once, to a service that has no idempotency key.
+"""Submitting a job without duplicating it, to a service that has no idempotency key.
 
 If a submit gets no clear answer, it is *in doubt*: IBM may have the job all the same. Each job
 carries a unique tag, so IBM is searched for that tag before the job is ever sent again.
+
+That search lags, so finding nothing is good evidence and no proof. `remote_runner` says what
+becomes of a job that appears after the search has given up.
 """
 
 import time
@@ -45,8 +48,9 @@ class Submitter:
     ) -> str:
         """Submit the job, trying again until IBM has it or it `is_unwanted`, and return its id.
 
-        If this raises with `job.state` set to "unsent", IBM does not have the job. After any other
-        error the job must stay open, so that a resume searches for it.
+        If this raises with `job.state` set to "unsent", IBM refused the job or no search found it,
+        and its rows may go in another. After any other error the job must stay open, so that a
+        resume searches for it.
         """
         cap = self._costs.prices.cap(job.forecast)
         send = partial(self._device.submit, pubs, job.tag, job.session, cap)
@@ -84,7 +88,7 @@ class Submitter:
         return job_id
 
     async def search(self, job: Job) -> str | None:
-        """Return the id of the oldest job with this job's tag, or None if IBM has none.
+        """Return the id of the oldest job with this job's tag, or None if no search shows one.
 
         IBM's search lags, so it is repeated for a while. That time counts from now and not from
         the submit, since an upload may have ended long after it began.

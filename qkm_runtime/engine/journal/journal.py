@@ -68,7 +68,11 @@ class Journal:
         return self._database.fact(name)
 
     def put_fact(self, name: str, value: object) -> None:
-        """Store a JSON value that may change. `decisions` stores those that must not."""
+        """Store a JSON value that may change.
+
+        `decisions` stores those that must not. Both use one table and one set of names, so `fact`
+        reads a decision too, and this overwrites one.
+        """
         self._database.put_fact(name, value)
 
     def address(self) -> Address | None:

@@ -17,10 +17,11 @@ class Job:
     Attributes:
         tag: The run's unique name for it, which is sent with it so that it can be searched for.
         executions: Its shots of the whole device.
-        forecast: Its QPU seconds by IBM's formula.
+        forecast: Its QPU seconds by the price model, before any correction from the run's bills.
         session: The id of its Session or Batch, if any.
         created: When it was journalled.
-        state: "intended" until it has an id, and "unsent" if it ended without the device taking it.
+        state: "intended" until it has an id, and "unsent" if it ended without one: it was never
+            tried, or was refused, or no search found it. In the last case IBM may yet have it.
         id: The device's name for it.
         copy_of: If it is an unwanted second copy of a job, that job's tag.
         tries: The number of times that its submit has been started.

@@ -98,7 +98,10 @@ class Tasks:
         )
 
     def batch_slices(self, names: list[str]) -> dict[str, BatchSlice]:
-        """Return the stored place of each PUB with one of these names, where it has one."""
+        """Return the stored place of each PUB with one of these names, where it has one.
+
+        The table `samples` holds these places: each PUB's batch, and its first row there.
+        """
         query = "SELECT * FROM samples WHERE name IN (SELECT value FROM json_each(?))"
         rows = self._database.read(query, json.dumps(names))
         return {name: BatchSlice(*place) for name, *place in rows}

@@ -54,7 +54,8 @@ _QUIET_SECONDS = 0.002
 _QUIET_TURNS = 12
 # Callers that never pause must not keep a job from leaving.
 _MAX_GATHERING_SECONDS = 10
-# Failures that one request's circuit may have caused. Their subclasses have other, known causes.
+# Failures that one request's circuit may have caused. They are matched by their exact type, since
+# a subclass names a cause that is no request's fault.
 _CONTENT_ERRORS = (InvalidJobError, InputError, RedoError)
 
 _JOB_SIZE_FACT = "max_job_executions"

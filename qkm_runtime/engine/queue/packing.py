@@ -109,9 +109,10 @@ def executions_per_piece(job: Sequence[Piece], limits: Limits) -> list[int]:
 
 
 def job_seconds(job: Sequence[Piece], limits: Limits) -> float:
-    """Return the QPU seconds of one job, by IBM's formula."""
+    """Return the QPU seconds of one job, by the price model."""
     common_shots = math.gcd(*(piece.shots for piece in job))
-    # IBM charges for each row that is sent, repeats included. This spreads that over its shots.
+    # IBM charges for each row of a PUB, which is one pass here, repeats included. This spreads
+    # that charge over the pass's shots.
     row_charge = SECONDS_PER_ROW / limits.shots_run(common_shots)
     return SECONDS_PER_JOB + sum(
         executions * (_seconds_per_execution(piece) + row_charge)
@@ -120,7 +121,7 @@ def job_seconds(job: Sequence[Piece], limits: Limits) -> float:
 
 
 def forecast_jobs(queue: list[Piece], limits: Limits) -> Forecast:
-    """Return the cost of sending the whole queue, by IBM's formula."""
+    """Return the cost of sending the whole queue, by the price model."""
     jobs = list(all_jobs(queue, limits))
     executions = sum(sum(executions_per_piece(job, limits)) for job in jobs)
     return Forecast(len(jobs), executions, sum(job_seconds(job, limits) for job in jobs))

@@ -57,7 +57,7 @@ class MeasuredRows:
     timing: list[dict[str, Any]]
 
 
-class Batch:
+class RowBatch:
     """PUBs' rows for one template and shot count, which fill the tiles together in one request.
 
     If there are more tiles than rows, each row is *spread*: its shots are divided among copies of
@@ -66,7 +66,7 @@ class Batch:
     Args:
         runtime: The open run.
         members: Each PUB's rows, and the row of the batch at which they start.
-        n_rows: The size of the batch. A resume may come with only some of the first members.
+        n_rows: The size of the batch. A resume may come with only some of its original members.
         prepared: The members' template, transpiled.
         options: The options of the call.
         name: The name that the journal has for the batch, or None for a new one.

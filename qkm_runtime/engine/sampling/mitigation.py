@@ -26,7 +26,7 @@ from qkm_runtime.engine.compiling.layout import Layout, Prepared
 from qkm_runtime.engine.naming import seed_from_name
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.batch import Batch
+from qkm_runtime.engine.sampling.batch import RowBatch
 from qkm_runtime.engine.sampling.known_answers import (
     MAX_SIMULATED_QUBITS,
     KnownAnswers,
@@ -69,7 +69,7 @@ class Mitigator:
         # For each circuit and set of options, the latest correction that has no counts yet.
         self._pending: dict[str, Correction] = {}
 
-    async def plan(self, batch: Batch, n_batches: int) -> "Correction | None":
+    async def plan(self, batch: RowBatch, n_batches: int) -> "Correction | None":
         """Return the batch's correction, which is not yet measured, or None if it gets none.
 
         What cannot be corrected is added to the batch's warnings.
@@ -107,7 +107,7 @@ class Mitigator:
         return correction
 
     async def _share_or_make(
-        self, batch: Batch, bit_of_qubit: dict[int, int], n_batches: int
+        self, batch: RowBatch, bit_of_qubit: dict[int, int], n_batches: int
     ) -> "Correction":
         """Return the correction of a concurrent batch of the same circuit, or else a new one."""
         runtime = self._runtime
@@ -182,7 +182,7 @@ class Correction:
                 self._fit_contrasts(self.known, self.requests[2], counts[2])
             self._is_fitted = True
 
-    def apply_to(self, batch: Batch) -> None:
+    def apply_to(self, batch: RowBatch) -> None:
         """Give a measured batch its corrected counts, and a warning if they are worse than raw."""
         n_rows = len(batch.angles)
         rounding_offsets = np.random.default_rng(seed_from_name(batch.name)).random(n_rows)
@@ -239,7 +239,7 @@ class Correction:
             self._contrasts.append((positions, np.where(is_clear, np.minimum(contrast, 1), 1)))
             self._lacks_signal |= ~is_clear
 
-    def _correct_rows(self, batch: Batch, first: int, n_rows: int) -> Floats:
+    def _correct_rows(self, batch: RowBatch, first: int, n_rows: int) -> Floats:
         """Return some rows' corrected distributions, up to a factor, as (rows, outcomes)."""
         first_copy = first * batch.n_copies
         n_copies = n_rows * batch.n_copies
@@ -262,7 +262,7 @@ class Correction:
             estimates = (estimates - uniform) / contrast[tile] + uniform
         return estimates
 
-    def _does_harm(self, batch: Batch, corrected: Counts) -> bool:
+    def _does_harm(self, batch: RowBatch, corrected: Counts) -> bool:
         """Tell whether correcting took a sample of the batch's rows away from their exact outcomes.
 
         The reference rows may meet errors that the caller's rows do not, and the noise may not fit
@@ -295,7 +295,7 @@ def nearest_distribution(estimates: Floats) -> Floats:
     return np.asarray(np.maximum(estimates - excess, 0))
 
 
-def _design_rows(batch: Batch, n_batches: int) -> Arrays:
+def _design_rows(batch: RowBatch, n_batches: int) -> Arrays:
     """Choose the known rows' `angles`, and the `shots` of a readout row and of a known row.
 
     Each readout row gets a quarter of the affordable executions, and the known rows the rest.

@@ -20,7 +20,7 @@ from qkm_runtime.engine.journal.tasks import BatchSlice
 from qkm_runtime.engine.naming import rows_name
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.batch import Batch, MeasuredRows
+from qkm_runtime.engine.sampling.batch import MeasuredRows, RowBatch
 from qkm_runtime.engine.sampling.inputs import (
     CallOptions,
     PubRows,
@@ -109,7 +109,7 @@ class Sampling:
 
     async def plan(
         self, pubs: Sequence[PubRows], sampler_options: Mapping[str, Any] | None
-    ) -> tuple[list[Batch], list[Request]]:
+    ) -> tuple[list[RowBatch], list[Request]]:
         """Return the batches of `measure`, and the requests it would send if no tile were bad."""
         options = CallOptions(self.runtime, sampler_options)
         pubs = await self._adapt(pubs, options)
@@ -172,7 +172,7 @@ class Sampling:
 
     async def _make_batches(
         self, pubs: Sequence[PubRows], names: list[str], options: CallOptions
-    ) -> tuple[dict[Batch, Correction | None], list[tuple[Batch, int]]]:
+    ) -> tuple[dict[RowBatch, Correction | None], list[tuple[RowBatch, int]]]:
         """Gather the PUBs into batches, then transpile each batch and place it on its tiles.
 
         New PUBs with the same template and shots form one batch. A PUB that the journal knows goes
@@ -198,8 +198,8 @@ class Sampling:
             members_by_batch[pub.template, pub.shots, batch_name].append(index)
 
         call = digest(names)
-        batches: dict[Batch, Correction | None] = {}
-        locations: dict[int, tuple[Batch, int]] = {}
+        batches: dict[RowBatch, Correction | None] = {}
+        locations: dict[int, tuple[RowBatch, int]] = {}
         for (template, shots, batch_name), indices in members_by_batch.items():
             if batch_name is None:
                 *starts, n_rows = accumulate((len(pubs[i].angles) for i in indices), initial=0)
@@ -209,7 +209,7 @@ class Sampling:
             start_of = dict(zip(indices, starts, strict=True))
             members = [(pubs[i], start) for i, start in start_of.items()]
             prepared = await runtime.prepare(template, n_rows, shots)
-            batch = Batch(runtime, members, n_rows, prepared, options, batch_name, call)
+            batch = RowBatch(runtime, members, n_rows, prepared, options, batch_name, call)
             runtime.tasks.put_batch_slices(
                 {names[i]: BatchSlice(batch.name, start_of[i], n_rows, lifted[i]) for i in indices}
             )
@@ -258,7 +258,7 @@ class Sampling:
                 lifted.append(bool(earlier.lifted))
         return lifted
 
-    def _place(self, batch: Batch) -> None:
+    def _place(self, batch: RowBatch) -> None:
         """Place a batch on its circuit's usable tiles, after the batches of concurrent calls."""
         key = batch.prepared.key
         n_tiles = batch.prepared.profile.tiles
@@ -271,9 +271,12 @@ class Sampling:
         self._executions_by_circuit[key] += len(batch.tiles) * batch.copy_shots // n_tiles
 
     async def _measure_batch(
-        self, batch: Batch, correction: Correction | None, request_keys: list[str]
+        self, batch: RowBatch, correction: Correction | None, request_keys: list[str]
     ) -> None:
-        """Measure a batch, its tile check and its reference rows in one job, and redo bad tiles."""
+        """Measure a batch, its tile check and its reference rows together, to let them share a job.
+
+        Rows on tiles that the check finds bad are then measured again, which takes another job.
+        """
         bad_tiles: list[int] = []
 
         async def check_tiles() -> None:
@@ -288,7 +291,7 @@ class Sampling:
         await gather([batch.measure, check_tiles, measure_reference_rows])
         await batch.measure_again(bad_tiles, request_keys)
 
-    async def _advise_relocating(self, batch: Batch, profile: Profile) -> None:
+    async def _advise_relocating(self, batch: RowBatch, profile: Profile) -> None:
         """Give one notice in a run if a batch that keeps its qubits would cost half on tiles."""
         keeps_qubits = batch.template.pinned and not batch.template.home
         if not keeps_qubits or self._has_advised_relocating:
@@ -314,7 +317,7 @@ class Sampling:
         self._has_advised_relocating = True
 
 
-def _estimate_seconds(batch: Batch, profile: Profile) -> float:
+def _estimate_seconds(batch: RowBatch, profile: Profile) -> float:
     """Return the QPU seconds of a job that holds only this batch, on the tiles of `profile`."""
     n_copies, shots = batch.choose_spread(profile)
     n_passes = math.ceil(len(batch.angles) * n_copies / profile.tiles)

@@ -14,7 +14,7 @@ import numpy as np
 from qkm_runtime.engine.compiling.layout import Prepared
 from qkm_runtime.engine.queue.requests import Request
 from qkm_runtime.engine.runtime import Runtime
-from qkm_runtime.engine.sampling.batch import Batch
+from qkm_runtime.engine.sampling.batch import RowBatch
 from qkm_runtime.engine.sampling.known_answers import (
     KnownAnswers,
     extra_row_shots,
@@ -62,14 +62,14 @@ class TileChecker:
         """Return the circuit's tiles, without those that its latest check dropped."""
         return np.setdiff1d(np.arange(prepared.profile.tiles), self._dropped[prepared.key])
 
-    async def plan(self, batch: Batch) -> list[Request]:
+    async def plan(self, batch: RowBatch) -> list[Request]:
         """Return the request that would check the batch's tiles, or none if there is no check."""
         known = await self._choose_row(batch)
         if known is None:
             return []
         return [self._make_request(batch, known, _choose_shots(batch.request, known), "plan")]
 
-    async def check(self, batch: Batch, request_keys: list[str]) -> list[int]:
+    async def check(self, batch: RowBatch, request_keys: list[str]) -> list[int]:
         """Return the batch's bad tiles, and give it a warning if no tile has any signal.
 
         The first batch of a circuit and period sends the check, and adds the request's key to
@@ -84,7 +84,7 @@ class TileChecker:
             batch.warnings.append(_NO_SIGNAL_WARNING)
         return list(bad)
 
-    async def _run(self, name: str, batch: Batch, request_keys: list[str]) -> list[int]:
+    async def _run(self, name: str, batch: RowBatch, request_keys: list[str]) -> list[int]:
         """Measure the known row on every tile, and return the bad tiles."""
         chosen = await self._choose_row(batch)
         if chosen is None:
@@ -114,7 +114,7 @@ class TileChecker:
             self._announce_dropped(prepared, tile)
         return [int(tile) for tile in bad]
 
-    async def _choose_row(self, batch: Batch) -> KnownAnswers | None:
+    async def _choose_row(self, batch: RowBatch) -> KnownAnswers | None:
         """Return a row with a known answer, or None if there is none or no need to check."""
         device = await self._runtime.device()
         if not device.noisy or batch.prepared.profile.tiles == 1:
@@ -126,7 +126,7 @@ class TileChecker:
             known = KnownAnswers.from_random_angles(layout, batch.angles.shape[1])
         return known or KnownAnswers.from_rounded_angles(layout, batch.angles[batch.wanted], 1)
 
-    def _make_request(self, batch: Batch, known: KnownAnswers, shots: int, name: str) -> Request:
+    def _make_request(self, batch: RowBatch, known: KnownAnswers, shots: int, name: str) -> Request:
         angles, tiles = known.repeat_on_tiles(batch.prepared.profile.tiles)
         legend = {"purpose": np.array("tile check")}
         return self._runtime.request(batch.prepared, angles, tiles, shots, [], name, legend=legend)

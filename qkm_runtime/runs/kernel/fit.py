@@ -1,4 +1,4 @@
-"""A kernel fit on an engine, and its summary. `runs.fit` finds it in the journal, or calls this."""
+"""A kernel fit on a runtime, and its summary. `runs.fit` finds it in the journal, or calls this."""
 
 from dataclasses import asdict
 

@@ -92,7 +92,9 @@ def plot_clusters(
     marks = marks.clip(low, high)
     _draw_records(ax, points.clip(low, high), summary, is_beyond_axes)
     if is_kernel(summary):
-        ax.scatter(*marks.T, s=28, marker="+", c=style.INK, lw=0.8, label="landmark")
+        ax.scatter(
+            marks[:, 0], marks[:, 1], s=28, marker="+", c=style.INK, lw=0.8, label="landmark"
+        )
     else:
         _draw_centroids(ax, marks)
     ax.set(xlabel=style.plain_label(x_label), ylabel=style.plain_label(y_label))

@@ -2,8 +2,8 @@
 
 A caller takes three steps: `Runtime.prepare` transpiles a circuit, `Runtime.request` names some
 rows of its parameter values, and `Runtime.measure` returns their counts. A request's name depends
-only on its content and its place in the run. So a caller resumes by repeating its calls on the same
-folder, and gets from the journal whatever it has paid for.
+only on its content and on a salt that the caller gives, as `naming` sets out. So a caller resumes
+by repeating its calls on the same folder, and gets from the journal whatever it has paid for.
 
 `queue.requests` defines rows, tiles and passes, `queue.dispatcher` packs requests into jobs, and
 `jobs.remote_runner` explains how a job survives a crash.
@@ -233,7 +233,7 @@ class Runtime:
     def expect_session(self) -> None:
         """Install the signal handlers now, if the run is going to open a session.
 
-        This is for a main thread that leaves work to the engine's thread and may not wait for it.
+        This is for a main thread that leaves work to the run's thread and may not wait for it.
         """
         is_callers_session = hasattr(self._backend, "session_id")
         if self.is_paid and self.options.mode != "job" and not is_callers_session:
@@ -322,7 +322,7 @@ class Runtime:
         rows: Floats,
         tiles: Ints,
         shots: int,
-        place: object,
+        salt: object,
         batch: str | None = None,
         *,
         legend: Arrays | None = None,
@@ -334,14 +334,14 @@ class Runtime:
             rows: Its parameter values, with the shape (n_rows, n_parameters).
             tiles: The tile for each row, with the shape (n_rows,).
             shots: The shots for each row.
-            place: Any JSON value that tells this request from others with equal content.
+            salt: Any JSON value that tells this request from others with equal content.
             batch: The name of a batch of sampled rows, which then stands for the rows and tiles in
                 the request's name. Such a request may share passes with other batches.
             legend: Named arrays that say what the rows measure, for an export.
         """
         if prepared.rep_delay != self.options.custom_delay:
-            place = [place, prepared.rep_delay]
-        key = request_name(prepared.key, batch or (rows, tiles), shots, place)
+            salt = [salt, prepared.rep_delay]
+        key = request_name(prepared.key, batch or (rows, tiles), shots, salt)
         if batch is None:
             key = self.occurrences.confirm(key, (prepared.layout.gate_angles, rows))
         if self.run_dir is None:
@@ -436,7 +436,7 @@ class Runtime:
 
     @property
     def prices(self) -> Prices:
-        """Return the corrections to IBM's formula that this run has learnt from its bills."""
+        """Return the corrections to the price model that this run has learnt from its bills."""
         return self._costs.prices
 
     @property

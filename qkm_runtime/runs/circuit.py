@@ -39,7 +39,7 @@ async def circuit_for(problem: Problem, config: RunConfig, *, transpiled: bool) 
     meter_class = EngineMeter if transpiled else _UntranspiledMeter
     async with Runtime.for_plan(config.backend, config.options) as runtime:
         meter = meter_class(
-            runtime, problem.comparator, name="circuit", place=0, n_records=len(points)
+            runtime, problem.comparator, name="circuit", salt=0, n_records=len(points)
         )
         # Opening a strategy has the meter prepare that strategy's circuit.
         await open_strategy(meter, problem.settings, points, None, 0)

@@ -1,7 +1,7 @@
-"""A fit on an engine, journalled so that the same call resumes it.
+"""A fit on a runtime, journalled so that the same call resumes it.
 
 A fit stores no state of its loop. When it is resumed, it starts again from its first iteration with
-the stored records and seed. So it makes the same requests, and the engine answers those that are
+the stored records and seed. So it makes the same requests, and the journal answers those that are
 already paid for from the journal.
 """
 
@@ -107,7 +107,7 @@ class _Callback:
 async def fit_alone(
     problem: Problem, notes: Notes, config: RunConfig, run_fit: RunFit | None = None
 ) -> FitResult:
-    """Fit on an engine and in a folder of the fit's own. The usage is the whole folder's.
+    """Fit on a runtime and in a folder of the fit's own. The usage is the whole folder's.
 
     `run_fit` is the algorithm, which is k-means by default.
 
@@ -142,9 +142,9 @@ async def fit_shared(
     budget: float | None = None,
     run_fit: RunFit | None = None,
 ) -> FitResult:
-    """Fit on an open engine that others may use too.
+    """Fit on an open runtime that others may use too.
 
-    The usage is this fit's share of the engine's jobs, and `budget` limits that, in QPU seconds.
+    The usage is this fit's share of the run's jobs, and `budget` limits that, in QPU seconds.
     """
     fit_keys: list[str] = []
 
@@ -241,7 +241,7 @@ def _meter_for(
         runtime,
         fit.problem.comparator,
         name=f"{fit.id}/{number}",
-        place=start.seed,
+        salt=start.seed,
         n_records=len(start.records),
         share=share,
         collision=fit.collision,

@@ -1,8 +1,8 @@
-"""The `Meter` that the algorithm measures with, fulfilled by an engine.
+"""The `Meter` that the algorithm measures with, fulfilled by a `Runtime`.
 
 The algorithm asks for *rows*: pairs of vectors to compare, each on a *tile*, which is a patch of
 the device that runs one copy of the circuit. The meter turns the vectors into angles, sends them to
-the engine as one request, and tallies the counts. It also keeps a fit within its budget, and
+the runtime as one request, and tallies the counts. It also keeps a fit within its budget, and
 chooses the repetition delay between shots.
 """
 
@@ -126,11 +126,11 @@ class EngineMeter:
     """The meter of one start of a fit, or of one prediction.
 
     Args:
-        runtime: The open engine.
+        runtime: The open run.
         comparator: A built-in comparator, or a custom one.
         name: The name under which this work's decisions are journalled. They are recalled by
             their order alone, so work on other input must have another name.
-        place: Any JSON value. It goes into the keys of the requests, and so seeds a simulation.
+        salt: Any JSON value. It goes into the keys of the requests, and so seeds a simulation.
         n_records: The size of the data, which is part of the key of the chosen block size.
         share: The fit's budget, if it has one on a shared engine.
         collision: Above 0 if the journal holds other input with the same hash as this work's.
@@ -157,7 +157,7 @@ class EngineMeter:
         comparator: BuiltIn | Comparator,
         *,
         name: str,
-        place: object,
+        salt: object,
         n_records: int,
         share: BudgetShare | None = None,
         collision: int = 0,
@@ -172,7 +172,7 @@ class EngineMeter:
         self._given_comparator = comparator
         self._is_custom = isinstance(comparator, Comparator)
         self._name = name
-        self._place = place
+        self._salt = salt
         self._n_records = n_records
         self._share = share
         self._collision = collision
@@ -228,8 +228,8 @@ class EngineMeter:
         angles = self.comparator.angle_rows(rows.records, rows.centroids)
         if self._is_custom and not self.request_keys:
             self.check_can_match(rows)
-        place = [self._place, len(self.request_keys)]
-        request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, place)
+        salt = [self._salt, len(self.request_keys)]
+        request = runtime.request(self.prepared, angles, rows.tiles, rows.shots, salt)
         key = self._journal_key(request.key, angles, rows.design)
         legend = self._legend(rows, has_same_angles=key.startswith(request.key))
         request = replace(request, key=key, legend=legend)
@@ -344,7 +344,7 @@ class EngineMeter:
     def _journal_key(self, name: str, angles: Floats, design: Arrays | None) -> str:
         """Return the key under which the journal holds the counts of these very angles.
 
-        The engine's `name` for a request rounds its angles, so other input may have the same one.
+        The runtime's `name` for a request rounds its angles, so other input may have the same one.
         A suffix tells them apart, and leaves the seed of a simulation as it is.
         """
         decisions = self.runtime.decisions

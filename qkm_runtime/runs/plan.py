@@ -86,7 +86,7 @@ async def finish_plan(
     """Turn a plan's QPU seconds into those that would be billed, and add its opening sentence.
 
     Args:
-        meter: The plan's meter, on an engine that is still open.
+        meter: The plan's meter, on a runtime that is still open.
         figures: The plan so far. Its costs "likely" and "at_most" are corrected in place.
         method: The estimator's method that is planned.
         warning: Why the result would be of little use, if there is a reason.
@@ -134,7 +134,7 @@ async def _forecast(runtime: Runtime, problem: Problem) -> tuple[Plan, EngineMet
         runtime,
         problem.comparator,
         name="plan",
-        place="plan",
+        salt="plan",
         n_records=len(problem.records),
         records_to_check=problem.records,
         has_target=problem.settings.target_qpu_seconds is not None,

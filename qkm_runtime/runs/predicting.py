@@ -189,15 +189,15 @@ async def run_prediction(
         frame: The shift and scale that made those two from records.
         circuit: Tells apart the circuits of work that recalls its requests by their order.
     """
-    place = [method, seed]
-    input_hash = digest(place, fingerprint(points), rounded(centres))
+    salt = [method, seed]
+    input_hash = digest(salt, fingerprint(points), rounded(centres))
     # An export turns the stored points back into records with these.
     origin = {**vars(frame), "seed": np.array(str(seed))}
 
     def new_meter(name: str, **options: Any) -> EngineMeter:
         runtime.decisions.arrays_once(f"frame:{name}", lambda: origin)
         return EngineMeter(
-            runtime, comparator, name=name, place=place, n_records=len(points), **options
+            runtime, comparator, name=name, salt=salt, n_records=len(points), **options
         )
 
     name = f"{method}/{input_hash}"

@@ -168,7 +168,7 @@ def list_fits(run_dir: str | os.PathLike[str]) -> list[dict[str, Any]]:
 
 
 def stored_identities(runtime: Runtime) -> list[Identity]:
-    """Return the identities of the fits in an engine's journal."""
+    """Return the identities of the fits in a runtime's journal."""
     return [task.settings["identity"] for task in runtime.tasks.find()]
 
 

@@ -99,7 +99,7 @@ class DistanceStrategy:
         self._last_sound_decision: Decision | None = None
         # An earlier release added no rounds for discards or silent tiles. While its requests are
         # replayed none is added, or the ones after them would change and be paid for again.
-        self._replaying = False
+        self._replaying_old_release = False
         self._target_seconds = math.inf
         self._total_cost = Cost(0, 0, 0)
         # Whether a round was left out because it would have passed the target.
@@ -223,7 +223,7 @@ class DistanceStrategy:
 
     def _scarce_round(self, evidence: Evidence) -> Round | None:
         """Plan a round for the pairs that discards left with too few shots, if that is allowed."""
-        if self._replaying or self._policy.min_kept_share == 1:
+        if self._replaying_old_release or self._policy.min_kept_share == 1:
             return None
         scarce = evidence.scarce_pairs()
         if not scarce.any():
@@ -236,7 +236,7 @@ class DistanceStrategy:
         """Return why the fit should end, now that its centroids have moved, or None."""
         if self._signal_lost:
             return "signal lost"
-        if decision.unmeasured.all() and not self._replaying:
+        if decision.unmeasured.all() and not self._replaying_old_release:
             return "shot limit"
         convergence = self._convergence(decision, before, after, number)
         if convergence and (decision.unmeasured.any() or self._discards_too_much(decision)):
@@ -304,7 +304,7 @@ class DistanceStrategy:
         evidence = self._new_evidence()
         last_round = await self._measure_first_round(wanted, wanted, centroids, evidence)
         for _ in range(MAX_TOP_UPS):
-            if self._signal_lost or self._replaying:
+            if self._signal_lost or self._replaying_old_release:
                 break
             lost = wanted & self._pairs_on_dropped_tiles(last_round)
             top_up = self._policy.first_round(lost) if lost.any() else self._scarce_round(evidence)
@@ -317,24 +317,24 @@ class DistanceStrategy:
         return evidence
 
     async def _measure_first_round(
-        self, wanted: Bools, needed: Bools, centroids: Floats, evidence: Evidence
+        self, pairs: Bools, pairs_if_restarted: Bools, centroids: Floats, evidence: Evidence
     ) -> Round:
-        """Measure the `wanted` pairs, and return the round that did so.
+        """Measure the `pairs`, and return the round that did so.
 
         If there are no probes and a tile proves silent, it is dropped. Without probes, readings of
-        different tiles cannot be compared, so all the `needed` pairs are then measured afresh.
+        different tiles cannot be compared, so the `pairs_if_restarted` are then measured afresh.
         """
         while True:
-            round_ = self._policy.first_round(wanted)
+            round_ = self._policy.first_round(pairs)
             tallies = await self._measure(round_, centroids, evidence)
-            if self._policy.probed or self._replaying or not self._pricing.noisy:
+            if self._policy.probed or self._replaying_old_release or not self._pricing.noisy:
                 return round_
             silent = silent_tiles(round_, tallies.pairs, tallies.partial_matches)
             if not len(silent):
                 return round_
             self._drop_tiles(silent)
             evidence.forget()
-            wanted = needed
+            pairs = pairs_if_restarted
 
     async def _measure(self, round_: Round, centroids: Floats, evidence: Evidence) -> Tallies:
         """Run one round, add its counts to `evidence`, and update the policy and the spending."""
@@ -349,7 +349,7 @@ class DistanceStrategy:
             "distances_only": np.array(evidence is not self._evidence),
         }
         tallies = await self._meter.measure(replace(rows, legend=legend))
-        self._replaying = tallies.from_earlier_release
+        self._replaying_old_release = tallies.from_earlier_release
         self._total_cost = self._total_cost.plus(round_.cost)
 
         n_rows = len(round_.records)
@@ -361,7 +361,7 @@ class DistanceStrategy:
 
         self._drop_tiles(round_.tiles[correction.contrast == 0])
         self._policy = replace(self._policy, pricing=self._meter.pricing())
-        if self._pricing.discards and not self._replaying:
+        if self._pricing.discards and not self._replaying_old_release:
             self._policy = self._policy.with_kept_share(evidence.kept_share())
 
         vectors = (rows.records[:n_rows], rows.centroids[:n_rows])

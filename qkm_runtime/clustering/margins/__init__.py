@@ -20,6 +20,7 @@ Start reading at `strategy.MarginStrategy.step`. Each job goes through these mod
 - `moves` moves the centroids to the means, and `search` tries splitting and merging clusters.
 
 `rivals` rules out far centroids when there are many, and `target` shares out a target's seconds.
+`threshold` says whether another step is worthwhile, and `reporting` makes an iteration's result.
 
 A constant marked "Derived" follows from the reason beside it. One marked "Tuned" was chosen by
 trial on a sampling model of `fake_kingston`, at 2.6 s a job and 62 µs an execution, with seeds from

@@ -10,22 +10,22 @@ from qkm_runtime.clustering.centroids import pick_at_random
 from qkm_runtime.clustering.margins.design import Design
 from qkm_runtime.clustering.margins.distances import DistanceMeasurement
 from qkm_runtime.clustering.margins.doubt import (
-    FINAL_LIMIT,
     MOVE_LIMIT,
     SAMPLE_LIMIT,
     DoubtLimit,
-    current_sse,
     final_limit,
     is_within,
 )
 from qkm_runtime.clustering.margins.estimates import MarginEstimates
-from qkm_runtime.clustering.margins.moves import cluster_prior, move_centroids, next_gain
+from qkm_runtime.clustering.margins.moves import cluster_prior, move_centroids
 from qkm_runtime.clustering.margins.planner import Planner
 from qkm_runtime.clustering.margins.points import SLICE_WIDTHS, Points
 from qkm_runtime.clustering.margins.products import InnerProducts
+from qkm_runtime.clustering.margins.reporting import StepReporter
 from qkm_runtime.clustering.margins.rivals import rival_table
 from qkm_runtime.clustering.margins.search import Proposal, SplitMergeSearch
 from qkm_runtime.clustering.margins.target import MIN_JOB_CHARGES, TimeTarget
+from qkm_runtime.clustering.margins.threshold import StepThreshold
 from qkm_runtime.clustering.meter import Meter
 from qkm_runtime.clustering.seeding import seeding_size
 from qkm_runtime.clustering.settings import Settings
@@ -46,17 +46,6 @@ _MIN_LOOKS_TO_SAMPLE = 4
 _FINAL_ITERATIONS_ON_ALL = 4
 # Tuned: a split-and-merge move is tried only if `max_iter` allows this many more iterations.
 _MIN_TRIAL_ITERATIONS = 3
-# Tuned: a step must gain tol × max(share, minimum share) / usual share of the SSE, where the share
-# is that of the fit's price which was spent since the last move. After much measuring a step would
-# undo much, so it must gain more. After little it may gain less, to carry a fit over a plateau.
-_USUAL_SHARE_SINCE_MOVE = 0.1
-_MIN_SHARE_SINCE_MOVE = 0.05
-# Tuned: a move that gains this many times `tol` will likely be followed by another.
-_LARGE_GAIN = 2
-# However small `tol` is, steps within the shot noise end a fit. This default is never raised so.
-_DEFAULT_TOL = 1e-4
-# A fit that reaches its shot limit warns if a larger share of its labels is in doubt.
-_LABEL_ERROR_TO_WARN = 0.02
 # Derived: this far out only a record's direction decides its label, and no variance overflows.
 _MAX_COORDINATE = 1e30
 # What the shots of a measured start's step, and of a transform, may cost, in jobs' fixed charges.
@@ -118,14 +107,15 @@ class MarginStrategy:
         self._iteration = 0
         self._next_move: _Simple | Proposal | None = None
         self._spending = Spending()
-        self._spent_at_last_move = 0.0
-        self._last_step_with_signal: Step | None = None
+        self._threshold = StepThreshold(self._points, settings)
+        self._reporter = StepReporter(self._points, settings.n_clusters)
         self.set_goal(Goal(), is_last=True)
 
     def set_goal(self, goal: Goal, *, is_last: bool) -> None:
         """Say how far the next iterations go. After a fit has stopped, this lets it go on."""
         settings = self._settings
         self._limit = final_limit(goal.label_error)
+        self._threshold.limit = self._limit
         self._target = TimeTarget(self._products, goal.target_qpu_seconds)
         self._planner = Planner(self._products, settings.n_clusters, settings.max_iter, self._limit)
         self._is_last_goal = is_last
@@ -159,7 +149,7 @@ class MarginStrategy:
         )
         self._exhausted = None
 
-        gain_was_large = self._relative_gain() > _LARGE_GAIN * self._tol()
+        gain_was_large = self._threshold.gain_is_large(self._estimates)
         began_trial = self._move(is_last)
         if is_last or iterations_left < _FINAL_ITERATIONS_ON_ALL:
             self._leave_sample()
@@ -273,32 +263,11 @@ class MarginStrategy:
         return False
 
     def _note_move(self) -> None:
-        self._spent_at_last_move = self._planner.spent
+        self._threshold.note_move(self._planner.spent)
         self._target.note_move()
 
-    def _relative_gain(self) -> float:
-        """Return the share of the SSE that the next step of k-means would save."""
-        return next_gain(self._estimates, self._points) / current_sse(self._estimates, self._points)
-
     def _step_is_worthwhile(self) -> bool:
-        """Return whether the next step gains enough for the measurements that it would undo."""
-        share_since_move = 1 - self._spent_at_last_move / max(self._planner.spent, 1e-300)
-        share_since_move = max(share_since_move, _MIN_SHARE_SINCE_MOVE)
-        return self._relative_gain() > self._tol() * share_since_move / _USUAL_SHARE_SINCE_MOVE
-
-    def _tol(self) -> float:
-        """Return `tol`, raised to match a larger `label_error`, and to at least the shot noise."""
-        looseness = max(self._limit.label_error / FINAL_LIMIT.label_error, 1)
-        return max(self._settings.tol * looseness, self._shot_noise_gain())
-
-    def _shot_noise_gain(self) -> float:
-        """Return the relative gain of a step that only follows labels which flip by chance.
-
-        If a share ε of a cluster's n labels flip, its mean moves by about √(ε/n) times its radius.
-        Over k clusters, the step after them gains about ε k / n_points of the SSE.
-        """
-        gain = self._limit.label_error * self._settings.n_clusters / len(self._points)
-        return min(gain, _DEFAULT_TOL)
+        return self._threshold.is_met(self._estimates, self._planner.spent)
 
     def _move_to_centres(self, limit: DoubtLimit | None) -> None:
         """Take a last step to the centres, unless it would take the doubt past a `limit`."""
@@ -455,73 +424,27 @@ class MarginStrategy:
         if self._step_is_worthwhile():
             return None
         self._move_to_centres(self._limit)
-        return "tol" if self._settings.tol >= self._shot_noise_gain() else "shot noise"
+        return self._threshold.reason_to_stop()
 
     def _finish_step(self, stopped: str | None) -> Step:
         """Return the records' present labels, with all that was spent since the last step."""
         spending = self._spending
         self._spending = Spending()
-        if self._products.signal_lost:
-            return self._step_without_signal(spending)
-
         estimates = self._estimates
-        # Points outside the sample have no label yet.
-        unlabelled = (0, len(self._points) - len(estimates))
-        point_of_record = self._points.point_of_record
-        labels = np.pad(estimates.labels, unlabelled, constant_values=-1)[point_of_record]
-        if self._iteration:
-            confidence = estimates.posterior_confidence(cluster_prior(estimates, self._points))
-        else:
-            # New records may be too few, or too unlike the fit's, to show the clusters' spread.
-            confidence = estimates.confidence()
-        confidence = np.pad(confidence, unlabelled)[point_of_record]
-
-        assignment = Assignment(labels, confidence, spending, self._caution(confidence))
-        centroids = estimates.centroids
-        step = Step(assignment, centroids, centroids, stopped, self._search.history)
-        self._last_step_with_signal = step
-        return step
-
-    def _caution(self, confidence: Floats) -> str | None:
-        """Say why labels at the shot limit should not be trusted, and what to do about it."""
-        if self._exhausted != "shot limit":
-            return None
-        label_error = 1 - confidence.mean()
-        if self._planner.unresolved_share(self._estimates) > _LABEL_ERROR_TO_WARN:
-            return (
-                f"About {label_error:.0%} of the labels are still in doubt, and more shots would "
-                "not settle them: some clusters are too small for their distance from the middle "
-                "of the data, and a measurement's error grows with that distance. Cluster each "
-                "far group separately: fit one cluster for each group, and then fit each "
-                "group's records alone."
-            )
-        if label_error > _LABEL_ERROR_TO_WARN:
-            return (
-                f"About {label_error:.0%} of the labels are still in doubt after the most shots "
-                "that a fit may take. Try fewer clusters, or a less noisy backend."
-            )
-        return None
-
-    def _step_without_signal(self, spending: Spending) -> Step:
-        """End the fit with the last labels that were measured with a signal, or else guesses."""
-        n_clusters = self._settings.n_clusters
-        n_records = len(self._points.point_of_record)
-        labels = np.random.default_rng(0).integers(n_clusters, size=n_records)
-        confidence = np.full(n_records, 1 / n_clusters)
-        centroids = self._estimates.centroids
-        description = "guesses"
-        if (last := self._last_step_with_signal) is not None:
-            labelled = last.assignment.labels >= 0
-            labels[labelled] = last.assignment.labels[labelled]
-            confidence[labelled] = last.assignment.confidence[labelled]
-            centroids = last.centroids
-            description = "those of the iteration before" if labelled.all() else "mostly guesses"
-        caution = (
-            "The signal is gone: noise leaves the probes no contrast on any tile, so measuring "
-            f"stopped and the labels are {description}. Try a less noisy backend."
+        history = self._search.history
+        if self._products.signal_lost:
+            return self._reporter.report_lost_signal(estimates.centroids, spending, history)
+        unresolved_share = None
+        if self._exhausted == "shot limit":
+            unresolved_share = self._planner.unresolved_share(estimates)
+        return self._reporter.report(
+            estimates,
+            spending,
+            stopped,
+            history,
+            is_fit=self._iteration > 0,
+            unresolved_share=unresolved_share,
         )
-        assignment = Assignment(labels, confidence, spending, caution)
-        return Step(assignment, centroids, centroids, "signal lost", self._search.history)
 
     def _max_seeding_cost(self) -> Cost:
         """Bound the cost of one step of a measured start."""

@@ -21,6 +21,9 @@ class Decisions:
 
     JSON values and arrays have separate keys. A run with no folder cannot be resumed, so it stores
     no arrays, which would only fill its memory.
+
+    JSON values share their table and keys with `Journal.fact`. Arrays are in the table `legends`,
+    whose column `place` is the key, and whose column `request` is any request that they describe.
     """
 
     def __init__(self, database: Database) -> None:

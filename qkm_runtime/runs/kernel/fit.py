@@ -39,7 +39,7 @@ async def run_kernel_fit(
         runtime,
         problem.comparator,
         name=f"{fit.id}/0",
-        place=problem.seed,
+        salt=problem.seed,
         n_records=len(problem.records),
         share=share,
         collision=fit.collision,

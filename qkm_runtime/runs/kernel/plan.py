@@ -78,7 +78,7 @@ async def plan_fit(
         config.backend, config.options, folder, prices_from=fitted_in
     ) as runtime:
         meter = EngineMeter(
-            runtime, problem.comparator, name="plan", place="plan", n_records=len(problem.records)
+            runtime, problem.comparator, name="plan", salt="plan", n_records=len(problem.records)
         )
         bound = (await open_kernel_fit(problem, meter)).max_cost()
         costs: list[Cost] = []
@@ -104,7 +104,7 @@ async def plan_prediction(
         config.backend, config.options, folder, prices_from=fitted_in
     ) as runtime:
         meter = EngineMeter(
-            runtime, predictor.comparator, name="plan", place="plan", n_records=len(records)
+            runtime, predictor.comparator, name="plan", salt="plan", n_records=len(records)
         )
         bound = (await predictor.open(meter, records, 0)).max_cost(method)
         costs = []

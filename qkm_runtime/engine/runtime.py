@@ -4,6 +4,8 @@ A caller takes three steps: `Runtime.prepare` transpiles a circuit, `Runtime.req
 rows of its parameter values, and `Runtime.measure` returns their counts. A request's name depends
 only on its content and on a salt that the caller gives, as `naming` sets out. So a caller resumes
 by repeating its calls on the same folder, and gets from the journal whatever it has paid for.
+A 1:2 fit does not rely on the names alone. It replays its stored designs in order, and each keeps
+its stored key even if its angles now come out differently (see `journal.decisions`).
 
 `queue.requests` defines rows, tiles and passes, `queue.dispatcher` packs requests into jobs, and
 `jobs.remote_runner` explains how a job survives a crash.

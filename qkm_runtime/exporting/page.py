@@ -78,7 +78,7 @@ JOB_COLUMNS = {
     "ended": "When the run saw it end.",
     "executions": "Its shots of the whole device, each of which runs one row on every tile.",
     "rep_delay": "The seconds between its shots.",
-    "forecast_seconds": "Its QPU seconds by IBM's formula.",
+    "forecast_seconds": "Its QPU seconds by this package's price model.",
     "billed_seconds": "Its bill. It is empty on a simulator, and while the bill is missing.",
     "qpu_seconds": (
         "The bill or else a forecast, plus a share of a Session's idle time. These add up to the "

@@ -94,8 +94,9 @@ class _Simple(Enum):
 class MarginStrategy:
     """The `Strategy` of the 1:2 variant.
 
-    An iteration moves the centroids first and measures afterwards, so its labels always belong to
-    the centroids that it returns. The early iterations of a large fit use a sample of the points.
+    An iteration moves the centroids first and measures afterwards. The last one may then move them
+    once more, and relabel from the margins already measured. Either way, its labels belong to the
+    centroids that it returns. The early iterations of a large fit use a sample of the points.
     """
 
     def __init__(self, products: InnerProducts, settings: Settings) -> None:
@@ -130,8 +131,11 @@ class MarginStrategy:
            if the estimated margins allow it. It can also be a split and a merge, or their undoing.
         2. Run jobs until the labels are good enough to move by. If another move is worthwhile,
            end the iteration there.
-        3. Otherwise, run jobs until the doubt is within the final limit, and end the fit. If only a
-           sample has been used so far, the next iteration takes all the points instead.
+        3. Otherwise, run jobs until the doubt is within the final limit. If only a sample has
+           been used so far, the next iteration takes all the points instead.
+        4. End the fit. If it has converged, step to the means once more and relabel from the
+           carried margins, with no further job, unless that takes the doubt past the final limit.
+           If the target of QPU seconds has run out, take that step whatever the doubt.
 
         The last iteration that `max_iter` or a target allows goes straight from 1 to 3.
 
@@ -249,7 +253,8 @@ class MarginStrategy:
             return False
         if is_last and self._search.review_trial(self._estimates, self._iteration, final=True):
             move = _Simple.UNDO
-        # In the last iteration a trial could not be undone, so it must be a sure one.
+        # A trial in the last iteration cannot be undone. So only an early proposal is tried there,
+        # since each of its moves is expected to save clearly more than it costs.
         if isinstance(move, Proposal) and (move.is_early or not is_last):
             self._search.begin_trial(move, self._estimates, self._iteration)
             self._note_move()
@@ -270,7 +275,7 @@ class MarginStrategy:
         return self._threshold.is_met(self._estimates, self._planner.spent)
 
     def _move_to_centres(self, limit: DoubtLimit | None) -> None:
-        """Take a last step to the centres, unless it would take the doubt past a `limit`."""
+        """Step to the centres and relabel without a job, unless the doubt would pass `limit`."""
         prior = cluster_prior(self._estimates, self._points)
         moved = deepcopy(self._estimates)
         moved.move(self._points.centres(moved.labels, moved.centroids), prior)

@@ -232,8 +232,8 @@ class BillReader:
         if factor > _PRICE_NOTICE_FACTOR * self._announced_factor:
             self._announced_factor = factor
             message = (
-                f"A bill comes to {billed:.0f} seconds for a job that IBM's formula puts at "
+                f"A bill comes to {billed:.0f} seconds for a job that our price model puts at "
                 f"{job.forecast:.0f}. Forecasts and the budget now count "
-                f"{factor:.1f} times the formula."
+                f"{factor:.1f} times the model's price."
             )
             self._events.notice("prices", message, factor=round(factor, 2))

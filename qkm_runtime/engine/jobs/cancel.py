@@ -13,6 +13,7 @@ from collections.abc import Set
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from qkm_runtime.devices.backends import Backend, is_real
 from qkm_runtime.devices.errors import DeviceError, JobNotFoundError
@@ -257,16 +258,18 @@ async def close_abandoned_sessions(backend: Backend, run: RunContext) -> None:
             run.events.announce_open_session(session.id)
 
 
-async def _give_up_job(job: Job, device: BilledDevice, run: RunContext) -> JobState:
-    """Cancel a job for `qkm cancel`, and return what became of it.
+async def _give_up_job(
+    job: Job, device: BilledDevice, run: RunContext
+) -> JobState | Literal["not found"]:
+    """Cancel a job for `qkm cancel`, and return its state, or "not found" if no search shows it.
 
-    A job that is done, that IBM would not cancel, or that is not at IBM yet stays open in the
+    A job that is done, that IBM would not cancel, or that was not found stays open in the
     journal, so that a resume collects it.
     """
     if job.id is None:
         ids = await run.caller.call("cancel a job", partial(device.find, job.tag), tries=_TRIES)
         if not ids:
-            return "unsent"
+            return "not found"
         job.id = ids[0]
     # A job that IBM no longer knows is given up too, which lets a resume send its work again.
     with contextlib.suppress(JobNotFoundError):

@@ -10,8 +10,9 @@ journalled before the next one begins:
 5. Its counts are stored, in the transaction that makes it "done".
 6. Its bill is read, and stored.
 
-A resumed run makes the same requests again. The dispatcher sends no row that is in a done or an
-open job, and hands each open job to `RemoteJobRunner.reattach`, which goes on from the journal:
+A resumed run makes the same requests again: a 1:2 fit does so by replaying its stored designs and
+their keys (see `journal.decisions`). The dispatcher sends no row that is in a done or an open job,
+and hands each open job to `RemoteJobRunner.reattach`, which goes on from the journal:
 
 - No try: the process died before step 2. The job ends as "unsent", and its rows go in a new one.
 - A try but no id: it died around step 2, and IBM may or may not have the job. IBM is searched for
@@ -121,7 +122,11 @@ class RemoteJobRunner(JobRunner):
         if job_id is None and job.tries > 0:
             job_id = await self._submitter.search(job)
         if job_id is None:
-            self._end_without_counts(job, "unsent", "It never reached IBM.")
+            if job.tries == 0:
+                reason = "It never reached IBM."
+            else:
+                reason = "No search found it. IBM may still have it."
+            self._end_without_counts(job, "unsent", reason)
             return
         try:
             await self._follow(job, job_id)

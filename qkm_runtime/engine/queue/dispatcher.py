@@ -10,7 +10,8 @@ Three kinds of task work together, on one event loop:
 - A job's task has the `JobRunner` admit, journal and run the job, and then wakes its callers.
 
 Only the journal says what has been measured. So a first attempt, a retry after a failed job, and a
-resume after a crash are all the same steps, and none of them sends a row that is already paid for.
+resume after a crash are all the same steps, and none of them sends a row that has counts or is in
+an open job. The rows of a failed job are sent again, even if that job was billed.
 """
 
 import contextlib

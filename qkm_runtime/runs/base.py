@@ -23,7 +23,7 @@ from sklearn.base import (
 from sklearn.utils import Tags
 
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
-from qkm_runtime.devices.address import RANDOM_DATA_WARNING
+from qkm_runtime.devices.address import RANDOM_DATA_WARNING, Address
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named
 from qkm_runtime.engine import Engine, EngineOptions, Runtime, run_blocking
 from qkm_runtime.errors import InputError, QkmWarning
@@ -183,10 +183,14 @@ class MeasuredClusterer(
     def _config(self) -> RunConfig:
         return RunConfig(self.backend, self.run_dir, self.max_qpu_seconds, self.engine_options)
 
+    def _fitted_address(self) -> Address | None:
+        # The first release's pickles have no history.
+        return fitted_address(getattr(self, "_history", None))
+
     def _config_for_plan(self, method: str) -> RunConfig:
         """Return the config that the `method` would run with. A prediction has the fit's payer."""
         config = self._config()
-        return config if method == "fit" else config.continuing(fitted_address(self._history))
+        return config if method == "fit" else config.continuing(self._fitted_address())
 
     def _last_folder(self) -> Path | None:
         """Return the folder of the last fit, whose learnt prices serve a plan."""
@@ -227,7 +231,7 @@ class MeasuredClusterer(
             message = RANDOM_DATA_WARNING.format(device=runtime.backend_name)
             warnings.warn(message, UnreliableLabelsWarning, stacklevel=4)
         with self._config_with_progress() as config:
-            yield replace(config.continuing(fitted_address(self._history)), on_close=add_cost)
+            yield replace(config.continuing(self._fitted_address()), on_close=add_cost)
 
     @contextmanager
     def _progress_on_shared_engine(self, runtime: Runtime) -> Iterator[None]:

@@ -43,6 +43,8 @@ default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+# Without this, a fitted attribute such as `labels_` loses its underscore.
+strip_signature_backslash = True
 toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {

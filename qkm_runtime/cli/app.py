@@ -159,7 +159,10 @@ def resume(
     out: Out = None,
     as_json: AsJson = False,
 ) -> None:
-    """Go on with a stopped run, or show a finished one's result."""
+    """Go on with a stopped run, or show a finished one's result.
+
+    The default for --out is the --out of the command that was stopped.
+    """
     folder = _checked_run_folder(folder)
     with loading_libraries():
         from qkm_runtime.cli import fitting

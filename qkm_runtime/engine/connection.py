@@ -87,6 +87,7 @@ async def open_connection(
     else:
         device = ibm_device = await connect(backend, run)
         runner = remote_runner = RemoteJobRunner(ibm_device, run, budget)
+        await remote_runner.cancel_leftover_copies()
         if ibm_device.retirement is not None:
             # The run may stop at its first request that needs a new job, and strand the others.
             await remote_runner.collect_open_jobs()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from qkm_runtime import QkmError, Sampler
+from qkm_runtime import QkmError, RunStoppedError, Sampler
 from qkm_runtime.devices.calibration import Calibration, read_calibration
+from qkm_runtime.devices.ibm.transport import Transport
 from tests.ibm.helpers import (
     DEVICE,
     assert_nothing_open,
@@ -53,6 +54,81 @@ def test_a_retired_devices_job_can_be_cancelled(ibm, run_dir):
     ibm.devices[DEVICE].retired = True
     assert "Cancelled 1 job" in qkm("cancel", run_dir).stdout
     assert_nothing_open(ibm)
+
+
+class Death(BaseException):
+    """The end of the process, after which the run does not tidy up."""
+
+
+def die_when_a_job_is_done(event):
+    if event["event"] == "job_done":
+        raise Death
+
+
+@pytest.fixture
+def late_copy(ibm, monkeypatch):
+    """Have the client send the first job twice, as a proxy might, unseen by the first search."""
+    monkeypatch.setattr(Transport, "adopt", lambda *_: None)
+    ibm.search_lag = 1
+    ibm.faults.accept_then_http("submit")
+
+
+def test_a_resume_cancels_a_copy_that_showed_late(ibm, run_dir, late_copy):
+    with pytest.raises((Death, BaseExceptionGroup)):
+        fit(run_dir, on_event=die_when_a_job_is_done)
+    assert query(run_dir, "SELECT state, tries FROM jobs") == [("done", 1)]
+    assert ibm.jobs[0].pending
+
+    pending_at_submit = []
+    ibm.faults.before("submit", lambda _: pending_at_submit.append(ibm.jobs[0].pending))
+    assert_right(fit(run_dir).labels_)
+    assert pending_at_submit == [False]
+    assert_paid_once(ibm, wasted=1)
+
+
+@pytest.mark.parametrize("stops", [False, True])
+def test_a_copy_that_stayed_open_after_its_job_is_cancelled_later(ibm, run_dir, late_copy, stops):
+    # Only our own job leaves the queue, and the first attempt to cancel its copy is ignored.
+    ibm.faults.after("cancel", lambda _: ibm.hold())
+    ibm.faults.after("metrics", lambda _: ibm.release())
+    ibm.faults.http("cancel", 409)
+    if stops:
+        ibm.faults.before("submit", lambda _: ibm.faults.http("search", 500, times=None), skip=2)
+        ibm.faults.http("results", 400, skip=1)
+        with pytest.raises(QkmError):
+            fit(run_dir)
+        assert ibm.jobs[0].pending
+        ibm.faults.clear()
+    assert_right(fit(run_dir).labels_)
+    assert_paid_once(ibm, wasted=1)
+    assert query(run_dir, "SELECT state FROM jobs WHERE copy_of NOT NULL") == [("cancelled",)]
+
+
+def stop_with_a_submit_in_doubt(ibm, run_dir):
+    ibm.hold()
+    ibm.faults.accept_then_drop("submit")
+    ibm.faults.http("search", 500, times=None)
+    with pytest.raises(RunStoppedError, match="search for a job"):
+        fit(run_dir, max_outage_seconds=0.1)
+    ibm.faults.clear()
+
+
+def test_cancel_waits_for_a_job_that_the_search_shows_late(ibm, run_dir):
+    stop_with_a_submit_in_doubt(ibm, run_dir)
+    ibm.search_lag = 2
+    assert "Cancelled 1 job" in qkm("cancel", run_dir).stdout
+    assert_nothing_open(ibm)
+
+
+def test_a_job_that_no_search_finds_is_not_said_to_have_missed_ibm(ibm, run_dir):
+    stop_with_a_submit_in_doubt(ibm, run_dir)
+    ibm.forget(ibm.jobs[0].id)
+    assert "Cancelled 0 job" in qkm("cancel", run_dir).stdout
+    assert query(run_dir, "SELECT state FROM jobs") == [("intended",)]
+    ibm.release()
+    assert_right(fit(run_dir).labels_)
+    reasons = query(run_dir, "SELECT reason FROM jobs WHERE state = 'unsent'")
+    assert reasons == [("No search found it. IBM may still have it.",)]
 
 
 def test_a_stored_calibration_has_every_figure(ibm):

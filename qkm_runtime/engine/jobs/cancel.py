@@ -105,6 +105,22 @@ class Canceller:
         with self._caller.optional("look for copies of a job"):
             await self._cancel_other_ids(job, await self._ids_with_tag(job))
 
+    async def cancel_unchecked_copies(self) -> None:
+        """Look for copies of each job whose last search an earlier process may not have made.
+
+        A job's bill is read after that search, so these are the jobs that ended and have no bill.
+        """
+        for job in self._journal.jobs():
+            if job.copy_of is None and job.id and job.ended and job.seconds is None:
+                await self.cancel_copies(job)
+
+    async def cancel_open_copies(self) -> None:
+        """Try again to cancel the copies that are still open after their jobs have ended."""
+        open_jobs = self._journal.open_jobs
+        for tag in dict.fromkeys(job.original_tag for job in open_jobs.values()):
+            if tag not in open_jobs:
+                await self.cancel_copies(self._journal.job(tag))
+
     async def _ids_with_tag(self, job: Job) -> list[str]:
         """Return the ids of the job and its copies, oldest first."""
         find = partial(self._device.find, job.tag)
@@ -217,18 +233,18 @@ async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int
         caller = DeviceCaller(options, events, simulated=False)
         run = RunContext(journal, Costs(journal), caller, events, options)
         device = await connect(address.replaced(account=account or address.account), run)
-        states = [await _give_up_job(job, device, run) for job in jobs]
+        states = {job.tag: await _give_up_job(job, device, run) for job in jobs if job.id}
+        sessions = Sessions(device, run)
+        await sessions.close()
+        # A search can take a while, during which those jobs could start and a Session would bill.
+        states |= {job.tag: await _give_up_job(job, device, run) for job in jobs if not job.id}
         canceller = Canceller(device, run)
         for job in jobs:
             if job.id and job.copy_of is None:
                 await canceller.cancel_copies(job)
-        sessions = Sessions(device, run)
-        await sessions.close()
 
-    n_cancelled = states.count("cancelled")
-    not_done = [
-        f"cancel {job.id}" for job, state in zip(jobs, states, strict=True) if state in OPEN_STATES
-    ]
+    n_cancelled = list(states.values()).count("cancelled")
+    not_done = [f"cancel {job.id}" for job in jobs if states[job.tag] in OPEN_STATES]
     not_done += [f"close {session.id}" for session in sessions.still_open()]
     if not_done:
         raise QkmError(
@@ -267,10 +283,9 @@ async def _give_up_job(
     journal, so that a resume collects it.
     """
     if job.id is None:
-        ids = await run.caller.call("cancel a job", partial(device.find, job.tag), tries=_TRIES)
-        if not ids:
+        job.id = await Submitter(device, run).search(job, tries=_TRIES)
+        if job.id is None:
             return "not found"
-        job.id = ids[0]
     # A job that IBM no longer knows is given up too, which lets a resume send its work again.
     with contextlib.suppress(JobNotFoundError):
         state = (await cancel_and_confirm(device, run.caller, job.id)).state

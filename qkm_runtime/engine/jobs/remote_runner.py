@@ -18,7 +18,8 @@ and hands each open job to `RemoteJobRunner.reattach`, which goes on from the jo
 - A try but no id: it died around step 2, and IBM may or may not have the job. IBM is searched for
   the tag. A job that is found goes on at step 3, and otherwise it is "unsent".
 - An id: it died later. The job goes on at step 4, since IBM keeps its result.
-- Done, but with no bill: the counts are safe, and `finish` asks for every bill that is missing.
+- Done, but with no bill: the counts are safe. The last search for copies is made again, and
+  `finish` asks for every bill that is missing.
 
 An error that leaves a job's fate unknown, such as an outage, leaves it open for the same reason.
 
@@ -136,6 +137,11 @@ class RemoteJobRunner(JobRunner):
             # It was made for an earlier calibration, whose qubits may have died since.
             raise RedoError(str(error)) from None
 
+    async def cancel_leftover_copies(self) -> None:
+        """Cancel the copies that an earlier process left. Call this before any bill is read."""
+        await self._canceller.cancel_open_copies()
+        await self._canceller.cancel_unchecked_copies()
+
     async def collect_open_jobs(self) -> None:
         """Follow every open job to its end, whether or not a caller asks for it, and tidy up."""
         for job in self._journal.jobs():
@@ -188,6 +194,7 @@ class RemoteJobRunner(JobRunner):
         """Cancel what nobody wants, close the session, and read the bills."""
         await self._canceller.end_withdrawn_jobs()
         await self._sessions.close()
+        await self._canceller.cancel_open_copies()
         for job in self._journal.jobs():
             # A submit that was given up may have arrived since. An open job with no id is left
             # alone: what its tag finds is the job itself, which a resume will follow.

@@ -19,7 +19,7 @@ from qkm_runtime.devices.ibm.transport import MIN_UPLOAD_BYTES_PER_SECOND
 from qkm_runtime.devices.protocol import BilledDevice, Pub
 from qkm_runtime.engine.jobs.context import RunContext
 from qkm_runtime.engine.journal.records import Job
-from qkm_runtime.engine.retries import OutageError
+from qkm_runtime.engine.retries import OUTAGE_TRIES, OutageError
 from qkm_runtime.errors import InputError
 
 # How long a new job may be missing from IBM's search. In units of `retry_delay`, which makes it
@@ -87,11 +87,12 @@ class Submitter:
         job_id: str = await self._caller.retry_loop("submit a job")(attempt)
         return job_id
 
-    async def search(self, job: Job) -> str | None:
+    async def search(self, job: Job, *, tries: int = OUTAGE_TRIES) -> str | None:
         """Return the id of the oldest job with this job's tag, or None if no search shows one.
 
         IBM's search lags, so it is repeated for a while. That time counts from now and not from
-        the submit, since an upload may have ended long after it began.
+        the submit, since an upload may have ended long after it began. Each search gets `tries`
+        attempts to reach IBM.
         """
         searching = AsyncRetrying(
             sleep=anyio.sleep,
@@ -101,7 +102,7 @@ class Submitter:
             retry_error_callback=lambda _: [],
         )
         find = partial(self._device.find, job.tag)
-        ids: list[str] = await searching(self._caller.call, "search for a job", find)
+        ids: list[str] = await searching(self._caller.call, "search for a job", find, tries=tries)
         return ids[0] if ids else None
 
 

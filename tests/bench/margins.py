@@ -126,10 +126,9 @@ def saving():
     rows = []
     for name in at_hand(("iris", "digits", "S1", "D31")):
         spaced = runs(name, rep_delay=250e-6, tile_gap=1)
-        simple = median(2 * run["jobs"] + 0.35e-3 * run["executions"] for run in spaced)
-        steps = (simple, middle(spaced), middle(runs(name, tile_gap=1)), middle(runs(name)))
+        steps = (middle(spaced), middle(runs(name, tile_gap=1)), middle(runs(name)))
         rows.append([name, *(f"{seconds:.0f}" for seconds in steps)])
-    header = ["", "At 2 s + 0.35 ms", "At our price", "Short delay", "And touching tiles"]
+    header = ["", "Default delay, spaced", "Short delay", "And touching tiles"]
     return "QPU seconds, from the default delay and spaced tiles on", header, rows
 
 

@@ -10,6 +10,7 @@ from statistics import fmean
 
 from joblib.externals.loky import ProcessPoolExecutor
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 
 from qkm_runtime import EngineOptions, QKMeans, QkmWarning
 from qkm_runtime.studies.workers import ONE_THREAD_ENV
@@ -76,7 +77,9 @@ def excess(name, sse, most=math.inf):
 def scikit_learn_sse(name, n_init):
     records, k = records_and_k(name)
     models = [KMeans(k, n_init=n_init, random_state=seed) for seed in range(SEEDS.get(name, 10))]
-    return fmean(model.fit(records).inertia_ for model in models)
+    # Its threads wait on each other, which is slow on a busy machine.
+    with threadpool_limits(1):
+        return fmean(model.fit(records).inertia_ for model in models)
 
 
 def quality(name, found):

@@ -61,6 +61,7 @@ def write_spreadsheet():
     book.save("plants.xlsx")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=page_id)
 def test_the_examples_run(page, ibm, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

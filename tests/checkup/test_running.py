@@ -21,6 +21,7 @@ def _no_maps(monkeypatch):
     monkeypatch.setattr(page, "draw_contrast_maps", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_a_sound_heron_gets_the_quick_settings_for_under_20_seconds(ibm, tmp_path):
     run_dir = tmp_path / "run"
     result = qkm("checkup", "ibm_kingston", "--run-dir", run_dir, "--json", answer="y\n")

@@ -80,6 +80,7 @@ def test_output_fits_80_columns_and_cuts_nothing(birds, monkeypatch):
         assert "…" not in shown
 
 
+@pytest.mark.slow
 def test_a_console_that_lacks_a_character_loses_no_result(birds, tmp_path):
     table = tmp_path / "birds.csv"
     table.write_text(table.read_text().replace("beak", "喙"), encoding="utf-8")

@@ -101,6 +101,7 @@ def test_a_run_made_in_python_resumes_from_the_command_line(tmp_path):
     assert same_partition(qkm_json("resume", tmp_path, "--max-qpu-seconds", 99)["labels"], truth)
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_the_true_k_in_shared_jobs(birds, tmp_path):
     summary = qkm_json("fit", "birds.csv", "-k", "2-6", "--seed", 0, "--run-dir", "run")
     choice = summary["choice"]
@@ -116,6 +117,7 @@ def test_a_sweep_keeps_the_true_k_in_shared_jobs(birds, tmp_path):
     assert "Kept k=4" in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_resumes_and_counts_what_was_paid_before(birds, tmp_path):
     sweep = ("fit", "birds.csv", "-k", "2-6", "--seed", 0, "--run-dir")
     whole = qkm_json(*sweep, "whole")["usage"]["qpu_seconds"]

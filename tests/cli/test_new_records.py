@@ -55,7 +55,7 @@ def test_the_fit_gives_shares_of_categories_and_marks_filled_records(run, new):
     assert summary["filled"] == [6]
     assert summary["centroids"][summary["labels"][0]] == pytest.approx([0, 1, 20], abs=1e-9)
     stderr = qkm("resume", folder, "--out", "out.csv").stderr
-    assert "--columns colour,mass --fill-missing" in stderr
+    assert '--columns "colour,mass" --fill-missing' in stderr
     assert pd.read_csv("out.csv")["filled"].dropna().to_dict() == {6: "mass"}
 
 

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support import qkm
 
 
@@ -12,6 +14,7 @@ def test_the_hardware_demo(tmp_path):
     assert (tmp_path / "clusters.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_hardware_demo_on_a_device_asks_first_and_is_paid_for_once(ibm, tmp_path):
     demo = ("hw-demo", "--backend", "ibm_quito", "--out", tmp_path)
     assert "At most" in qkm(*demo, stdin="n\n", code=1).stderr

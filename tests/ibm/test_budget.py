@@ -161,6 +161,7 @@ def test_paid_predictions_of_a_simulated_fit_share_a_journal_and_a_budget(ibm, t
     assert len(ibm.jobs) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_one_records_paid_counts_never_answer_for_another(offset, ibm, run_dir):
     records = np.vstack([RECORDS, [[9, 0], [9.2, 0.3], [8.7, 0.1]]]) + offset

@@ -47,6 +47,7 @@ def test_the_elbow_sweep_finds_four_clusters_offline(run_example):
     assert best_k(printed) == 4
 
 
+@pytest.mark.slow
 def test_the_elbow_sweep_shares_jobs_on_a_device_and_resumes(ibm, run_example, run_dir):
     command = ("elbow_sweep.py", "--backend", "ibm_kingston", "--run-dir", run_dir)
     status, _ = run_example(*command, "--budget", 10)

@@ -320,6 +320,7 @@ def test_a_submit_that_arrives_after_its_replacement_is_cancelled(ibm, skip_seco
     assert_paid_once(ibm, wasted=1)
 
 
+@pytest.mark.slow
 @pytest.mark.anyio
 async def test_a_soak_of_200_jobs_with_random_faults_loses_and_doubles_nothing(ibm, run_dir):
     async def work_through(numbers):

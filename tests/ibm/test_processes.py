@@ -69,6 +69,7 @@ else:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "stop", "exit_code"),
     [
@@ -123,6 +124,7 @@ def test_our_handler_lasts_as_long_as_a_session_and_the_applications_may_go_on(i
     assert_paid_once(ibm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "route", "jobs_by_then"),
     [
@@ -160,6 +162,7 @@ def test_a_killed_run_finishes_and_pays_once(
     assert len(ibm.sessions) == 1
 
 
+@pytest.mark.slow
 def test_offline_a_killed_and_resumed_fit_equals_an_unbroken_one(python, run_dir):
     child = python("-c", KILLED_OFFLINE, run_dir)
     model = QKMeans(3, random_state=5, backend="fake_quito")
@@ -170,6 +173,7 @@ def test_offline_a_killed_and_resumed_fit_equals_an_unbroken_one(python, run_dir
     assert resumed | {"run_dir": None} == unbroken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("service", ["answers", "hangs"])
 def test_ctrl_c_does_not_wait_for_ibm_and_prints_the_command_that_resumes(
     ibm, python, fit_command, tmp_path, service

@@ -58,6 +58,7 @@ def test_calls_that_share_a_pub_get_their_own_rows_after_a_resume(ibm, run_dir):
     assert [job.executions for job in ibm.jobs] == [64 + 256]
 
 
+@pytest.mark.slow
 def test_a_killed_loop_gets_its_results_back_and_leaves_no_session_open(ibm, python, run_dir):
     def kill(_request):
         child.kill()

@@ -26,6 +26,7 @@ def model():
     return QKMeans(backend="fake_quito", random_state=0).fit(IRIS)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_real_kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND")

@@ -285,6 +285,7 @@ def districts_of_far_cities():
     return rng.normal(districts, 0.004, size=(30, 9, 2)).reshape(-1, 2)
 
 
+@pytest.mark.slow
 def test_the_plan_says_first_that_fine_clusters_far_apart_are_hopeless():
     plan = QKMeans(9, backend="fake_kingston", random_state=0).plan(districts_of_far_cities())
     assert plan["forecast"].startswith(plan["warnings"][0])

@@ -6,6 +6,7 @@ import pytest
 from qkm_runtime import QKMeans
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qkm_runtime.QkmWarning")
 @pytest.mark.parametrize(("variant", "slope"), [("1:2", 0), ("1:2", 1), ("1:1", 0)])
 def test_ties_that_are_predicted_one_at_a_time_fall_both_ways(variant, slope):

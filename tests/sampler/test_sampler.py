@@ -202,6 +202,7 @@ def built(seed, *, named):
     return circuit
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 9999))
 def test_random_circuits_agree_with_plain_aer_on_a_cold_and_a_warm_cache(tmp_path_factory, seed):

@@ -23,6 +23,7 @@ def fit(records=IRIS, init=START, seed=0, **params):
     return QKMeans(len(init), init=init, random_state=seed, **params).fit(records).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "paper"), [("1:1", 75.84), ("1:k", 77.09)])
 def test_the_papers_settings_give_its_sse_on_iris(variant, paper):
     models = (QKMeans.paper(3, variant, random_state=seed).fit(IRIS) for seed in range(10))
@@ -40,6 +41,7 @@ def test_the_papers_settings_give_its_sse_on_blobs():
     assert round(model.inertia_, 2) == 63.48
 
 
+@pytest.mark.slow
 # Every two settings meet at least once.
 @pytest.mark.parametrize(
     ("variant", "embedding", "encoding"),
@@ -142,6 +144,7 @@ def test_the_default_block_is_one_that_the_device_can_run(backend, block):
     assert same_partition(model.labels_, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["1:1", "1:k"])
 @pytest.mark.parametrize("shots", [200, "auto"])
 def test_the_plan_forecasts_the_first_round_and_bounds_the_fit(variant, shots):

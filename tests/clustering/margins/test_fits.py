@@ -60,6 +60,7 @@ def test_hard_data_gets_k_means_own_clusters(kind):
     assert np.median(excess) < 0.01
 
 
+@pytest.mark.slow
 def test_wide_clusters_that_start_mixed_are_measured_again():
     rng = np.random.default_rng(3)
     records = rng.normal(size=(5, 1536))[rng.integers(5, size=1000)] + rng.normal(size=(1000, 1536))

@@ -48,6 +48,7 @@ def p_value(ours, theirs):
     return chi2_contingency(table[:, table.sum(axis=0) > 0]).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", [False, True], ids=["fake", "own-simulator"])
 @pytest.mark.parametrize(
     "circuit", [template(Shape("ffqram", 2, 1, 2)), with_reset(), with_delay()]
@@ -153,6 +154,7 @@ def test_noise_scale_is_refused_for_a_users_model():
         sample(AerSimulator(noise_model=model), rotations(1), [[0]], noise_scale=2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Properties of fake_nighthawk")
 @pytest.mark.parametrize("name", sorted(fake_backends()))
 def test_every_fake_backend_runs_by_name(name):

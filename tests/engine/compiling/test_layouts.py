@@ -34,6 +34,7 @@ def transpilations(folder, backend="fake_manila", **options):
     return [event["event"] for event in events].count("transpiled")
 
 
+@pytest.mark.slow
 def test_a_fit_transpiles_once_and_a_second_process_not_at_all(tmp_path):
     events = []
     options = EngineOptions(

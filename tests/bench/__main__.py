@@ -4,6 +4,8 @@ import os
 import platform
 import sys
 import tempfile
+import time
+import traceback
 
 from rich.console import Console
 
@@ -72,16 +74,30 @@ SECTIONS = {
 def main(names):
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"Unknown section {unknown.pop()!r}. The sections: {', '.join(SECTIONS)}.")
-    console, missed = Console(width=160), 0
+    console = Console(width=160)
     console.print(f"{platform.machine()}, {os.cpu_count()} cores. All of it is simulated.")
+    failed = []
+    began = time.monotonic()
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache
         for name in names or SECTIONS:
-            title, header, rows = SECTIONS[name]()
-            console.print(table(title, header, rows))
-            missed += sum(not getattr(cell, "met", True) for row in rows for cell in row)
-    console.print(f"{missed} target(s) missed.")
-    sys.exit(bool(missed))
+            if not meets_targets(name, console):
+                failed.append(name)
+            console.print(f"Finished `{name}` after {(time.monotonic() - began) / 60:.1f} minutes.")
+    if failed:
+        sys.exit(f"These sections missed a target, or stopped with an error: {' '.join(failed)}")
+    console.print("Every target was met.")
+
+
+def meets_targets(name, console):
+    """Run a section and show its table. An error is shown too, so that later sections still run."""
+    try:
+        title, header, rows = SECTIONS[name]()
+    except Exception:
+        traceback.print_exc()
+        return False
+    console.print(table(title, header, rows))
+    return all(getattr(cell, "met", True) for row in rows for cell in row)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from sklearn.base import (
 )
 from sklearn.utils import Tags
 
+from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.clustering.warnings import DegenerateClustersWarning, UnreliableLabelsWarning
 from qkm_runtime.devices.address import RANDOM_DATA_WARNING, Address
 from qkm_runtime.devices.backends import IDEAL, Backend, backend_name, is_named
@@ -52,8 +53,8 @@ class MeasuredClusterer(
 ):
     """The base of `QKMeans` and `QKernelKMeans`.
 
-    A subclass has the parameters below, and defines `_problem`, `_fit_function`, `_keep_model`,
-    `predict` and `transform`.
+    A subclass has the parameters below, and defines the methods that raise
+    `NotImplementedError` here.
     """
 
     n_clusters: int
@@ -133,6 +134,34 @@ class MeasuredClusterer(
         """Cluster the records, and then measure their distances to the centres."""
         return self.fit(X, y, sample_weight).transform(X)
 
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[False] = False) -> Ints: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_confidence: Literal[True]) -> tuple[Ints, Floats]: ...
+
+    def predict(self, X: ArrayLike, return_confidence: bool = False) -> Ints | tuple[Ints, Floats]:
+        """Measure the cluster of each record of `X`, on this estimator's `backend`.
+
+        It costs QPU time, and a borderline record may get either label. It uses the fit's own
+        circuit, and refuses a custom comparator that has changed since. Otherwise it raises as
+        `fit` does. After `afit` on an engine with another backend it warns, until
+        `set_params(backend=...)` chooses one.
+
+        Returns:
+            The labels, with the shape (n_records,). With `return_confidence`, also the probability
+            for each that exact measurements would give the same label.
+        """
+        records = self._new_records(X)
+        self._warn_of_other_backend()
+        with self._config_for_new_records() as config:
+            assignment = self._assign(records, config)
+        if assignment.caution:
+            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
+        if return_confidence:
+            return assignment.labels, assignment.confidence
+        return assignment.labels
+
     def summary(self) -> Summary:
         """Return the fit's result, quality and cost, as a dict of plain JSON values.
 
@@ -176,6 +205,14 @@ class MeasuredClusterer(
 
     def _keep_model(self, problem: Problem, summary: Summary) -> None:
         """Set the fitted attributes that describe the centres, and those that predictions need."""
+        raise NotImplementedError
+
+    def _new_records(self, X: ArrayLike) -> Floats:
+        """Check new records, and convert them to the units that were clustered."""
+        raise NotImplementedError
+
+    def _assign(self, records: Floats, config: RunConfig) -> Assignment:
+        """Measure the label of each new record."""
         raise NotImplementedError
 
     # Running a fit.

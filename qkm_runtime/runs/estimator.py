@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Literal, Self, overload
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -26,8 +25,8 @@ from qkm_runtime.clustering.settings import (
     draw_seed,
 )
 from qkm_runtime.clustering.space import Frame
+from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.clustering.updates import CentreFunction, as_clustered
-from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend, is_real
 from qkm_runtime.engine import EngineOptions, run_blocking
 from qkm_runtime.errors import InputError
@@ -36,7 +35,7 @@ from qkm_runtime.runs import validation
 from qkm_runtime.runs.base import NO_USAGE, MeasuredClusterer
 from qkm_runtime.runs.circuit import circuit_for
 from qkm_runtime.runs.comparing import ComparatorSnapshot, as_custom_comparator
-from qkm_runtime.runs.config import Folder, state_from_pickle
+from qkm_runtime.runs.config import Folder, RunConfig, state_from_pickle
 from qkm_runtime.runs.fit import FitResult, IterationState, RunFit, run_kmeans_fit
 from qkm_runtime.runs.new_records import new_features, warn_if_far
 from qkm_runtime.runs.plan import Plan, plan
@@ -48,7 +47,7 @@ from qkm_runtime.runs.stored import StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import select_fit
 from qkm_runtime.runs.wording import PlanDict
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.checks import check_choice
 
 # The names that older pickles have for a fitted model's attributes.
@@ -339,33 +338,6 @@ class QKMeans(MeasuredClusterer):
             model.feature_names_in_ = np.array(source.preprocessing.columns, dtype=object)
         return model
 
-    @overload
-    def predict(self, X: ArrayLike, return_confidence: Literal[False] = False) -> Ints: ...
-
-    @overload
-    def predict(self, X: ArrayLike, return_confidence: Literal[True]) -> tuple[Ints, Floats]: ...
-
-    def predict(self, X: ArrayLike, return_confidence: bool = False) -> Ints | tuple[Ints, Floats]:
-        """Measure the cluster of each record of `X`, on this estimator's `backend`.
-
-        It costs QPU time, and a borderline record may get either label. It raises as `fit` does,
-        and refuses a custom comparator that has changed since the fit. After `afit` on an engine
-        with another backend it warns, until `set_params(backend=...)` chooses one.
-
-        Returns:
-            The labels, with the shape (n_records,). With `return_confidence`, also the probability
-            for each that exact measurements would give the same label.
-        """
-        records = self._new_records(X)
-        self._warn_of_other_backend()
-        with self._config_for_new_records() as config:
-            assignment = run_blocking(partial(self._predictor().assign, records, config))
-        if assignment.caution:
-            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
-        if return_confidence:
-            return assignment.labels, assignment.confidence
-        return assignment.labels
-
     def transform(self, X: ArrayLike) -> Floats:
         """Measure the distance from each record of `X` to each centre.
 
@@ -483,12 +455,14 @@ class QKMeans(MeasuredClusterer):
     # Measuring new records.
 
     def _new_records(self, X: ArrayLike) -> Floats:
-        """Check new records, and convert them to the units that were clustered."""
         validation.check_fitted(self)
         records = new_features(self, X, self._preprocessing)
         names = self._summary.get("columns", getattr(self, "feature_names_in_", None))
         warn_if_far(records, self._range, names)
         return np.asarray(self._scaling.to_points(records))
+
+    def _assign(self, records: Floats, config: RunConfig) -> Assignment:
+        return run_blocking(partial(self._predictor().assign, records, config))
 
     def _predictor(self) -> Predictor:
         centres = self._scaling.to_points(self.cluster_centers_)

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Literal, Self, overload
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 from qkm_runtime.circuits.comparator import Comparator
 from qkm_runtime.clustering.kernel.fit import MAX_LANDMARKS, KernelSettings
 from qkm_runtime.clustering.settings import MAX_CLUSTERS, checked_seed, draw_seed
+from qkm_runtime.clustering.strategy import Assignment
 from qkm_runtime.clustering.warnings import UnreliableLabelsWarning
 from qkm_runtime.devices.backends import IDEAL, Backend
 from qkm_runtime.engine import EngineOptions, run_blocking
@@ -22,7 +23,7 @@ from qkm_runtime.errors import InputError
 from qkm_runtime.runs import validation
 from qkm_runtime.runs.base import MeasuredClusterer
 from qkm_runtime.runs.comparing import as_custom_comparator
-from qkm_runtime.runs.config import Folder
+from qkm_runtime.runs.config import Folder, RunConfig
 from qkm_runtime.runs.fit import FitResult, RunFit
 from qkm_runtime.runs.kernel.feature_maps import (
     StateSimulator,
@@ -40,7 +41,7 @@ from qkm_runtime.runs.stored import Notes, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import select_fit
 from qkm_runtime.runs.wording import PlanDict
-from qkm_runtime.utils.arrays import Floats, Ints
+from qkm_runtime.utils.arrays import Floats
 from qkm_runtime.utils.checks import check_choice, check_integer
 
 _MAX_STARTS = 1000
@@ -157,32 +158,6 @@ class QKernelKMeans(MeasuredClusterer):
             model.feature_names_in_ = np.array(stored.notes["feature_names"], dtype=object)
         return model
 
-    @overload
-    def predict(self, X: ArrayLike, return_confidence: Literal[False] = False) -> Ints: ...
-
-    @overload
-    def predict(self, X: ArrayLike, return_confidence: Literal[True]) -> tuple[Ints, Floats]: ...
-
-    def predict(self, X: ArrayLike, return_confidence: bool = False) -> Ints | tuple[Ints, Floats]:
-        """Measure the cluster of each record of `X`, on this estimator's `backend`.
-
-        It costs QPU time, and a borderline record may get either label. It raises as `fit` does.
-        It uses the feature map that the fit had.
-
-        Returns:
-            The labels, with the shape (n_records,). With `return_confidence`, also the probability
-            for each that exact fidelities would give the same label.
-        """
-        records = self._new_records(X)
-        self._warn_of_other_backend()
-        with self._config_for_new_records() as config:
-            assignment = run_blocking(partial(self._predictor(records).assign, records, config))
-        if assignment.caution:
-            warnings.warn(assignment.caution, UnreliableLabelsWarning, stacklevel=2)
-        if return_confidence:
-            return assignment.labels, assignment.confidence
-        return assignment.labels
-
     def transform(self, X: ArrayLike) -> Floats:
         """Measure the distance in the feature space from each record of `X` to each centre.
 
@@ -270,6 +245,9 @@ class QKernelKMeans(MeasuredClusterer):
         records = validation.checked_records(self, X, reset=False)
         warn_if_far(records, self._range, getattr(self, "feature_names_in_", None))
         return records
+
+    def _assign(self, records: Floats, config: RunConfig) -> Assignment:
+        return run_blocking(partial(self._predictor(records).assign, records, config))
 
     def _predictor(self, records: Floats) -> KernelPredictor:
         feature_map = self._checked_fitted_map()

@@ -269,11 +269,22 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
 
 
 @_command
-def cancel(folder: Folder, account: AccountName = None) -> None:
+def cancel(
+    folder: Folder,
+    account: AccountName = None,
+    give_up_results: Annotated[
+        bool,
+        Option(
+            "--give-up-results",
+            help="Also give up each finished job whose result IBM does not deliver. A resume "
+            "then pays for that work again.",
+        ),
+    ] = False,
+) -> None:
     """Cancel a run's jobs and close its session. It can still be resumed."""
     from qkm_runtime.cli import runs
 
-    runs.cancel(_checked_run_folder(folder), account)
+    runs.cancel(_checked_run_folder(folder), account, give_up_results=give_up_results)
 
 
 @_command

@@ -131,9 +131,13 @@ def _table_row(run: dict[str, Any]) -> list[str]:
     return [run["name"], state, data, day, f"{run['qpu_seconds']:,.0f}"]
 
 
-def cancel(folder: Path, account: str | None) -> None:
+def cancel(folder: Path, account: str | None, *, give_up_results: bool) -> None:
     """Cancel the open jobs of the run in a folder, close its sessions, and say how many."""
     with loading_libraries():
         from qkm_runtime.engine import cancel_run, run_blocking
-    n_jobs, n_sessions = run_blocking(partial(cancel_run, folder, account))
-    show(f"Cancelled {n_jobs} job(s) and closed {n_sessions} session(s).")
+    done = run_blocking(partial(cancel_run, folder, account, give_up_results=give_up_results))
+    show(f"Cancelled {done.jobs} job(s) and closed {done.sessions} session(s).")
+    for job_id in done.kept_results:
+        show(f"Job {job_id} has finished, so it is kept. A resume collects its result.")
+    for job_id in done.given_up_results:
+        show(f"Gave up job {job_id}, whose result could not be fetched. A resume pays again.")

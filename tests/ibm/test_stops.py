@@ -14,6 +14,7 @@ from qkm_runtime.devices.protocol import Pub
 from qkm_runtime.reports import plot_timeline
 from tests.ibm.helpers import (
     DEVICE,
+    JOBS,
     assert_paid_once,
     assert_right,
     echo,
@@ -129,6 +130,44 @@ def test_a_job_that_the_service_no_longer_knows_is_given_up_only_on_request(ibm,
     assert len(ibm.jobs) == 1
     assert qkm("cancel", run_dir).exit_code == 0
     assert_resumes(ibm, run_dir, wasted=1)
+
+
+@pytest.mark.parametrize("status", [400, 404, 413, 500])
+def test_a_result_that_never_comes_is_given_up_only_on_request(ibm, run_dir, status):
+    ibm.faults.http("results", status, times=None)
+    for _ in range(2):
+        with pytest.raises(QkmError, match=r"job-0001 is done.*qkm cancel --give-up-results"):
+            fit(run_dir, max_outage_seconds=0.1)
+        assert "job-0001 has finished, so it is kept" in qkm("cancel", run_dir).stdout
+    assert len(ibm.jobs) == 1
+
+    assert "Gave up job job-0001" in qkm("cancel", run_dir, "--give-up-results").stdout
+    ibm.faults.clear()
+    model = fit(run_dir)
+    assert_right(model.labels_)
+    assert len(ibm.jobs) == JOBS + 1
+    assert model.summary()["usage"]["qpu_seconds"] == pytest.approx(ibm.billed_seconds)
+
+
+def stop_with_a_result_waiting(ibm, run_dir):
+    ibm.faults.http("results", 400)
+    with pytest.raises(QkmError, match="job-0001 is done"):
+        fit(run_dir)
+
+
+def test_a_result_that_can_be_fetched_is_never_given_up(ibm, run_dir):
+    stop_with_a_result_waiting(ibm, run_dir)
+    assert "so it is kept" in qkm("cancel", run_dir, "--give-up-results").stdout
+    assert_resumes(ibm, run_dir)
+
+
+def test_an_outage_of_the_whole_service_gives_up_no_result(ibm, run_dir):
+    stop_with_a_result_waiting(ibm, run_dir)
+    ibm.faults.http("results", 503, times=None)
+    ibm.faults.before("results", lambda _: ibm.faults.http("any", 503, times=None))
+    assert qkm("cancel", run_dir, "--give-up-results").exit_code == 3
+    ibm.faults.clear()
+    assert_resumes(ibm, run_dir)
 
 
 @pytest.mark.parametrize(("route", "jobs"), [("session_create", 0), ("submit", 1), ("results", 1)])

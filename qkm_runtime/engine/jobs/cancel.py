@@ -10,7 +10,7 @@ There are three kinds, and `cancel_and_confirm` cancels them all:
 import contextlib
 import time
 from collections.abc import Set
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -22,7 +22,7 @@ from qkm_runtime.engine.accounting.costs import Costs
 from qkm_runtime.engine.events import Events
 from qkm_runtime.engine.jobs.connecting import connect
 from qkm_runtime.engine.jobs.context import RunContext
-from qkm_runtime.engine.jobs.runner import CANCEL_FACT
+from qkm_runtime.engine.jobs.runner import CANCEL_FACT, job_contents
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
 from qkm_runtime.engine.journal.database import Database
@@ -204,13 +204,32 @@ class Canceller:
         return await cancel_and_confirm(self._device, self._caller, job_id, _QUICK_TRIES)
 
 
-async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int]:
+@dataclass(frozen=True)
+class Cancellation:
+    """What `qkm cancel` did.
+
+    Attributes:
+        jobs: The number of jobs that were cancelled.
+        sessions: The number of sessions that were closed.
+        kept_results: The ids of the finished jobs whose results a resume will collect.
+        given_up_results: The ids of the finished jobs whose work a resume will send again.
+    """
+
+    jobs: int = 0
+    sessions: int = 0
+    kept_results: tuple[str, ...] = ()
+    given_up_results: tuple[str, ...] = ()
+
+
+async def cancel_run(
+    folder: Path, account: str | None = None, *, give_up_results: bool = False
+) -> Cancellation:
     """Cancel the open jobs of the run in `folder` and close its sessions, even if it is live.
 
-    `account` names a saved account that reaches the run's instance, if the run's own does not.
-
-    Returns:
-        The number of jobs that were cancelled, and the number of sessions that were closed.
+    Args:
+        folder: The run's folder.
+        account: A saved account that reaches the run's instance, if the run's own does not.
+        give_up_results: Whether to give up each finished job whose result cannot be fetched now.
 
     Raises:
         QkmError: IBM left a job or a session open.
@@ -223,9 +242,9 @@ async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int
         address = journal.address()
         stored_options = journal.fact("engine_options") or {}
         if address is None or not is_real(address) or stored_options.get("rehearse"):
-            return 0, 0
+            return Cancellation()
         if not (jobs or n_sessions):
-            return 0, 0
+            return Cancellation()
 
         # The jobs are where the journal says, whatever payer the last call asked for.
         options = EngineOptions(**stored_options | {"account": None, "instance": None})
@@ -243,6 +262,15 @@ async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int
             if job.id and job.copy_of is None:
                 await canceller.cancel_copies(job)
 
+        kept = []
+        given_up = []
+        for job in jobs:
+            if job.id and job.copy_of is None and states[job.tag] == "done":
+                if give_up_results and await _give_up_if_result_is_lost(job, job.id, device, run):
+                    given_up.append(job.id)
+                else:
+                    kept.append(job.id)
+
     n_cancelled = list(states.values()).count("cancelled")
     not_done = [f"cancel {job.id}" for job in jobs if states[job.tag] in OPEN_STATES]
     not_done += [f"close {session.id}" for session in sessions.still_open()]
@@ -251,7 +279,7 @@ async def cancel_run(folder: Path, account: str | None = None) -> tuple[int, int
             f"Cancelled {n_cancelled} job(s), but IBM did not {' or '.join(not_done)}, "
             "which may still be open. Try again, or do it on IBM's platform."
         )
-    return n_cancelled, n_sessions
+    return Cancellation(n_cancelled, n_sessions, tuple(kept), tuple(given_up))
 
 
 async def close_abandoned_sessions(backend: Backend, run: RunContext) -> None:
@@ -294,6 +322,27 @@ async def _give_up_job(
     _mark_ended(job, "cancelled", "Cancelled with `qkm cancel`.")
     run.journal.put_job(job)
     return "cancelled"
+
+
+async def _give_up_if_result_is_lost(
+    job: Job, job_id: str, device: BilledDevice, run: RunContext
+) -> bool:
+    """Mark a finished job as failed if its result cannot be fetched, and return whether it was."""
+    fetch = partial(device.result, job_id, job_contents(run.journal, job))
+    try:
+        await run.caller.call("fetch a job's result", fetch, large=True, tries=_TRIES)
+    except (DeviceError, OutageError) as error:
+        failure = error
+    else:
+        return False
+    # This raises if all of IBM is out of reach, which says nothing about the one result. A status
+    # would not show that, since the client remembers a finished job's.
+    await run.caller.call("search for a job", partial(device.find, job.tag), tries=_TRIES)
+    # A job that has started counts in the run's cost.
+    job.started = job.started or time.time()
+    _mark_ended(job, "failed", f"Its result was given up with `qkm cancel`. {failure}")
+    run.journal.put_job(job)
+    return True
 
 
 def _mark_ended(job: Job, state: JobState, reason: str) -> None:

@@ -62,6 +62,7 @@ from qkm_runtime.engine.jobs.runner import JobRunner
 from qkm_runtime.engine.jobs.sessions import Sessions
 from qkm_runtime.engine.jobs.submission import Submitter
 from qkm_runtime.engine.journal.records import Job, JobState
+from qkm_runtime.engine.retries import OutageError
 from qkm_runtime.errors import InputError, QkmError
 
 # A stopped job did run too long if it was billed at least this share of its forecast.
@@ -244,7 +245,17 @@ class RemoteJobRunner(JobRunner):
         await self._bills.read(job)
 
     async def _download(self, job: Job, job_id: str) -> list[Counts]:
-        counts = await super()._download(job, job_id)
+        advice = (
+            f"Job {job_id} is done, and a resume asks for its result again. If that never comes, "
+            "run `qkm cancel --give-up-results` on the run's folder, and resume to pay for that "
+            "work again."
+        )
+        try:
+            counts = await super()._download(job, job_id)
+        except OutageError as error:
+            raise OutageError(f"{error} {advice}") from None
+        except DeviceError as error:
+            raise DeviceError(f"{str(error).rstrip('.')}. {advice}") from None
         if timing := self._device.pop_timing(job_id):
             self._journal.put_timing(job.tag, timing)
         return counts

@@ -10,11 +10,18 @@ from qkm_runtime.devices.protocol import Device, Pub
 from qkm_runtime.engine.accounting.budget import Budget
 from qkm_runtime.engine.accounting.quotes import Terms
 from qkm_runtime.engine.jobs.context import RunContext
+from qkm_runtime.engine.journal.journal import Journal
 from qkm_runtime.engine.journal.records import Job, JobState, PieceRecord
 from qkm_runtime.errors import QkmError
+from qkm_runtime.utils.arrays import Ints
 
 # The fact that holds the time of the latest `qkm cancel`, by which a live run learns of it.
 CANCEL_FACT = "cancelled_at"
+
+
+def job_contents(journal: Journal, job: Job) -> list[tuple[int, Ints]]:
+    """Return each piece's PUB and tiles, by which a device splits the job's result into counts."""
+    return [(piece.pub, piece.tile_of_row) for piece in journal.pieces(job.tag)]
 
 
 class JobRunner:
@@ -113,8 +120,7 @@ class JobRunner:
         self._events.emit("job_done", job=job_id, executions=job.executions)
 
     async def _download(self, job: Job, job_id: str) -> list[Counts]:
-        contents = [(piece.pub, piece.tile_of_row) for piece in self._journal.pieces(job.tag)]
-        fetch = partial(self._device.result, job_id, contents)
+        fetch = partial(self._device.result, job_id, job_contents(self._journal, job))
         return await self._caller.call("fetch a job's result", fetch, large=True)
 
     def _announce_submission(self, job: Job) -> None:

@@ -7,15 +7,17 @@ anything but their seed are never pooled: each combination of the other factors 
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import PercentFormatter
 
 from qkm_runtime.errors import InputError
 from qkm_runtime.reports import style
+from qkm_runtime.reports.reliability import SIGNAL_LOST
 from qkm_runtime.reports.study_rows import (
     FACTORS,
     MEASURES,
@@ -27,6 +29,7 @@ from qkm_runtime.reports.study_rows import (
     describe_value,
     format_value,
     group_rows,
+    naming_factors,
     varying_factors,
 )
 from qkm_runtime.utils.checks import check_choice
@@ -48,8 +51,19 @@ _MAX_PANELS = 24
 # The measures that end at 1, and so compare between data sets.
 _BOUNDED_MEASURES = (*SHARES, "ari", "v_measure", "silhouette")
 _MAX_PANELS_IN_A_ROW = 4
-# The x axis is logarithmic if its largest value is more than this many times its smallest above 0.
-_MAX_LINEAR_RATIO = 12
+# A linear axis is easier to read, so a logarithmic one must cut the unevenness to this share of it.
+# Tuned so that 1, 2, 4 is linear, and 1, 2, 4, 8 is not.
+_MAX_LOG_UNEVENNESS = 0.85
+# On a logarithmic axis that has 0, the distance from 0 to the next value, in decades.
+_DECADES_FROM_ZERO = 0.4
+_LEGEND_STYLE: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": 9,
+    "handlelength": 2.6,
+    "columnspacing": 1.2,
+}
+# The inches of a panel that its y axis takes, and so its legend cannot.
+_Y_AXIS_WIDTH = 0.7
 # Seven markers against eight colours, so that a pair repeats only after 56 series.
 _MARKERS = ("o", "s", "^", "D", "v", "P", "<")
 # A dotted line is kept for failed measurements.
@@ -103,7 +117,8 @@ def plot_study(
     """Plot one measure's medians and quartiles over seeds.
 
     A baseline to which `x` or `col` does not apply is a level line, or is in every panel. A median
-    that includes a failed measurement is outlined in red.
+    that includes a failed measurement is outlined in red. A numeric x axis is logarithmic if that
+    spreads its values clearly more evenly, and its label then says so.
 
     Args:
         rows: What `run_study` or `load_study` returns, a part of that, or a data frame of it.
@@ -213,7 +228,7 @@ def _make_plan(
     rows: list[Row], measure: str, x: str | None, hue: str | None, col: str | None
 ) -> _Plan:
     groups = group_rows(rows)
-    shown = [name for name in varying_factors(rows) if name not in (x, hue, col)]
+    shown = [name for name in naming_factors(rows) if name not in (x, hue, col)]
     if hue is not None and hue not in ("method", "delta"):
         shown.insert(0, hue)
     series = {_series_name(group, shown, x): group for group in groups}
@@ -317,8 +332,17 @@ def _draw_series(ax: Axes, groups: list[Group], plan: _Plan) -> None:
                 failed_points.append((kind, position, median))
     for name, group in levels.items():
         _draw_level(ax, group, plan, name)
-    style.mark_failures(ax, failed_points)
+    _mark_failures(ax, failed_points)
     _label_x_axis(ax, plan)
+
+
+def _mark_failures(ax: Axes, points: Sequence[tuple[str, float, float]]) -> None:
+    """Give each (kind of failure, x, y) one mark. Where both kinds meet, a lost signal is shown."""
+    kinds: dict[tuple[float, float], str] = {}
+    for kind, x, y in points:
+        if kind == SIGNAL_LOST or (x, y) not in kinds:
+            kinds[x, y] = kind
+    style.mark_failures(ax, [(kind, x, y) for (x, y), kind in kinds.items()])
 
 
 def _marker_style(look: _Look) -> dict[str, Any]:
@@ -380,7 +404,7 @@ def _draw_dots(ax: Axes, groups: list[Group], plan: _Plan, *, coloured: bool) ->
         span = [[middle - low], [high - middle]]
         ax.errorbar(middle, y, xerr=span, marker=look.marker, color=look.colour)
         failed_points += [(kind, middle, y) for kind in count_measurement_failures(group.runs)]
-    style.mark_failures(ax, failed_points)
+    _mark_failures(ax, failed_points)
     ax.set_yticks(range(len(all_names)), map(_label, all_names))
     ax.set_ylim(len(all_names) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=4)
@@ -401,16 +425,33 @@ def _label_x_axis(ax: Axes, plan: _Plan) -> None:
         ax.set_xticks(range(len(labels)), labels)
         ax.set_xlim(-0.5, len(labels) - 0.5)
         return
-    positive = [tick for tick in plan.ticks if tick > 0]
-    if positive and positive[-1] / positive[0] > _MAX_LINEAR_RATIO:
-        if len(positive) == len(plan.ticks):
+    if _suits_log_scale(plan.ticks):
+        if plan.ticks[0] > 0:
             ax.set_xscale("log")
         else:
             # This scale is linear up to the first value above 0.
-            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
+            ax.set_xscale("symlog", linthresh=plan.ticks[1], linscale=_DECADES_FROM_ZERO)
         ax.minorticks_off()
+        ax.set_xlabel(f"{ax.get_xlabel()} (log scale)")
     if len(labels) <= 10:
         ax.set_xticks(plan.ticks, labels)
+
+
+def _suits_log_scale(values: Sequence[float]) -> bool:
+    """Return whether a log scale spreads these rising values clearly more evenly than a linear."""
+    positive = [value for value in values if value > 0]
+    if len(positive) < 2 or values[0] < 0:
+        return False
+    decades = np.log10(positive).tolist()
+    if values[0] == 0:
+        decades.insert(0, decades[0] - _DECADES_FROM_ZERO)
+    return _unevenness(decades) < _MAX_LOG_UNEVENNESS * _unevenness(values)
+
+
+def _unevenness(positions: Sequence[float]) -> float:
+    """Return the sum of the gaps' squared shares of the axis, which is smallest for equal gaps."""
+    gaps = np.diff(positions)
+    return float(np.sum((gaps / gaps.sum()) ** 2))
 
 
 def _measure_axis(ax: Axes, plan: _Plan) -> Axis:
@@ -446,29 +487,62 @@ def _share_measure_range(panels: list[Axes], plan: _Plan, *, owns_figure: bool) 
 
 def _add_legend(panels: list[Axes], *, owns_figure: bool) -> None:
     """Add one legend for all the panels: above the figure if we made it, or else above the axes."""
+    handles = _legend_entries(panels)
+    if not handles:
+        return
+    if len(panels) == 1:
+        panels[0].legend(
+            handles.values(),
+            handles,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            borderaxespad=0.2,
+            ncols=_count_legend_columns(list(handles), _panel_width(panels[0])),
+            **_LEGEND_STYLE,
+        )
+    elif owns_figure:
+        add_figure_legend(panels[0].figure, "outside upper center")
+    else:
+        panels[-1].legend(handles.values(), handles, **_LEGEND_STYLE)
+
+
+def add_figure_legend(
+    figure: Figure | SubFigure, location: Literal["outside upper center", "outside lower center"]
+) -> None:
+    """Give a figure one legend, at matplotlib's `location`, in place of those of its panels."""
+    for panel in figure.axes:
+        if legend := panel.get_legend():
+            legend.remove()
+    if handles := _legend_entries(figure.axes):
+        n_columns = _count_legend_columns(list(handles), figure.bbox.width / figure.dpi)
+        figure.legend(handles.values(), handles, loc=location, ncols=n_columns, **_LEGEND_STYLE)
+
+
+def _legend_entries(panels: Sequence[Axes]) -> dict[str, Any]:
+    """Return the first artist that has each label, by that label."""
     handles: dict[str, Any] = {}
     for panel in panels:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             handles.setdefault(label, handle)
-    if not handles:
-        return
-    options: dict[str, Any] = {
-        "frameon": False,
-        "fontsize": 9,
-        "handlelength": 2.6,
-        "columnspacing": 1.2,
-    }
-    longest = max(map(len, handles))
-    if len(panels) == 1:
-        options |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-        panels[0].legend(handles.values(), handles, ncols=2 if longest < 30 else 1, **options)
-    elif owns_figure:
-        figure = panels[0].figure
-        # An entry takes about 0.07 inches for each letter, and 0.6 for its line and spaces.
-        width = figure.bbox.width / figure.dpi
-        n_columns = max(1, int(width / (0.07 * longest + 0.6)))
-        n_rows = -(-len(handles) // n_columns)
-        options |= {"loc": "outside upper center", "ncols": -(-len(handles) // n_rows)}
-        figure.legend(handles.values(), handles, **options)
-    else:
-        panels[-1].legend(handles.values(), handles, **options)
+    return handles
+
+
+def _panel_width(ax: Axes) -> float:
+    """Estimate the inches that the axes will be wide, once their figure is laid out."""
+    figure_width = ax.figure.bbox.width / ax.figure.dpi
+    place = ax.get_subplotspec()
+    if place is None or ax.figure.get_layout_engine() is None:
+        return float(ax.get_position().width * figure_width)
+    return float(figure_width * len(place.colspan) / place.get_gridspec().ncols - _Y_AXIS_WIDTH)
+
+
+def _count_legend_columns(labels: list[str], width: float) -> int:
+    """Return the number of columns that fits a legend into `width` inches, in the fewest rows."""
+    # An entry takes about 0.07 inches for each letter, and 0.6 for its line and spaces.
+    widths = [0.07 * len(label) + 0.6 for label in labels]
+    for n_rows in range(1, len(labels)):
+        n_columns = -(-len(labels) // n_rows)
+        # matplotlib fills the columns in this way too.
+        if sum(column.max() for column in np.array_split(widths, n_columns)) <= width:
+            return n_columns
+    return 1

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from qkm_runtime.reports import style
 from qkm_runtime.reports.page import Card, Page
 from qkm_runtime.reports.reliability import measurement_failure
-from qkm_runtime.reports.study_plots import default_x_factor, plot_study
+from qkm_runtime.reports.study_plots import add_figure_legend, default_x_factor, plot_study
 from qkm_runtime.reports.study_rows import (
     FACTORS,
     MEASURES,
@@ -21,24 +21,39 @@ from qkm_runtime.reports.study_rows import (
 from qkm_runtime.reports.study_tables import median_table
 
 _PANEL_WIDTH = 5.4
+_PANELS_IN_A_ROW = 2
+_MEASURE_NOTES = {
+    "ari": "Against the true classes: 1 is a perfect match, and 0 is chance.",
+    "nearest": "Judge 1:2 by this, since it measures its early iterations roughly on purpose.",
+}
 
 
 def overview_figure(rows: Sequence[Row]) -> Figure:
-    """Plot the main measures side by side, with a row of panels for each data set."""
+    """Plot the main measures in rows of two, with a title and a legend for each data set."""
     by_data_set = _split_by_data_set(rows)
-    # If every run failed, the figure is left blank.
-    measures = main_measures(rows) or ["sse"]
-    heights = [_plot_height(data_rows, margin=1.4) for data_rows in by_data_set.values()]
-    figure = style.new_figure(_PANEL_WIDTH * len(measures), min(sum(heights), 120))
-    grid = figure.subplots(len(heights), len(measures), squeeze=False, height_ratios=heights)
-    for (name, data_rows), panels in zip(by_data_set.items(), grid, strict=True):
-        for measure, ax in zip(measures, panels, strict=True):
-            if measure in main_measures(data_rows):
-                plot_study(data_rows, measure, ax=ax)
-                ax.set_title(style.plain_label(name), loc="right", weight="bold")
-            else:
-                ax.set_axis_off()
+    n_columns = min(max(len(main_measures(rows)), 1), _PANELS_IN_A_ROW)
+    heights = [_overview_height(data_rows, n_columns) for data_rows in by_data_set.values()]
+    figure = style.new_figure(_PANEL_WIDTH * n_columns, min(sum(heights), 120))
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)
+    for (name, data_rows), part in zip(by_data_set.items(), parts.flat, strict=True):
+        part.suptitle(style.plain_label(name), weight="bold")
+        # If every run failed, there are no measures, and the part is left blank.
+        measures = main_measures(data_rows)
+        grid = part.add_gridspec(_count_panel_rows(data_rows, n_columns), n_columns)
+        for number, measure in enumerate(measures):
+            plot_study(data_rows, measure, ax=part.add_subplot(grid[number]))
+        add_figure_legend(part, "outside lower center")
     return figure
+
+
+def _count_panel_rows(rows: Sequence[Row], n_columns: int) -> int:
+    return max(-(-len(main_measures(rows)) // n_columns), 1)
+
+
+def _overview_height(rows: Sequence[Row], n_columns: int) -> float:
+    """Return the height, in inches, of one data set's panels, with their title and legend."""
+    panel_height = 3.0 if default_x_factor(rows) else _plot_height(rows, margin=0.8)
+    return 0.9 + panel_height * _count_panel_rows(rows, n_columns)
 
 
 def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
@@ -47,11 +62,10 @@ def study_page(name: str, rows: Sequence[Row], versions: Sequence[str]) -> Page:
     for data, data_rows in _split_by_data_set(rows).items():
         if any(row["status"] == "done" for row in data_rows):
             for measure in main_measures(data_rows):
-                note = "Against the true classes: 1 is a perfect match, and 0 is chance."
                 cards.append(
                     Card(
                         f"{data}: {MEASURES[measure]}",
-                        note if measure == "ari" else "",
+                        _MEASURE_NOTES.get(measure, ""),
                         figure=_card_figure(data_rows, measure),
                     )
                 )

@@ -85,7 +85,7 @@ SHARES = (
 )
 BASELINES = ("kmeans", "delta")
 
-_MAIN_MEASURES = ("ari", "agreement", "sse", "qpu_seconds")
+_MAIN_MEASURES = ("ari", "nearest", "agreement", "sse", "qpu_seconds")
 # A value of one of these factors, such as "1:k" or "fake_manila", needs no name beside it.
 _SELF_EXPLAINING = (
     "data",
@@ -245,11 +245,26 @@ def varying_factors(rows: Sequence[Row]) -> list[str]:
     return [name for name in FACTORS if name in varying - {"data", "method", "delta"}]
 
 
+def naming_factors(rows: Sequence[Row]) -> list[str]:
+    """Return the factors that name a group for a reader: those that vary, and the variant.
+
+    The variant is named even if it does not vary, because a key such as `shots` can select it.
+    """
+    named = {"variant", *varying_factors(rows)}
+    return [name for name in FACTORS if name in named]
+
+
 def main_measures(rows: Sequence[Row]) -> list[str]:
-    """Return the measures for a short table or an overview: those that the quantum runs have."""
+    """Return the measures for a short table or an overview: those that the quantum runs have.
+
+    `nearest` is among them only if some run is 1:2, whose `agreement` is low on purpose.
+    """
     quantum = [row for row in rows if row["method"] not in BASELINES and row["status"] == "done"]
     judged = quantum or rows
-    return [name for name in _MAIN_MEASURES if any(row[name] is not None for row in judged)]
+    measures = [name for name in _MAIN_MEASURES if any(row[name] is not None for row in judged)]
+    if any(row["variant"] == "1:2" for row in quantum):
+        return measures
+    return [name for name in measures if name != "nearest"]
 
 
 def count_measurement_failures(rows: Sequence[Row]) -> Counter[str]:

@@ -10,7 +10,7 @@ from qkm_runtime.reports.study_rows import (
     Row,
     group_rows,
     main_measures,
-    varying_factors,
+    naming_factors,
 )
 
 _SHORT_TITLES = {
@@ -36,7 +36,7 @@ def median_table(rows: Sequence[Row], *, narrow: bool = False) -> tuple[list[str
 
     Remarks on missing or failed runs follow a group's name, or get rows of their own if `narrow`.
     """
-    shown = varying_factors(rows)
+    shown = naming_factors(rows)
     measures = main_measures(rows)
     body = []
     for group in group_rows(rows):

@@ -44,7 +44,8 @@ def write_table(
         path: A ".csv" file gets each measure's median and quartiles. A ".tex" file gets a `tabular`
             of medians ± half the interquartile range, which needs no LaTeX package.
         measures: Numeric columns of the rows. The default is all of them for CSV. For LaTeX it is
-            the ARI, the agreement, the SSE and the QPU seconds, if the quantum runs have them.
+            the ARI, the agreement, the SSE and the QPU seconds, if the quantum runs have them, and
+            also `nearest` if some run is 1:2.
 
     Example:
         >>> from qkm_runtime.studies import run_study

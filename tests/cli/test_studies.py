@@ -32,3 +32,17 @@ def test_a_study_in_which_every_run_fails_says_why_once(tmp_path):
     (tmp_path / "study.toml").write_text('data = "blobs3"\nk = 99\nseeds = 2')
     result = qkm("study", tmp_path / "study.toml", "--workers", 1, code=1)
     assert result.stderr.count("6 run(s) failed: n_clusters=99") == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "names"),
+    [
+        ('shots = ["auto", 128]', ["1:1, shots=auto", "1:1, shots=128"]),
+        ('shots = 128\nvariant = ["1:2", "1:1"]', ["blobs3: 1:2", "blobs3: 1:1", "Nearest"]),
+    ],
+)
+def test_a_study_names_the_variants_that_ran(tmp_path, keys, names):
+    (tmp_path / "study.toml").write_text(f'data = "blobs3"\nseeds = 1\nmax_iter = 1\n{keys}')
+    printed = qkm("study", tmp_path / "study.toml", "--workers", 1).stdout
+    for name in names:
+        assert name in printed

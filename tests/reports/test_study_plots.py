@@ -6,8 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from qkm_runtime import QkmError
-from qkm_runtime.reports import plot_study
-from qkm_runtime.reports.study_report import study_page
+from qkm_runtime.reports import plot_study, style
+from qkm_runtime.reports.study_report import overview_figure, study_page
+from qkm_runtime.reports.study_tables import median_table
 from tests.reports.study_grid import COMPARATORS, SCALES, SOURCES, grid, median_ari, row
 
 
@@ -104,3 +105,83 @@ def test_a_figure_with_awkward_labels_is_saved(tmp_path, suffix, start):
 def test_a_mistake_is_named(arguments, message):
     with pytest.raises(QkmError, match=message):
         plot_study(grid(), **{"measure": "ari"} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [
+        ([1, 6, 10, 12, 14, 16, 18], "linear"),
+        ([0, 5, 10, 15], "linear"),
+        ([0, 1], "linear"),
+        ([1, 100], "linear"),
+        ([1, 2, 4], "linear"),
+        ([1, 2, 4, 8], "log"),
+        ([64, 256, 1024], "log"),
+        ([0, 1, 4, 10, 20], "symlog"),
+    ],
+)
+def test_the_x_axis_spreads_its_values_and_names_a_log_scale(ax, values, scale):
+    plot_study([row(noise_scale=value, ari=0.5) for value in values], "ari", ax=ax)
+    assert ax.get_xscale() == scale
+    assert ax.get_xlabel() == ("Noise scale" if scale == "linear" else "Noise scale (log scale)")
+
+
+def two_variants():
+    """Return a study in which 1:1 fails in both ways at the scale 2, and in one at the scale 3."""
+    measures = {"ari": 0.9, "nearest": 0.98, "agreement": 0.8, "sse": 5.0, "qpu_seconds": 3.0}
+    rows = [
+        row(variant=variant, noise_scale=scale, seed=seed, **measures)
+        for variant in ("1:2", "1:1")
+        for scale in (1, 2, 3)
+        for seed in (0, 1)
+    ]
+    rows[-4] |= {"reliable": False}
+    rows[-3] |= {"reliable": False, "stopped": "signal lost"}
+    rows[-1] |= {"reliable": False}
+    rows.append(row(method="kmeans", split_merge=True, ari=1.0))
+    rows.append(row(method="delta", delta=0.1, split_merge=True, ari=1.0))
+    return rows
+
+
+def test_a_legend_of_six_entries_is_low_and_within_the_figure():
+    ax = plot_study(two_variants(), "ari")
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert len(ax.get_legend().texts) == 6
+    assert box.height < 0.12 * ax.figure.bbox.height
+    assert box.x1 <= ax.figure.bbox.x1
+
+
+def test_a_point_with_both_failures_has_one_mark(ax):
+    plot_study(two_variants(), "ari", ax=ax)
+    marks = {each.get_label(): each.get_offsets().tolist() for each in ax.collections}
+    assert marks["signal lost"] == [[2, 0.9]]
+    assert marks["unreliable labels"] == [[3, 0.9]]
+
+
+def test_the_overview_wraps_its_panels_and_has_one_legend():
+    figure = overview_figure(two_variants())
+    assert [panel.get_subplotspec().rowspan.start for panel in figure.axes] == [0, 0, 1, 1, 2]
+    assert not any(panel.get_legend() for panel in figure.axes)
+    assert len(figure.subfigs[0].legends) == 1
+
+
+def test_the_overview_is_drawn_although_one_data_set_has_no_results():
+    figure = overview_figure([*two_variants(), row(data="other", status="failed")])
+    assert [len(part.axes) for part in figure.subfigs] == [5, 0]
+    assert style.png(figure).startswith(b"\x89PNG")
+
+
+def test_a_variant_that_does_not_vary_is_named(ax):
+    rows = [row(variant="1:1", shots=shots, k=k, sse=1.0) for shots in ("auto", 8) for k in (2, 3)]
+    plot_study(rows, "sse", ax=ax)
+    assert list(series(ax)) == ["1:1, shots: auto", "1:1, shots: 8"]
+    assert median_table(rows)[1][0][0] == "mine: k=2, 1:1, shots=auto"
+
+
+@pytest.mark.parametrize(("variant", "is_shown"), [("1:2", True), ("1:1", False)])
+def test_nearest_is_shown_for_one_to_two(variant, is_shown):
+    rows = [each for each in two_variants() if each["variant"] == variant]
+    labels = [panel.get_ylabel() for panel in overview_figure(rows).axes]
+    assert ("Nearest" in median_table(rows)[0]) == is_shown
+    assert ("Final labels that are nearest" in labels) == is_shown

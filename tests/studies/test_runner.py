@@ -123,7 +123,7 @@ def test_the_command_prints_medians_plots_them_and_reports(study):
     assert "1:k, fake_manila, noise_scale=2" in qkm("study", path, "--out", folder).stdout
     assert (folder / "study.png").read_bytes().startswith(b"\x89PNG")
     qkm("report", folder)
-    assert (folder / "report.html").read_text().count("<img") == 4
+    assert (folder / "report.html").read_text().count("<img") == 5
 
 
 @pytest.mark.slow

@@ -154,19 +154,31 @@ def checkup(
 def resume(
     folder: Folder,
     max_qpu_seconds: Budget = None,
+    target_qpu_seconds: Annotated[
+        float | None, Option(help="Give each fit a new target, which includes what it has spent.")
+    ] = None,
+    label_error: Annotated[
+        float | None, Option(help="Give a new share of labels that may be wrong.")
+    ] = None,
     account: AccountName = None,
     instance: InstanceName = None,
     out: Out = None,
     as_json: AsJson = False,
 ) -> None:
-    """Go on with a stopped run, or show a finished one's result.
+    """Go on with a stopped run, or show or refine a finished one's result.
 
-    The default for --out is the --out of the command that was stopped.
+    The run keeps its budget, its target and its accuracy, unless you give new ones. A finished fit
+    is refined if it stopped at its target and you give a larger one, or if you give a smaller
+    --label-error.
+
+    The default for --out is the --out of the command that was stopped or is refined.
     """
+    given = {"target_qpu_seconds": target_qpu_seconds, "label_error": label_error}
+    goal = {name: value for name, value in given.items() if value is not None}
     folder = _checked_run_folder(folder)
     with loading_libraries():
         from qkm_runtime.cli import fitting
-    fitting.resume(folder, max_qpu_seconds, account, instance, out=out, as_json=as_json)
+    fitting.resume(folder, max_qpu_seconds, account, instance, goal=goal, out=out, as_json=as_json)
 
 
 @_command

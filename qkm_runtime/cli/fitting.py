@@ -5,6 +5,7 @@ jobs and of which the best is kept. A fit's *notes* are JSON values that the jou
 it, such as the columns' names and scaling, so that `resume` and `predict` need no input file.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,12 +17,12 @@ from qkm_runtime.cli.exits import advise_resuming
 from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from_flags, problems_from_flags, with_engine_options
 from qkm_runtime.cli.reading import data_arguments
-from qkm_runtime.clustering.settings import Settings
+from qkm_runtime.clustering.settings import Settings, with_goal
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.backends import is_named
 from qkm_runtime.engine import EngineOptions, Task, run_blocking
-from qkm_runtime.errors import InputError
+from qkm_runtime.errors import BudgetError, InputError
 from qkm_runtime.reports.repeating import repeat_command
 from qkm_runtime.reports.tables import summary_parts, sweep_rows
 from qkm_runtime.reports.text_table import table
@@ -33,6 +34,7 @@ from qkm_runtime.runs.source import Source
 from qkm_runtime.runs.stored import Notes, StoredFit, StoredRun
 from qkm_runtime.runs.summary import Summary
 from qkm_runtime.runs.sweep import kernel_fit_error, sweep, swept_fits
+from qkm_runtime.utils.shell import join_command
 
 
 def fit(
@@ -80,12 +82,18 @@ def resume(
     account: str | None,
     instance: str | None,
     *,
+    goal: Mapping[str, float],
     out: Path | None,
     as_json: bool,
 ) -> None:
-    """Rebuild a fit, a sweep or a checkup from its folder, and run what is left of it."""
+    """Rebuild a fit, a sweep or a checkup from its folder, and run what is left of it.
+
+    `goal` holds a new `target_qpu_seconds` or `label_error` for the fits, if either was given.
+    """
     run = StoredRun(folder)
     if run.checkup is not None:
+        if goal:
+            raise InputError(f"{folder} holds a checkup, which takes no {next(iter(goal))}.")
         page = out or _requested_page(run.checkup)
         finish_checkup(resumed_config(run, budget, account, instance), page, as_json=as_json)
         return
@@ -93,10 +101,14 @@ def resume(
     fits = _resumable_fits(run)
     notes = fits[0].notes
     dataset = _stored_dataset(fits[0])
-    out = out or _unwritten_output(run, notes)
+    problems = [
+        replace(stored_fit.problem, settings=with_goal(stored_fit.problem.settings, goal))
+        for stored_fit in fits
+    ]
+    has_new_goal = problems[0].settings.goal != fits[0].problem.settings.goal
+    out = out or _unwritten_output(run, notes, has_new_goal=has_new_goal)
     if out is not None:
         check_output(out, dataset)
-    problems = [stored_fit.problem for stored_fit in fits]
     config = resumed_config(run, budget, account, instance)
     _run_and_report(problems, notes, config, dataset, out, as_json=as_json)
 
@@ -144,15 +156,15 @@ def _stored_dataset(stored_fit: StoredFit) -> Dataset:
     return Dataset("data", stored_fit.problem.records, tuple(source.feature_names))
 
 
-def _unwritten_output(run: StoredRun, notes: Notes) -> Path | None:
-    """Return the `--out` that the run was given, unless it has been written already."""
+def _unwritten_output(run: StoredRun, notes: Notes, *, has_new_goal: bool) -> Path | None:
+    """Return the `--out` that the run was given, unless it already has the labels to come."""
     if not notes.get("out"):
         return None
     out = Path(notes["out"])
     if not run.finished:
         return out
     # A finished run may have been stopped between its last job and the writing of its file.
-    if not out.exists():
+    if has_new_goal or not out.exists():
         return out if out.parent.is_dir() else None
     last_job_ended = max((job.ended or 0 for job, _ in run.jobs), default=0)
     return out if out.stat().st_mtime < last_job_ended else None
@@ -169,8 +181,12 @@ def _run_and_report(
 ) -> None:
     """Run the fits, write `out`, and show the result and the command that would repeat it."""
     folder = config.folder_for(*problems)
-    with advise_resuming(folder):
-        summary = _run_fits(problems, notes, config)
+    try:
+        with advise_resuming(folder):
+            summary = _run_fits(problems, notes, config)
+    except BudgetError as stop:
+        _advise_a_target(stop, folder, problems, config.max_qpu_seconds)
+        raise
     summary = Source.from_notes(problems[0], notes).summary_in_table_units(summary)
     # The result has been paid for, so neither the file nor the display may depend on the other.
     try:
@@ -182,7 +198,25 @@ def _run_and_report(
         notify(f"Wrote {out}")
     if "choice" in summary:
         _save_elbow_plot(summary["choice"], _elbow_path(folder, out, dataset))
+    if summary["stopped"] == "target" and folder is not None:
+        command = join_command(["qkm", "resume", folder, "--target-qpu-seconds", "SECONDS"])
+        if config.max_qpu_seconds is not None:
+            command += " --max-qpu-seconds SECONDS"
+        notify(f"To refine these labels with more time: {command}")
     notify(f"To repeat this run: {_command_to_repeat(problems[0], notes, config, summary)}")
+
+
+def _advise_a_target(
+    stop: BudgetError, folder: Path | None, problems: list[Problem], budget: float | None
+) -> None:
+    """Add a note on how a single fit can still end within the budget that has stopped it."""
+    if folder is None or not budget or len(problems) > 1:
+        return
+    settings = problems[0].settings
+    has_labels = any(fit.iterations for fit in StoredRun(folder).fits)
+    if settings.target_qpu_seconds is None and has_labels:
+        command = join_command(["qkm", "resume", folder, "--target-qpu-seconds", f"{budget:g}"])
+        stop.add_note(f"To finish within this budget, with rougher labels: {command}")
 
 
 def _run_fits(problems: list[Problem], notes: Notes, config: RunConfig) -> Summary:

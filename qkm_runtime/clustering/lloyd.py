@@ -123,10 +123,11 @@ async def cluster(
     last = iterations[-1]
     labels = last.assignment.labels
     frame = Frame.around(records)
-    warnings = {
-        "clusters": centroids.degeneracy_warning(records, labels, start.settings.n_clusters),
-        "labels": last.assignment.caution,
-    }
+    warnings = {"labels": last.assignment.caution}
+    # With no signal, clusters are empty through no fault of the start or of k.
+    if last.stopped != "signal lost":
+        n_clusters = start.settings.n_clusters
+        warnings["clusters"] = centroids.degeneracy_warning(records, labels, n_clusters)
     return Result(
         iterations,
         nearest=metrics.nearest_share(

@@ -1,7 +1,7 @@
 """The algorithm's settings, checked once and then frozen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, Literal
 
@@ -308,6 +308,12 @@ def _resolve_split_merge(values: Mapping[str, Any]) -> bool:
         _require_margins("split_merge", values)
         check_split_merge_is_sound(values["update"])
     return bool(split_merge)
+
+
+def with_goal(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Return the settings with another `label_error` or `target_qpu_seconds`, which is checked."""
+    _check_goal(vars(settings) | dict(changes))
+    return replace(settings, **changes)
 
 
 def _check_goal(values: Mapping[str, Any]) -> None:

@@ -364,7 +364,8 @@ class Runtime:
         connection.settled = False
         if self.may_announce_resume and self._journal.coverage(request.key):
             self.may_announce_resume = False
-            self.events.announce_resume(self.run_dir, "Counts that were measured before")
+            n_done = sum(job.state == "done" for job in self._journal.jobs())
+            self.events.announce_resume(self.run_dir, f"The counts of {n_done} finished job(s)")
         describe_request(self._journal, request)
         counts = await connection.dispatcher.collect(request)
         return Counts.gather(counts.n_rows, [(request.order, counts)])
@@ -503,7 +504,14 @@ class Runtime:
             self._store_settings()
 
     def _store_settings(self) -> None:
-        """Journal the budget and the options, for `qkm resume`."""
+        """Journal the budget and the options for `qkm resume`, and say if a budget is lifted."""
+        earlier_budget = self._journal.fact("max_qpu_seconds")
+        if earlier_budget is not None and self._budget is None:
+            message = (
+                f"This call sets no budget, so the run's earlier limit of {earlier_budget:g} QPU "
+                "seconds no longer applies."
+            )
+            self.events.notice("budget_lifted", message, max_qpu_seconds=earlier_budget)
         self._journal.put_fact("max_qpu_seconds", self._budget and float(self._budget))
         if self.run_dir is not None:
             self._journal.put_fact("engine_options", options_to_dict(self.options))

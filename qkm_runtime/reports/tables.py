@@ -186,7 +186,11 @@ def _plan_notes(plan: Summary) -> list[str]:
             "An iteration's figures are for its first round. Labels in doubt get more rounds, "
             "which 'at most' includes."
         )
-    return [*notes, "Retried jobs and top-up shots come on top."]
+    notes.append(
+        "'At most' leaves out work that is repeated because a job failed, or because too many "
+        "shots were discarded."
+    )
+    return notes
 
 
 # A run's status

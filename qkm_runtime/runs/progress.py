@@ -85,10 +85,15 @@ class _Display:
         self._simulated = True
         self._jobs = 0
         self._seconds = 0.0
+        self._is_replaying = False
 
     def show(self, event: Event) -> None:
         """Update the live line for an event, and print the event's own line if it has one."""
         self._simulated = event.get("simulated", self._simulated)
+        if event["event"] == "device":
+            self._is_replaying = event["jobs"] > 0
+        elif event["event"] in ("job_submitted", "job_reattached"):
+            self._is_replaying = False
         if event["event"] in _ACTIVITIES:
             self._update_live_line(event)
         line = self._line_for(event)
@@ -129,6 +134,8 @@ class _Display:
         line += f": SSE {format_number(event['sse'], 5)}, "
         if event["iteration"] > 1:
             line += f"{event['changed']:,} label(s) changed, "
+        if self._is_replaying:
+            return f"{line}from the journal"
         return f"{line}{self._seconds_text()} so far"
 
     def _seconds_text(self) -> str:

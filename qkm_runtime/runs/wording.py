@@ -22,7 +22,7 @@ _ENDINGS = {
     "shot noise": "Converged after {}, as far as the shots can tell",
     "max_iter": "Not converged: stopped at its limit of {}",
     "shot limit": "Not converged: stopped at its limit on shots after {}",
-    "target": "Stopped within its target of QPU seconds, after {}",
+    "target": "Not converged: stopped at its target of QPU seconds after {}",
     "callback": "Not converged: ended by its callback after {}",
     "unfinished": "Not converged: unfinished after {}",
     SIGNAL_LOST: "Not converged: noise left no signal after {}",
@@ -43,10 +43,12 @@ _WITH_UPDATE = {
 }
 # Two SSEs that differ by less than this share are called the same.
 _SAME_SSE = 5e-4
+# A custom comparator need not follow distances, so a larger share gets a remark and no warning.
+_NOTABLY_UNLIKE_KMEANS = 0.1
 
 
 def verdict(summary: Summary) -> str:
-    """Say in a sentence whether a fit converged, and how it compares with classical k-means."""
+    """Say whether a fit converged, and how it compares with classical k-means."""
     n_iter = summary["n_iter"]
     iterations = "1 iteration" if n_iter == 1 else f"{n_iter} iterations"
     ending = _ENDINGS[summary["stopped"]].format(iterations)
@@ -57,12 +59,19 @@ def verdict(summary: Summary) -> str:
     start = "starts" if len(summary.get("starts", ())) > 1 else "start"
     baseline = f"classical k-means from the same {start}"
     if summary.get("settings", {}).get("split_merge"):
-        baseline += " with split-and-merge moves"
+        baseline += ", which splits and merges clusters too"
     baseline += _WITH_UPDATE[_update_of(summary)]
-    return (
-        f"{ending}, with {comparison} {baseline}, and the same label for "
-        f"{classical['shared_labels']:.1%} of the records."
-    )
+    sentences = [
+        f"{ending}, with {comparison} {baseline}.",
+        f"The two give the same label to {classical['shared_labels']:.1%} of the records.",
+    ]
+    unlike_kmeans = summary["comparator"]["unlike_kmeans"] if _is_custom(summary) else None
+    if unlike_kmeans is not None and unlike_kmeans > _NOTABLY_UNLIKE_KMEANS:
+        sentences.append(
+            "Even with no noise, the comparator would not choose the nearest centroid for "
+            f"{unlike_kmeans:.0%} of them. If it should, check the circuit and the data's scale."
+        )
+    return " ".join(sentences)
 
 
 def kernel_verdict(summary: Summary) -> str:
@@ -152,6 +161,21 @@ def nearest_share(summary: Summary) -> float:
     return float(summary[key])
 
 
+def adjusted_rand_index(pairs: dict[str, float]) -> float:
+    """Compute scikit-learn's adjusted Rand index from a summary's `pair_confusion`.
+
+    Every release stored those shares, so this needs neither the records nor their classes.
+    """
+    together = pairs["together_in_both"]
+    apart = pairs["apart_in_both"]
+    split = pairs["split"]
+    joined = pairs["joined"]
+    if split == joined == 0:
+        return 1.0
+    denominator = (together + split) * (split + apart) + (together + joined) * (joined + apart)
+    return 2 * (together * apart - split * joined) / denominator
+
+
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
     """Return the main figures of a fit as the rows of a table, each a name and a value."""
     if is_kernel(summary):
@@ -178,6 +202,15 @@ def _doubt_row(summary: Summary) -> tuple[str, str]:
     return f"Labels under {DOUBTFUL_BELOW:.0%} confidence", f"{n_doubtful:,}"
 
 
+def _true_class_rows(summary: Summary) -> list[tuple[str, str]]:
+    if summary["v_measure"] is None:
+        return []
+    return [
+        ("ARI against the true classes", f"{adjusted_rand_index(summary['pair_confusion']):.3f}"),
+        ("V-measure against the true classes", f"{summary['v_measure']:.3f}"),
+    ]
+
+
 def _kernel_rows(summary: Summary) -> list[tuple[str, str]]:
     rows = [
         _backend_row(summary),
@@ -192,8 +225,7 @@ def _kernel_rows(summary: Summary) -> list[tuple[str, str]]:
             (f"SSE of these labels, {scope}", format_number(classical["sse_of_labels"], 5)),
             ("SSE of classical kernel k-means, likewise", format_number(classical["sse"], 5)),
         ]
-    if summary["v_measure"] is not None:
-        rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))
+    rows += _true_class_rows(summary)
     return [*rows, _doubt_row(summary)]
 
 
@@ -218,8 +250,7 @@ def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
         n_kept = sum(move["kept"] for move in moves)
         rows.append(("Split-and-merge moves (classical)", f"{n_kept} kept of {len(moves)} tried"))
     rows.append(("Silhouette", format_optional(summary["silhouette"], ".3f")))
-    if summary["v_measure"] is not None:
-        rows.append(("V-measure against the true classes", f"{summary['v_measure']:.3f}"))
+    rows += _true_class_rows(summary)
     rows.append(("Labels that name the nearest centroid", f"{nearest_share(summary):.1%}"))
     if _is_custom(summary):
         comparator = summary["comparator"]

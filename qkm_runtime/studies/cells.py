@@ -31,6 +31,7 @@ from qkm_runtime.runs.delta import DeltaKMeans
 from qkm_runtime.runs.estimator import QKMeans
 from qkm_runtime.runs.kernel.estimator import QKernelKMeans
 from qkm_runtime.runs.validation import true_classes
+from qkm_runtime.runs.wording import adjusted_rand_index
 from qkm_runtime.utils.arrays import Floats, Ints
 from qkm_runtime.utils.hashing import digest, same_angles, same_values
 
@@ -320,22 +321,7 @@ def tidy_row(key: str, factors: Row, result: CellResult | None, classes: Ints | 
         values["kernel_sse"] = values.pop("sse", None)
         values["landmarks_used"] = summary.get("n_landmarks")
     if pairs := summary.get("pair_confusion"):
-        values["ari"] = _adjusted_rand_index(pairs)
+        values["ari"] = adjusted_rand_index(pairs)
     if summary and classes is not None:
         values["accuracy"] = count_correct_labels(classes, summary["labels"]) / len(classes)
     return {column: values.get(column) for column in COLUMNS}
-
-
-def _adjusted_rand_index(pairs: dict[str, float]) -> float:
-    """Compute scikit-learn's adjusted Rand index from a summary's `pair_confusion`.
-
-    Every release stored those shares, so this needs neither the records nor their classes.
-    """
-    together = pairs["together_in_both"]
-    apart = pairs["apart_in_both"]
-    split = pairs["split"]
-    joined = pairs["joined"]
-    if split == joined == 0:
-        return 1.0
-    denominator = (together + split) * (split + apart) + (together + joined) * (joined + apart)
-    return 2 * (together * apart - split * joined) / denominator

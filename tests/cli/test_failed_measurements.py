@@ -24,6 +24,12 @@ def test_resume_repeats_the_verdict_and_the_warning(runs):
     assert "Warning: The signal is gone" in result.stderr
 
 
+def test_a_lost_signal_is_not_blamed_on_the_start():
+    summary = qkm_json("fit", "iris", "--variant", "1:1", "--seed", 0, *PURE_NOISE)
+    assert len(set(summary["labels"])) < 3
+    assert list(summary["warnings"]) == ["labels"]
+
+
 def test_status_warns_of_a_lost_signal(runs):
     assert "k=2: The signal is gone" in qkm("status", runs / "lost").stderr
     (warning,) = qkm_json("status", runs / "lost")["warnings"]

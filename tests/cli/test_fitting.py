@@ -6,6 +6,8 @@ import shlex
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_iris
+from sklearn.metrics import adjusted_rand_score
 
 from qkm_runtime import QKMeans
 from qkm_runtime.data import BUILTIN_NAMES
@@ -46,6 +48,13 @@ def test_results_go_to_stdout_and_progress_to_stderr():
     assert "Iteration 1" in result.stderr
     assert "Iteration 1" not in result.stdout
     assert "Name" in result.stderr
+
+
+def test_the_result_gives_the_adjusted_rand_index_against_the_true_classes():
+    labels = qkm_json("fit", "iris", "--seed", 0)["labels"]
+    printed = qkm("fit", "iris", "--seed", 0).stdout
+    shown = re.search(r"ARI against the true classes +(\S+)", printed)
+    assert shown[1] == f"{adjusted_rand_score(load_iris().target, labels):.3f}"
 
 
 def test_flags_reach_the_estimator():

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qiskit import QuantumCircuit
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
-from qkm_runtime import QKMeans
+from qkm_runtime import Comparator, QKMeans
 from qkm_runtime.clustering.classical import compare_with_kmeans
 from qkm_runtime.runs.estimator import problem_for_estimator
 
@@ -83,3 +84,17 @@ def test_neither_tiny_units_nor_a_huge_outlier_hide_a_gap(unit, far):
     theirs = to_its_end(BLOBS, BLOBS[:3]).inertia_ * unit**2
     found = compare_with_kmeans(records, None, [records[[0, 1, 2, 90]]], poor, 2 * theirs)
     assert found["sse"] / theirs == pytest.approx(1)
+
+
+def angle_difference(record, centroid):
+    circuit = QuantumCircuit(1, 1)
+    circuit.ry(record[0] - centroid[0], 0)
+    circuit.measure(0, 0)
+    return circuit
+
+
+@pytest.mark.parametrize(("scale", "remarks"), [(0.1, False), (30, True)])
+def test_the_verdict_says_if_a_custom_comparator_does_not_follow_distances(scale, remarks):
+    model = QKMeans(3, comparator=Comparator(angle_difference), max_iter=2, random_state=0)
+    verdict = model.fit(scale * BLOBS[:, :1]).summary()["verdict"]
+    assert ("check the circuit and the data's scale" in verdict) == remarks

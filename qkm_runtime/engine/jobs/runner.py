@@ -46,8 +46,15 @@ class JobRunner:
 
     def drop_unfinished_jobs(self) -> None:
         """Remove the open jobs of an earlier process. Simulated ones died with it, at no cost."""
-        for tag in list(self._journal.open_jobs):
+        tags = list(self._journal.open_jobs)
+        for tag in tags:
             self._journal.drop_job(tag)
+        if tags:
+            message = (
+                f"{len(tags)} simulated job(s) ended unfinished with the earlier process. They are "
+                "dropped and not counted, and their work is simulated again when it is needed."
+            )
+            self._events.notice("jobs_dropped", message, jobs=len(tags))
 
     async def admit(self, forecast: float) -> str | None:
         """Return the session for the next job, if any, or raise if the job may not be sent."""

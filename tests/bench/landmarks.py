@@ -40,10 +40,18 @@ def fit(records, n_clusters, feature_map, seed, noise="calibrated"):
     model = QKernelKMeans(
         n_clusters, feature_map, backend="fake_kingston", engine_options=options, random_state=seed
     )
-    likely = model.plan(records)["likely"]["qpu_seconds"]
-    seconds = model.fit(records).summary()["usage"]["qpu_seconds"]
-    plan_error = max(likely / seconds, seconds / likely)
-    return model.labels_, {"landmarks": model.n_landmarks_, "seconds": seconds, "plan": plan_error}
+    plan = model.plan(records)
+    likely = plan["likely"]["qpu_seconds"]
+    summary = model.fit(records).summary()
+    seconds = summary["usage"]["qpu_seconds"]
+    exact = summary["classical"]
+    return model.labels_, {
+        "landmarks": model.n_landmarks_,
+        "seconds": seconds,
+        "plan": max(likely / seconds, seconds / likely),
+        "bound": plan["at_most"]["qpu_seconds"] / seconds,
+        "inertia": abs(model.inertia_ / len(records) - exact["sse_of_labels"] / exact["records"]),
+    }
 
 
 def fit_rings(n_records, seed):
@@ -84,6 +92,8 @@ def line(name, figures, quality, max_seconds, whole_kernel, memory=""):
         Figure(figures["seconds"], ".0f", most=max_seconds),
         f"{whole_kernel:,.0f}",
         Figure(figures["plan"], ".2f", most=1.5),
+        f"{figures['bound']:.1f}",
+        f"{figures['inertia']:.3f}",
         memory,
     ]
 
@@ -115,5 +125,6 @@ def targets():
         figures = medians(runs)
         excess = Figure(figures["excess"], "+.2%", most=max_excess)
         rows.append(line(f"Digits, {noise}: excess", figures, excess, limit, whole))
-    header = ["", "Landmarks", "Quality", "QPU s", "Whole kernel, s", "Plan off by", "Peak MB"]
+    header = ["", "Landmarks", "Quality", "QPU s", "Whole kernel, s", "Plan off by"]
+    header += ["Bound over taken", "Inertia's error a record", "Peak MB"]
     return "Kernel k-means from landmarks on fake_kingston", header, rows

@@ -18,6 +18,7 @@ from qkm_runtime.cli.flags import ProblemFlags
 from qkm_runtime.cli.inputs import config_from_flags, problems_from_flags, with_engine_options
 from qkm_runtime.cli.reading import data_arguments
 from qkm_runtime.clustering.settings import Settings, with_goal
+from qkm_runtime.clustering.strategy import Goal
 from qkm_runtime.data import Dataset, check_output, write_labelled
 from qkm_runtime.devices.address import Address
 from qkm_runtime.devices.backends import is_named
@@ -105,12 +106,23 @@ def resume(
         replace(stored_fit.problem, settings=with_goal(stored_fit.problem.settings, goal))
         for stored_fit in fits
     ]
+    if budget is None:
+        _check_target_is_within(run.max_qpu_seconds, goal.get("target_qpu_seconds"))
     has_new_goal = problems[0].settings.goal != fits[0].problem.settings.goal
     out = out or _unwritten_output(run, notes, has_new_goal=has_new_goal)
     if out is not None:
         check_output(out, dataset)
     config = resumed_config(run, budget, account, instance)
     _run_and_report(problems, notes, config, dataset, out, as_json=as_json)
+
+
+def _check_target_is_within(budget: float | None, target: float | None) -> None:
+    """Refuse a new target that the run's old budget would stop, leaving the fit unfinished."""
+    if budget is not None and target is not None and target > budget:
+        raise InputError(
+            f"The run's limit of {budget:g} QPU seconds would stop it before a target of "
+            f"{target:g}. Raise max_qpu_seconds too."
+        )
 
 
 def resumed_config(
@@ -212,9 +224,9 @@ def _advise_a_target(
     """Add a note on how a single fit can still end within the budget that has stopped it."""
     if folder is None or not budget or len(problems) > 1:
         return
-    settings = problems[0].settings
+    target = problems[0].settings.target_qpu_seconds
     has_labels = any(fit.iterations for fit in StoredRun(folder).fits)
-    if settings.target_qpu_seconds is None and has_labels:
+    if has_labels and (target is None or target > budget):
         command = join_command(["qkm", "resume", folder, "--target-qpu-seconds", f"{budget:g}"])
         stop.add_note(f"To finish within this budget, with rougher labels: {command}")
 
@@ -261,7 +273,10 @@ def _save_elbow_plot(choice: Summary, path: Path) -> None:
 
 def _command_to_repeat(problem: Problem, notes: Notes, config: RunConfig, summary: Summary) -> str:
     """Return the command that repeats a run, with the settings and the seed that it really had."""
-    problem = replace(problem, settings=Settings(**summary["settings"]))
+    # The summaries of earlier releases have no goals.
+    earlier_goals = tuple(Goal(**goal) for goal in summary.get("earlier_goals", []))
+    settings = Settings(**summary["settings"])
+    problem = replace(problem, settings=settings, earlier_goals=earlier_goals)
     swept = summary["choice"]["fits"] if "choice" in summary else []
     notes = notes | {"sweep": [swept_fit["k"] for swept_fit in swept]}
     options = config.options or EngineOptions()

@@ -22,6 +22,7 @@ _RELEVANT_OPTIONS = (
     "rehearse",
     "sampler_options",
 )
+_FOLDER_FOR_STEPS = "repeated-run"
 
 
 def repeat_command(
@@ -36,8 +37,14 @@ def repeat_command(
 
     Parameters and engine `options` that have their default values are left out. `payer` holds the
     `account` and the `instance` to name. A report gives none, since it may be shared.
+
+    A fit that was refined has a step for each goal that it had, all in one new folder, because a
+    direct fit to its last goal would measure other circuits.
     """
-    parameters = _changed_parameters(problem, backend, seed)
+    steps = [problem.with_settings(**goal._asdict()) for goal in problem.earlier_goals]
+    steps.append(problem)
+    folder = {"run_dir": _FOLDER_FOR_STEPS} if len(steps) > 1 else {}
+    parameters_by_step = [_changed_parameters(step, backend, seed) | folder for step in steps]
     default_options = EngineOptions()
     options = {
         name: options[name]
@@ -47,8 +54,8 @@ def repeat_command(
     options |= {name: value for name, value in (payer or {}).items() if value is not None}
     k = problem.settings.n_clusters
     if notes.get("arguments") is not None:
-        return _command(k, parameters | options, notes)
-    return _python_call(problem, parameters, options)
+        return " && ".join(_command(k, each | options, notes) for each in parameters_by_step)
+    return "\n".join(_python_call(problem, each, options) for each in parameters_by_step)
 
 
 def _changed_parameters(problem: Problem, backend: str, seed: int) -> dict[str, Any]:

@@ -34,13 +34,14 @@ class NotSimulatedError(Exception):
 
 
 class DryRun(NamedTuple):
-    """What one dry run cost, and its warning if it ended at the limit on shots."""
+    """What one dry run cost, its warning if it ran out of shots, and whether a target ended it."""
 
     iterations: int
     jobs: int
     passes: int
     executions: int
     caution: str | None
+    stopped_at_target: bool = False
 
 
 class DryMeter:
@@ -173,6 +174,7 @@ async def _dry_run(start: Start, real_meter: EngineMeter, contrast: float, seed:
         round(meter.cost.passes * scale),
         round(meter.cost.executions * scale),
         last.assignment.caution if last.stopped == "shot limit" else None,
+        stopped_at_target=last.stopped == "target",
     )
 
 

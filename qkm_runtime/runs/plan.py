@@ -65,15 +65,21 @@ async def plan(
         figures, meter = await _forecast(runtime, problem)
         variants = await _forecast_variants(runtime, problem, figures, compare=compare)
         warning = None
+        remark = None
         if method == "transform":
             figures["at_most"] = await _cost_of_distances(problem, meter)
             figures["likely"] = dict(figures["at_most"])
         else:
-            figures["likely"], warning = await _likely_cost(problem, meter, figures["at_most"])
+            figures["likely"], warning, remark = await _likely_cost(
+                problem, meter, figures["at_most"]
+            )
         others = [each for each in variants.values() if each is not figures and "at_most" in each]
         chosen = {"variant": problem.settings.variant, **figures}
         bounds = [each["at_most"] for each in others]
-        return await finish_plan(meter, chosen, method, warning, bounds) | {"variants": variants}
+        plan = await finish_plan(meter, chosen, method, warning, bounds)
+        if remark is not None:
+            plan["forecast"] += f" {remark}"
+        return plan | {"variants": variants}
 
 
 async def finish_plan(
@@ -221,10 +227,12 @@ async def _cost_of_distances(problem: Problem, meter: EngineMeter) -> Plan:
 
 async def _likely_cost(
     problem: Problem, meter: EngineMeter, at_most: Plan
-) -> tuple[Plan, str | None]:
-    """Average the costs of dry runs, and warn if most of them ran out of shots.
+) -> tuple[Plan, str | None, str | None]:
+    """Average the costs of dry runs. If there can be no dry run, the bound stands in.
 
-    If there can be no dry run, the bound stands in.
+    Returns:
+        The cost, a warning if most of the runs ran out of shots, and a remark if most of them
+        stopped at the target.
     """
     contrast = likely_contrast(meter)
     fitted = problem.fitted
@@ -235,11 +243,14 @@ async def _likely_cost(
         runs = await dry_runs(problem, meter, contrast)
     except (NotSimulatedError, TargetTooSmallError):
         # A target that is just enough for the data can fall short for the sample in its place.
-        return dict(at_most), None
+        return dict(at_most), None, None
     cautions = [run.caution for run in runs if run.caution]
     warning = None
     if 2 * len(cautions) >= len(runs):
         warning = f"A dry run ended at the limit on shots, with unreliable labels. {cautions[0]}"
+    remark = None
+    if 2 * sum(run.stopped_at_target for run in runs) >= len(runs):
+        remark = "The target will likely end it before it converges."
 
     costs = np.array([(run.iterations, run.jobs, run.passes, run.executions) for run in runs])
     iterations, jobs, passes, executions = costs.mean(axis=0).tolist()
@@ -251,7 +262,7 @@ async def _likely_cost(
         executions *= n_init
     jobs = max(jobs, executions / meter.runtime.options.max_job_executions)
     likely = priced(meter, iterations, jobs, passes, executions)
-    return {name: min(value, at_most[name]) for name, value in likely.items()}, warning
+    return {name: min(value, at_most[name]) for name, value in likely.items()}, warning, remark
 
 
 def likely_contrast(meter: EngineMeter) -> float:

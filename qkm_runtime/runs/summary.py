@@ -101,6 +101,7 @@ def fit_summary(problem: Problem, starts: list[FinishedStart]) -> Summary:
         "backend": meter.device,
         "simulated": not meter.runtime.is_paid,
         "settings": asdict(problem.settings),
+        "earlier_goals": [goal._asdict() for goal in problem.earlier_goals],
         "seed": problem.seed,
         "circuit": circuit_summary(meter) | {"layout": layout},
         "confidence": last.assignment.confidence.tolist(),

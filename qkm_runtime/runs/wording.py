@@ -134,17 +134,18 @@ def format_optional(value: float | None, form: str) -> str:
     return "–" if value is None else format(value, form)
 
 
-def format_number(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4, *, keep_zeros: bool = False) -> str:
     """Write a number as people do: all of its whole part, and `digits` significant digits at least.
 
-    Zeros that end a fraction are dropped, and a tiny or a vast number gets an exponent.
+    Zeros that end a fraction are dropped, unless `keep_zeros` is true. A tiny or a vast number gets
+    an exponent.
     """
     if not 1e-9 <= abs(value) < 1e15:
         # Adding 0 drops the sign of −0.
         return f"{value + 0:.{digits}g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
     text = f"{value:,.{decimals}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    return text.rstrip("0").rstrip(".") if "." in text and not keep_zeros else text
 
 
 def seconds_basis(usage: Summary) -> str:
@@ -243,9 +244,11 @@ def _setup_rows(summary: Summary) -> list[tuple[str, str]]:
 
 
 def _quality_rows(summary: Summary) -> list[tuple[str, str]]:
-    rows = [("Iterations", f"{summary['n_iter']}"), ("SSE", format_number(summary["sse"], 5))]
+    sse_by_name = {"SSE": summary["sse"]}
     if summary.get("classical"):
-        rows.append(("SSE of classical k-means", format_number(summary["classical"]["sse"], 5)))
+        sse_by_name["SSE of classical k-means"] = summary["classical"]["sse"]
+    rows = [("Iterations", f"{summary['n_iter']}")]
+    rows += [(name, format_number(sse, 5, keep_zeros=True)) for name, sse in sse_by_name.items()]
     if moves := summary.get("moves"):
         n_kept = sum(move["kept"] for move in moves)
         rows.append(("Split-and-merge moves (classical)", f"{n_kept} kept of {len(moves)} tried"))

@@ -119,3 +119,29 @@ def test_a_simulated_job_that_died_with_its_process_is_reported(fit, tmp_path):
 def add_running_job(folder):
     with closing(Journal(Database(folder, writer=True))) as journal:
         journal.add_job(Job("qkm-killed", 100, 3.0, None, 0.0, state="running"), [])
+
+
+def test_a_target_above_the_runs_limit_is_refused_and_leaves_the_fit_finished(fit, tmp_path):
+    qkm(*fit, "--target-qpu-seconds", 8, "--max-qpu-seconds", 8)
+    refusal = qkm("resume", tmp_path / "run", "--target-qpu-seconds", 60, code=2).stderr
+    assert "Raise --max-qpu-seconds too" in refusal
+    assert qkm_json("status", tmp_path / "run")["state"] == "finished"
+
+
+def test_a_refinement_that_the_limit_stops_says_how_to_finish_again(fit, tmp_path):
+    qkm(*fit, "--target-qpu-seconds", 8)
+    stopped = qkm(*fit, "--target-qpu-seconds", 60, "--max-qpu-seconds", 8, code=3)
+    summary = qkm_json(*advised_command(stopped.stderr, "To finish within this budget"))
+    assert summary["usage"]["qpu_seconds"] <= 8
+
+
+def test_the_printed_commands_repeat_a_refined_run(fit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    qkm(*fit, "--target-qpu-seconds", 8)
+    printed = qkm("resume", "run", "--target-qpu-seconds", 60).stderr.split("this run: ")[1]
+    first, second = (shlex.split(command)[1:] for command in printed.split(" && "))
+    qkm(*first)
+    repeated = qkm_json(*second)
+    original = qkm_json("resume", "run")
+    assert repeated["usage"] == original["usage"]
+    assert repeated["confidence"] == original["confidence"]

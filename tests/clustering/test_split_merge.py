@@ -87,7 +87,7 @@ def test_the_summary_lists_the_moves_and_credits_them_to_the_classical_side():
     assert [(move["merged"], move["split"]) for move in summary["moves"]] == [([0, 1], 3)]
     assert summary["classical"]["sse"] == pytest.approx(summary["sse"], rel=1e-3)
     assert "the same SSE as classical k-means" in summary["verdict"]
-    assert "with split-and-merge moves" in summary["verdict"]
+    assert "which splits and merges clusters too" in summary["verdict"]
 
 
 @pytest.mark.parametrize(

@@ -316,3 +316,10 @@ def test_tol_of_zero_stops_once_steps_are_within_the_shot_noise():
     meter = BilledMeter()
     assert fit_on(meter, records, n_clusters=7, tol=0).iterations[-1].stopped == "shot noise"
     assert meter.spent()[0] < 3 * usual.spent()[0]
+
+
+@pytest.mark.parametrize(("target", "binds"), [(7, True), (500, False)])
+def test_the_plan_says_whether_the_target_will_end_the_fit(target, binds):
+    model = QKMeans(target_qpu_seconds=target, **PARAMS)
+    assert ("before it converges" in model.plan(RECORDS)["forecast"]) == binds
+    assert (model.fit(RECORDS).summary()["stopped"] == "target") == binds
